@@ -1,7 +1,7 @@
 //! What the tracer and the analyzer agree on: events, options and the `.c11trace` file.
 //!
 //! Nothing here knows a rule of the memory model, so that each side stays a check on the other.
-//! `docs/trace-format.md` specifies the bytes.
+//! `docs/internals/trace-format.md` specifies the bytes.
 
 #![deny(unsafe_code)]
 

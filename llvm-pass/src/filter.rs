@@ -1,4 +1,4 @@
-//! The repeated-access test of docs/hooks.md, inline.
+//! The repeated-access test of docs/internals/hooks.md, inline.
 
 use crate::access::Access;
 use crate::ir::Opcode::{LLVMAdd, LLVMAnd, LLVMLShr, LLVMOr, LLVMShl, LLVMXor};

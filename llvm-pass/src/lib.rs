@@ -1,4 +1,4 @@
-//! The LLVM pass: makes a module call the hooks of docs/hooks.md.
+//! The LLVM pass: makes a module call the hooks of docs/internals/hooks.md.
 //!
 //! `plugin.cpp` runs [`prepare`] before the optimiser and [`function`] after it, so that only the
 //! accesses which survive optimisation cost anything. Nothing here knows the memory model.

@@ -1,6 +1,6 @@
 //! Wraps arbitrary payloads in frames whose checksums pass, so that they reach the decoders.
 //!
-//! The layout is that of `docs/trace-format.md`.
+//! The layout is that of `docs/internals/trace-format.md`.
 
 use arbitrary::{Result, Unstructured};
 use c11trace_format::{Compression, Header, Writer};

@@ -1,4 +1,4 @@
-//! The flags that make each front end emit the hooks of docs/hooks.md.
+//! The flags that make each front end emit the hooks of docs/internals/hooks.md.
 
 use std::ffi::OsString;
 

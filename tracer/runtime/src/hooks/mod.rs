@@ -1,4 +1,4 @@
-//! What instrumented code calls. `docs/hooks.md` lists it.
+//! What instrumented code calls. `docs/internals/hooks.md` lists it.
 
 mod annotations;
 mod atomic;

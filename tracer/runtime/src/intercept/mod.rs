@@ -1,6 +1,6 @@
 //! Functions of the C and C++ libraries that the runtime replaces, a file for each family.
 //!
-//! Each gives exactly the ordering that its specification does. `docs/modelled.md` lists them.
+//! Each gives exactly the ordering that its specification does. `docs/reference/modelled.md` lists them.
 
 mod at_exit;
 mod barrier;

@@ -1,4 +1,4 @@
-//! The repeated-access test, whose layout `docs/hooks.md` fixes.
+//! The repeated-access test, whose layout `docs/internals/hooks.md` fixes.
 //!
 //! A word says which of eight bytes the running thread has yet to read and to write in this epoch. It
 //! is mixed with their address and the epoch's salt, so that a new salt forgets everything at once. A
