@@ -1,6 +1,9 @@
 //! What `c11cc` links into a program. It runs every thread as a fiber on one kernel thread, lets the
 //! model decide each step, and records the result.
 //!
+//! It has three layers, and no import points upward: `platform`, then `execution`, then `hooks`,
+//! `intercept` and `launch`.
+//!
 //! The runtime is a guest: it allocates from its own arena, keeps nothing in thread-local storage,
 //! leaves `errno` alone, and exports only what [`platform::export`] declares.
 

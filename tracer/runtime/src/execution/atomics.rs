@@ -8,12 +8,12 @@ use super::{Entry, Execution, Phase};
 
 /// The bytes of an atomic access, and the place in the program that makes it.
 #[derive(Clone, Copy)]
-pub struct Place {
+pub struct Access {
     pub span: Span,
     pub pc: Pc,
 }
 
-impl Place {
+impl Access {
     #[inline(always)]
     fn operation(self, kind: Kind) -> Operation {
         Operation { kind, address: self.span.address, pc: self.pc }
@@ -36,7 +36,7 @@ pub enum Unfinished {
     },
     Write {
         location: LocationId,
-        place: Place,
+        access: Access,
         order: Order,
     },
 }
@@ -50,42 +50,42 @@ struct Changed {
 
 impl Entry {
     #[inline(always)]
-    pub fn load(&mut self, place: Place, order: Order) -> u128 {
-        let changed = self.begin_access(place, order, Kind::Load);
-        let value = self.read_atomic(place, changed.order);
-        self.end_access(place, changed);
+    pub fn load(&mut self, access: Access, order: Order) -> u128 {
+        let changed = self.begin_access(access, order, Kind::Load);
+        let value = self.read_atomic(access, changed.order);
+        self.end_access(access, changed);
         value
     }
 
     #[inline(always)]
-    pub fn store(&mut self, place: Place, order: Order, value: u128) {
+    pub fn store(&mut self, access: Access, order: Order, value: u128) {
         let kind = if order == Order::SeqCst { Kind::Store } else { Kind::WeakStore };
-        let changed = self.begin_access(place, order, kind);
-        let location = self.locate(place.span);
-        self.poke(place.span, value);
-        self.write_atomic(location, place, changed.order, value);
-        self.end_access(place, changed);
+        let changed = self.begin_access(access, order, kind);
+        let location = self.locate(access.span);
+        self.poke(access.span, value);
+        self.write_atomic(location, access, changed.order, value);
+        self.end_access(access, changed);
     }
 
     /// Stores `change` of the value, and gives the value.
     #[inline(always)]
     pub fn update(
         &mut self,
-        place: Place,
+        access: Access,
         order: Order,
         change: impl FnOnce(u128) -> u128,
     ) -> u128 {
-        let changed = self.begin_access(place, order, Kind::Update);
+        let changed = self.begin_access(access, order, Kind::Update);
         let (order, execution) = (changed.order, &mut **self);
-        let site = Site { thread: execution.me, location: execution.locate(place.span) };
+        let site = Site { thread: execution.me, location: execution.locate(access.span) };
         let (pick, decision) = (
-            execution.scheduler.pick(place.operation(Kind::Update)),
+            execution.scheduler.pick(access.operation(Kind::Update)),
             execution.scheduler.decision(),
         );
         let (read, value) = execution.memory.update(site, order, pick, change);
         execution.did_read(decision, pick, &read);
-        execution.did_update(site.location, place, order, &read, value);
-        self.end_access(place, changed);
+        execution.did_update(site.location, access, order, &read, value);
+        self.end_access(access, changed);
         read.value
     }
 
@@ -93,10 +93,10 @@ impl Entry {
     #[inline(always)]
     pub fn compare_exchange(
         &mut self,
-        place: Place,
+        access: Access,
         Exchange { mut operands, weak }: Exchange,
     ) -> (u128, bool) {
-        let changed = self.begin_access(place, operands.success, Kind::CompareExchange);
+        let changed = self.begin_access(access, operands.success, Kind::CompareExchange);
         if changed.order != operands.success {
             operands.success = changed.order;
             operands.failure = match changed.order {
@@ -106,23 +106,23 @@ impl Entry {
             };
         }
         let execution = &mut **self;
-        let location = execution.locate(place.span);
+        let location = execution.locate(access.span);
         let Execution { scheduler, memory, me, .. } = execution;
         let (pick, decision) =
-            (scheduler.pick(place.operation(Kind::CompareExchange)), scheduler.decision());
+            (scheduler.pick(access.operation(Kind::CompareExchange)), scheduler.decision());
         let spuriously = || weak && scheduler.surprise(Surprise::FailedExchange);
         let (read, replaced) =
             memory.compare_exchange(Site { thread: *me, location }, operands, pick, spuriously);
         execution.did_read(decision, pick, &read);
         if replaced {
-            execution.did_update(location, place, operands.success, &read, operands.desired);
+            execution.did_update(location, access, operands.success, &read, operands.desired);
         } else {
             if read.value == operands.expected {
-                execution.note(place.pc, Op::Quirk(Quirk::SpuriousFailure));
+                execution.note(access.pc, Op::Quirk(Quirk::SpuriousFailure));
             }
-            execution.did_load(location, place, operands.failure, &read);
+            execution.did_load(location, access, operands.failure, &read);
         }
-        self.end_access(place, changed);
+        self.end_access(access, changed);
         (read.value, replaced)
     }
 
@@ -140,19 +140,19 @@ impl Entry {
     }
 
     #[inline(always)]
-    fn begin_access(&mut self, place: Place, order: Order, kind: Kind) -> Changed {
+    fn begin_access(&mut self, access: Access, order: Order, kind: Kind) -> Changed {
         let mut changed = Changed { order, fence_after: None };
         if !self.changes.is_empty() {
-            changed = self.apply_changes(place.pc, changed);
+            changed = self.apply_changes(access.pc, changed);
         }
-        self.step(kind, place.span.address);
+        self.step(kind, access.span.address);
         changed
     }
 
     #[inline(always)]
-    fn end_access(&mut self, place: Place, changed: Changed) {
+    fn end_access(&mut self, access: Access, changed: Changed) {
         if let Some(order) = changed.fence_after {
-            self.added_fence(place.pc, order);
+            self.added_fence(access.pc, order);
         }
     }
 
@@ -183,27 +183,27 @@ impl Entry {
     }
 
     /// A volatile access, which the program performs once this returns.
-    pub fn volatile(&mut self, place: Place, write: bool) {
+    pub fn volatile(&mut self, access: Access, write: bool) {
         let order = match (self.options.volatile, write) {
-            (Volatile::Plain, _) => return self.plain_range(place.pc, place.span, write),
+            (Volatile::Plain, _) => return self.plain_range(access.pc, access.span, write),
             (Volatile::Relaxed, _) => Order::Relaxed,
             (Volatile::AcqRel, false) => Order::Acquire,
             (Volatile::AcqRel, true) => Order::Release,
             (Volatile::SeqCst, _) => Order::SeqCst,
         };
         self.volatile = if write {
-            let order = self.begin_access(place, order, Kind::Store).order;
+            let order = self.begin_access(access, order, Kind::Store).order;
             // The next plain access must reach a hook, so that the store is recorded before it.
             self.filter.forget();
-            Some(Unfinished::Write { location: self.locate(place.span), place, order })
+            Some(Unfinished::Write { location: self.locate(access.span), access, order })
         } else {
-            let planted = self.load(place, order);
+            let planted = self.load(access, order);
             let stale = self
-                .cells
-                .find(place.span)
+                .locations
+                .find(access.span)
                 .filter(|&location| self.memory.value(location) != planted);
             stale.map(|location| {
-                self.poke(place.span, planted);
+                self.poke(access.span, planted);
                 Unfinished::Read { location, planted }
             })
         };
@@ -218,36 +218,36 @@ impl Execution {
         self.open = Phase::Open;
         match self.volatile.take() {
             Some(Unfinished::Read { location, planted }) => {
-                let span = self.cells.span(location);
+                let span = self.locations.span(location);
                 if self.peek(span) == planted {
                     self.poke(span, self.memory.value(location));
                 }
             }
-            Some(Unfinished::Write { location, place, order }) => {
-                let value = self.peek(place.span);
-                self.write_atomic(location, place, order, value);
+            Some(Unfinished::Write { location, access, order }) => {
+                let value = self.peek(access.span);
+                self.write_atomic(location, access, order, value);
             }
             None => {}
         }
     }
 
     #[inline(always)]
-    fn read_atomic(&mut self, place: Place, order: Order) -> u128 {
-        let location = match self.known_location(place.span) {
+    fn read_atomic(&mut self, access: Access, order: Order) -> u128 {
+        let location = match self.known_location(access.span) {
             Some(location) => location,
-            None => match self.covered_locations(place.span) {
+            None => match self.covered_locations(access.span) {
                 Some(pieces) => {
-                    pieces.into_iter().for_each(|piece| self.read_last(piece, place.pc, order));
-                    return self.peek(place.span);
+                    pieces.into_iter().for_each(|piece| self.read_last(piece, access.pc, order));
+                    return self.peek(access.span);
                 }
-                None => self.make_location(place.span),
+                None => self.make_location(access.span),
             },
         };
         let (pick, decision) =
-            (self.scheduler.pick(place.operation(Kind::Load)), self.scheduler.decision());
+            (self.scheduler.pick(access.operation(Kind::Load)), self.scheduler.decision());
         let read = self.memory.load(Site { thread: self.me, location }, order, pick);
         self.did_read(decision, pick, &read);
-        self.did_load(location, place, order, &read);
+        self.did_load(location, access, order, &read);
         read.value
     }
 
@@ -264,8 +264,8 @@ impl Execution {
 
     /// Like that, for every location in `span`: the kernel or a library has looked at those bytes.
     pub fn observe(&mut self, pc: Pc, span: Span, order: Order) {
-        for location in self.cells.overlapping(span) {
-            let location = self.locate(self.cells.span(location));
+        for location in self.locations.overlapping(span) {
+            let location = self.locate(self.locations.span(location));
             self.read_last(location, pc, order);
         }
     }
@@ -279,36 +279,36 @@ impl Execution {
     }
 
     #[inline(always)]
-    fn did_load(&mut self, location: LocationId, place: Place, order: Order, read: &Read) {
+    fn did_load(&mut self, location: LocationId, access: Access, order: Order, read: &Read) {
         if read.stale {
             self.restore(location);
         }
-        self.record(place.pc, Op::Load { location, order, age: read.age });
+        self.record(access.pc, Op::Load { location, order, age: read.age });
     }
 
     #[inline(always)]
     fn did_update(
         &mut self,
         location: LocationId,
-        place: Place,
+        access: Access,
         order: Order,
         read: &Read,
         value: u128,
     ) {
-        self.poke(place.span, if read.stale { self.memory.value(location) } else { value });
+        self.poke(access.span, if read.stale { self.memory.value(location) } else { value });
         self.record(
-            place.pc,
+            access.pc,
             Op::Update { location, order, age: read.age, value: Value(value as u64) },
         );
         self.did_write(location, order);
     }
 
     #[inline(always)]
-    fn write_atomic(&mut self, location: LocationId, place: Place, order: Order, value: u128) {
+    fn write_atomic(&mut self, location: LocationId, access: Access, order: Order, value: u128) {
         if self.memory.store(Site { thread: self.me, location }, order, value) {
             self.scheduler.progress();
         }
-        self.record(place.pc, Op::Store { location, order, value: Value(value as u64) });
+        self.record(access.pc, Op::Store { location, order, value: Value(value as u64) });
         self.did_write(location, order);
     }
 
@@ -327,7 +327,7 @@ impl Execution {
     /// load must work on memory that cannot be written.
     #[inline(never)]
     fn restore(&mut self, location: LocationId) {
-        let (span, value) = (self.cells.span(location), self.memory.value(location));
+        let (span, value) = (self.locations.span(location), self.memory.value(location));
         if self.peek(span) != value {
             self.poke(span, value);
         }

@@ -3,7 +3,7 @@
 use c11trace_format::{Counts, Ending, Outcome, Pc, ThreadId, ThreadState, Wait};
 
 use super::sink::Target;
-use super::wait::{Waiting, What};
+use super::wait::{WaitKind, Waiting};
 use super::{Entry, Execution};
 use crate::platform::export::Caller;
 use crate::platform::pointer::Ptr;
@@ -37,13 +37,14 @@ impl Execution {
 
     fn describe(&self, Waiting { key, what, .. }: Waiting) -> Wait {
         let holders = match what {
-            What::Mutex(owner) | What::SpinLock(owner) => {
+            WaitKind::Mutex(owner) | WaitKind::SpinLock(owner) => {
                 Vec::from_iter(self.threads.with_id(Ptr::at(owner).read()))
             }
-            What::Join(thread) => vec![thread],
+            WaitKind::Join(thread) => vec![thread],
             _ => self.objects.holders(key).to_vec(),
         };
-        let abandoned = matches!(what, What::Mutex(_) | What::SpinLock(_)) && holders.is_empty();
+        let abandoned =
+            matches!(what, WaitKind::Mutex(_) | WaitKind::SpinLock(_)) && holders.is_empty();
         let what =
             format!("{}{}", what.phrase(), if abandoned { " whose owner has ended" } else { "" });
         Wait { what, address: key.address(), holders }
@@ -63,7 +64,7 @@ impl Execution {
         let counts = Counts { window_cuts, forced_slots, ..self.scheduler.counts() };
         let writer = self.recorder.writer.as_mut()?;
         let before = writer.sink().bytes;
-        let ending = Ending { outcome, threads, counts, script, fidelity };
+        let ending = Ending { outcome, threads, counts, script, fidelity, ..Ending::default() };
         if let Err(why) = writer.ending(&ending) {
             self.recorder.fail(&why);
             return None;
@@ -98,6 +99,13 @@ impl Execution {
         sys::exit(status)
     }
 
+    /// The outcome of an execution that has used up its real time.
+    pub(super) fn time_is_up(&self) -> Outcome {
+        Outcome::Timeout {
+            reason: format!("it ran for more than {} s (timeout)", self.options.timeout),
+        }
+    }
+
     /// Gives up on a program that needs something which the runtime cannot do.
     pub fn abandon(&mut self, reason: String) -> ! {
         let site = self.calls.site(Caller::latest(), &self.modules);
@@ -119,7 +127,10 @@ impl Entry {
         // The debugger should stop in a thread that is part of the trouble.
         if self.recorder.trap.is_some() {
             let is_joining = |thread| {
-                matches!(self.threads[thread].waiting, Some(Waiting { what: What::Join(_), .. }))
+                matches!(
+                    self.threads[thread].waiting,
+                    Some(Waiting { what: WaitKind::Join(_), .. })
+                )
             };
             let culprit =
                 self.threads.living().min_by_key(|&thread| (is_joining(thread), thread != self.me));

@@ -10,11 +10,12 @@ use std::sync::atomic::{AtomicU8, compiler_fence};
 use c11trace_format::ThreadId;
 
 use super::Execution;
-use crate::launch;
 use crate::platform::export::Caller;
-use crate::platform::global::Global;
+use crate::platform::global::{Global, Local};
 
 static EXECUTION: Global<Execution> = Global::unset();
+/// Makes the execution, at the first entry.
+static START: Local<Option<fn() -> Execution>> = Local::new(None);
 static PHASE: AtomicU8 = AtomicU8::new(Phase::Unstarted as u8);
 
 /// Who is running.
@@ -69,17 +70,24 @@ impl Entry {
     fn prepare() -> bool {
         match Phase::now() {
             Phase::Inside | Phase::Starting => return false,
-            Phase::Unstarted => Self::start(),
+            Phase::Unstarted => return Self::start(),
             Phase::Open | Phase::Unfinished => Self::seize().finish_volatile(),
         }
         true
     }
 
+    /// Says how the execution is to be made. Until then nothing can enter.
+    pub fn start_with(start: fn() -> Execution) {
+        START.with(|known| *known = Some(start));
+    }
+
     #[inline(never)]
-    fn start() {
+    fn start() -> bool {
+        let Some(start) = START.with(|start| *start) else { return false };
         Phase::Starting.begin();
         // SAFETY: nothing reads it before the phase changes.
-        unsafe { EXECUTION.pointer().write(launch::start()) };
+        unsafe { EXECUTION.pointer().write(start()) };
+        true
     }
 
     /// Enters with no caller and whatever the phase, once there is an execution. It is for a new fiber,
@@ -91,7 +99,7 @@ impl Entry {
     }
 
     /// Runs the program's code, or library code on its behalf.
-    pub fn outside<R>(&mut self, work: impl FnOnce() -> R) -> R {
+    pub fn in_program<R>(&mut self, work: impl FnOnce() -> R) -> R {
         // A signal may come between a volatile access's hook and the access.
         let unfinished = (self.volatile.take(), std::mem::replace(&mut self.open, Phase::Open));
         Phase::Open.begin();

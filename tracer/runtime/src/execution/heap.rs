@@ -11,7 +11,7 @@ use c11trace_model::Rng;
 use super::Execution;
 use crate::platform::global::Local;
 use crate::platform::pointer::Ptr;
-use crate::platform::region::{Region, class_of, place};
+use crate::platform::region::{Region, class_of, layout};
 
 /// The bytes of freed blocks that are held back.
 const HELD_BYTES: u64 = 2 << 20;
@@ -55,7 +55,7 @@ struct Heap {
 
 /// Libraries allocate before there is an execution.
 static HEAP: Local<Heap> = Local::new(Heap {
-    region: Region::new(place::HEAP, 256 << 30),
+    region: Region::new(layout::HEAP, 256 << 30),
     holds: false,
     held: VecDeque::new(),
     held_bytes: 0,

@@ -83,13 +83,15 @@ impl Entry {
 
     pub(super) fn check_for_livelock(&mut self) {
         let since =
-            self.scheduler.progress_at().max(self.clock.read_at).max(self.outside.polled_at);
+            self.scheduler.progress_at().max(self.clock.read_at).max(self.external.polled_at);
         if since != self.livelock.since {
             self.livelock = Livelock { since, ..Livelock::default() };
         }
         let quiet = self.scheduler.steps() - since + self.livelock.plain_spins * (SUSPECT / 8);
         self.livelock.is_suspected = quiet > SUSPECT;
-        if !self.livelock.is_suspected || self.outside.has_relatives || self.may_hear_from_outside()
+        if !self.livelock.is_suspected
+            || self.external.has_other_processes
+            || self.awaits_external_event()
         {
             return;
         }

@@ -39,7 +39,7 @@ impl Execution {
     fn peek_odd(&mut self, span: Span) -> u128 {
         let bytes = Ptr::<u8>::at(span.address).to_vec(span.size as usize);
         if span.size > 16 {
-            return self.cells.wide.number(&bytes);
+            return self.locations.wide.number(&bytes);
         }
         bytes.iter().rev().fold(0, |value, &byte| value << 8 | u128::from(byte))
     }
@@ -55,17 +55,17 @@ impl Execution {
             8 => Ptr::at(address).write(value as u64),
             16 => Ptr::at(address).write(value),
             size @ ..16 => Ptr::at(address).write_slice(&value.to_le_bytes()[..size as usize]),
-            _ => Ptr::at(address).write_slice(self.cells.wide.bytes(value)),
+            _ => Ptr::at(address).write_slice(self.locations.wide.bytes(value)),
         }
     }
 
     /// Forgets wide values that no store has, and that no thread has in hand.
     pub fn sweep_wide_values(&mut self, in_hand: &[u128]) {
-        if self.cells.wide.needs_sweep() {
+        if self.locations.wide.needs_sweep() {
             let values =
-                self.cells.wide_locations().flat_map(|location| self.memory.values(location));
+                self.locations.wide_locations().flat_map(|location| self.memory.values(location));
             let used: FxHashSet<u128> = values.chain(in_hand.iter().copied()).collect();
-            self.cells.wide.sweep(|number| used.contains(&number));
+            self.locations.wide.sweep(|number| used.contains(&number));
         }
     }
 
@@ -73,7 +73,7 @@ impl Execution {
     #[inline(always)]
     pub(super) fn known_location(&mut self, span: Span) -> Option<LocationId> {
         let value = self.peek(span);
-        self.cells.find(span).filter(|&location| self.memory.value(location) == value)
+        self.locations.find(span).filter(|&location| self.memory.value(location) == value)
     }
 
     /// The location with exactly these bytes, made if need be.
@@ -86,11 +86,11 @@ impl Execution {
     pub(super) fn make_location(&mut self, span: Span) -> LocationId {
         // Plain accesses to these bytes must reach the hooks from now on.
         self.filter.forget();
-        let old = self.cells.overlapping(span);
+        let old = self.locations.overlapping(span);
         let sources: Vec<_> = old.iter().map(|&location| self.source(location)).collect();
         old.iter().for_each(|&location| self.carve(location, span));
         let location = self.start_location(span, &sources);
-        self.cells.recycle(&old);
+        self.locations.recycle(&old);
         location
     }
 
@@ -98,8 +98,12 @@ impl Execution {
     /// reads the newest store of each and reshapes nothing.
     #[cold]
     pub(super) fn covered_locations(&mut self, span: Span) -> Option<Vec<LocationId>> {
-        let pieces: Vec<Span> =
-            self.cells.overlapping(span).into_iter().map(|piece| self.cells.span(piece)).collect();
+        let pieces: Vec<Span> = self
+            .locations
+            .overlapping(span)
+            .into_iter()
+            .map(|piece| self.locations.span(piece))
+            .collect();
         let is_inside = |piece: &Span| {
             *piece != span && piece.address >= span.address && piece.end() <= span.end()
         };
@@ -121,9 +125,9 @@ impl Execution {
     /// Ends the history of these bytes, which are being overwritten or reused.
     #[inline]
     pub(super) fn end_locations(&mut self, span: Span) {
-        let old = self.cells.overlapping(span);
+        let old = self.locations.overlapping(span);
         old.iter().for_each(|&location| self.carve(location, span));
-        self.cells.recycle(&old);
+        self.locations.recycle(&old);
     }
 
     /// Memory that is being reused starts with no history.
@@ -139,23 +143,23 @@ impl Execution {
     }
 
     fn source(&mut self, location: LocationId) -> Source {
-        let agrees = self.peek(self.cells.span(location)) == self.memory.value(location);
+        let agrees = self.peek(self.locations.span(location)) == self.memory.value(location);
         if agrees { Source::Store(location) } else { Source::Foreign }
     }
 
     /// Removes a location, and starts new ones for its parts outside `hole`.
     fn carve(&mut self, location: LocationId, hole: Span) {
-        let span = self.cells.span(location);
+        let span = self.locations.span(location);
         let parts = [span.address..hole.address, hole.end()..span.end()];
         let source = parts.iter().any(|part| !part.is_empty()).then(|| self.source(location));
-        self.cells.remove(location);
+        self.locations.remove(location);
         for part in parts.into_iter().filter(|part| !part.is_empty()) {
             self.start_location(Span::new(part.start, part.end - part.start), source.as_slice());
         }
     }
 
     fn start_location(&mut self, span: Span, sources: &[Source]) -> LocationId {
-        let (value, location, me) = (self.peek(span), self.cells.add(span), self.me);
+        let (value, location, me) = (self.peek(span), self.locations.add(span), self.me);
         if location.0 >= limits::CELLS {
             self.abandon(format!("the program has over {} atomic locations", limits::CELLS));
         }

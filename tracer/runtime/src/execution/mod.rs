@@ -5,20 +5,25 @@
 
 mod atomics;
 mod calls;
-mod cells;
+pub mod descriptors;
 mod ending;
 mod entry;
+pub mod external;
 pub mod heap;
+pub mod lifecycle;
 mod livelock;
+mod location_table;
 mod locations;
+mod loopback;
 mod modules;
 mod objects;
-pub mod outside;
 mod plain;
 mod record;
 mod schedule;
+pub mod signal_handler;
 pub mod signals;
 pub mod sink;
+pub mod thread_locals;
 pub mod threads;
 pub mod time;
 pub mod wait;
@@ -29,16 +34,15 @@ use c11trace_format::control::Plan;
 use c11trace_format::{Change, Options, Outcome, ThreadId};
 use c11trace_model::{Memory, Rng, Scheduler};
 
-pub use atomics::{Exchange, Place};
+pub use atomics::{Access, Exchange};
 pub use entry::{Entry, Phase};
 pub use modules::Modules;
 pub use objects::Key;
 pub use record::Recorder;
 
-use crate::intercept::Libraries;
-use crate::launch::watchdog::Pulse;
 use crate::platform::context::Pool;
 use crate::platform::filter::Filter;
+use crate::platform::heartbeat::Heartbeat;
 use crate::platform::{fiber, sys};
 
 /// Everything that the runtime knows about the running program.
@@ -51,18 +55,21 @@ pub struct Execution {
     /// The running thread's.
     pub calls: calls::CallStack,
     pub filter: Filter,
-    pub cells: cells::Cells,
+    pub locations: location_table::LocationTable,
     pub objects: objects::Objects,
     pub threads: threads::Threads,
     pub waiters: wait::Waiters,
     pub clock: time::Clock,
-    pub outside: outside::Outside,
+    pub external: external::External,
     pub signals: signals::Signals,
     pub modules: Modules,
-    pub libraries: Libraries,
+    pub descriptors: descriptors::Descriptors,
+    pub keys: thread_locals::Keys,
+    /// Whether exceptions are libc++abi's and not libstdc++'s, once that has been looked up.
+    pub has_libcxxabi: Option<bool>,
     /// For what the program draws and the runtime varies apart from the schedule.
     pub rng: Rng,
-    pub pulse: &'static Pulse,
+    pub heartbeat: &'static Heartbeat,
     pub pid: i32,
     /// Whether `c11run` started this execution.
     pub explored: bool,
@@ -78,17 +85,17 @@ pub struct Execution {
 }
 
 /// What is prepared once, before any snapshot.
-pub struct Stage {
+pub struct Setup {
     pub modules: Modules,
     pub pool: Pool,
     pub signals: signals::Signals,
     pub main_stack: std::ops::Range<u64>,
-    pub pulse: &'static Pulse,
+    pub heartbeat: &'static Heartbeat,
 }
 
 impl Execution {
     pub fn new(
-        stage: Stage,
+        setup: Setup,
         options: Options,
         plan: Plan,
         recorder: Recorder,
@@ -97,7 +104,7 @@ impl Execution {
         let mut rng = Rng::with_seed(!options.seed.unwrap_or(0));
         let patience = [4, 16, 16, 128][rng.usize(..4)];
         heap::set_policy(options.heap, &mut rng);
-        stage.pulse.threads.store(1, Relaxed);
+        setup.heartbeat.threads.store(1, Relaxed);
         Self {
             me: ThreadId(0),
             scheduler: Scheduler::new(&options, plan.script),
@@ -105,21 +112,23 @@ impl Execution {
             recorder,
             calls: calls::CallStack::default(),
             filter: Filter::default(),
-            cells: cells::Cells::default(),
+            locations: location_table::LocationTable::default(),
             objects: objects::Objects::default(),
             threads: threads::Threads::new(
-                stage.pool,
-                stage.main_stack,
-                stage.signals.inherited_mask,
+                setup.pool,
+                setup.main_stack,
+                setup.signals.inherited_mask,
             ),
             waiters: wait::Waiters::default(),
             clock: time::Clock::new(&mut rng),
-            outside: outside::Outside::default(),
-            signals: stage.signals,
-            modules: stage.modules,
-            libraries: Libraries::default(),
+            external: external::External::default(),
+            signals: setup.signals,
+            modules: setup.modules,
+            descriptors: descriptors::Descriptors::default(),
+            keys: thread_locals::Keys::default(),
+            has_libcxxabi: None,
             rng,
-            pulse: stage.pulse,
+            heartbeat: setup.heartbeat,
             pid: sys::pid(),
             explored,
             changes: plan.changes,

@@ -44,7 +44,7 @@ impl Key {
     /// Every socket whose other end is not known.
     pub const NETWORK: Self = Self::other(6, 0);
     /// The queue of threads that wait for descriptors, signals or child processes.
-    pub const OUTSIDE: Self = Self::other(7, 0);
+    pub const EXTERNAL: Self = Self::other(7, 0);
 
     const fn other(kind: u64, number: u64) -> Self {
         Self(kind << Self::KIND | number & ((1 << Self::KIND) - 1))

@@ -39,7 +39,7 @@ impl Entry {
         let bytes = (((1u32 << span.size.min(8)) - 1) << offset) as u8;
         if offset + span.size > 8
             || self.filter.is_hidden()
-            || self.cells.any_in_word(span.address - offset, bytes)
+            || self.locations.any_in_word(span.address - offset, bytes)
         {
             return self.plain_range(pc, span, write);
         }
@@ -91,7 +91,7 @@ impl Execution {
             return;
         }
         if span.size <= NOTED
-            && !words(span).any(|(base, bytes)| self.cells.any_in_word(base, bytes))
+            && !words(span).any(|(base, bytes)| self.locations.any_in_word(base, bytes))
         {
             let new_words =
                 words(span).filter(|&(base, bytes)| !self.filter.note(base, bytes, write)).count();
@@ -101,7 +101,7 @@ impl Execution {
         } else if write {
             self.end_locations(span);
         } else {
-            for location in self.cells.overlapping(span) {
+            for location in self.locations.overlapping(span) {
                 self.memory.settle(location);
             }
         }

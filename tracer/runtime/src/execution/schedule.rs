@@ -33,7 +33,7 @@ impl Entry {
     #[inline(always)]
     fn begin_step(&mut self, kind: Kind) -> bool {
         let due = self.scheduler.step(kind);
-        self.pulse.steps.store(self.scheduler.steps(), Relaxed);
+        self.heartbeat.steps.store(self.scheduler.steps(), Relaxed);
         due
     }
 
@@ -71,7 +71,7 @@ impl Entry {
             });
         }
         self.collect_signals();
-        self.glance_outside();
+        self.poll_external();
         self.pass_time();
         self.check_for_livelock();
     }

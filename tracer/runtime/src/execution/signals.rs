@@ -1,6 +1,6 @@
 //! Signals among fibers. Masks and pending sets are kept here, for each thread.
 //!
-//! The kernel only ever calls the runtime's catcher. The program's handler runs in the thread that the
+//! The kernel only ever calls the runtime's handler. The program's handler runs in the thread that the
 //! signal is for, at its next scheduling decision or as it wakes, and after all that the sender did.
 
 use std::ffi::c_int;
@@ -11,19 +11,15 @@ use c11trace_format::{Outcome, Pc, ThreadId};
 use libc::{siginfo_t, ucontext_t};
 
 use super::time::{Alarm, Instant, Patience};
-use super::wait::Woke;
+use super::wait::WakeReason;
 use super::{Entry, Execution, Key};
-use crate::launch::catcher;
-use crate::launch::watchdog::Order;
+use crate::platform::heartbeat::Request;
 use crate::platform::pointer::{Ptr, Zeroed};
+use crate::platform::signal::{self, bit};
 use crate::platform::sys;
 
 /// Signals that the kernel delivered while the runtime was in use.
 pub static ARRIVED: AtomicU64 = AtomicU64::new(0);
-
-pub const fn bit(signal: c_int) -> u64 {
-    1 << (signal - 1)
-}
 
 /// Signals whose default action does not end the process.
 const HARMLESS: u64 = bit(libc::SIGCHLD)
@@ -76,7 +72,7 @@ impl ThreadSignals {
 
 pub struct Signals {
     pub actions: Box<[Action; 65]>,
-    /// Those for which the kernel calls the catcher.
+    /// Those for which the kernel calls the runtime's handler.
     pub caught: u64,
     pub inherited_mask: u64,
     /// For any thread that will take them.
@@ -105,7 +101,7 @@ impl Execution {
         self.signals.may_be_pending = true;
         self.scheduler.progress();
         if let Some(thread) = woken {
-            self.wake(thread, Woke::Interrupted);
+            self.wake(thread, WakeReason::Interrupted);
         }
     }
 
@@ -148,7 +144,7 @@ impl Execution {
         if self.explored {
             sys::flush_stdout();
         }
-        catcher::die(signal, self.explored)
+        signal::die(signal, self.explored)
     }
 }
 
@@ -161,8 +157,8 @@ impl Entry {
                 .filter(|&signal| arrived & bit(signal) != 0)
                 .for_each(|signal| self.post_signal(signal, None));
         }
-        if self.pulse.order() == Order::TimeIsUp {
-            self.stop(catcher::time_is_up(&self.options));
+        if self.heartbeat.request() == Request::TimeIsUp {
+            self.stop(self.time_is_up());
         }
     }
 
@@ -212,7 +208,7 @@ impl Entry {
             action.mask | if action.flags & libc::SA_NODEFER == 0 { bit(signal) } else { 0 };
         thread.pins += u32::from(interrupts);
         let handler: Handler = Ptr::to(&mut action.handler).cast().read();
-        self.outside(|| handler(signal, info, context));
+        self.in_program(|| handler(signal, info, context));
         let thread = self.thread();
         (thread.signals.mask, thread.pins, thread.signals.outer) = before;
         thread.signals.handled = Some(action.flags & libc::SA_RESTART != 0);

@@ -7,7 +7,7 @@ use std::ffi::CString;
 use std::io::{self, Write};
 use std::sync::atomic::Ordering::Release;
 
-use crate::launch::watchdog::Pulse;
+use crate::platform::heartbeat::Heartbeat;
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, Descriptor, syscall};
 
@@ -20,7 +20,7 @@ pub enum Target {
     Shared {
         start: Ptr,
         capacity: u64,
-        pulse: &'static Pulse,
+        heartbeat: &'static Heartbeat,
     },
 }
 
@@ -61,7 +61,7 @@ impl Sink {
         self.bytes = bytes;
         match &self.target {
             Target::File { path, .. } => _ = syscall!(SYS_truncate, path.as_c_str(), bytes),
-            Target::Shared { pulse, .. } => pulse.trace_bytes.store(bytes, Release),
+            Target::Shared { heartbeat, .. } => heartbeat.trace_bytes.store(bytes, Release),
         }
     }
 }
@@ -78,9 +78,9 @@ impl Write for Sink {
             Target::Shared { capacity, .. } if end > *capacity => {
                 return Err(io::ErrorKind::StorageFull.into());
             }
-            Target::Shared { start, pulse, .. } => {
+            Target::Shared { start, heartbeat, .. } => {
                 start.add(self.bytes as usize).write_slice(bytes);
-                pulse.trace_bytes.store(end, Release);
+                heartbeat.trace_bytes.store(end, Release);
             }
         }
         self.bytes = end;

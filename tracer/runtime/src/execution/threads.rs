@@ -12,15 +12,17 @@ use c11trace_format::{Op, Pc, Span, ThreadId, limits};
 use rustc_hash::FxHashMap;
 
 use super::calls::CallStack;
+use super::lifecycle::{Cancellation, Lifecycle};
 use super::livelock::Loop;
 use super::signals::ThreadSignals;
-use super::wait::{Waiting, Woke};
+use super::thread_locals::ThreadLocals;
+use super::wait::{Waiting, WakeReason};
 use super::{Entry, Execution, Key};
-use crate::intercept::PerThread;
 use crate::platform::context::{Context, Pool};
 use crate::platform::export::Caller;
 use crate::platform::fiber::{self, Suspended};
 use crate::platform::loader;
+use crate::platform::pointer::Ptr;
 
 /// How many ended threads may keep their slots because no creator has heard of their end.
 const UNCLAIMED_SLOTS: usize = 128;
@@ -45,10 +47,16 @@ pub struct Thread {
     pub handle: u64,
     pub name: String,
     pub waiting: Option<Waiting>,
-    pub woke: Woke,
+    pub woke: WakeReason,
     pub search: Loop,
     pub signals: ThreadSignals,
-    pub library: PerThread,
+    pub lifecycle: Lifecycle,
+    pub cancellation: Cancellation,
+    pub locals: ThreadLocals,
+    /// The robust mutexes that it holds.
+    pub robust_mutexes: Vec<Ptr>,
+    /// Values of over 16 bytes that its pending atomic operation has in hand.
+    pub wide_operands: Vec<u128>,
     context: Option<Context>,
 }
 
@@ -144,7 +152,7 @@ impl Execution {
         body: extern "C-unwind" fn() -> !,
     ) -> Option<ThreadId> {
         let context = self.threads.pool.take(stack_size)?;
-        self.pulse.contexts.store(self.threads.pool.made(), Relaxed);
+        self.heartbeat.contexts.store(self.threads.pool.made(), Relaxed);
         let child = self.claim_slot();
         let (name, mask) = (self.thread().name.clone(), self.thread().signals.mask);
         let threads = &mut self.threads;
@@ -193,7 +201,7 @@ impl Execution {
 
     fn count_live(&mut self, change: i32) {
         self.threads.live = self.threads.live.saturating_add_signed(change);
-        self.pulse.threads.store(self.threads.live, Relaxed);
+        self.heartbeat.threads.store(self.threads.live, Relaxed);
     }
 
     /// The first thing that a new fiber does: its memory has no past.
@@ -215,7 +223,7 @@ impl Execution {
         let others: Vec<ThreadId> =
             self.threads.living().filter(|&thread| thread != self.me).collect();
         for thread in others {
-            self.wake(thread, Woke::Interrupted);
+            self.wake(thread, WakeReason::Interrupted);
             self.retire(thread);
         }
     }

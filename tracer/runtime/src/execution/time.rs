@@ -11,7 +11,7 @@ use c11trace_model::Rng;
 use libc::{clockid_t, timespec};
 
 use super::Execution;
-use super::wait::Woke;
+use super::wait::WakeReason;
 use crate::platform::sys::SECOND;
 
 /// Nanoseconds since the execution began.
@@ -146,7 +146,7 @@ impl Execution {
             self.clock.alarms.first_entry().filter(|first| first.key().0 <= self.clock.now)
         {
             match due.remove_entry().0.1 {
-                Alarm::Thread(thread) => self.wake(thread, Woke::TimedOut),
+                Alarm::Thread(thread) => self.wake(thread, WakeReason::TimedOut),
                 Alarm::Signal => self.ring_interval_timer(),
                 Alarm::Descriptor(descriptor) => self.ring_timer_descriptor(descriptor),
             }

@@ -8,7 +8,7 @@ use super::{Entry, Execution, Key};
 
 /// What a thread waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum What {
+pub enum WaitKind {
     /// With the address at which it keeps its owner's id.
     Mutex(u64),
     SpinLock(u64),
@@ -27,7 +27,7 @@ pub enum What {
     Child,
 }
 
-impl What {
+impl WaitKind {
     pub fn phrase(self) -> &'static str {
         match self {
             Self::Mutex(_) => "a mutex",
@@ -51,13 +51,13 @@ impl What {
 #[derive(Clone, Copy, Debug)]
 pub struct Waiting {
     pub key: Key,
-    pub what: What,
+    pub what: WaitKind,
     pub deadline: Option<Instant>,
 }
 
 /// Why a wait ended.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Woke {
+pub enum WakeReason {
     #[default]
     Notified,
     TimedOut,
@@ -86,12 +86,12 @@ impl Waiters {
 
 impl Entry {
     /// Blocks the running thread. The caller looks again at what it waited for, whatever this gives.
-    pub fn block(&mut self, key: Key, what: What, deadline: Option<Instant>) -> Woke {
+    pub fn block(&mut self, key: Key, what: WaitKind, deadline: Option<Instant>) -> WakeReason {
         if self.signals.may_be_pending && self.take_signals() {
-            return Woke::Interrupted;
+            return WakeReason::Interrupted;
         }
         if deadline.is_some_and(|deadline| deadline <= self.clock.now()) {
-            return Woke::TimedOut;
+            return WakeReason::TimedOut;
         }
         if self.livelock.is_suspected {
             self.look_for_loop();
@@ -101,7 +101,8 @@ impl Entry {
         execution.thread().waiting = Some(Waiting { key, what, deadline });
         execution.waiters.0.entry(key).or_default().push(me);
         if let Some(deadline) = deadline {
-            let patience = if what == What::Sleep { Patience::Sleep } else { Patience::Timeout };
+            let patience =
+                if what == WaitKind::Sleep { Patience::Sleep } else { Patience::Timeout };
             execution.clock.set(deadline, Alarm::Thread(me), patience, execution.scheduler.steps());
         }
         execution.scheduler.suspend(me);
@@ -110,7 +111,7 @@ impl Entry {
         if self.signals.may_be_pending {
             self.take_signals();
         }
-        if woke == Woke::TimedOut && what != What::Sleep {
+        if woke == WakeReason::TimedOut && what != WaitKind::Sleep {
             let pc = self.site();
             self.note(pc, Op::Quirk(Quirk::TimedOut));
         }
@@ -119,10 +120,17 @@ impl Entry {
 
     /// Like [`Self::block`], for a call that fails with `EINTR`. It gives `Interrupted` only after a
     /// handler that does not let the call start again.
-    pub fn block_interruptibly(&mut self, key: Key, what: What, deadline: Option<Instant>) -> Woke {
+    pub fn block_interruptibly(
+        &mut self,
+        key: Key,
+        what: WaitKind,
+        deadline: Option<Instant>,
+    ) -> WakeReason {
         self.thread().signals.handled = None;
         match self.block(key, what, deadline) {
-            Woke::Interrupted if self.thread().signals.handled != Some(false) => Woke::Notified,
+            WakeReason::Interrupted if self.thread().signals.handled != Some(false) => {
+                WakeReason::Notified
+            }
             woke => woke,
         }
     }
@@ -130,7 +138,7 @@ impl Entry {
 
 impl Execution {
     /// Ends a thread's wait, if it is in one.
-    pub fn wake(&mut self, thread: ThreadId, woke: Woke) {
+    pub fn wake(&mut self, thread: ThreadId, woke: WakeReason) {
         let Some(waiting) = self.threads[thread].waiting.take() else { return };
         self.threads[thread].woke = woke;
         self.waiters.leave(waiting.key, thread);
@@ -142,12 +150,12 @@ impl Execution {
 
     pub fn wake_all(&mut self, key: Key) {
         for thread in self.waiters.0.remove(&key).unwrap_or_default() {
-            self.wake(thread, Woke::Notified);
+            self.wake(thread, WakeReason::Notified);
         }
     }
 
     /// Any one of the threads in a queue for which `fits` holds.
-    pub fn any_waiter(&mut self, key: Key, fits: impl Fn(What) -> bool) -> Option<ThreadId> {
+    pub fn any_waiter(&mut self, key: Key, fits: impl Fn(WaitKind) -> bool) -> Option<ThreadId> {
         let fits = |thread: &&ThreadId| {
             self.threads[**thread].waiting.is_some_and(|waiting| fits(waiting.what))
         };

@@ -8,7 +8,7 @@ use std::ffi::c_int;
 use c11trace_format::Order;
 use c11trace_model::CompareExchange;
 
-use crate::execution::{Entry, Exchange, Place};
+use crate::execution::{Access, Entry, Exchange};
 use crate::platform::pointer::Ptr;
 
 /// An unsigned integer that can be atomic.
@@ -26,22 +26,22 @@ pub fn order(code: c_int) -> Order {
 }
 
 #[inline(always)]
-fn place<T>(rt: &Entry, at: Ptr<T>) -> Place {
-    Place { span: at.span(1), pc: rt.caller.pc() }
+fn access<T>(rt: &Entry, at: Ptr<T>) -> Access {
+    Access { span: at.span(1), pc: rt.caller.pc() }
 }
 
 #[inline(always)]
 fn load<T: Atom>(at: Ptr<T>, code: c_int) -> T {
     let Some(mut rt) = Entry::new() else { return at.read() };
-    let place = place(&rt, at);
-    T::of(rt.load(place, order(code)))
+    let access = access(&rt, at);
+    T::of(rt.load(access, order(code)))
 }
 
 #[inline(always)]
 fn store<T: Atom>(at: Ptr<T>, value: T, code: c_int) {
     let Some(mut rt) = Entry::new() else { return at.write(value) };
-    let place = place(&rt, at);
-    rt.store(place, order(code), value.into());
+    let access = access(&rt, at);
+    rt.store(access, order(code), value.into());
 }
 
 /// One copy of the code for each size serves every operation.
@@ -52,8 +52,8 @@ fn update<T: Atom>(at: Ptr<T>, operand: T, code: c_int, change: extern "C" fn(T,
         at.write(change(old, operand));
         return old;
     };
-    let place = place(&rt, at);
-    T::of(rt.update(place, order(code), |old| change(T::of(old), operand).into()))
+    let access = access(&rt, at);
+    T::of(rt.update(access, order(code), |old| change(T::of(old), operand).into()))
 }
 
 /// Gives the value read and whether it was replaced. `expected` is either given, or kept in memory
@@ -69,18 +69,18 @@ fn exchange<T: Atom>(
     let wanted = expected.unwrap_or_else(Ptr::read);
     let (found, replaced) = match Entry::new() {
         Some(mut rt) => {
-            let (place, [success, failure]) = (place(&rt, at), codes.map(order));
+            let (access, [success, failure]) = (access(&rt, at), codes.map(order));
             let operands = CompareExchange {
                 expected: wanted.into(),
                 desired: desired.into(),
                 success,
                 failure,
             };
-            let (found, replaced) = rt.compare_exchange(place, Exchange { operands, weak });
+            let (found, replaced) = rt.compare_exchange(access, Exchange { operands, weak });
             if let Err(kept) = expected
                 && !rt.thread().stack.contains(&kept.address())
             {
-                rt.plain_range(place.pc, kept.span(1), !replaced);
+                rt.plain_range(access.pc, kept.span(1), !replaced);
             }
             (T::of(found), replaced)
         }

@@ -2,7 +2,7 @@
 
 use c11trace_format::{Pc, Span};
 
-use crate::execution::{Entry, Place};
+use crate::execution::{Access, Entry};
 use crate::platform::filter;
 use crate::platform::pointer::Ptr;
 
@@ -26,7 +26,7 @@ fn range(span: Span, write: bool) {
 fn volatile(span: Span, write: bool) {
     if let Some(mut rt) = Entry::new() {
         let pc = rt.caller.pc();
-        rt.volatile(Place { span, pc }, write);
+        rt.volatile(Access { span, pc }, write);
     }
 }
 

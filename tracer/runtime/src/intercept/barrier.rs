@@ -3,7 +3,7 @@
 
 use std::ffi::c_int;
 
-use crate::execution::wait::What;
+use crate::execution::wait::WaitKind;
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 use c11trace_format::ThreadId;
@@ -43,7 +43,7 @@ intercept! {
         rt.holders_mut(round).push(me);
         if rt.objects.holders(round).len() < barrier.read().count as usize {
             while is_waiting(rt, me, barrier) {
-                rt.block(queue, What::Barrier, None);
+                rt.block(queue, WaitKind::Barrier, None);
             }
             return 0;
         }

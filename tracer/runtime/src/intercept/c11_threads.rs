@@ -5,10 +5,12 @@ use std::ffi::c_int;
 use libc::timespec;
 
 use super::condition::{self, Condition};
-use super::keys::{self, Destructor};
+use super::keys;
 use super::mutex::{self, Mutex};
-use super::thread::{self, Routine};
+use super::thread;
 use super::{Limit, once, status, time};
+use crate::execution::lifecycle::Routine;
+use crate::execution::thread_locals::Destructor;
 use crate::platform::pointer::Ptr;
 
 /// `thrd_success` and the rest, for a pthread function's status.

@@ -11,7 +11,7 @@ use libc::{clockid_t, timespec};
 
 use super::mutex::{self, Mutex};
 use super::{Limit, refuse_if_shared, status};
-use crate::execution::wait::{What, Woke};
+use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
@@ -41,17 +41,17 @@ pub fn wait(
     let woke = if rt.scheduler.surprise(Surprise::Wake) {
         let pc = rt.site();
         rt.note(pc, Op::Quirk(Quirk::SpuriousWake));
-        Woke::Interrupted
+        WakeReason::Interrupted
     } else {
-        rt.block(Key::at(condition.address()), What::Condition, deadline)
+        rt.block(Key::at(condition.address()), WaitKind::Condition, deadline)
     };
     let locked = mutex::lock_within(rt, mutex, Limit::Never);
     // A thread that has taken a signal must not take it to its grave.
-    if woke != Woke::Notified {
+    if woke != WakeReason::Notified {
         rt.test_cancel();
     }
     match (locked, woke) {
-        (0, Woke::TimedOut) => Err(libc::ETIMEDOUT),
+        (0, WakeReason::TimedOut) => Err(libc::ETIMEDOUT),
         (0, _) => Ok(()),
         (error, _) => Err(error),
     }
@@ -69,7 +69,7 @@ fn notify(rt: &mut Entry, waiter: ThreadId) -> bool {
         rt.advance_to(deadline);
         return false;
     }
-    rt.wake(waiter, Woke::Notified);
+    rt.wake(waiter, WakeReason::Notified);
     true
 }
 

@@ -9,7 +9,7 @@ use libc::timespec;
 
 use super::system;
 use crate::execution::time::{Instant, nanoseconds};
-use crate::execution::wait::{What, Woke};
+use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::loader;
 use crate::platform::pointer::Ptr;
@@ -40,10 +40,10 @@ fn wait(
     if !holds(rt, word, expected) {
         return error(libc::EAGAIN);
     }
-    match rt.block_interruptibly(key, What::Futex(bits), deadline) {
-        Woke::Notified => 0,
-        Woke::TimedOut => error(libc::ETIMEDOUT),
-        Woke::Interrupted => error(libc::EINTR),
+    match rt.block_interruptibly(key, WaitKind::Futex(bits), deadline) {
+        WakeReason::Notified => 0,
+        WakeReason::TimedOut => error(libc::ETIMEDOUT),
+        WakeReason::Interrupted => error(libc::EINTR),
     }
 }
 
@@ -59,14 +59,14 @@ fn is_safety_net(rt: &Entry, duration: u64) -> bool {
 /// Wakes up to `count` waiters, or with `to` moves them there.
 fn release(rt: &mut Entry, word: Ptr<u32>, count: c_int, bits: u32, to: Option<Ptr<u32>>) -> isize {
     let key = Key::at(word.address());
-    let fits = |what| matches!(what, What::Futex(wanted) if wanted & bits != 0);
+    let fits = |what| matches!(what, WaitKind::Futex(wanted) if wanted & bits != 0);
     let mut done = 0;
     while done < count
         && let Some(waiter) = rt.any_waiter(key, fits)
     {
         match to.filter(|to| to.address() != word.address()) {
             Some(to) => rt.requeue(waiter, Key::at(to.address())),
-            None => rt.wake(waiter, Woke::Notified),
+            None => rt.wake(waiter, WakeReason::Notified),
         }
         done += 1;
     }
@@ -124,7 +124,7 @@ intercept! {
             libc::SYS_tgkill if a as c_int == rt.pid => super::signal::send_to_id(rt, b as c_int, c as c_int),
             // Programs then fall back on fences, which are modelled.
             libc::SYS_membarrier => error(libc::ENOSYS),
-            _ => rt.outside(|| sys::call(number, &arguments)),
+            _ => rt.in_program(|| sys::call(number, &arguments)),
         })
     }
 }

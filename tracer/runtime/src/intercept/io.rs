@@ -5,11 +5,11 @@ use std::ffi::c_int;
 
 use libc::{MSG_DONTWAIT, POLLIN, POLLOUT, iovec, msghdr, pollfd, socklen_t};
 
-use super::channels::Channel;
 use super::time::of_timeval;
 use crate::execution::Entry;
-use crate::execution::outside::poll;
-use crate::execution::wait::Woke;
+use crate::execution::descriptors::Channel;
+use crate::execution::external::poll;
+use crate::execution::wait::WakeReason;
 use crate::platform::pointer::{Ptr, Zeroed};
 use crate::platform::sys::{error, syscall, to_int, to_libc};
 
@@ -82,7 +82,7 @@ fn await_ready(
         if rt.thread().signals.handled == Some(false) {
             return Err(error(libc::EINTR));
         }
-        if woke == Woke::TimedOut && !is_ready(descriptor, events) {
+        if woke == WakeReason::TimedOut && !is_ready(descriptor, events) {
             return Err(error(libc::EAGAIN));
         }
     }
@@ -92,7 +92,7 @@ fn begin(rt: &mut Entry, descriptor: c_int) -> Channel {
     rt.sync_step(0);
     let channel = rt.channel(descriptor);
     if !channel.private {
-        rt.outside.polled_at = rt.scheduler.steps();
+        rt.external.polled_at = rt.scheduler.steps();
     }
     channel
 }
@@ -110,7 +110,7 @@ fn take_in(
     loop {
         let ready =
             if is_empty { Ok(()) } else { await_ready(rt, descriptor, POLLIN, channel, flags) };
-        let result = ready.map_or_else(|why| why, |()| rt.outside(|| call(&mut pieces)));
+        let result = ready.map_or_else(|why| why, |()| rt.in_program(|| call(&mut pieces)));
         if result < 0 {
             return if total > 0 { total } else { result };
         }
@@ -154,7 +154,7 @@ fn give_out(
         let mut result = if blocks {
             call(&mut pieces, total > 0)
         } else {
-            rt.outside(|| call(&mut pieces, false))
+            rt.in_program(|| call(&mut pieces, false))
         };
         set_mode(mode);
         if result >= 0 {
@@ -268,7 +268,7 @@ intercept! {
 
     fn accept4(rt, socket: c_int, from: Ptr, from_size: Ptr, flags: c_int) -> c_int {
         let result = take_in(rt, socket, 0, Vec::new(), |_| syscall!(SYS_accept4, socket, from, from_size, flags));
-        rt.libraries.channels.loopback.accepted(result as c_int);
+        rt.descriptors.loopback.accepted(result as c_int);
         to_int(result)
     }
 
@@ -276,8 +276,8 @@ intercept! {
     fn connect(rt, socket: c_int, to: Ptr, to_size: socklen_t) -> c_int {
         let (channel, pc) = (begin(rt, socket), rt.site());
         rt.release(pc, channel.outgoing);
-        let result = rt.outside(|| syscall!(SYS_connect, socket, to, to_size));
-        rt.libraries.channels.loopback.connected(socket);
+        let result = rt.in_program(|| syscall!(SYS_connect, socket, to, to_size));
+        rt.descriptors.loopback.connected(socket);
         rt.wake_ready();
         to_int(result)
     }

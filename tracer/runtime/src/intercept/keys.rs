@@ -3,50 +3,25 @@
 use std::ffi::c_int;
 
 use crate::execution::Entry;
+use crate::execution::thread_locals::{Destructor, Key, Keys};
 use crate::platform::pointer::Ptr;
-
-pub type Destructor = extern "C-unwind" fn(u64);
 
 const PTHREAD_KEYS_MAX: usize = 1024;
 const PTHREAD_DESTRUCTOR_ITERATIONS: usize = 4;
 
-#[derive(Clone, Copy, Default)]
-struct Key {
-    /// Odd while it is in use. A value counts only if it was set in this generation.
-    generation: u32,
-    destructor: Option<Destructor>,
-}
-
-#[derive(Default)]
-pub struct Keys(Vec<Key>);
-
-impl Keys {
-    fn live(&self, key: u32) -> Option<Key> {
-        self.0.get(key as usize).copied().filter(|key| key.generation % 2 == 1)
-    }
-}
-
-#[derive(Default)]
-pub struct Locals {
-    /// By key, with the generation in which each was set.
-    values: Vec<(u32, u64)>,
-    /// Those of `thread_local` objects, in order of construction.
-    destructors: Vec<(Destructor, u64)>,
-}
-
 /// `thread_local` objects go first and then keys, as in glibc.
 pub fn run_destructors(rt: &mut Entry) {
     for _ in 0..PTHREAD_DESTRUCTOR_ITERATIONS {
-        while let Some((destructor, object)) = rt.thread().library.locals.destructors.pop() {
-            rt.outside(|| destructor(object));
+        while let Some((destructor, object)) = rt.thread().locals.destructors.pop() {
+            rt.in_program(|| destructor(object));
         }
-        for key in 0..rt.thread().library.locals.values.len() as u32 {
+        for key in 0..rt.thread().locals.values.len() as u32 {
             let value = pthread_getspecific(rt, key);
             if let (1.., Some(Key { destructor: Some(destructor), .. })) =
-                (value, rt.libraries.keys.live(key))
+                (value, rt.keys.live(key))
             {
                 pthread_setspecific(rt, key, 0);
-                rt.outside(|| destructor(value));
+                rt.in_program(|| destructor(value));
             }
         }
     }
@@ -54,7 +29,7 @@ pub fn run_destructors(rt: &mut Entry) {
 
 intercept! {
     pub fn pthread_key_create(rt, key: Ptr<u32>, destructor: Option<Destructor>) -> c_int {
-        let Keys(keys) = &mut rt.libraries.keys;
+        let Keys(keys) = &mut rt.keys;
         let free = keys.iter().position(|key| key.generation % 2 == 0).unwrap_or(keys.len());
         if free == PTHREAD_KEYS_MAX {
             return libc::EAGAIN;
@@ -66,19 +41,19 @@ intercept! {
     }
 
     pub fn pthread_key_delete(rt, key: u32) -> c_int {
-        let Some(Key { generation, .. }) = rt.libraries.keys.live(key) else { return libc::EINVAL };
-        rt.libraries.keys.0[key as usize] = Key { generation: generation.wrapping_add(1), destructor: None };
+        let Some(Key { generation, .. }) = rt.keys.live(key) else { return libc::EINVAL };
+        rt.keys.0[key as usize] = Key { generation: generation.wrapping_add(1), destructor: None };
         0
     }
 
     pub fn pthread_getspecific(rt, key: u32) -> u64 {
-        let (generation, value) = rt.thread().library.locals.values.get(key as usize).copied().unwrap_or_default();
-        if rt.libraries.keys.live(key).is_some_and(|key| key.generation == generation) { value } else { 0 }
+        let (generation, value) = rt.thread().locals.values.get(key as usize).copied().unwrap_or_default();
+        if rt.keys.live(key).is_some_and(|key| key.generation == generation) { value } else { 0 }
     }
 
     pub fn pthread_setspecific(rt, key: u32, value: u64) -> c_int {
-        let Some(Key { generation, .. }) = rt.libraries.keys.live(key) else { return libc::EINVAL };
-        let values = &mut rt.thread().library.locals.values;
+        let Some(Key { generation, .. }) = rt.keys.live(key) else { return libc::EINVAL };
+        let values = &mut rt.thread().locals.values;
         values.resize(values.len().max(key as usize + 1), (0, 0));
         values[key as usize] = (generation, value);
         0
@@ -89,7 +64,7 @@ intercept! {
         if rt.me.index() == 0 {
             return real!("__cxa_thread_atexit_impl", extern "C" fn(Destructor, u64, Ptr) -> c_int)(destructor, object, module);
         }
-        rt.thread().library.locals.destructors.push((destructor, object));
+        rt.thread().locals.destructors.push((destructor, object));
         0
     }
 }

@@ -13,7 +13,6 @@ mod futex;
 mod io;
 mod keys;
 mod locale;
-mod loopback;
 mod memory;
 mod mutex;
 mod once;
@@ -36,26 +35,6 @@ pub use thread::run_main;
 use crate::execution::Entry;
 use crate::execution::time::{Instant, nanoseconds};
 use crate::platform::pointer::Ptr;
-
-/// What the replaced functions keep for the process.
-#[derive(Default)]
-pub struct Libraries {
-    keys: keys::Keys,
-    channels: channels::Channels,
-    /// Whether exceptions are libc++abi's and not libstdc++'s, once that has been looked up.
-    has_libcxxabi: Option<bool>,
-}
-
-/// What they keep for each thread.
-#[derive(Default)]
-pub struct PerThread {
-    life: thread::Life,
-    cancel: cancel::State,
-    locals: keys::Locals,
-    /// The robust mutexes that it holds.
-    robust: Vec<Ptr<mutex::Mutex>>,
-    pub wide_operands: Vec<u128>,
-}
 
 /// How long a call may wait.
 #[derive(Clone, Copy)]
@@ -91,7 +70,7 @@ fn status(result: Result<(), c_int>) -> c_int {
 
 /// Gives up on a wait that only another process could end.
 fn refuse_if_shared(rt: &mut Entry, shared: bool, what: &str) {
-    if shared && rt.outside.has_relatives {
+    if shared && rt.external.has_other_processes {
         rt.abandon(format!(
             "a thread waits for {what} shared with another process, which c11trace does not model"
         ));

@@ -6,7 +6,7 @@ use std::ffi::c_int;
 use libc::{clockid_t, timespec};
 
 use super::{Limit, refuse_if_shared, status};
-use crate::execution::wait::{What, Woke};
+use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
@@ -55,7 +55,7 @@ pub fn lock(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<(), c_int
         rt.plain(pc, mutex.cast::<u8>().span(1), false);
     }
     if state.kind & ROBUST != 0 {
-        rt.thread().library.robust.push(mutex);
+        rt.thread().robust_mutexes.push(mutex.cast());
     }
     if state.health == OWNER_DIED { Err(libc::EOWNERDEAD) } else { Ok(()) }
 }
@@ -79,12 +79,12 @@ fn contend(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<bool, c_in
             _ => {}
         }
     }
-    let what = What::Mutex(mutex.address() + std::mem::offset_of!(Mutex, owner) as u64);
+    let what = WaitKind::Mutex(mutex.address() + std::mem::offset_of!(Mutex, owner) as u64);
     while mutex.read().owner != 0 {
         let deadline = limit.deadline(rt)?;
         refuse_if_shared(rt, state.kind & (SHARED | ROBUST) == SHARED, "a mutex");
         mutex.update(|state| state.contended = true);
-        if rt.block(Key::at(mutex.address()), what, deadline) == Woke::TimedOut
+        if rt.block(Key::at(mutex.address()), what, deadline) == WakeReason::TimedOut
             && mutex.read().owner != 0
         {
             return Err(libc::ETIMEDOUT);
@@ -105,7 +105,7 @@ pub fn unlock(rt: &mut Entry, mutex: Ptr<Mutex>) -> Result<(), c_int> {
         return Ok(());
     }
     if state.kind & ROBUST != 0 {
-        rt.thread().library.robust.retain(|held| held.address() != mutex.address());
+        rt.thread().robust_mutexes.retain(|held| held.address() != mutex.address());
         if state.health == OWNER_DIED {
             state.health = BEYOND_RECOVERY;
         }
@@ -126,7 +126,8 @@ fn give_up(rt: &mut Entry, mutex: Ptr<Mutex>, state: Mutex) {
 
 /// Passes on the robust mutexes of a thread that is ending.
 pub fn abandon_robust(rt: &mut Entry) {
-    for mutex in std::mem::take(&mut rt.thread().library.robust) {
+    for mutex in std::mem::take(&mut rt.thread().robust_mutexes).into_iter().map(Ptr::cast::<Mutex>)
+    {
         give_up(rt, mutex, Mutex { health: OWNER_DIED, ..mutex.read() });
     }
 }
@@ -137,7 +138,7 @@ fn spin_lock(rt: &mut Entry, word: Ptr<i32>, limit: Limit) -> Result<(), c_int> 
     let (key, pc) = (Key::at(word.address()), rt.site());
     while word.read() != 0 {
         limit.deadline(rt)?;
-        rt.block(key, What::SpinLock(word.address()), None);
+        rt.block(key, WaitKind::SpinLock(word.address()), None);
     }
     word.write(rt.thread().id);
     rt.lock(pc, key);
@@ -150,7 +151,7 @@ fn lock_stream(rt: &mut Entry, stream: Ptr, limit: Limit) -> Result<(), c_int> {
     let (key, me, pc) = (Key::at(stream.address()), rt.me, rt.site());
     while rt.objects.holders(key).iter().any(|&holder| holder != me) {
         limit.deadline(rt)?;
-        rt.block(key, What::Stream, None);
+        rt.block(key, WaitKind::Stream, None);
     }
     rt.holders_mut(key).push(me);
     rt.acquire(pc, key);

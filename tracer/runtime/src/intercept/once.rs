@@ -7,8 +7,8 @@ use std::ffi::c_int;
 
 use c11trace_format::Order;
 
-use crate::execution::wait::What;
-use crate::execution::{Entry, Key, Place};
+use crate::execution::wait::WaitKind;
+use crate::execution::{Access, Entry, Key};
 use crate::platform::pointer::Ptr;
 
 const NEW: u8 = 0;
@@ -24,7 +24,7 @@ fn begin(rt: &mut Entry, state: Ptr<u8>) -> bool {
         rt.sync_step(state.address());
     }
     while state.read() == RUNNING {
-        rt.block(key, What::Once, None);
+        rt.block(key, WaitKind::Once, None);
     }
     if state.read() == NEW {
         rt.objects.end(key);
@@ -78,7 +78,7 @@ intercept! {
     pub fn pthread_once(rt, control: Ptr<u8>, routine: extern "C-unwind" fn()) -> c_int {
         if begin(rt, control) {
             let attempt = Attempt { key: Key::at(control.address()), state: control };
-            rt.outside(|| routine());
+            rt.in_program(|| routine());
             std::mem::forget(attempt);
             end(rt, control, DONE);
         }
@@ -90,7 +90,7 @@ intercept! {
         let (key, me, pc) = (Key::at(flag.address()), rt.me, rt.site());
         rt.sync_step(flag.address());
         while !rt.objects.holders(key).is_empty() {
-            rt.block(key, What::Once, None);
+            rt.block(key, WaitKind::Once, None);
         }
         rt.acquire(pc, key);
         if flag.read() == u64::MAX {
@@ -98,9 +98,9 @@ intercept! {
         }
         rt.holders_mut(key).push(me);
         let attempt = Attempt { key, state: Ptr::NULL };
-        rt.outside(|| routine(argument));
+        rt.in_program(|| routine(argument));
         std::mem::forget(attempt);
-        rt.store(Place { span: flag.span(1), pc }, Order::Release, u64::MAX.into());
+        rt.store(Access { span: flag.span(1), pc }, Order::Release, u64::MAX.into());
         hand_on(rt, key);
     }
 
@@ -115,7 +115,7 @@ intercept! {
 
     fn __cxa_guard_release(rt, guard: Ptr<u8>) {
         let pc = rt.site();
-        rt.store(Place { span: guard.span(1), pc }, Order::Release, 1);
+        rt.store(Access { span: guard.span(1), pc }, Order::Release, 1);
         end(rt, state_of(guard), DONE);
     }
 

@@ -4,12 +4,13 @@ use std::ffi::c_int;
 
 use libc::{POLLERR, POLLHUP, POLLIN, POLLOUT, POLLPRI, epoll_event, pollfd, timespec, timeval};
 
-use super::channels::{Anonymous, made};
+use super::channels::made;
 use super::signal::with_mask;
 use super::time::{of_timeval, to_timeval};
+use crate::execution::descriptors::Anonymous;
 use crate::execution::time::nanoseconds;
-use crate::execution::wait::Woke;
-use crate::execution::{Entry, Key, outside};
+use crate::execution::wait::WakeReason;
+use crate::execution::{Entry, Key, external};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{error, syscall, to_int};
 
@@ -37,7 +38,7 @@ fn wait(
     let deadline = time.and_then(|time| rt.clock.after(time));
     let private = descriptors.iter().all(|watched| watched.fd < 0 || rt.is_private(watched.fd));
     if !private {
-        rt.outside.polled_at = rt.scheduler.steps();
+        rt.external.polled_at = rt.scheduler.steps();
     }
     with_mask(rt, mask, |rt| {
         loop {
@@ -47,7 +48,7 @@ fn wait(
                 return ready;
             }
             rt.thread().signals.handled = None;
-            if rt.wait_for_descriptors(descriptors, private, deadline) == Woke::TimedOut {
+            if rt.wait_for_descriptors(descriptors, private, deadline) == WakeReason::TimedOut {
                 return look();
             }
             if rt.thread().signals.handled.is_some() {
@@ -64,7 +65,7 @@ fn found_ready(rt: &mut Entry, descriptor: c_int) {
 
 fn poll_all(rt: &mut Entry, descriptors: &mut [pollfd], time: Time, mask: Ptr<u64>) -> isize {
     let watched = descriptors.to_vec();
-    let result = wait(rt, &watched, time, mask, || outside::poll(descriptors, 0));
+    let result = wait(rt, &watched, time, mask, || external::poll(descriptors, 0));
     for ready in descriptors.iter().filter(|watched| result > 0 && watched.revents & !POLLOUT != 0)
     {
         found_ready(rt, ready.fd);
@@ -119,7 +120,7 @@ fn select_sets(
 }
 
 fn watched_by(rt: &mut Entry, epoll: c_int) -> Option<&mut Vec<(c_int, u64)>> {
-    match rt.libraries.channels.anonymous.get_mut(&epoll)? {
+    match rt.descriptors.anonymous.get_mut(&epoll)? {
         Anonymous::Epoll(watched) => Some(watched),
         _ => None,
     }

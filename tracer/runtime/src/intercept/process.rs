@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::Outcome;
 
-use crate::execution::wait::What;
+use crate::execution::wait::WaitKind;
 use crate::execution::{Entry, Key};
-use crate::launch::watchdog::Pulse;
+use crate::platform::heartbeat::Heartbeat;
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, error, syscall, to_int};
 
@@ -31,15 +31,15 @@ fn jump(rt: &mut Entry, buffer: JumpBuffer, value: c_int) -> ! {
         }
     }
     let jump = real!("siglongjmp", extern "C" fn(JumpBuffer, c_int) -> !);
-    rt.outside(|| jump(buffer, value))
+    rt.in_program(|| jump(buffer, value))
 }
 
 /// Ends the trace, and takes the ending back if the program is still there afterwards.
 fn replace(rt: &mut Entry, exec: impl FnOnce() -> c_int) -> c_int {
     let before = rt.write_ending(Outcome::Replaced, Vec::new());
-    rt.pulse.listening.store(true, Relaxed);
+    rt.heartbeat.listening.store(true, Relaxed);
     let result = exec();
-    rt.pulse.listening.store(false, Relaxed);
+    rt.heartbeat.listening.store(false, Relaxed);
     if let (Some(length), Some(writer)) = (before, &mut rt.recorder.writer) {
         writer.sink().truncate(length);
     }
@@ -49,7 +49,7 @@ fn replace(rt: &mut Entry, exec: impl FnOnce() -> c_int) -> c_int {
 /// Repeats a call that does not block until it finds a child, or fails.
 fn await_child(rt: &mut Entry, flags: c_int, look: impl Fn(c_int) -> Option<isize>) -> c_int {
     rt.sync_step(0);
-    rt.outside.has_relatives = true;
+    rt.external.has_other_processes = true;
     loop {
         rt.test_cancel();
         if let Some(result) = look(flags | libc::WNOHANG) {
@@ -60,7 +60,7 @@ fn await_child(rt: &mut Entry, flags: c_int, look: impl Fn(c_int) -> Option<isiz
             return 0;
         }
         rt.thread().signals.handled = None;
-        rt.block(Key::OUTSIDE, What::Child, None);
+        rt.block(Key::EXTERNAL, WaitKind::Child, None);
         if rt.thread().signals.handled == Some(false) {
             return to_int(look(flags | libc::WNOHANG).unwrap_or(error(libc::EINTR)));
         }
@@ -109,9 +109,9 @@ macro_rules! spawns {
     ($($name:ident($($argument:ident),*) -> $result:ty;)*) => {$(
         intercept! {
             fn $name(rt, $($argument: Ptr),*) -> $result {
-                rt.outside.has_relatives = true;
+                rt.external.has_other_processes = true;
                 let spawn = real!(stringify!($name), extern "C" fn($(spawns!(@ $argument)),*) -> $result);
-                rt.outside(|| spawn($($argument),*))
+                rt.in_program(|| spawn($($argument),*))
             }
         }
     )*};
@@ -131,7 +131,7 @@ intercept! {
         }
         rt.end_trace(Outcome::Assertion { expression: expression.text(), file: file.text(), line }, threads);
         let fail = real!("__assert_fail", extern "C" fn(Ptr, Ptr, u32, Ptr) -> !);
-        rt.outside(|| fail(expression, file, line, function))
+        rt.in_program(|| fail(expression, file, line, function))
     }
 
     fn _exit(rt, status: c_int) -> ! {
@@ -148,17 +148,17 @@ intercept! {
         let site = rt.site();
         rt.exited(status, Some(site));
         let exit = real!("quick_exit", extern "C" fn(c_int) -> !);
-        rt.outside(|| exit(status))
+        rt.in_program(|| exit(status))
     }
 
     /// The library's `fork` runs the program's handlers around the system call, and they may use the
     /// runtime. The child's state is therefore set by the first of them.
     fn fork(rt) -> c_int {
         rt.sync_step(0);
-        rt.outside.has_relatives = true;
+        rt.external.has_other_processes = true;
         rt.thread().pins += 1;
         let fork = real!("fork", extern "C" fn() -> c_int);
-        let child = rt.outside(|| fork());
+        let child = rt.in_program(|| fork());
         rt.thread().pins -= 1;
         child
     }
@@ -215,7 +215,7 @@ pub fn prepare_for_fork() {
     extern "C" fn in_child() {
         let Some(mut rt) = Entry::new() else { return };
         (rt.recorder.writer, rt.recorder.trap) = (None, None);
-        (rt.pulse, rt.pid, rt.explored) = (Pulse::private(), sys::pid(), false);
+        (rt.heartbeat, rt.pid, rt.explored) = (Heartbeat::private(), sys::pid(), false);
         rt.signals.pending = 0;
         rt.set_interval_timer(None);
         rt.keep_only_this_thread();

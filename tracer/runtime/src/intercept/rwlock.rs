@@ -5,7 +5,7 @@ use std::ffi::c_int;
 use libc::{clockid_t, timespec};
 
 use super::{Limit, status};
-use crate::execution::wait::{What, Woke};
+use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
@@ -32,7 +32,9 @@ fn lock(rt: &mut Entry, lock: Ptr<Lock>, write: bool, limit: Limit) -> Result<()
         if lock.read().writer == id {
             return Err(libc::EDEADLK);
         }
-        if rt.block(writers, What::ReadWriteLock, deadline) == Woke::TimedOut && is_taken() {
+        if rt.block(writers, WaitKind::ReadWriteLock, deadline) == WakeReason::TimedOut
+            && is_taken()
+        {
             return Err(libc::ETIMEDOUT);
         }
     }

@@ -5,7 +5,7 @@ use std::ffi::c_int;
 use libc::{clockid_t, timespec};
 
 use super::{Limit, refuse_if_shared};
-use crate::execution::wait::{What, Woke};
+use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{error, to_int};
@@ -33,11 +33,11 @@ fn take(rt: &mut Entry, semaphore: Ptr<Semaphore>, limit: Limit) -> Result<(), c
             .deadline(rt)
             .map_err(|why| if why == libc::EBUSY { libc::EAGAIN } else { why })?;
         refuse_if_shared(rt, semaphore.read().shared != 0, "a semaphore");
-        match rt.block_interruptibly(key, What::Semaphore, deadline) {
+        match rt.block_interruptibly(key, WaitKind::Semaphore, deadline) {
             _ if semaphore.read().value > 0 => break,
-            Woke::TimedOut => return Err(libc::ETIMEDOUT),
-            Woke::Interrupted => return Err(libc::EINTR),
-            Woke::Notified => {}
+            WakeReason::TimedOut => return Err(libc::ETIMEDOUT),
+            WakeReason::Interrupted => return Err(libc::EINTR),
+            WakeReason::Notified => {}
         }
     }
     let pc = rt.site();

@@ -5,17 +5,19 @@ use std::ffi::c_int;
 use c11trace_format::ThreadId;
 use libc::{siginfo_t, timespec};
 
-use crate::execution::signals::{Action, bit};
+use crate::execution::signal_handler;
+use crate::execution::signals::Action;
 use crate::execution::time::nanoseconds;
-use crate::execution::wait::{What, Woke};
+use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
-use crate::launch::{catcher, watchdog};
+use crate::platform::heartbeat::WATCHDOG_SIGNAL;
 use crate::platform::pointer::{Ptr, Zeroed};
+use crate::platform::signal::bit;
 use crate::platform::sys::{error, syscall, to_int};
 
 const UNSTOPPABLE: u64 = bit(libc::SIGKILL) | bit(libc::SIGSTOP);
 /// The C library's two, and the watchdog's.
-const RESERVED: u64 = bit(32) | bit(33) | bit(watchdog::SIGNAL);
+const RESERVED: u64 = bit(32) | bit(33) | bit(WATCHDOG_SIGNAL);
 
 fn is_free(signal: c_int) -> bool {
     (1..=64).contains(&signal) && (UNSTOPPABLE | RESERVED) & bit(signal) == 0
@@ -28,7 +30,7 @@ fn catch_all(rt: &mut Entry, set: u64) {
         if rt.signals.actions[signal as usize].handler == libc::SIG_DFL
             && !(libc::SIGTSTP..=libc::SIGTTOU).contains(&signal)
         {
-            catcher::route(&mut rt.signals, signal, true);
+            signal_handler::route(&mut rt.signals, signal, true);
         }
     }
 }
@@ -54,7 +56,7 @@ fn set_action(rt: &mut Entry, signal: c_int, action: Action) {
     rt.release(pc, Key::signal(signal));
     rt.signals.actions[signal as usize] = action;
     let awaited = action.handler == libc::SIG_DFL && rt.thread().signals.mask & bit(signal) != 0;
-    catcher::route(&mut rt.signals, signal, awaited);
+    signal_handler::route(&mut rt.signals, signal, awaited);
 }
 
 fn replace_handler(rt: &mut Entry, signal: c_int, handler: usize, flags: c_int) -> isize {
@@ -94,7 +96,7 @@ fn await_handler(rt: &mut Entry) -> c_int {
     rt.sync_step(0);
     while rt.thread().signals.handled.is_none() {
         rt.test_cancel();
-        rt.block(Key::OUTSIDE, What::Signal, None);
+        rt.block(Key::EXTERNAL, WaitKind::Signal, None);
     }
     to_int(error(libc::EINTR))
 }
@@ -114,7 +116,7 @@ fn await_signal(rt: &mut Entry, set: u64, time: Option<u64>) -> isize {
             return error(if timed_out { libc::EAGAIN } else { libc::EINTR });
         }
         rt.thread().signals.awaited = set;
-        timed_out = rt.block(Key::OUTSIDE, What::Signal, deadline) == Woke::TimedOut;
+        timed_out = rt.block(Key::EXTERNAL, WaitKind::Signal, deadline) == WakeReason::TimedOut;
         rt.thread().signals.awaited = 0;
     }
 }
@@ -196,7 +198,7 @@ intercept! {
 
     fn kill(rt, process: c_int, signal: c_int) -> c_int {
         rt.sync_step(0);
-        to_int(if process == rt.pid { send(rt, signal, None) } else { rt.outside(|| syscall!(SYS_kill, process, signal)) })
+        to_int(if process == rt.pid { send(rt, signal, None) } else { rt.in_program(|| syscall!(SYS_kill, process, signal)) })
     }
 
     fn pause(rt) -> c_int {

@@ -54,9 +54,9 @@ intercept! {
         }
         if !rt.channel(descriptor).local {
             let open = real!("fdopen", extern "C" fn(c_int, Ptr) -> Ptr);
-            return rt.outside(|| open(descriptor, mode));
+            return rt.in_program(|| open(descriptor, mode));
         }
-        let stream = rt.outside(|| fopencookie(descriptor as u64, mode, Functions { read, write, seek, close }));
+        let stream = rt.in_program(|| fopencookie(descriptor as u64, mode, Functions { read, write, seek, close }));
         if !stream.is_null() {
             stream.field(FILENO).write(descriptor);
         }

@@ -101,7 +101,7 @@ intercept! {
         if event.get().is_some_and(|event| event.sigev_notify == libc::SIGEV_THREAD) {
             rt.abandon("`timer_create` with SIGEV_THREAD starts a thread inside the C library, which c11trace does not model".into());
         }
-        rt.outside.has_relatives = true;
+        rt.external.has_other_processes = true;
         real!("timer_create", extern "C" fn(c_int, Ptr<libc::sigevent>, Ptr) -> c_int)(clock, event, timer)
     }
 }

@@ -8,24 +8,10 @@ use c11trace_model::Kind;
 use libc::{clockid_t, pthread_attr_t, timespec};
 
 use super::{Limit, keys, mutex, status};
-use crate::execution::wait::{What, Woke};
+use crate::execution::lifecycle::{CleanupBuffer, Routine};
+use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
-
-pub type Routine = extern "C-unwind" fn(u64) -> u64;
-
-#[derive(Default)]
-pub struct Life {
-    start: Option<(Routine, u64)>,
-    result: u64,
-    /// Whether it is unwinding from `pthread_exit` or a cancellation.
-    exiting: bool,
-    /// Remembers the C library's chain of cleanup handlers as it was at the start.
-    first_cleanup: CleanupBuffer,
-}
-
-/// A `__pthread_unwind_buf_t`.
-type CleanupBuffer = [u64; 13];
 
 // What `pthread_cleanup_push` and `pthread_cleanup_pop` call in C. The first saves the head of the
 // chain in the buffer, and the second puts it back.
@@ -36,12 +22,12 @@ unsafe extern "C" {
 
 /// Ends the thread when `pthread_exit` has unwound its stack this far. The C library would go on to
 /// end the kernel thread, which all the others need.
-struct Floor;
+struct UnwindStop;
 
-impl Drop for Floor {
+impl Drop for UnwindStop {
     fn drop(&mut self) {
         if let Some(mut rt) = Entry::new()
-            && rt.thread().library.life.exiting
+            && rt.thread().lifecycle.exiting
         {
             finish(&mut rt);
         }
@@ -50,36 +36,36 @@ impl Drop for Floor {
 
 /// Runs `main`, which may call `pthread_exit` too.
 pub fn run_main(main: impl FnOnce() -> c_int) -> c_int {
-    let _floor = Floor;
+    let _stop = UnwindStop;
     main()
 }
 
 extern "C-unwind" fn body() -> ! {
-    let _floor = Floor;
+    let _stop = UnwindStop;
     let mut rt = Entry::seize();
     rt.begin_thread();
-    __pthread_register_cancel(&mut rt.thread().library.life.first_cleanup);
-    __pthread_unregister_cancel(&mut rt.thread().library.life.first_cleanup);
+    __pthread_register_cancel(&mut rt.thread().lifecycle.first_cleanup);
+    __pthread_unregister_cancel(&mut rt.thread().lifecycle.first_cleanup);
     if rt.signals.may_be_pending {
         rt.take_signals();
     }
-    let (routine, argument) = rt.thread().library.life.start.expect("its creator set it");
-    rt.thread().library.life.result = rt.outside(|| routine(argument));
+    let (routine, argument) = rt.thread().lifecycle.start.expect("its creator set it");
+    rt.thread().lifecycle.result = rt.in_program(|| routine(argument));
     finish(&mut rt)
 }
 
 fn finish(rt: &mut Entry) -> ! {
     rt.caller.slot = 0;
     rt.calls.unwind_to(u64::MAX);
-    rt.thread().library.life.exiting = false;
-    rt.thread().library.cancel.disabled = true;
+    rt.thread().lifecycle.exiting = false;
+    rt.thread().cancellation.disabled = true;
     // Unwinding leaves the chain pointing at dead frames, and the next thread has this control block.
-    __pthread_unregister_cancel(&mut rt.thread().library.life.first_cleanup);
+    __pthread_unregister_cancel(&mut rt.thread().lifecycle.first_cleanup);
     keys::run_destructors(rt);
     mutex::abandon_robust(rt);
     if rt.threads.live == 1 {
         // SAFETY: the last thread ends the process, as POSIX says.
-        rt.outside(|| unsafe { libc::exit(0) });
+        rt.in_program(|| unsafe { libc::exit(0) });
     }
     rt.end_thread()
 }
@@ -100,11 +86,11 @@ pub fn join(rt: &mut Entry, handle: u64, limit: Limit) -> Result<u64, c_int> {
         // A wait that can end in another way promises nothing about what the thread will know.
         let certain = deadline.is_none() && !rt.signals.may_be_pending;
         rt.memory.await_join(me, certain.then_some(child));
-        let woke = rt.block(Key::thread(child), What::Join(child), deadline);
-        if woke != Woke::Notified {
+        let woke = rt.block(Key::thread(child), WaitKind::Join(child), deadline);
+        if woke != WakeReason::Notified {
             rt.memory.await_join(me, None);
         }
-        if woke == Woke::TimedOut && rt.threads[child].live {
+        if woke == WakeReason::TimedOut && rt.threads[child].live {
             return Err(libc::ETIMEDOUT);
         }
     }
@@ -113,7 +99,7 @@ pub fn join(rt: &mut Entry, handle: u64, limit: Limit) -> Result<u64, c_int> {
     rt.note(pc, Op::Join { child });
     rt.scheduler.progress();
     rt.threads.vacate(child);
-    Ok(rt.threads[child].library.life.result)
+    Ok(rt.threads[child].lifecycle.result)
 }
 
 fn join_into(rt: &mut Entry, handle: u64, result: Ptr<u64>, limit: Limit) -> c_int {
@@ -158,7 +144,7 @@ intercept! {
         let (pc, (stack_size, detached)) = (rt.site(), attributes_of(attributes));
         let Some(child) = rt.spawn(pc, stack_size, body) else { return libc::EAGAIN };
         let child = &mut rt.threads[child];
-        (child.library.life.start, child.detached) = (Some((routine, argument)), detached);
+        (child.lifecycle.start, child.detached) = (Some((routine, argument)), detached);
         handle.write(child.handle);
         // The child may run before the plain accesses that follow.
         rt.step(Kind::Spawn, 0);
@@ -166,11 +152,7 @@ intercept! {
     }
 
     pub fn pthread_exit(rt, result: u64) -> ! {
-        let life = &mut rt.thread().library.life;
-        (life.result, life.exiting) = (result, true);
-        rt.thread().library.cancel.disabled = true;
-        let unwind = real!("pthread_exit", extern "C-unwind" fn(u64) -> !);
-        rt.outside(|| unwind(result))
+        rt.exit_thread(result)
     }
 
     fn pthread_join(rt, handle: u64, result: Ptr<u64>) -> c_int {

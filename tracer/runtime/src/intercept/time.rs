@@ -5,7 +5,7 @@ use std::ffi::c_int;
 use libc::{CLOCK_REALTIME, clockid_t, itimerval, timespec, timeval};
 
 use crate::execution::time::{Instant, nanoseconds};
-use crate::execution::wait::{What, Woke};
+use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, SECOND, error, syscall, to_int};
@@ -43,7 +43,8 @@ fn sleep_until(rt: &mut Entry, deadline: Option<Instant>) -> Result<(), u64> {
     loop {
         rt.test_cancel();
         rt.thread().signals.handled = None;
-        if rt.block(key, What::Sleep, deadline.map(|deadline| deadline + overrun)) == Woke::TimedOut
+        if rt.block(key, WaitKind::Sleep, deadline.map(|deadline| deadline + overrun))
+            == WakeReason::TimedOut
         {
             return Ok(());
         }

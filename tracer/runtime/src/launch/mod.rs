@@ -1,9 +1,8 @@
 //! Getting from the program's first hook to an execution, by itself or under `c11run`.
 
-pub mod catcher;
 mod process;
 mod server;
-pub mod watchdog;
+mod watchdog;
 
 use std::ffi::CString;
 use std::io;
@@ -12,18 +11,19 @@ use c11trace_format::control::{self, PLAN_VARIABLE, Plan, SERVER_VARIABLE};
 use c11trace_format::options::{self, Options};
 use c11trace_format::{Compression, Encoder, Header, Writer};
 
+use crate::execution::signal_handler;
 use crate::execution::sink::Sink;
-use crate::execution::{Entry, Execution, Modules, Recorder, Stage};
+use crate::execution::{Entry, Execution, Modules, Recorder, Setup};
 use crate::platform::context::Pool;
+use crate::platform::heartbeat::Heartbeat;
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, Descriptor};
-use watchdog::Pulse;
 
 /// The path that asks for no trace at all.
 const NO_TRACE: &str = "/dev/null";
 
 /// Makes the execution. Under `c11run` this returns in each forked child, and never in the server.
-pub fn start() -> Execution {
+fn start() -> Execution {
     let errno = sys::errno().read();
     std::panic::set_hook(Box::new(|panic| {
         sys::fail(
@@ -33,22 +33,22 @@ pub fn start() -> Execution {
     }));
     run_at_exit();
     crate::intercept::prepare_for_fork();
-    let mut stage = Stage {
+    let mut setup = Setup {
         modules: Modules::list(),
         pool: Pool::default(),
-        signals: catcher::install(),
+        signals: signal_handler::install(),
         main_stack: process::main_stack(),
-        pulse: Pulse::private(),
+        heartbeat: Heartbeat::private(),
     };
     // With a second thread in its past, the C++ library takes the same paths from the start.
-    stage.pool.stock(1);
+    setup.pool.stock(1);
     let (encoder, command) = (Encoder::default(), process::command());
     // The first checksum asks the processor for its features, which is slow in a virtual machine.
     drop(Writer::new(io::sink(), &Header::default(), Compression::InMemory));
     let server = process::take_variable(SERVER_VARIABLE);
     let (plan, shared) = match &server {
         Some(descriptors) => {
-            let (plan, sink) = server::serve(descriptors, &mut stage);
+            let (plan, sink) = server::serve(descriptors, &mut setup);
             (plan, Some(sink))
         }
         None => (own_plan(), None),
@@ -61,7 +61,7 @@ pub fn start() -> Execution {
         *options.seed.get_or_insert_with(|| (sys::real_time() ^ sys::pid() as u64) % 1_000_000_000);
     let compression = if shared.is_some() { Compression::InMemory } else { Compression::Fast };
     let sink = shared.or_else(|| {
-        watchdog::start_thread(stage.pulse, options.timeout);
+        watchdog::start_thread(setup.heartbeat, options.timeout);
         own_sink(&options, command.first().map_or(&[], Vec::as_slice), plan.trap.is_some())
     });
     let header = Header {
@@ -70,6 +70,7 @@ pub fn start() -> Execution {
         options: options.to_string(),
         command,
         changes: plan.changes.clone(),
+        process: None,
     };
     let writer = sink.map(|sink| Writer::new(sink, &header, compression)).transpose();
     let writer = writer.unwrap_or_else(|why| {
@@ -77,7 +78,7 @@ pub fn start() -> Execution {
         sys::fail(2, &format!("cannot write {name}: {why}"))
     });
     let recorder = Recorder::new(encoder, writer, plan.trap);
-    let execution = Execution::new(stage, options, plan, recorder, server.is_some());
+    let execution = Execution::new(setup, options, plan, recorder, server.is_some());
     sys::errno().write(errno);
     execution
 }

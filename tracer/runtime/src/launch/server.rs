@@ -7,27 +7,28 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use c11trace_format::Options;
 use c11trace_format::control::{self, Done, Hello, PROTOCOL, Plan, TRACE_OFFSET};
 
-use super::watchdog::{self, Pulse, Watch};
-use crate::execution::Stage;
-use crate::execution::signals::bit;
+use super::watchdog::{self, Watch};
+use crate::execution::Setup;
 use crate::execution::sink::{Sink, Target};
+use crate::platform::heartbeat::Heartbeat;
 use crate::platform::pointer::Ptr;
-use crate::platform::region::place;
+use crate::platform::region::layout;
+use crate::platform::signal::bit;
 use crate::platform::sys::{self, Descriptor, syscall};
 
 /// The most that one execution's trace may take. Only what is written costs memory.
 const SHARED_BYTES: u64 = 2 << 30;
 
 /// Returns in each child, with its plan and the place for its trace.
-pub fn serve(descriptors: &[u8], stage: &mut Stage) -> (Plan, Sink) {
+pub fn serve(descriptors: &[u8], setup: &mut Setup) -> (Plan, Sink) {
     let numbers: Vec<c_int> =
         String::from_utf8_lossy(descriptors).split(',').flat_map(str::parse).collect();
     let &[socket, memory] = &numbers[..] else {
         sys::fail(2, &format!("{} is for c11run's use; unset it", control::SERVER_VARIABLE))
     };
     let (shared, size) = map_shared(memory);
-    let pulse = Pulse::at(shared.cast());
-    stage.pulse = pulse;
+    let heartbeat = Heartbeat::at(shared.cast());
+    setup.heartbeat = heartbeat;
     let server = sys::pid();
     let mask = sys::mask_signals(libc::SIG_BLOCK, bit(libc::SIGCHLD));
     let mut plans = BufReader::with_capacity(1024, Descriptor(socket));
@@ -37,8 +38,8 @@ pub fn serve(descriptors: &[u8], stage: &mut Stage) -> (Plan, Sink) {
         let Ok(plan) = sent.and_then(|()| control::receive::<Plan>(&mut plans)) else {
             sys::exit(0)
         };
-        stage.pool.stock(pulse.contexts.load(Relaxed));
-        pulse.reset();
+        setup.pool.stock(heartbeat.contexts.load(Relaxed));
+        heartbeat.reset();
         // The library's own fork would forget the lenders of the contexts.
         let child = syscall!(SYS_clone, libc::SIGCHLD);
         if child == 0 {
@@ -51,16 +52,16 @@ pub fn serve(descriptors: &[u8], stage: &mut Stage) -> (Plan, Sink) {
             let target = Target::Shared {
                 start: shared.add(TRACE_OFFSET),
                 capacity: size - TRACE_OFFSET as u64,
-                pulse,
+                heartbeat,
             };
             return (plan, Sink { target, bytes: 0 });
         }
         let child = sys::to_io(child)
             .unwrap_or_else(|why| sys::fail(2, &format!("cannot fork an execution: {why}")));
-        let status = wait_for(child as c_int, pulse, &plan);
+        let status = wait_for(child as c_int, heartbeat, &plan);
         sent = control::send(
             Descriptor(socket),
-            &Done { status, trace_bytes: pulse.trace_bytes.load(Acquire) },
+            &Done { status, trace_bytes: heartbeat.trace_bytes.load(Acquire) },
         );
     }
 }
@@ -74,7 +75,7 @@ fn map_shared(memory: c_int) -> (Ptr, u64) {
         let (protection, flags) =
             (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_NORESERVE);
         let start =
-            sys::to_io(syscall!(SYS_mmap, place::SHARED, size, protection, flags, memory, 0))
+            sys::to_io(syscall!(SYS_mmap, layout::SHARED, size, protection, flags, memory, 0))
                 .ok()?;
         Some((Ptr::at(start as u64), size))
     };
@@ -86,7 +87,7 @@ fn map_shared(memory: c_int) -> (Ptr, u64) {
     mapped.unwrap_or_else(|| sys::fail(2, "cannot map memory to share with c11run"))
 }
 
-fn wait_for(child: c_int, pulse: &'static Pulse, plan: &Plan) -> c_int {
+fn wait_for(child: c_int, heartbeat: &'static Heartbeat, plan: &Plan) -> c_int {
     let (mut status, mut watch) = (0, None);
     loop {
         let (mut set, mut tick) = (bit(libc::SIGCHLD), sys::timespec(watchdog::TICK));
@@ -96,7 +97,7 @@ fn wait_for(child: c_int, pulse: &'static Pulse, plan: &Plan) -> c_int {
         }
         if waited == sys::error(libc::EAGAIN) {
             let timeout = || plan.options.parse().map_or(0, |options: Options| options.timeout);
-            watch.get_or_insert_with(|| Watch::new(child, pulse, timeout())).tick();
+            watch.get_or_insert_with(|| Watch::new(child, heartbeat, timeout())).tick();
         }
     }
 }

@@ -8,16 +8,12 @@ use std::ffi::{CString, c_int};
 use std::io::Read;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
-use c11trace_format::control::TRACE_OFFSET;
-
+use crate::platform::heartbeat::{Heartbeat, Request, WATCHDOG_SIGNAL};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, Descriptor, SECOND, syscall};
 use crate::platform::{context, region};
 
-/// The signal by which the watcher speaks: `SIGRTMAX - 1`.
-pub const SIGNAL: c_int = 63;
 /// Nanoseconds between looks.
 pub const TICK: u64 = SECOND / 100;
 /// How long the kernel thread may be blocked while other threads wait for it.
@@ -25,57 +21,9 @@ const STUCK: u64 = 2 * SECOND;
 /// How long an execution has to end its trace once its time is up.
 const GRACE: u64 = 5 * SECOND;
 
-/// What the watcher's signal means.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Order {
-    LookForSpin,
-    Stuck,
-    TimeIsUp,
-}
-
-/// What an execution shows its watcher.
-#[derive(Default)]
-#[repr(C)]
-pub struct Pulse {
-    pub steps: AtomicU64,
-    pub trace_bytes: AtomicU64,
-    /// How many thread contexts it has needed, which the server then keeps ready.
-    pub contexts: AtomicU64,
-    pub threads: AtomicU32,
-    /// Whether the runtime is knowingly waiting for the outside, or the program has been replaced.
-    pub listening: AtomicBool,
-    order: AtomicU8,
-}
-
-const _: () = assert!(size_of::<Pulse>() <= TRACE_OFFSET);
-
-impl Pulse {
-    pub fn private() -> &'static Self {
-        Box::leak(Box::default())
-    }
-
-    pub fn at(shared: Ptr<Self>) -> &'static Self {
-        // SAFETY: the mapping is page-aligned and never unmapped. It starts as zeros, which are valid
-        // for every field, and is written only through this type.
-        unsafe { &*shared.raw() }
-    }
-
-    pub fn reset(&self) {
-        self.steps.store(0, Relaxed);
-        self.trace_bytes.store(0, Relaxed);
-        self.listening.store(false, Relaxed);
-        self.order.store(0, Relaxed);
-    }
-
-    pub fn order(&self) -> Order {
-        [Order::LookForSpin, Order::Stuck, Order::TimeIsUp]
-            [usize::from(self.order.load(Relaxed)) % 3]
-    }
-}
-
 pub struct Watch {
     process: c_int,
-    pulse: &'static Pulse,
+    heartbeat: &'static Heartbeat,
     status_file: CString,
     time_is_up: Option<u64>,
     steps: u64,
@@ -85,41 +33,46 @@ pub struct Watch {
 
 impl Watch {
     /// `timeout` is in seconds, or 0.
-    pub fn new(process: c_int, pulse: &'static Pulse, timeout: u32) -> Self {
+    pub fn new(process: c_int, heartbeat: &'static Heartbeat, timeout: u32) -> Self {
         let status_file =
             CString::new(format!("/proc/{process}/task/{process}/stat")).unwrap_or_default();
         let now = sys::real_time();
         let time_is_up = (timeout != 0).then(|| now + u64::from(timeout) * SECOND);
         Self {
             process,
-            pulse,
+            heartbeat,
             status_file,
             time_is_up,
-            steps: pulse.steps.load(Relaxed),
+            steps: heartbeat.steps.load(Relaxed),
             active_at: now,
         }
     }
 
     pub fn tick(&mut self) {
-        let (now, steps) = (sys::real_time(), self.pulse.steps.load(Relaxed));
+        let (now, steps) = (sys::real_time(), self.heartbeat.steps.load(Relaxed));
         if let Some(overdue) = self.time_is_up.and_then(|limit| now.checked_sub(limit)) {
-            return self
-                .send(Order::TimeIsUp, if overdue > GRACE { libc::SIGKILL } else { SIGNAL });
+            return self.send(
+                Request::TimeIsUp,
+                if overdue > GRACE { libc::SIGKILL } else { WATCHDOG_SIGNAL },
+            );
         }
         let moved = std::mem::replace(&mut self.steps, steps) != steps;
-        if moved || self.pulse.listening.load(Relaxed) || self.pulse.threads.load(Relaxed) < 2 {
+        if moved
+            || self.heartbeat.listening.load(Relaxed)
+            || self.heartbeat.threads.load(Relaxed) < 2
+        {
             self.active_at = now;
         } else if !self.is_blocked() {
             self.active_at = now;
-            self.send(Order::LookForSpin, SIGNAL);
+            self.send(Request::LookForSpin, WATCHDOG_SIGNAL);
         } else if now - self.active_at > STUCK {
             self.active_at = now;
-            self.send(Order::Stuck, SIGNAL);
+            self.send(Request::Stuck, WATCHDOG_SIGNAL);
         }
     }
 
-    fn send(&self, order: Order, signal: c_int) {
-        self.pulse.order.store(order as u8, Relaxed);
+    fn send(&self, request: Request, signal: c_int) {
+        self.heartbeat.set_request(request);
         syscall!(SYS_tgkill, self.process, self.process, signal);
     }
 
@@ -135,7 +88,7 @@ impl Watch {
 }
 
 /// Watches this process from a kernel thread of its own.
-pub fn start_thread(pulse: &'static Pulse, timeout: u32) {
+pub fn start_thread(heartbeat: &'static Heartbeat, timeout: u32) {
     extern "C" fn watch(watch: &Mutex<Watch>) -> ! {
         // With a table of its own, its looks at `/proc` take no number that the program expects.
         syscall!(SYS_close_range, 0, u32::MAX, libc::CLOSE_RANGE_UNSHARE);
@@ -148,8 +101,8 @@ pub fn start_thread(pulse: &'static Pulse, timeout: u32) {
     }
     // The program's thread-local variables take room at the top of every stack.
     const STACK: u64 = 8 << 20;
-    let state = Box::leak(Box::new(Mutex::new(Watch::new(sys::pid(), pulse, timeout))));
-    let stack = region::map(region::place::SHARED, STACK, libc::MAP_STACK);
+    let state = Box::leak(Box::new(Mutex::new(Watch::new(sys::pid(), heartbeat, timeout))));
+    let stack = region::map(region::layout::SHARED, STACK, libc::MAP_STACK);
     if stack
         .and_then(|start| context::start_kernel_thread(start..start + STACK, watch, state))
         .is_none()

@@ -4,9 +4,9 @@ use std::alloc::{GlobalAlloc, Layout};
 
 use super::global::Local;
 use super::pointer::Ptr;
-use super::region::{Region, place};
+use super::region::{Region, layout};
 
-static ARENA: Local<Region> = Local::new(Region::new(place::ARENA, 64 << 30));
+static ARENA: Local<Region> = Local::new(Region::new(layout::ARENA, 64 << 30));
 
 const ALIGNMENT: usize = 16;
 

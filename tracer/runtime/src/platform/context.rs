@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::fiber::thread_pointer;
 use super::pointer::{Ptr, Zeroed};
-use super::region::{self, PAGE, place};
+use super::region::{self, PAGE, layout};
 use super::sys::{self, syscall};
 
 /// The stack of a thread that asks for no more. A smaller one might not fit instrumented frames.
@@ -106,7 +106,7 @@ impl Pool {
         }
         if stack > USUAL_STACK {
             let size = stack.checked_next_multiple_of(PAGE)?.checked_add(2 * GUARD)?;
-            let context = make(place::LARGE_STACKS + self.large_bytes, size)?;
+            let context = make(layout::LARGE_STACKS + self.large_bytes, size)?;
             self.large_bytes += size;
             return Some(context);
         }
@@ -125,7 +125,7 @@ impl Pool {
         while self.made < count {
             // The odd size keeps the tops of the stacks out of one another's cache sets.
             let size = GUARD + USUAL_STACK + 3 * PAGE;
-            let Some(context) = make(place::STACKS + self.made * size, size) else { return };
+            let Some(context) = make(layout::STACKS + self.made * size, size) else { return };
             self.unused.push_back(context);
             self.made += 1;
         }

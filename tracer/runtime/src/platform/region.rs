@@ -5,7 +5,7 @@ use super::sys::{self, syscall};
 
 /// Where the runtime's mappings would like to be. These are hints: the kernel may choose elsewhere.
 /// Staying put makes addresses the same in every execution, and out of the way of the program's own.
-pub mod place {
+pub mod layout {
     const GIB: u64 = 1 << 30;
     const BASE: u64 = 0x2000_0000_0000;
     pub const ARENA: u64 = BASE;

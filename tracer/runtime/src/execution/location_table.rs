@@ -36,7 +36,7 @@ impl Recent {
 }
 
 #[derive(Default)]
-pub struct Cells {
+pub struct LocationTable {
     recent: Recent,
     words: FxHashMap<u64, Owners>,
     /// The keys of `words`.
@@ -47,7 +47,7 @@ pub struct Cells {
     pub wide: WideValues,
 }
 
-impl Cells {
+impl LocationTable {
     /// The location with exactly these bytes.
     #[inline(always)]
     pub fn find(&mut self, span: Span) -> Option<LocationId> {

@@ -11,14 +11,14 @@ use libc::pollfd;
 use rustc_hash::FxHashMap;
 
 use super::time::{Instant, Patience};
-use super::wait::{What, Woke};
+use super::wait::{WaitKind, WakeReason};
 use super::{Entry, Execution, Key};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, SECOND, syscall};
 
 /// Nanoseconds between looks at child processes, and steps between looks at descriptors.
 const CHILD_POLL: u64 = SECOND / 2000;
-const GLANCE: u64 = 4096;
+const POLL_STEPS: u64 = 4096;
 /// Nanoseconds that the kernel gets to deliver what the process has sent to itself.
 const DELIVERY: u64 = SECOND / 500;
 
@@ -30,15 +30,15 @@ struct Interest {
 }
 
 #[derive(Default)]
-pub struct Outside {
+pub struct External {
     interests: FxHashMap<ThreadId, Interest>,
     /// Whether another process may share this one's descriptors and memory.
-    pub has_relatives: bool,
+    pub has_other_processes: bool,
     /// The step at which the program last looked at something that another process may change.
     pub polled_at: u64,
     /// Whether the user has been told of a call that holds every thread up.
     pub has_warned: bool,
-    glanced_at: u64,
+    last_poll: u64,
 }
 
 /// Polls for at most this many nanoseconds.
@@ -60,11 +60,11 @@ impl Entry {
         descriptors: &[pollfd],
         private: bool,
         deadline: Option<Instant>,
-    ) -> Woke {
+    ) -> WakeReason {
         let me = self.me;
-        self.outside.interests.insert(me, Interest { descriptors: descriptors.to_vec(), private });
-        let woke = self.block(Key::OUTSIDE, What::Descriptors, deadline);
-        self.outside.interests.remove(&me);
+        self.external.interests.insert(me, Interest { descriptors: descriptors.to_vec(), private });
+        let woke = self.block(Key::EXTERNAL, WaitKind::Descriptors, deadline);
+        self.external.interests.remove(&me);
         woke
     }
 
@@ -75,10 +75,11 @@ impl Entry {
         if !self.scheduler.runnable().is_empty() {
             return;
         }
-        let (listening, alarm) = (self.may_hear_from_outside(), self.clock.next_alarm());
+        let (listening, alarm) = (self.awaits_external_event(), self.clock.next_alarm());
         match alarm {
             Some((deadline, patience))
-                if !listening || (patience == Patience::Sleep && !self.outside.has_relatives) =>
+                if !listening
+                    || (patience == Patience::Sleep && !self.external.has_other_processes) =>
             {
                 self.advance_to(deadline);
             }
@@ -94,26 +95,26 @@ impl Entry {
 }
 
 impl Execution {
-    fn waits_for(&self, what: What) -> impl Iterator<Item = ThreadId> {
-        let waiters = self.waiters.of(Key::OUTSIDE).iter().copied();
+    fn waits_for(&self, what: WaitKind) -> impl Iterator<Item = ThreadId> {
+        let waiters = self.waiters.of(Key::EXTERNAL).iter().copied();
         waiters.filter(move |&thread| {
             self.threads[thread].waiting.is_some_and(|waiting| waiting.what == what)
         })
     }
 
     fn interests(&self) -> impl Iterator<Item = (ThreadId, &Interest)> {
-        self.waits_for(What::Descriptors)
-            .filter_map(|thread| Some((thread, self.outside.interests.get(&thread)?)))
+        self.waits_for(WaitKind::Descriptors)
+            .filter_map(|thread| Some((thread, self.external.interests.get(&thread)?)))
     }
 
     /// Whether a blocked thread waits for something that another process, or a person, may bring.
-    pub(super) fn may_hear_from_outside(&self) -> bool {
-        let has_relatives = self.outside.has_relatives;
+    pub(super) fn awaits_external_event(&self) -> bool {
+        let has_other_processes = self.external.has_other_processes;
         let may_be_signalled =
-            has_relatives || (!self.explored && self.clock.next_alarm().is_none());
-        self.interests().any(|(_, interest)| has_relatives || !interest.private)
-            || self.waits_for(What::Child).next().is_some()
-            || (may_be_signalled && self.waits_for(What::Signal).next().is_some())
+            has_other_processes || (!self.explored && self.clock.next_alarm().is_none());
+        self.interests().any(|(_, interest)| has_other_processes || !interest.private)
+            || self.waits_for(WaitKind::Child).next().is_some()
+            || (may_be_signalled && self.waits_for(WaitKind::Signal).next().is_some())
     }
 
     fn awaited_descriptors(&self) -> Vec<pollfd> {
@@ -122,7 +123,7 @@ impl Execution {
 
     fn hears_only_itself(&self) -> bool {
         let is_settled = |awaited: &pollfd| awaited.fd < 0 || self.is_settled(awaited.fd);
-        !self.outside.has_relatives && self.awaited_descriptors().iter().all(is_settled)
+        !self.external.has_other_processes && self.awaited_descriptors().iter().all(is_settled)
     }
 
     /// Wakes the threads whose descriptors are ready.
@@ -131,18 +132,18 @@ impl Execution {
             |(_, interest): &(_, &Interest)| poll(&mut interest.descriptors.clone(), 0) > 0;
         let ready: Vec<ThreadId> =
             self.interests().filter(is_ready).map(|(thread, _)| thread).collect();
-        ready.into_iter().for_each(|thread| self.wake(thread, Woke::Notified));
+        ready.into_iter().for_each(|thread| self.wake(thread, WakeReason::Notified));
     }
 
     fn wake_parents(&mut self) {
-        let parents: Vec<ThreadId> = self.waits_for(What::Child).collect();
-        parents.into_iter().for_each(|thread| self.wake(thread, Woke::Notified));
+        let parents: Vec<ThreadId> = self.waits_for(WaitKind::Child).collect();
+        parents.into_iter().for_each(|thread| self.wake(thread, WakeReason::Notified));
     }
 
     /// Keeps threads that are busy from shutting the outside out.
-    pub(super) fn glance_outside(&mut self) {
-        if self.scheduler.steps() >= self.outside.glanced_at + GLANCE {
-            self.outside.glanced_at = self.scheduler.steps();
+    pub(super) fn poll_external(&mut self) {
+        if self.scheduler.steps() >= self.external.last_poll + POLL_STEPS {
+            self.external.last_poll = self.scheduler.steps();
             self.wake_ready();
             self.wake_parents();
         }
@@ -153,12 +154,12 @@ impl Execution {
         let mut descriptors = self.awaited_descriptors();
         // A signal that arrives just before the poll does not end it, so it is never long.
         let longest =
-            if self.waits_for(What::Child).next().is_some() { CHILD_POLL } else { SECOND / 10 };
+            if self.waits_for(WaitKind::Child).next().is_some() { CHILD_POLL } else { SECOND / 10 };
         let (now, start) = (self.clock.now(), sys::real_time());
         let time = deadline.map_or(longest, |deadline| deadline.saturating_sub(now).min(longest));
-        self.pulse.listening.store(true, Relaxed);
+        self.heartbeat.listening.store(true, Relaxed);
         poll(&mut descriptors, time);
-        self.pulse.listening.store(false, Relaxed);
+        self.heartbeat.listening.store(false, Relaxed);
         self.advance_to(now + (sys::real_time() - start).min(time));
         self.wake_parents();
     }

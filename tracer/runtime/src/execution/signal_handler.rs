@@ -3,16 +3,17 @@
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 
-use c11trace_format::{Options, Outcome, Pc};
+use c11trace_format::{Outcome, Pc};
 use libc::{REG_RAX, REG_RDI, REG_RIP, REG_RSP, siginfo_t, ucontext_t};
 
-use super::watchdog::{self, Order};
-use crate::execution::signals::{ARRIVED, Action, Signals, bit};
-use crate::execution::{Entry, Phase};
+use super::signals::{ARRIVED, Action, Signals};
+use super::{Entry, Phase};
 use crate::platform::context::GUARD;
 use crate::platform::export::{CALLER_REGISTERS, CALLER_SLOT, Caller};
 use crate::platform::filter::Filter;
-use crate::platform::pointer::{Ptr, Zeroed};
+use crate::platform::heartbeat::{Request, WATCHDOG_SIGNAL};
+use crate::platform::pointer::Ptr;
+use crate::platform::signal::{bit, die, kernel_action};
 use crate::platform::sys::{self, syscall};
 use crate::platform::{loader, region};
 
@@ -28,21 +29,9 @@ const FAULTS: u64 = bit(libc::SIGSEGV)
 /// Faults are handled here, since the thread's own stack may be what ran out.
 const ALTERNATE_STACK: u64 = 1 << 20;
 
-fn kernel_action(signal: c_int, handler: Option<usize>, flags: c_int) -> usize {
-    type Sigaction = extern "C" fn(c_int, Option<&libc::sigaction>, &mut libc::sigaction) -> c_int;
-    let new = handler.map(|handler| libc::sigaction {
-        sa_sigaction: handler,
-        sa_flags: flags,
-        ..Zeroed::zeroed()
-    });
-    let mut old = libc::sigaction::zeroed();
-    sys::keeping_errno(|| real!("sigaction", Sigaction)(signal, new.as_ref(), &mut old));
-    old.sa_sigaction
-}
-
 /// Catches every signal that would end the process, so that the trace is ended first.
 pub fn install() -> Signals {
-    if let Some(start) = region::map(region::place::STACKS - ALTERNATE_STACK, ALTERNATE_STACK, 0) {
+    if let Some(start) = region::map(region::layout::STACKS - ALTERNATE_STACK, ALTERNATE_STACK, 0) {
         syscall!(SYS_sigaltstack, Ptr::to(&mut [start, 0, ALTERNATE_STACK]), 0);
     }
     let inherited_mask = sys::mask_signals(libc::SIG_SETMASK, 0);
@@ -56,10 +45,10 @@ pub fn install() -> Signals {
         timer: None,
     };
     for signal in (1..32)
-        .chain([watchdog::SIGNAL])
+        .chain([WATCHDOG_SIGNAL])
         .filter(|&signal| !matches!(signal, libc::SIGKILL | libc::SIGSTOP))
     {
-        let ignored = kernel_action(signal, None, 0) == libc::SIG_IGN && signal != watchdog::SIGNAL;
+        let ignored = kernel_action(signal, None, 0) == libc::SIG_IGN && signal != WATCHDOG_SIGNAL;
         signals.actions[signal as usize].handler =
             if ignored { libc::SIG_IGN } else { libc::SIG_DFL };
         route(&mut signals, signal, false);
@@ -77,26 +66,12 @@ pub fn route(signals: &mut Signals, signal: c_int, awaited: bool) {
         kernel_action(signal, Some(action.handler), kept);
         return;
     }
-    let own_stack = FAULTS & bit(signal) != 0 || signal == watchdog::SIGNAL;
+    let own_stack = FAULTS & bit(signal) != 0 || signal == WATCHDOG_SIGNAL;
     let flags = (libc::SA_SIGINFO | libc::SA_NODEFER | kept)
         | if own_stack { libc::SA_ONSTACK } else { 0 }
         | if action.handler == libc::SIG_DFL { libc::SA_RESTART } else { 0 };
     signals.caught |= bit(signal);
     kernel_action(signal, Some(catch as *const () as usize), flags);
-}
-
-/// Ends the process by a signal's default action. An explored execution spares itself the core dump.
-pub fn die(signal: c_int, quickly: bool) -> ! {
-    if !quickly {
-        kernel_action(signal, Some(libc::SIG_DFL), 0);
-        sys::mask_signals(libc::SIG_UNBLOCK, bit(signal));
-        syscall!(SYS_tgkill, sys::pid(), sys::pid(), signal);
-    }
-    sys::exit(128 + signal)
-}
-
-pub fn time_is_up(options: &Options) -> Outcome {
-    Outcome::Timeout { reason: format!("it ran for more than {} s (timeout)", options.timeout) }
 }
 
 /// The registers of the code that a signal interrupted.
@@ -130,7 +105,7 @@ impl Interrupted {
 extern "C-unwind" fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Ptr<ucontext_t>) {
     let phase = Phase::now();
     if matches!(phase, Phase::Unstarted | Phase::Starting) {
-        return if signal != watchdog::SIGNAL {
+        return if signal != WATCHDOG_SIGNAL {
             die(signal, false)
         };
     }
@@ -138,8 +113,8 @@ extern "C-unwind" fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Ptr<uco
     let is_fault = FAULTS & bit(signal) != 0;
     if interrupted.in_runtime && !is_fault {
         match signal {
-            // The runtime sees the watchdog's other orders itself before long.
-            watchdog::SIGNAL => Filter::hide(),
+            // The runtime sees the watchdog's other requests itself before long.
+            WATCHDOG_SIGNAL => Filter::hide(),
             // This comes from the trace's own file, whose writer reports the error.
             libc::SIGXFSZ => {}
             _ => _ = ARRIVED.fetch_or(bit(signal), Relaxed),
@@ -150,7 +125,7 @@ extern "C-unwind" fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Ptr<uco
     let saved = [&CALLER_SLOT, &CALLER_REGISTERS].map(|word| (word, word.load(Relaxed)));
     let mut entry = Entry::seize();
     let errno = sys::errno().read();
-    if signal == watchdog::SIGNAL {
+    if signal == WATCHDOG_SIGNAL {
         obey_watchdog(&mut entry, interrupted);
     } else if entry.thread().signals.mask & bit(signal) != 0
         || !entry.run_handler(signal, info, context, true)
@@ -184,11 +159,11 @@ fn crash(entry: &mut Entry, signal: c_int, info: Ptr<siginfo_t>, interrupted: In
 }
 
 fn obey_watchdog(entry: &mut Entry, interrupted: Interrupted) {
-    match entry.pulse.order() {
-        Order::LookForSpin => Filter::hide(),
-        Order::Stuck => stuck(entry, interrupted),
-        Order::TimeIsUp => {
-            let (top, outcome) = (interrupted.top(entry), time_is_up(&entry.options));
+    match entry.heartbeat.request() {
+        Request::LookForSpin => Filter::hide(),
+        Request::Stuck => stuck(entry, interrupted),
+        Request::TimeIsUp => {
+            let (top, outcome) = (interrupted.top(entry), entry.time_is_up());
             entry.stop_at(&top, outcome);
         }
     }
@@ -227,7 +202,7 @@ fn stuck(entry: &mut Entry, interrupted: Interrupted) {
         let top = interrupted.top(entry);
         entry.stop_at(&top, Outcome::Abandoned { reason });
     }
-    if !std::mem::replace(&mut entry.outside.has_warned, true) {
+    if !std::mem::replace(&mut entry.external.has_warned, true) {
         sys::say(&format!("{reason} until it returns"));
     }
 }
