@@ -12,19 +12,28 @@ use std::io::{self, Read, Write};
 use bincode::{Decode, Encode};
 
 use crate::frame::{BINCODE, table_bytes};
-use crate::limits;
 use crate::tables::{Change, Choice};
+use crate::{limits, v1};
 
 /// The version of this protocol, and of the trace format that comes through it.
-pub const PROTOCOL: u32 = 1;
+pub const PROTOCOL: u32 = 2;
 /// The environment variable that makes a program a server.
 pub const SERVER_VARIABLE: &str = "C11TRACE_SERVER";
 /// The environment variable that names a file with one [`Plan`], as [`send`] writes it. The program
 /// carries it out in its own process, which suits a debugger.
 pub const PLAN_VARIABLE: &str = "C11TRACE_PLAN";
+/// The environment variable that names the folder through which an execution's other processes take
+/// part. Each reads the [`Plan`] in [`PLAN_FILE`], and writes its trace to a file there that has
+/// the process's [name](crate::Process::name).
+pub const FOLDER_VARIABLE: &str = "C11TRACE_EXECUTION";
+/// See [`FOLDER_VARIABLE`]. No process has this name.
+pub const PLAN_FILE: &str = "plan";
+/// Sent by `kill`, this signal asks a process to end its trace and exit. A server ignores it.
+pub const STOP_SIGNAL: i32 = 63;
 /// The ELF section that marks an instrumented program.
 pub const MARKER_SECTION: &str = ".c11trace";
-/// Where the trace starts in the memory file. The server keeps the bytes before it for itself.
+/// Where the trace starts in the memory file. The first eight bytes count the steps of the
+/// execution that is under way, and the server keeps the rest before the trace for itself.
 pub const TRACE_OFFSET: usize = 64;
 
 /// The server's first message.
@@ -46,6 +55,20 @@ pub struct Plan {
     /// Raise `SIGTRAP` at the event with this number, in the hook that records it. A number past the
     /// last event raises it where the execution ends, on the stack of a thread that is to blame.
     pub trap: Option<u32>,
+    /// The [name](crate::Process::name) of the process that the script, the trap and `events` are
+    /// for. It is empty for the first. The others choose by the seed.
+    pub process: String,
+    /// Cut the execution off after this many events.
+    pub events: Option<u32>,
+}
+
+impl Plan {
+    /// The nearest plan that a runtime of an earlier protocol understands.
+    #[must_use]
+    pub fn for_protocol(&self, protocol: u32) -> Self {
+        let options = if protocol == 1 { v1::options(&self.options) } else { self.options.clone() };
+        Self { options, ..self.clone() }
+    }
 }
 
 /// An execution is over.

@@ -16,6 +16,7 @@ pub mod options;
 mod reader;
 mod sites;
 mod tables;
+mod v1;
 mod writer;
 
 pub use codec::Encoder;

@@ -19,6 +19,19 @@ pub struct Notes {
     pub variables: Vec<VariableNote>,
     /// The lines of source that they show.
     pub sources: Vec<SourceNote>,
+    /// The first check that a test framework reported as failed.
+    pub failed_check: Option<FailedCheck>,
+}
+
+/// What GoogleTest, Catch2 or doctest printed about a check.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
+pub struct FailedCheck {
+    /// The source file, as it was printed.
+    pub file: String,
+    /// The line from 1, or 0.
+    pub line: u32,
+    /// The lines of the message.
+    pub message: Vec<String>,
 }
 
 /// A place in a function.

@@ -152,7 +152,7 @@ words! {
 }
 
 /// Every key.
-pub const KEYS: [&str; 15] = [
+pub const KEYS: &[&str] = &[
     "seed",
     "trace",
     "model",
@@ -168,6 +168,9 @@ pub const KEYS: [&str; 15] = [
     "max_steps",
     "timeout",
     "max_trace",
+    "soft_limits",
+    "explore",
+    "c11run",
 ];
 
 /// The options of one execution.
@@ -198,6 +201,12 @@ pub struct Options {
     pub timeout: u32,
     /// The bytes after which the trace is closed; 0 for no limit.
     pub max_trace: u64,
+    /// Whether `max_steps` and `timeout` make a timeout only of an execution that gets nowhere.
+    pub soft_limits: bool,
+    /// How many executions a program that is run by itself has `c11run` explore; 0 for none.
+    pub explore: u64,
+    /// More arguments for that `c11run`.
+    pub c11run: String,
 }
 
 impl Default for Options {
@@ -218,6 +227,9 @@ impl Default for Options {
             max_steps: 0,
             timeout: 0,
             max_trace: 0,
+            soft_limits: false,
+            explore: 0,
+            c11run: String::new(),
         }
     }
 }
@@ -316,6 +328,9 @@ impl Options {
             "max_steps" => self.max_steps = long()?,
             "timeout" => self.timeout = number(value, 0..=u32::MAX)?,
             "max_trace" => self.max_trace = size(value)?,
+            "soft_limits" => self.soft_limits = number(value, 0..=1)? == 1,
+            "explore" => self.explore = long()?,
+            "c11run" => self.c11run = value.into(),
             _ => unreachable!("`{key}` is in KEYS and has no arm"),
         }
         Ok(())
@@ -332,12 +347,12 @@ impl FromStr for Options {
     }
 }
 
-/// Spells out every option but `trace`, so that the text outlives a change of defaults.
+/// Spells out every option that shapes an execution, so that the text outlives a change of defaults.
 impl fmt::Display for Options {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { model, strategy, reads, volatile, heap, cpus, prune, window, .. } = self;
         let Self { length, max_steps, timeout, max_trace, .. } = self;
-        let spurious = u8::from(self.spurious);
+        let [spurious, soft_limits] = [self.spurious, self.soft_limits].map(u8::from);
         if let Some(seed) = self.seed {
             write!(out, "seed={seed} ")?;
         }
@@ -345,7 +360,8 @@ impl fmt::Display for Options {
             out,
             "model={model} strategy={strategy} reads={reads} spurious={spurious} \
              volatile={volatile} heap={heap} cpus={cpus} prune={prune} window={window} \
-             length={length} max_steps={max_steps} timeout={timeout} max_trace={max_trace}"
+             length={length} max_steps={max_steps} timeout={timeout} max_trace={max_trace} \
+             soft_limits={soft_limits}"
         )
     }
 }

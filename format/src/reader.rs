@@ -14,6 +14,7 @@ use crate::frame::{self, BINCODE, HEAD_BYTES, Head, Kind, MAGIC, PREAMBLE_BYTES,
 use crate::limits;
 use crate::notes::Notes;
 use crate::tables::{Ending, Header, Module};
+use crate::v1;
 use crate::writer::{Compression, Writer};
 
 /// Why a trace, or the rest of it, cannot be read.
@@ -115,6 +116,15 @@ impl Unpacker {
         Ok(raw)
     }
 
+    /// A table that version 1 had in the form `Old`.
+    fn migrated<Old, T>(&mut self, frame: &Frame<'_>, version: u32) -> Result<T, ReadError>
+    where
+        Old: bincode::Decode<()> + Into<T>,
+        T: bincode::Decode<()>,
+    {
+        if version == 1 { self.table::<Old>(frame).map(Into::into) } else { self.table(frame) }
+    }
+
     fn table<T: bincode::Decode<()>>(&mut self, frame: &Frame<'_>) -> Result<T, ReadError> {
         let raw = self.unpack(frame)?;
         match bincode::decode_from_slice(raw, BINCODE) {
@@ -160,6 +170,8 @@ impl Decoder {
 /// An opened trace.
 #[derive(Clone, Debug)]
 pub struct Trace<'a> {
+    /// The format version of the file.
+    pub version: u32,
     /// How the execution began.
     pub header: Header,
     /// The program, then its libraries.
@@ -178,14 +190,15 @@ impl<'a> Trace<'a> {
     /// # Errors
     /// If not even its header can be read.
     pub fn open(bytes: &'a [u8]) -> Result<Self, ReadError> {
-        check_preamble(bytes)?;
+        let version = version_of(bytes)?;
         let mut unpacker = Unpacker::default();
         let first = Frame::parse(bytes, PREAMBLE_BYTES, 0)?;
         if first.head.kind != Kind::Header {
             return Err(first.damaged("the first frame is not the header"));
         }
         let mut trace = Self {
-            header: unpacker.table(&first)?,
+            version,
+            header: unpacker.migrated::<v1::Header, _>(&first, version)?,
             modules: Vec::new(),
             chunks: Vec::new(),
             notes: None,
@@ -223,7 +236,9 @@ impl<'a> Trace<'a> {
                     within(count as u64, "modules", limits::MODULES as u64)?;
                     self.modules.extend(more);
                 }
-                Kind::Notes if self.notes.is_none() => self.notes = Some(unpacker.table(&frame)?),
+                Kind::Notes if self.notes.is_none() => {
+                    self.notes = Some(unpacker.migrated::<v1::Notes, _>(&frame, self.version)?)
+                }
                 Kind::Header | Kind::Notes => return Err(frame.damaged("a table is repeated")),
                 Kind::Ending if frame.end() < bytes.len() => {
                     return Err(ReadError::Damaged {
@@ -232,7 +247,8 @@ impl<'a> Trace<'a> {
                     });
                 }
                 Kind::Ending => {
-                    let ending: Ending = unpacker.table(&frame)?;
+                    let ending: Ending =
+                        unpacker.migrated::<v1::Ending, _>(&frame, self.version)?;
                     within(ending.threads.len() as u64, "threads", limits::THREADS as u64)?;
                     return Ok(ending);
                 }
@@ -271,7 +287,7 @@ impl<'a> Trace<'a> {
     }
 }
 
-fn check_preamble(bytes: &[u8]) -> Result<(), ReadError> {
+fn version_of(bytes: &[u8]) -> Result<u32, ReadError> {
     if bytes.is_empty() || !MAGIC.starts_with(&bytes[..bytes.len().min(MAGIC.len())]) {
         return Err(ReadError::NotATrace);
     }
@@ -281,5 +297,5 @@ fn check_preamble(bytes: &[u8]) -> Result<(), ReadError> {
     if *preamble != frame::preamble(version) || version == 0 {
         return Err(ReadError::Damaged { at: MAGIC.len(), why: "the version fails its checksum" });
     }
-    if version > VERSION { Err(ReadError::Newer(version)) } else { Ok(()) }
+    if version > VERSION { Err(ReadError::Newer(version)) } else { Ok(version) }
 }

@@ -20,6 +20,21 @@ pub struct Header {
     pub command: Vec<Vec<u8>>,
     /// Orders that were overridden. The events have the orders as changed.
     pub changes: Vec<Change>,
+    /// Which of the execution's processes this is, unless it is the first.
+    pub process: Option<Process>,
+}
+
+/// A process that the first one of an execution started, directly or not. Its trace holds what it did
+/// after its `fork` or `exec`, and the rest of its [`Header`] describes the whole execution.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Process {
+    /// The same whenever the execution is repeated. `helper#2` is the second start of a program
+    /// called `helper`, `helper#2+1` the first fork of that, and `+1` the first fork of the first process.
+    pub name: String,
+    /// Its own name and arguments.
+    pub command: Vec<Vec<u8>>,
+    /// Its process id, or 0 in a trace that `c11run` saved.
+    pub id: i32,
 }
 
 /// An executable or shared library. The first of a trace is the program.
@@ -168,6 +183,19 @@ pub struct Counts {
     pub forced_slots: u64,
 }
 
+/// What a process started and used.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Activity {
+    /// The threads that it created.
+    pub threads: u64,
+    /// The child processes that it started.
+    pub children: u64,
+    /// Whether one of those was still running at its end.
+    pub left_children: bool,
+    /// Whether it made a volatile access while it had several threads.
+    pub used_volatile: bool,
+}
+
 /// The last frame of a whole trace.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Ending {
@@ -181,4 +209,10 @@ pub struct Ending {
     pub script: Option<Vec<Choice>>,
     /// How well it followed the script that it was given.
     pub fidelity: Fidelity,
+    /// What it started and used.
+    pub activity: Activity,
+    /// Whether it was [abandoned](Outcome::Abandoned) only because the time for it was up.
+    pub cut_off: bool,
+    /// How the program's own alarm or watchdog ended it, if the outcome is the hang behind that.
+    pub watchdog: Option<Outcome>,
 }

@@ -1,5 +1,6 @@
 //! What is written reads back, and what is damaged is never called whole.
 
+use c11trace_format::control::{PROTOCOL, Plan};
 use c11trace_format::options::{OptionError, Strategy};
 use c11trace_format::{
     Age, Decoder, Ending, Event, Header, LocationId, ObjectId, Op, Options, Order, Pc, Quirk,
@@ -132,6 +133,14 @@ fn options_are_split_by_spaces_and_colons_outside_quotes() {
         }
     );
     assert_eq!(options.to_string().parse(), Ok(Options { trace: None, ..options }));
+}
+
+#[test]
+fn a_plan_for_the_first_protocol_has_only_its_options() {
+    let options = "seed=1 soft_limits=1 trace='a b' strategy=pct strategy=later".into();
+    let plan = Plan { options, ..Plan::default() };
+    assert_eq!(plan.for_protocol(1).options, "seed=1 trace='a b' strategy=pct");
+    assert_eq!(plan.for_protocol(PROTOCOL), plan);
 }
 
 #[test]

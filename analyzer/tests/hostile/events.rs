@@ -205,5 +205,10 @@ fn notes(input: &mut Unstructured<'_>) -> Result<Notes> {
             let lines = several(input, 4, line)?;
             Ok(SourceNote { file: file(input)?, changed: input.arbitrary()?, lines })
         })?,
+        failed_check: several(input, 1, |input| {
+            let message = several(input, 2, text)?;
+            Ok(FailedCheck { file: file(input)?, line: number(input, 4)? as u32, message })
+        })?
+        .pop(),
     })
 }
