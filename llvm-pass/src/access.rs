@@ -61,7 +61,9 @@ impl Access {
             return self.report_vptr_update(builder, value);
         }
         let testable = test_inline && !self.kind.is_volatile();
-        match testable.then(|| filter::may_be_new(builder, self)).flatten() {
+        let Self { kind, pointer, size, alignment } = *self;
+        let test = || filter::may_be_new(builder, pointer, size, alignment, kind.writes());
+        match testable.then(test).flatten() {
             Some(new) => self.call_hook(&builder.only_if(new, true)),
             None => self.call_hook(builder),
         }

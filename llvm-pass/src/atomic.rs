@@ -7,7 +7,7 @@ use crate::access::has_sized_hook;
 use crate::ir::{
     Builder, Function, Instruction, Module, Opcode, Ordering, Predicate, RmwOperation, Type, Value,
 };
-use crate::{function, hooks};
+use crate::{done, hooks};
 
 /// Whether [`replace`] applies to an atomic instruction.
 pub fn is_modelled(module: Module, atomic: Instruction) -> bool {
@@ -119,7 +119,7 @@ fn rmw_name(operation: RmwOperation) -> Option<&'static str> {
 fn updater(module: Module, operation: RmwOperation, of: Type) -> Function {
     let int = module.int(8 * module.size_of(of));
     let updater = module.define("c11trace.update", int, &[int, int]);
-    function::mark_done(updater);
+    done::mark(updater);
     updater.add_attribute("nounwind");
     // Without this, a 16-byte operation would call `__atomic_*` and so re-enter the runtime.
     updater.set_target_features(c"+cx16");

@@ -1,6 +1,5 @@
 //! The repeated-access test of docs/internals/hooks.md, inline.
 
-use crate::access::Access;
 use crate::ir::Opcode::{LLVMAdd, LLVMAnd, LLVMLShr, LLVMOr, LLVMShl, LLVMXor};
 use crate::ir::{Builder, Predicate, Value};
 
@@ -11,13 +10,16 @@ const TAG: u64 = !0xFFFF;
 const LARGEST_TESTED: u64 = 32;
 
 /// A condition that is false when the hook need not be called, if the access has such a test.
-pub fn may_be_new(builder: &Builder, access: &Access) -> Option<Value> {
+pub fn may_be_new(
+    builder: &Builder,
+    pointer: Value,
+    size: u64,
+    alignment: u64,
+    writes: bool,
+) -> Option<Value> {
     // A wide access is tested as the words that it is made of.
-    let piece = access.size.min(8);
-    if access.size > LARGEST_TESTED
-        || !piece.is_power_of_two()
-        || !access.size.is_multiple_of(piece)
-    {
+    let piece = size.min(8);
+    if size > LARGEST_TESTED || !piece.is_power_of_two() || !size.is_multiple_of(piece) {
         return None;
     }
     let (module, word) = (builder.module, builder.module.int(64));
@@ -25,17 +27,17 @@ pub fn may_be_new(builder: &Builder, access: &Access) -> Option<Value> {
     salt.make_volatile();
     let filter = module.runtime_words("__c11trace_filter", FILTER_WORDS);
 
-    let address = builder.reinterpret(access.pointer, word);
-    let bytes = ((1 << piece) - 1) << if access.kind.writes() { 0 } else { 8 };
+    let address = builder.reinterpret(pointer, word);
+    let bytes = ((1 << piece) - 1) << if writes { 0 } else { 8 };
     // For a whole word the low bits are zero, or else the test of alignment below fails.
-    let (base, mask) = if piece == 8 || access.alignment >= 8 {
+    let (base, mask) = if piece == 8 || alignment >= 8 {
         (address, word.constant(TAG | bytes))
     } else {
         let offset = builder.binary_with(LLVMAnd, address, 7);
         let needed = builder.binary(LLVMShl, word.constant(bytes), offset);
         (builder.binary_with(LLVMAnd, address, !7), builder.binary_with(LLVMOr, needed, TAG))
     };
-    let differences = (0..access.size / piece).map(|index| {
+    let differences = (0..size / piece).map(|index| {
         let base = match index {
             0 => base,
             _ => builder.binary_with(LLVMAdd, base, 8 * index),
@@ -47,7 +49,7 @@ pub fn may_be_new(builder: &Builder, access: &Access) -> Option<Value> {
     });
     let difference = differences.reduce(|all, one| builder.binary(LLVMOr, all, one))?;
     let mut missing = builder.binary(LLVMAnd, difference, mask);
-    if access.alignment < piece {
+    if alignment < piece {
         missing = builder.binary(LLVMOr, missing, builder.binary_with(LLVMAnd, address, piece - 1));
     }
     Some(builder.compare(Predicate::LLVMIntNE, missing, word.constant(0)))

@@ -8,25 +8,11 @@ use crate::ir::{Builder, Function, Instruction, Module, Opcode, Value};
 use crate::sharing::Sharing;
 use crate::{atomic, hooks, masked, prepare, stack};
 
-const DONE: &str = "c11trace-instrumented";
-
 /// What the optimiser has inferred about a function, and a hook makes untrue.
 const INFERRED: [&str; 4] = ["memory", "nosync", "nofree", "speculatable"];
 
 /// The largest `memcpy` or `memset` that is treated as loads and stores, which it becomes.
 const LARGEST_INLINE_COPY: u64 = 64;
-
-/// IR that has been instrumented may be compiled again.
-pub fn is_done(function: Function) -> bool {
-    function.has_attribute(DONE)
-}
-
-pub fn mark_done(function: Function) {
-    function.add_attribute(DONE);
-    // The metadata that c11cc asks for, to learn of `no_sanitize`, is not wanted in the object.
-    function.remove_attribute("sanitize_thread");
-    function.add_attribute("disable_sanitizer_instrumentation");
-}
 
 enum Step {
     Access(Access),

@@ -1,6 +1,6 @@
 //! Calls to the runtime.
 
-use crate::function;
+use crate::done;
 use crate::ir::{Builder, Module, Type, Value};
 
 /// Calls a hook that gives nothing.
@@ -29,6 +29,6 @@ pub fn call(builder: &Builder, hook: &str, result: Type, arguments: &[Value]) ->
 pub fn announce_module(module: Module) {
     let constructor = module.define("c11trace.module_ctor", module.void(), &[]);
     notify(&Builder::at_entry(module, constructor), "__tsan_init", &[]);
-    function::mark_done(constructor);
+    done::mark(constructor);
     constructor.make_constructor();
 }

@@ -6,6 +6,7 @@
 mod access;
 mod assembly;
 mod atomic;
+mod done;
 mod filter;
 mod function;
 mod hooks;
@@ -41,7 +42,7 @@ pub unsafe extern "C" fn c11trace_instrument(module: LLVMModuleRef, optimizing: 
     // SAFETY: the caller's promise, and the handle ends with this call.
     let module = unsafe { Module::from_raw(module) };
     let mut definitions = module.definitions();
-    definitions.retain(|&definition| !function::is_done(definition));
+    definitions.retain(|&definition| !done::is_marked(definition));
     if definitions.is_empty() {
         return;
     }
@@ -52,7 +53,7 @@ pub unsafe extern "C" fn c11trace_instrument(module: LLVMModuleRef, optimizing: 
         if !resolvers.contains(&definition) && !definition.has_attribute("naked") {
             function::instrument(module, definition, optimizing, &mut warning);
         }
-        function::mark_done(definition);
+        done::mark(definition);
     }
     hooks::announce_module(module);
 }
