@@ -4,23 +4,23 @@ use std::collections::BTreeSet;
 
 use c11trace_format::{EventId, Op, Order, Quirk};
 
+use super::context::Anomaly;
+use super::describe::{Describer, signature, value};
 use super::history::{Step, Store};
-use super::narrator::{Narrator, signature, value};
-use super::ordering::{Crossing, Gap, Search, Way};
-use super::survey::Oddity;
+use super::missing_edges::{MissingEdge, Path, PathSearch, StoreBuffering};
 use crate::report::{Note, Relation, Site, Tone};
 
-/// An oddity, and for a stale read the search from the store that it missed.
+/// An anomaly, and for a stale read the search from the store that it missed.
 pub struct Cause {
     step: Step,
-    pub search: Option<Search>,
+    pub search: Option<PathSearch>,
 }
 
 impl Cause {
-    pub fn new(&Oddity { step, stores }: &Oddity) -> Self {
+    pub fn new(&Anomaly { step, stores }: &Anomaly) -> Self {
         Self {
             step,
-            search: step.missed.map(|missed| Search::stale(missed.event, step.id, stores)),
+            search: step.missed.map(|missed| PathSearch::stale(missed.event, step.id, stores)),
         }
     }
 
@@ -35,7 +35,10 @@ impl Cause {
 
     /// Whether the read's store won in modification order over one that ran after it.
     fn read_the_winner(&self) -> bool {
-        self.search.as_ref().and_then(|it| it.way).is_some_and(|way| way.gaps().next().is_none())
+        self.search
+            .as_ref()
+            .and_then(|it| it.path)
+            .is_some_and(|path| path.missing_edges().next().is_none())
     }
 
     /// How the store that was not read stands to the read.
@@ -50,15 +53,15 @@ impl Cause {
 }
 
 /// The events that a search's advice names.
-pub fn events_of(search: &Search) -> Vec<EventId> {
-    match (search.way, search.crossing) {
-        (Some(way), _) => way.gaps().flat_map(|gap| [gap.store, gap.load]).collect(),
-        (None, Some(Crossing { store, load })) => vec![store, load],
+pub fn events_of(search: &PathSearch) -> Vec<EventId> {
+    match (search.path, search.store_buffering) {
+        (Some(path), _) => path.missing_edges().flat_map(|edge| [edge.store, edge.load]).collect(),
+        (None, Some(StoreBuffering { store, load })) => vec![store, load],
         (None, None) => Vec::new(),
     }
 }
 
-impl Narrator<'_> {
+impl Describer<'_> {
     /// A note for each cause, then the advice that they lead to, each piece once.
     pub fn causes(&mut self, causes: &[Cause]) -> Vec<Note> {
         let (mut notes, mut advice) = (Vec::new(), Vec::new());
@@ -80,10 +83,10 @@ impl Narrator<'_> {
         notes
     }
 
-    /// The stores and loads of a way, with the orders that they need. `aim` ends the sentence.
-    pub fn missing_ordering(&mut self, way: Way, aim: &str) -> Option<Note> {
-        let gaps: Vec<Gap> = way.gaps().collect();
-        let subject = match gaps.len() {
+    /// The stores and loads of a path, with the orders that they need. `aim` ends the sentence.
+    pub fn missing_ordering(&mut self, path: Path, aim: &str) -> Option<Note> {
+        let missing_edges: Vec<MissingEdge> = path.missing_edges().collect();
+        let subject = match missing_edges.len() {
             0 => return None,
             1 => "this load reads from this store but does not synchronise with it; if it did,",
             _ => {
@@ -91,15 +94,18 @@ impl Narrator<'_> {
             }
         };
         let mut sites = Vec::new();
-        for gap in gaps {
-            let release = gap.needs_release.then_some((Order::Release, "before"));
-            let acquire = gap.needs_acquire.then_some((Order::Acquire, "after"));
-            sites.extend([self.end_of_gap(gap.store, release), self.end_of_gap(gap.load, acquire)]);
+        for edge in missing_edges {
+            let release = edge.needs_release.then_some((Order::Release, "before"));
+            let acquire = edge.needs_acquire.then_some((Order::Acquire, "after"));
+            sites.extend([
+                self.end_of_edge(edge.store, release),
+                self.end_of_edge(edge.load, acquire),
+            ]);
         }
         Some(Note { tone: Tone::Help, message: format!("{subject} {aim}"), sites })
     }
 
-    fn end_of_gap(&mut self, event: EventId, needs: Option<(Order, &str)>) -> Site {
+    fn end_of_edge(&mut self, event: EventId, needs: Option<(Order, &str)>) -> Site {
         let Some((needed, side)) = needs else { return self.site(event, ", which is enough") };
         let stronger = match self.step(event).map(|step| step.event.op) {
             Some(Op::Update { order, .. }) => order.with(needed),
@@ -137,13 +143,13 @@ impl Narrator<'_> {
         &mut self,
         step: &Step,
         missed: Store,
-        search: &Search,
+        search: &PathSearch,
     ) -> Option<Note> {
-        if let Some(way) = search.way {
+        if let Some(path) = search.path {
             let aim = format!("that read of {} could not be stale", self.memory(step.span));
-            return self.missing_ordering(way, &aim);
+            return self.missing_ordering(path, &aim);
         }
-        let Crossing { store, load } = search.crossing?;
+        let StoreBuffering { store, load } = search.store_buffering?;
         let message = "each thread stores and then misses the other's store; put a seq_cst fence \
                        between the store and the load in both, or make all four seq_cst";
         let sites = [missed.event, load, store, step.id].map(|event| self.site(event, ""));

@@ -3,22 +3,22 @@
 use c11trace_format::{EventId, Span};
 
 use super::causes::events_of;
+use super::context::Owner;
+use super::describe::{Describer, bytes};
 use super::history::{Step, Thread};
-use super::narrator::{Narrator, bytes};
-use super::ordering::Search;
-use super::survey::Owner;
+use super::missing_edges::PathSearch;
 use crate::check::{AccessKind, Conflict, ConflictKind};
 use crate::report::{Note, Report, Site, Tone};
 
 /// A conflict, and what the walks found out about it.
-pub struct Clash {
+pub struct ConflictDraft {
     pub conflict: Conflict,
     pub owner: Option<Owner>,
     /// For a race that is explained in full.
-    pub search: Option<Search>,
+    pub search: Option<PathSearch>,
 }
 
-impl Clash {
+impl ConflictDraft {
     /// The events that its report is about.
     pub fn events(&self) -> Vec<EventId> {
         let mut events = vec![self.conflict.earlier.event, self.conflict.later.event];
@@ -27,8 +27,8 @@ impl Clash {
     }
 
     /// The events that its report mentions in passing.
-    pub fn asides(&self, narrator: &Narrator<'_>) -> Vec<EventId> {
-        self.spawns(narrator)
+    pub fn asides(&self, describer: &Describer<'_>) -> Vec<EventId> {
+        self.spawns(describer)
             .into_iter()
             .chain(self.allocation().map(|(step, _)| step.id))
             .collect()
@@ -36,48 +36,48 @@ impl Clash {
 
     /// Whether a missing ordering accounts for it.
     pub fn is_explained(&self) -> bool {
-        self.search.as_ref().is_some_and(|search| search.way.is_some())
+        self.search.as_ref().is_some_and(|search| search.path.is_some())
     }
 
     /// Fills in a report, whose notes so far are the causes.
-    pub fn write(&self, narrator: &mut Narrator<'_>, report: &mut Report) {
+    pub fn write(&self, describer: &mut Describer<'_>, report: &mut Report) {
         let Conflict { kind, address, earlier, later } = self.conflict;
-        let memory = self.memory(narrator);
+        let memory = self.memory(describer);
         report.title = match kind {
             ConflictKind::Race => format!("data race on {memory}"),
             ConflictKind::UseAfterFree => format!("use after free of {memory}"),
             ConflictKind::DoubleFree => format!("double free of {memory}"),
         };
-        report.variable = narrator.resolver.variable(address).map(|variable| variable.name);
+        report.variable = describer.resolver.variable(address).map(|variable| variable.name);
         let (second, first) = match kind {
             ConflictKind::Race => ("", " earlier, and nothing orders the two"),
             ConflictKind::UseAfterFree => ("", " earlier"),
             ConflictKind::DoubleFree => (" again", " first"),
         };
         report.sites = vec![
-            access(narrator, later.event, later.kind, false, second),
-            access(narrator, earlier.event, earlier.kind, true, first),
+            access(describer, later.event, later.kind, false, second),
+            access(describer, earlier.event, earlier.kind, true, first),
         ];
         if let Some((step, verb)) = self.allocation() {
-            let label = format!("{} {verb} it", narrator.thread(step.thread));
-            report.sites.push(Site { label, ..narrator.site(step.id, "") });
+            let label = format!("{} {verb} it", describer.thread(step.thread));
+            report.sites.push(Site { label, ..describer.site(step.id, "") });
         }
-        report.notes.extend(self.advice(narrator));
-        let spawns = self.spawns(narrator);
-        report.notes.extend(narrator.origins(spawns));
+        report.notes.extend(self.advice(describer));
+        let spawns = self.spawns(describer);
+        report.notes.extend(describer.origins(spawns));
     }
 
-    fn advice(&self, narrator: &mut Narrator<'_>) -> Option<Note> {
+    fn advice(&self, describer: &mut Describer<'_>) -> Option<Note> {
         let search = self.search.as_ref().filter(|search| search.complete)?;
-        let Some(way) = search.way else {
+        let Some(path) = search.path else {
             let message = "no lock or atomic leads from the one access to the other; hold one \
                            mutex around both, or make both atomic";
             return Some(Note { tone: Tone::Help, message: message.to_owned(), sites: Vec::new() });
         };
-        narrator.missing_ordering(way, "the accesses would be ordered")
+        describer.missing_ordering(path, "the accesses would be ordered")
     }
 
-    fn memory(&self, narrator: &mut Narrator<'_>) -> String {
+    fn memory(&self, describer: &mut Describer<'_>) -> String {
         let address = self.conflict.address;
         let part = |what: &str, span: Option<Span>| {
             let (start, size) = span.map_or((address, 0), |span| (span.address, span.size));
@@ -87,15 +87,15 @@ impl Clash {
             }
         };
         // A library that is loaded is a mapping too, and its variables have names.
-        match (self.owner, narrator.variable(address)) {
+        match (self.owner, describer.variable(address)) {
             (Some(Owner::Block(step)), _) => part("heap block", step.span),
             (_, Some(variable)) => variable,
             (Some(Owner::Mapping(step)), _) => part("mapping", step.span),
             (Some(Owner::Thread(thread)), _) => {
-                format!("the stack or thread-local storage of {}", narrator.thread(thread))
+                format!("the stack or thread-local storage of {}", describer.thread(thread))
             }
-            (None, _) if narrator.resolver.is_above_modules(address) => {
-                format!("the stack of {}", narrator.thread(Thread(0)))
+            (None, _) if describer.resolver.is_above_modules(address) => {
+                format!("the stack of {}", describer.thread(Thread(0)))
             }
             (None, _) => format!("memory at {address:#x}"),
         }
@@ -110,21 +110,21 @@ impl Clash {
         }
     }
 
-    fn spawns(&self, narrator: &Narrator<'_>) -> Vec<EventId> {
+    fn spawns(&self, describer: &Describer<'_>) -> Vec<EventId> {
         let accesses = [self.conflict.earlier, self.conflict.later].into_iter();
-        accesses.filter_map(|access| narrator.step(access.event)?.born).collect()
+        accesses.filter_map(|access| describer.step(access.event)?.born).collect()
     }
 }
 
 fn access(
-    narrator: &mut Narrator<'_>,
+    describer: &mut Describer<'_>,
     event: EventId,
     kind: AccessKind,
     past: bool,
     more: &str,
 ) -> Site {
-    let site = narrator.site(event, more);
-    let Some(step) = narrator.step(event) else { return site };
+    let site = describer.site(event, more);
+    let Some(step) = describer.step(event) else { return site };
     let verbs = match kind {
         AccessKind::Read => ["reads", "read"],
         AccessKind::Write => ["writes", "wrote"],
@@ -136,6 +136,6 @@ fn access(
         Some(span) if kind != AccessKind::Free => bytes(span.size),
         _ => "the block".to_owned(),
     };
-    let who = narrator.thread(step.thread);
+    let who = describer.thread(step.thread);
     Site { label: format!("{who} {} {object}{more}", verbs[usize::from(past)]), ..site }
 }

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use c11trace_format::{Ending, EventId, Outcome, Span, ThreadId, ThreadState, Wait};
 
+use super::context::Context;
+use super::describe::{Describer, signature};
 use super::history::Thread;
-use super::narrator::{Narrator, signature};
-use super::survey::Survey;
 use crate::report::{Frame, Identity, Note, Report, Site, Tone};
 use crate::symbols::clipped;
 
@@ -16,7 +16,7 @@ const MOST_SHOWN: usize = 12;
 const MOST_HOLDERS: usize = 8;
 
 /// A thread that the report shows.
-pub struct Party<'a> {
+pub struct ShownThread<'a> {
     pub state: &'a ThreadState,
     pub thread: Thread,
     born: Option<EventId>,
@@ -28,17 +28,17 @@ pub struct Party<'a> {
 }
 
 /// An ending that is a finding.
-pub struct Failure<'a> {
+pub struct EndingDraft<'a> {
     outcome: &'a Outcome,
     /// In the order of the report's sites.
-    pub parties: Vec<Party<'a>>,
+    pub threads: Vec<ShownThread<'a>>,
     hidden: Vec<&'a ThreadState>,
 }
 
-impl<'a> Failure<'a> {
-    pub fn new(ending: &'a Ending, survey: &Survey) -> Self {
+impl<'a> EndingDraft<'a> {
+    pub fn new(ending: &'a Ending, context: &Context) -> Self {
         let occupant = |slot: ThreadId| {
-            survey.threads.get(slot.index()).copied().unwrap_or((Thread(slot.0.into()), None))
+            context.threads.get(slot.index()).copied().unwrap_or((Thread(slot.0.into()), None))
         };
         let everyone = matches!(ending.outcome, Outcome::Deadlock | Outcome::Timeout { .. });
         let mut states: Vec<&ThreadState> =
@@ -47,38 +47,38 @@ impl<'a> Failure<'a> {
         states.sort_by_key(|state| (state.wait.as_ref().map(is_join), occupant(state.thread).0));
 
         let crowded = states.len() > MOST_SHOWN;
-        let (mut parties, mut hidden) = (Vec::<Party<'_>>::new(), Vec::new());
+        let (mut threads, mut hidden) = (Vec::<ShownThread<'_>>::new(), Vec::new());
         for state in states {
-            let room = parties.len() < MOST_SHOWN;
-            match parties.iter_mut().find(|party| crowded && party.state.stack == state.stack) {
-                Some(party) => party.alike += 1,
+            let room = threads.len() < MOST_SHOWN;
+            match threads.iter_mut().find(|shown| crowded && shown.state.stack == state.stack) {
+                Some(shown) => shown.alike += 1,
                 None if room => {
                     let (thread, born) = occupant(state.thread);
                     let wait = state.wait.as_ref();
-                    let lock = wait.and_then(|wait| survey.locks.get(&wait.address)).copied();
+                    let lock = wait.and_then(|wait| context.locks.get(&wait.address)).copied();
                     let holders = wait.iter().flat_map(|wait| &wait.holders).take(MOST_HOLDERS);
                     let holders = holders.map(|&slot| occupant(slot).0).collect();
-                    parties.push(Party { state, thread, born, lock, holders, alike: 0 });
+                    threads.push(ShownThread { state, thread, born, lock, holders, alike: 0 });
                 }
                 None => hidden.push(state),
             }
         }
-        Self { outcome: &ending.outcome, parties, hidden }
+        Self { outcome: &ending.outcome, threads, hidden }
     }
 
     /// The events that its report is about.
     pub fn events(&self) -> Vec<EventId> {
-        BTreeSet::from_iter(self.parties.iter().filter_map(|it| it.lock)).into_iter().collect()
+        BTreeSet::from_iter(self.threads.iter().filter_map(|it| it.lock)).into_iter().collect()
     }
 
     /// The events that its report mentions in passing.
     pub fn asides(&self) -> Vec<EventId> {
-        self.parties.iter().filter_map(|party| party.born).collect()
+        self.threads.iter().filter_map(|shown| shown.born).collect()
     }
 
     /// Fills in a report, whose notes so far are the causes.
-    pub fn write(&self, narrator: &mut Narrator<'_>, report: &mut Report) {
-        report.sites = self.parties.iter().map(|party| self.site(narrator, party)).collect();
+    pub fn write(&self, describer: &mut Describer<'_>, report: &mut Report) {
+        report.sites = self.threads.iter().map(|shown| self.site(describer, shown)).collect();
         report.title = match self.outcome {
             Outcome::Assertion { expression, .. } => {
                 format!("assertion failed: {}", clipped(expression))
@@ -93,11 +93,11 @@ impl<'a> Failure<'a> {
         if let Outcome::Assertion { file, line, .. } = self.outcome {
             place_assertion(&mut report.sites, file, *line);
         }
-        let (places, functions) = self.signatures(narrator, &report.sites).into_iter().unzip();
+        let (places, functions) = self.signatures(describer, &report.sites).into_iter().unzip();
         report.identity = Identity::of(report.kind, places);
         report.outline = Identity::of(report.kind, functions);
 
-        let locks: Vec<Site> = self.events().into_iter().map(|it| narrator.site(it, "")).collect();
+        let locks: Vec<Site> = self.events().into_iter().map(|it| describer.site(it, "")).collect();
         if !locks.is_empty() {
             let message = "where the locks were taken".to_owned();
             report.notes.insert(0, Note { tone: Tone::Cause, message, sites: locks });
@@ -106,13 +106,13 @@ impl<'a> Failure<'a> {
             let message = format!("{} more threads are not shown", self.hidden.len());
             report.notes.push(Note { tone: Tone::Aside, message, sites: Vec::new() });
         }
-        report.notes.extend(narrator.origins(self.asides()));
+        report.notes.extend(describer.origins(self.asides()));
     }
 
     /// What tells this failure from another, with line numbers and without.
-    fn signatures(&self, narrator: &mut Narrator<'_>, sites: &[Site]) -> Vec<(String, String)> {
+    fn signatures(&self, describer: &mut Describer<'_>, sites: &[Site]) -> Vec<(String, String)> {
         let both = |text: String| (text.clone(), text);
-        let shown = self.parties.iter().zip(sites);
+        let threads = self.threads.iter().zip(sites);
         match self.outcome {
             Outcome::Assertion { expression, file, line } => {
                 let name = file.rsplit('/').next().unwrap_or_default();
@@ -125,20 +125,20 @@ impl<'a> Failure<'a> {
             }
             Outcome::Exited { status } => vec![both(status.to_string())],
             // Which line of its loop a thread was on is chance.
-            Outcome::Timeout { .. } => shown
-                .filter(|(party, _)| party.state.wait.is_none())
+            Outcome::Timeout { .. } => threads
+                .filter(|(shown, _)| shown.state.wait.is_none())
                 .map(|(_, site)| both(signature(&site.stack).1))
                 .collect(),
             _ => {
                 let hidden =
-                    self.hidden.iter().map(|it| signature(&narrator.resolver.stack(&it.stack)));
-                shown.map(|(_, site)| signature(&site.stack)).chain(hidden).collect()
+                    self.hidden.iter().map(|it| signature(&describer.resolver.stack(&it.stack)));
+                threads.map(|(_, site)| signature(&site.stack)).chain(hidden).collect()
             }
         }
     }
 
-    fn site(&self, narrator: &mut Narrator<'_>, party: &Party<'_>) -> Site {
-        let action = match (self.outcome, &party.state.wait) {
+    fn site(&self, describer: &mut Describer<'_>, shown: &ShownThread<'_>) -> Site {
+        let action = match (self.outcome, &shown.state.wait) {
             (Outcome::Assertion { .. }, _) => "fails the assertion".to_owned(),
             (Outcome::Crash { stack_overflow: true, .. }, _) => "runs out of stack".to_owned(),
             (Outcome::Crash { signal: 7 | 11, address, .. }, _) => {
@@ -146,15 +146,15 @@ impl<'a> Failure<'a> {
             }
             (Outcome::Crash { .. }, _) => "gets the signal".to_owned(),
             (Outcome::Exited { .. }, _) => "exits".to_owned(),
-            (_, Some(wait)) => waiting(narrator, wait, &party.holders),
+            (_, Some(wait)) => waiting(describer, wait, &shown.holders),
             (_, None) => "spins here".to_owned(),
         };
-        let alike = match party.alike {
+        let alike = match shown.alike {
             0 => String::new(),
             more => format!(", like {more} more at this place"),
         };
-        let label = format!("{} {action}{alike}", narrator.thread(party.thread));
-        Site { label, event: None, stack: narrator.resolver.stack(&party.state.stack) }
+        let label = format!("{} {action}{alike}", describer.thread(shown.thread));
+        Site { label, event: None, stack: describer.resolver.stack(&shown.state.stack) }
     }
 }
 
@@ -162,14 +162,14 @@ fn is_join(wait: &Wait) -> bool {
     wait.what == "the end of a thread"
 }
 
-fn waiting(narrator: &mut Narrator<'_>, wait: &Wait, holders: &[Thread]) -> String {
-    let holders = holders.iter().map(|&it| narrator.thread(it)).collect::<Vec<_>>().join(", ");
+fn waiting(describer: &mut Describer<'_>, wait: &Wait, holders: &[Thread]) -> String {
+    let holders = holders.iter().map(|&it| describer.thread(it)).collect::<Vec<_>>().join(", ");
     if is_join(wait) && !holders.is_empty() {
         return format!("waits for the end of {holders}");
     }
     let mut text = format!("waits for {}", clipped(&wait.what));
     if wait.address != 0 {
-        text += &format!(" at {}", narrator.memory(Some(Span::new(wait.address, 1))));
+        text += &format!(" at {}", describer.memory(Some(Span::new(wait.address, 1))));
     }
     if !holders.is_empty() {
         text += &format!(", held by {holders}");

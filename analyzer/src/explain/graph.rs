@@ -7,14 +7,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use c11trace_format::{EventId, Op, Order};
 
+use super::describe::Describer;
 use super::history::{Step, Thread};
-use super::narrator::Narrator;
 use super::slice::{AFTER, BEFORE, is_context};
 use crate::report::{Edge, Graph, Node, Relation, Role, Site};
 
 /// What a report wants drawn.
 #[derive(Default)]
-pub struct Sketch<'a> {
+pub struct GraphRequest<'a> {
     /// The events that it names.
     pub events: Vec<EventId>,
     /// Whether to add their neighbours.
@@ -25,22 +25,22 @@ pub struct Sketch<'a> {
     pub ends: Vec<(Thread, &'a Site)>,
 }
 
-impl Narrator<'_> {
+impl Describer<'_> {
     /// The graph, out of an execution of this many events.
-    pub fn graph(&mut self, sketch: &Sketch<'_>, events: u64) -> Graph {
-        let steps = self.chosen(sketch);
+    pub fn graph(&mut self, request: &GraphRequest<'_>, events: u64) -> Graph {
+        let steps = self.chosen(request);
         let threads = steps.iter().map(|step| step.thread);
-        let threads = BTreeSet::from_iter(threads.chain(sketch.ends.iter().map(|end| end.0)));
+        let threads = BTreeSet::from_iter(threads.chain(request.ends.iter().map(|end| end.0)));
         let lane = |thread| threads.range(..thread).count();
         let index: BTreeMap<EventId, usize> = steps.iter().map(|it| it.id).zip(0..).collect();
 
-        let mut relations = sketch.edges.clone();
+        let mut relations = request.edges.clone();
         relations.extend(implied(&steps));
         // A read that the report shows to have read the winner missed nothing.
         let lost = |store: EventId| {
             let beaten =
                 |edge: &(_, _, _)| edge.0 == store && edge.2 == Relation::ModificationOrder;
-            sketch.edges.iter().any(beaten)
+            request.edges.iter().any(beaten)
         };
         let is_stale = |step: &Step| step.missed.is_some_and(|missed| !lost(missed.event));
         let edges = relations.into_iter().filter_map(|(from, to, relation)| {
@@ -50,12 +50,12 @@ impl Narrator<'_> {
 
         let mut nodes = Vec::new();
         for step in &steps {
-            let at_fault = sketch.edges.iter().any(|&(from, to, relation)| {
+            let at_fault = request.edges.iter().any(|&(from, to, relation)| {
                 relation == Relation::Conflict && (from == step.id || to == step.id)
             });
             let mut text = self.action(step);
-            if let Some(moment) = self.moments.get(&step.id).filter(|moment| moment.repeats > 0) {
-                text += &format!(", {} times", u64::from(moment.repeats) + 1);
+            if let Some(stacked) = self.steps.get(&step.id).filter(|stacked| stacked.repeats > 0) {
+                text += &format!(", {} times", u64::from(stacked.repeats) + 1);
             }
             let role = match (at_fault, is_stale(step)) {
                 (true, _) => Role::Fault,
@@ -65,7 +65,7 @@ impl Narrator<'_> {
             let (event, stack) = (Some(step.id.0), self.stack(step.id));
             nodes.push(Node { lane: lane(step.thread), event, text, role, stack });
         }
-        for &(thread, Site { label, stack, .. }) in &sketch.ends {
+        for &(thread, Site { label, stack, .. }) in &request.ends {
             let text = label.strip_prefix(&self.thread(thread)).unwrap_or(label).trim().to_owned();
             let (lane, stack) = (lane(thread), stack.clone());
             nodes.push(Node { lane, event: None, text, role: Role::Fault, stack });
@@ -74,17 +74,17 @@ impl Narrator<'_> {
         Graph { lanes, nodes, edges: edges.into_iter().collect(), events }
     }
 
-    fn chosen(&self, sketch: &Sketch<'_>) -> Vec<Step> {
-        let named = sketch.events.iter().filter_map(|&event| self.step(event));
+    fn chosen(&self, request: &GraphRequest<'_>) -> Vec<Step> {
+        let named = request.events.iter().filter_map(|&event| self.step(event));
         let mut chosen: BTreeMap<EventId, Step> = named.map(|step| (step.id, step)).collect();
-        if sketch.context {
-            let ends = sketch.ends.iter().map(|end| (EventId(u32::MAX), end.0));
+        if request.context {
+            let ends = request.ends.iter().map(|end| (EventId(u32::MAX), end.0));
             let anchors: Vec<_> =
                 chosen.values().map(|it| (it.id, it.thread)).chain(ends).collect();
             for (id, thread) in anchors {
                 let near = |step: &Step| step.thread == thread && step.id != id && is_context(step);
-                let before = self.moments.range(..id).rev().map(|(_, it)| it.step).filter(near);
-                let after = self.moments.range(id..).map(|(_, it)| it.step).filter(near);
+                let before = self.steps.range(..id).rev().map(|(_, it)| it.step).filter(near);
+                let after = self.steps.range(id..).map(|(_, it)| it.step).filter(near);
                 chosen.extend(before.take(BEFORE).chain(after.take(AFTER)).map(|it| (it.id, it)));
             }
         }

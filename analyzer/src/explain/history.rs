@@ -63,7 +63,7 @@ pub struct Step {
 
 /// A step with its stack.
 #[derive(Clone, Debug)]
-pub struct Moment {
+pub struct StackedStep {
     pub step: Step,
     pub stack: Vec<Pc>,
     /// How many more times the thread did the same straight afterwards.
@@ -140,8 +140,8 @@ impl History {
     }
 
     /// The step being visited, with as much of its stack as a report shows.
-    pub fn moment(&self, step: &Step) -> Moment {
-        Moment { step: *step, stack: self.stack(step).take(64).collect(), repeats: 0 }
+    pub fn stacked(&self, step: &Step) -> StackedStep {
+        StackedStep { step: *step, stack: self.stack(step).take(64).collect(), repeats: 0 }
     }
 
     /// The addresses of the locks that are held, with the events that took them.

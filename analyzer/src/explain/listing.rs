@@ -6,8 +6,8 @@ use std::ops::{ControlFlow, RangeInclusive};
 use c11trace_format::{Op, Pc, Span, Trace};
 use rustc_hash::FxHashMap;
 
+use super::describe::Describer;
 use super::history::{History, Step};
-use super::narrator::Narrator;
 use crate::check::Verdict;
 use crate::render::printable;
 use crate::symbols::{Resolver, Symbolizer};
@@ -39,7 +39,7 @@ pub fn list_events(
     filter: &EventFilter,
     out: &mut dyn Write,
 ) -> io::Result<u64> {
-    let mut narrator = Narrator::new(Resolver::new(trace, symbolizer));
+    let mut describer = Describer::new(Resolver::new(trace, symbolizer));
     let mut places: FxHashMap<Vec<Pc>, String> = FxHashMap::default();
     let range = filter.range.clone().unwrap_or(0..=u32::MAX);
     let events = verdict.events + u64::from(verdict.violation.is_some());
@@ -49,7 +49,7 @@ pub fn list_events(
         let wanted = range.contains(&step.id.0)
             && !matches!(step.event.op, Op::Call | Op::Return { .. })
             && (filter.threads.is_empty() || filter.threads.contains(&step.thread.0))
-            && filter.location.as_ref().is_none_or(|it| touches(&mut narrator, step.span, it));
+            && filter.location.as_ref().is_none_or(|it| touches(&mut describer, step.span, it));
         if !wanted {
             return ControlFlow::Continue(());
         }
@@ -60,10 +60,10 @@ pub fn list_events(
         let stack =
             history.stack(step).take(if step.event.pc.0 == 0 { 0 } else { FRAMES }).collect();
         let place = places.entry(stack).or_insert_with_key(|stack| {
-            let stack = narrator.resolver.stack(stack);
+            let stack = describer.resolver.stack(stack);
             stack.user_frame().map(|frame| format!("  {frame}")).unwrap_or_default()
         });
-        let (thread, action) = (format!("T{}", step.thread.0), narrator.action(step));
+        let (thread, action) = (format!("T{}", step.thread.0), describer.action(step));
         let line = format!("{:>7} {thread:<3} {action}{}{place}", step.id.0, provenance(step));
         match (writeln!(out, "{}", printable(&line)), &mut listed) {
             (Ok(()), Ok(count)) => *count += 1,
@@ -86,11 +86,11 @@ fn provenance(step: &Step) -> String {
     }
 }
 
-fn touches(narrator: &mut Narrator<'_>, span: Option<Span>, location: &str) -> bool {
+fn touches(describer: &mut Describer<'_>, span: Option<Span>, location: &str) -> bool {
     let Some(span) = span else { return false };
     match location.strip_prefix("0x").and_then(|hex| u64::from_str_radix(hex, 16).ok()) {
         Some(address) => span.overlaps(Span::new(address, 1)),
-        None => narrator.resolver.variable(span.address).is_some_and(|variable| {
+        None => describer.resolver.variable(span.address).is_some_and(|variable| {
             let scope = variable.name.strip_suffix(location);
             scope.is_some_and(|scope| scope.is_empty() || scope.ends_with("::"))
         }),

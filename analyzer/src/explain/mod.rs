@@ -1,32 +1,32 @@
 //! Explains a trace's findings, in up to three more walks over it.
 //!
-//! [`survey`] finds the stacks that tell findings apart and what led up to each. [`ordering`] seeks
-//! the synchronisation that was missing. [`slice`] collects every event that those two named. Each
-//! streams, and keeps an amount that depends on the findings and not on the trace's length.
+//! [`context`] finds the stacks that tell findings apart and what led up to each. [`missing_edges`]
+//! seeks the synchronisation that was missing. [`slice`] collects every event that those two named.
+//! Each streams, and keeps an amount that depends on the findings and not on the length of the trace.
 
 mod causes;
 mod conflict;
+mod context;
+mod describe;
 mod ending;
 mod graph;
 mod history;
 mod listing;
-mod narrator;
-mod ordering;
+mod missing_edges;
 mod slice;
-mod survey;
 
 use std::collections::BTreeSet;
 
 use c11trace_format::{EventId, Notes, ThreadId, Trace};
 
 use self::causes::Cause;
-use self::conflict::Clash;
-use self::ending::Failure;
-use self::graph::Sketch;
+use self::conflict::ConflictDraft;
+use self::context::Context;
+use self::describe::{Describer, signature};
+use self::ending::EndingDraft;
+use self::graph::GraphRequest;
 pub use self::listing::{EventFilter, list_events};
-use self::narrator::{Narrator, signature};
-use self::ordering::Search;
-use self::survey::Survey;
+use self::missing_edges::PathSearch;
 use crate::check::{Verdict, Violation};
 use crate::finding::{Finding, Kind, findings};
 use crate::report::{Graph, Identity, Note, Relation, Report, Tone};
@@ -53,34 +53,34 @@ pub struct Explanation {
 
 /// Explains the findings. The program's output is taken from the trace's notes.
 pub fn explain(trace: &Trace<'_>, verdict: &Verdict, symbolizer: &mut Symbolizer) -> Explanation {
-    let mut narrator = Narrator::new(Resolver::new(trace, symbolizer));
-    let mut cases = open_cases(trace, verdict, &mut narrator);
-    Search::run(trace, verdict.events, cases.iter_mut().flat_map(Case::searches).collect());
+    let mut describer = Describer::new(Resolver::new(trace, symbolizer));
+    let mut drafts = start_drafts(trace, verdict, &mut describer);
+    PathSearch::run(trace, verdict.events, drafts.iter_mut().flat_map(Draft::searches).collect());
 
     let links = verdict.violation.iter().flat_map(|broken| broken.cycle.iter().take(MOST_LINKS));
     let mut named = BTreeSet::from_iter(links.flat_map(|link| [link.from, link.to]));
     let mut last = Vec::new();
-    for case in &mut cases {
-        case.settle();
-        named.extend(case.events().into_iter().chain(case.asides(&narrator)));
-        last.extend(case.last_slots());
+    for draft in &mut drafts {
+        draft.settle();
+        named.extend(draft.events().into_iter().chain(draft.asides(&describer)));
+        last.extend(draft.last_slots());
     }
     // The event that breaks an axiom may be the first that was not judged.
     let events = verdict.events + u64::from(verdict.violation.is_some());
     if !named.is_empty() || !last.is_empty() {
-        narrator.moments.append(&mut slice::collect(trace, events, named, &last));
+        describer.steps.append(&mut slice::collect(trace, events, named, &last));
     }
 
-    let reports = cases.into_iter().map(|case| case.write(trace, &mut narrator)).collect();
-    let violation = verdict.violation.as_ref().map(|it| broken_axiom(trace, it, &mut narrator));
+    let reports = drafts.into_iter().map(|draft| draft.write(trace, &mut describer)).collect();
+    let violation = verdict.violation.as_ref().map(|it| broken_axiom(trace, it, &mut describer));
     let output = trace.notes.as_ref().map(|notes| (notes.stdout.clone(), notes.stderr.clone()));
     let (stdout, stderr) = output.unwrap_or_default();
-    let notes = Notes { stdout, stderr, ..narrator.resolver.into_notes() };
+    let notes = Notes { stdout, stderr, ..describer.resolver.into_notes() };
     Explanation { reports, violation, notes }
 }
 
 /// A report in the making.
-struct Case<'a> {
+struct Draft<'a> {
     report: Report,
     subject: Subject<'a>,
     causes: Vec<Cause>,
@@ -88,119 +88,124 @@ struct Case<'a> {
 }
 
 enum Subject<'a> {
-    Clash(Box<Clash>),
-    Failure(Failure<'a>),
+    Conflict(Box<ConflictDraft>),
+    Ending(EndingDraft<'a>),
 }
 
-/// Surveys the trace, and merges the findings that are the same in the source.
-fn open_cases<'a>(
+/// Walks the trace, and merges the findings that are the same in the source.
+fn start_drafts<'a>(
     trace: &'a Trace<'_>,
     verdict: &Verdict,
-    narrator: &mut Narrator<'_>,
-) -> Vec<Case<'a>> {
+    describer: &mut Describer<'_>,
+) -> Vec<Draft<'a>> {
     let findings = findings(trace, verdict);
     if findings.is_empty() {
         return Vec::new();
     }
     let ending = trace.ending.as_ref().ok();
-    let mut survey = Survey::take(trace, verdict, findings.iter().any(|it| it.conflict.is_none()));
-    narrator.moments.append(&mut survey.moments);
+    let mut context =
+        Context::collect(trace, verdict, findings.iter().any(|it| it.conflict.is_none()));
+    describer.steps.append(&mut context.steps);
     for state in ending.iter().flat_map(|it| &it.threads).filter(|state| !state.name.is_empty()) {
-        if let Some(&(thread, _)) = survey.threads.get(state.thread.index()) {
-            narrator.names.insert(thread, state.name.chars().take(64).collect());
+        if let Some(&(thread, _)) = context.threads.get(state.thread.index()) {
+            describer.names.insert(thread, state.name.chars().take(64).collect());
         }
     }
 
-    let mut cases: Vec<Case<'_>> = Vec::new();
-    for (&Finding { key, conflict }, background) in findings.iter().zip(&survey.backgrounds) {
+    let mut drafts: Vec<Draft<'_>> = Vec::new();
+    for (&Finding { key, conflict }, found) in findings.iter().zip(&context.findings) {
         let mut report = blank(key.kind);
-        let in_full = cases.len() < MOST_IN_FULL || conflict.is_none();
+        let in_full = drafts.len() < MOST_IN_FULL || conflict.is_none();
         let subject = match (conflict, ending) {
             (Some(conflict), _) => {
                 let (from, to) = (conflict.earlier.event, conflict.later.event);
-                let signatures = [from, to].map(|event| signature(&narrator.stack(event)));
+                let signatures = [from, to].map(|event| signature(&describer.stack(event)));
                 let (places, functions) = signatures.into_iter().unzip();
                 report.identity = Identity::of(key.kind, places);
                 report.outline = Identity::of(key.kind, functions);
                 if let Some(same) =
-                    cases.iter_mut().find(|it| it.report.identity == report.identity)
+                    drafts.iter_mut().find(|it| it.report.identity == report.identity)
                 {
                     same.report.keys.push(key);
                     continue;
                 }
-                let search = (in_full && key.kind == Kind::Race).then(|| Search::race(from, to));
-                Subject::Clash(Box::new(Clash { conflict, owner: background.owner, search }))
+                let search =
+                    (in_full && key.kind == Kind::Race).then(|| PathSearch::race(from, to));
+                Subject::Conflict(Box::new(ConflictDraft { conflict, owner: found.owner, search }))
             }
-            (None, Some(ending)) => Subject::Failure(Failure::new(ending, &survey)),
+            (None, Some(ending)) => Subject::Ending(EndingDraft::new(ending, &context)),
             (None, None) => continue,
         };
         report.keys.push(key);
-        let causes = background.oddities.iter().filter(|_| in_full).map(Cause::new).collect();
-        cases.push(Case { report, subject, causes, in_full });
+        let causes = found.anomalies.iter().filter(|_| in_full).map(Cause::new).collect();
+        drafts.push(Draft { report, subject, causes, in_full });
     }
-    cases
+    drafts
 }
 
-impl Case<'_> {
-    fn searches(&mut self) -> impl Iterator<Item = &mut Search> {
+impl Draft<'_> {
+    fn searches(&mut self) -> impl Iterator<Item = &mut PathSearch> {
         let own = match &mut self.subject {
-            Subject::Clash(clash) => clash.search.as_mut(),
-            Subject::Failure(_) => None,
+            Subject::Conflict(draft) => draft.search.as_mut(),
+            Subject::Ending(_) => None,
         };
         self.causes.iter_mut().filter_map(|cause| cause.search.as_mut()).chain(own)
     }
 
     /// Stale reads only distract from a race that a missing ordering accounts for.
     fn settle(&mut self) {
-        if matches!(&self.subject, Subject::Clash(clash) if clash.is_explained()) {
+        if matches!(&self.subject, Subject::Conflict(draft) if draft.is_explained()) {
             self.causes.clear();
         }
     }
 
     fn events(&self) -> Vec<EventId> {
         let mut events = match &self.subject {
-            Subject::Clash(clash) => clash.events(),
-            Subject::Failure(failure) => failure.events(),
+            Subject::Conflict(draft) => draft.events(),
+            Subject::Ending(ending) => ending.events(),
         };
         events.extend(self.causes.iter().flat_map(Cause::events));
         events
     }
 
-    fn asides(&self, narrator: &Narrator<'_>) -> Vec<EventId> {
+    fn asides(&self, describer: &Describer<'_>) -> Vec<EventId> {
         match &self.subject {
-            Subject::Clash(clash) => clash.asides(narrator),
-            Subject::Failure(failure) => failure.asides(),
+            Subject::Conflict(draft) => draft.asides(describer),
+            Subject::Ending(ending) => ending.asides(),
         }
     }
 
     fn last_slots(&self) -> Vec<ThreadId> {
         match &self.subject {
-            Subject::Clash(_) => Vec::new(),
-            Subject::Failure(failure) => failure.parties.iter().map(|it| it.state.thread).collect(),
+            Subject::Conflict(_) => Vec::new(),
+            Subject::Ending(ending) => ending.threads.iter().map(|it| it.state.thread).collect(),
         }
     }
 
-    fn write(self, trace: &Trace<'_>, narrator: &mut Narrator<'_>) -> Report {
-        let mut sketch =
-            Sketch { events: self.events(), context: self.in_full, ..Sketch::default() };
-        sketch.edges.extend(self.causes.iter().filter_map(Cause::edge));
+    fn write(self, trace: &Trace<'_>, describer: &mut Describer<'_>) -> Report {
+        let mut request = GraphRequest {
+            events: self.events(),
+            context: self.in_full,
+            ..GraphRequest::default()
+        };
+        request.edges.extend(self.causes.iter().filter_map(Cause::edge));
         let mut report = self.report;
-        report.notes = narrator.causes(&self.causes);
+        report.notes = describer.causes(&self.causes);
         match &self.subject {
-            Subject::Clash(clash) => {
-                clash.write(narrator, &mut report);
-                let (from, to) = (clash.conflict.earlier.event, clash.conflict.later.event);
-                sketch.edges.push((from, to, Relation::Conflict));
+            Subject::Conflict(draft) => {
+                draft.write(describer, &mut report);
+                let (from, to) = (draft.conflict.earlier.event, draft.conflict.later.event);
+                request.edges.push((from, to, Relation::Conflict));
             }
-            Subject::Failure(failure) => {
-                failure.write(narrator, &mut report);
+            Subject::Ending(ending) => {
+                ending.write(describer, &mut report);
                 report.output = trace.notes.as_ref().map(last_output).unwrap_or_default();
-                sketch.ends =
-                    failure.parties.iter().map(|it| it.thread).zip(&report.sites).collect();
+                request.ends =
+                    ending.threads.iter().map(|it| it.thread).zip(&report.sites).collect();
             }
         }
-        report.graph = narrator.graph(&sketch, trace.events());
-        report.notes.extend(on_symbols(&report, narrator));
+        report.graph = describer.graph(&request, trace.events());
+        report.notes.extend(on_symbols(&report, describer));
         report
     }
 }
@@ -220,22 +225,22 @@ fn blank(kind: Kind) -> Report {
     }
 }
 
-fn broken_axiom(trace: &Trace<'_>, broken: &Violation, narrator: &mut Narrator<'_>) -> Report {
+fn broken_axiom(trace: &Trace<'_>, broken: &Violation, describer: &mut Describer<'_>) -> Report {
     let mut report = blank(Kind::BrokenAxiom);
-    let on = broken.location.map(|span| format!(" on {}", narrator.memory(Some(span))));
+    let on = broken.location.map(|span| format!(" on {}", describer.memory(Some(span))));
     report.title =
         format!("the execution breaks the {} axiom{}", broken.axiom, on.unwrap_or_default());
     report.identity = Identity::of(report.kind, vec![broken.axiom.to_string()]);
     report.outline = report.identity;
 
-    let mut sketch = Sketch { context: true, ..Sketch::default() };
+    let mut request = GraphRequest { context: true, ..GraphRequest::default() };
     let mut note = |tone, message| report.notes.push(Note { tone, message, sites: Vec::new() });
     for link in broken.cycle.iter().take(MOST_LINKS) {
         note(Tone::Cause, format!("event {} {} event {}", link.from.0, link.relation, link.to.0));
-        sketch.edges.push((link.from, link.to, Relation::Conflict));
+        request.edges.push((link.from, link.to, Relation::Conflict));
         for event in [link.from, link.to] {
-            if !sketch.events.contains(&event) {
-                sketch.events.push(event);
+            if !request.events.contains(&event) {
+                request.events.push(event);
             }
         }
     }
@@ -245,9 +250,9 @@ fn broken_axiom(trace: &Trace<'_>, broken: &Violation, narrator: &mut Narrator<'
     let blame =
         "this is a fault of c11trace and not of the program; please report it with the trace";
     note(Tone::Help, blame.to_owned());
-    let site = |event: &EventId| narrator.site(*event, &format!(" in event {}", event.0));
-    report.sites = sketch.events.iter().map(site).collect();
-    report.graph = narrator.graph(&sketch, trace.events());
+    let site = |event: &EventId| describer.site(*event, &format!(" in event {}", event.0));
+    report.sites = request.events.iter().map(site).collect();
+    report.graph = describer.graph(&request, trace.events());
     report
 }
 
@@ -264,7 +269,7 @@ fn last_output(notes: &Notes) -> Vec<(&'static str, String)> {
 }
 
 /// Says why a report has less source than it could have, or source that may be wrong.
-fn on_symbols(report: &Report, narrator: &Narrator<'_>) -> Vec<Note> {
+fn on_symbols(report: &Report, describer: &Describer<'_>) -> Vec<Note> {
     let sites = report.sites.iter().chain(report.notes.iter().flat_map(|note| &note.sites));
     let frames = sites.filter_map(|site| site.stack.user_frame()).filter(|frame| !frame.library);
     let messages = frames.filter_map(|frame| {
@@ -278,7 +283,7 @@ fn on_symbols(report: &Report, narrator: &Narrator<'_>) -> Vec<Note> {
         if frame.line > 0 || module.is_empty() {
             return None;
         }
-        Some(match narrator.resolver.why_missing(module) {
+        Some(match describer.resolver.why_missing(module) {
             Some(why) => format!("there are no symbols, because {module} {why}"),
             None => format!("{module} has no line numbers here; compile it with -g"),
         })

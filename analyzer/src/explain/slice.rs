@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use c11trace_format::{EventId, Op, ThreadId, Trace};
 
-use super::history::{History, Moment, Step};
+use super::history::{History, StackedStep, Step};
 
 /// How many events of its thread are kept before a named one.
 pub const BEFORE: usize = 5;
@@ -16,7 +16,7 @@ const CONTEXT_FRAMES: usize = 12;
 
 #[derive(Default)]
 struct Lane {
-    recent: VecDeque<Moment>,
+    recent: VecDeque<StackedStep>,
     owed: usize,
 }
 
@@ -26,7 +26,7 @@ pub fn collect(
     events: u64,
     named: BTreeSet<EventId>,
     last: &[ThreadId],
-) -> BTreeMap<EventId, Moment> {
+) -> BTreeMap<EventId, StackedStep> {
     /// How far past the last named event its neighbours are sought.
     const OVERRUN: u32 = 1 << 14;
     let stop = named.last().map_or(0, |id| id.0.saturating_add(OVERRUN));
@@ -41,11 +41,11 @@ pub fn collect(
         }
         let lane = &mut lanes[slot];
         if named.pop_if(|next| *next == step.id).is_some() {
-            kept.extend(lane.recent.drain(..).map(|moment| (moment.step.id, moment)));
-            kept.insert(step.id, history.moment(step));
+            kept.extend(lane.recent.drain(..).map(|stacked| (stacked.step.id, stacked)));
+            kept.insert(step.id, history.stacked(step));
             lane.owed = AFTER;
         } else if is_context(step) && lane.owed > 0 {
-            kept.insert(step.id, history.moment(step));
+            kept.insert(step.id, history.stacked(step));
             lane.owed -= 1;
         } else if is_context(step) {
             lane.remember(step, history);
@@ -55,7 +55,7 @@ pub fn collect(
     });
     for slot in last {
         if let Some(lane) = lanes.get_mut(slot.index()) {
-            kept.extend(lane.recent.drain(..).map(|moment| (moment.step.id, moment)));
+            kept.extend(lane.recent.drain(..).map(|stacked| (stacked.step.id, stacked)));
         }
     }
     kept
@@ -71,10 +71,10 @@ impl Lane {
             return;
         }
         let oldest = if self.recent.len() == BEFORE { self.recent.pop_front() } else { None };
-        let mut stack = oldest.map(|moment| moment.stack).unwrap_or_default();
+        let mut stack = oldest.map(|stacked| stacked.stack).unwrap_or_default();
         stack.clear();
         stack.extend(history.stack(step).take(CONTEXT_FRAMES));
-        self.recent.push_back(Moment { step: *step, stack, repeats: 0 });
+        self.recent.push_back(StackedStep { step: *step, stack, repeats: 0 });
     }
 }
 

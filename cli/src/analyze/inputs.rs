@@ -1,15 +1,14 @@
 //! Finds the traces that the command line names, and checks them.
 
-use std::collections::HashSet;
 use std::fmt::Display;
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use c11trace_analyzer::{Checks, Verdict, check};
+use c11trace_explorer::FoundFiles;
+pub use c11trace_explorer::TRACE_EXTENSION;
 use c11trace_format::{MappedFile, Trace};
 use rayon::prelude::*;
 
-pub const TRACE_EXTENSION: &str = "c11trace";
 /// How many traces are examined before their results are merged and their reports dropped.
 const BATCH: usize = 128;
 
@@ -24,37 +23,8 @@ pub struct Inputs {
 impl Inputs {
     /// The named files, and those with this extension anywhere under the named folders.
     pub fn find(paths: &[PathBuf], extension: &str) -> Self {
-        let mut inputs = Self::default();
-        for path in paths {
-            if path.is_dir() {
-                inputs.search(path, extension);
-            } else {
-                inputs.files.push(path.clone());
-            }
-        }
-        let mut seen = HashSet::new();
-        inputs
-            .files
-            .retain(|path| seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())));
-        inputs
-    }
-
-    /// Links to folders are not followed, since they can form a loop.
-    fn search(&mut self, folder: &Path, extension: &str) {
-        let mut entries: Vec<fs::DirEntry> = match fs::read_dir(folder).and_then(Iterator::collect)
-        {
-            Ok(entries) => entries,
-            Err(why) => return self.errors.push(about(folder, why)),
-        };
-        entries.sort_by_key(fs::DirEntry::file_name);
-        for entry in entries {
-            let path = entry.path();
-            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                self.search(&path, extension);
-            } else if path.extension().is_some_and(|found| found == extension) {
-                self.files.push(path);
-            }
-        }
+        let FoundFiles { files, errors } = FoundFiles::under(paths, extension);
+        Self { files, errors }
     }
 
     /// Does `work` for each file, on all cores if `parallel`, and gives the results in order.

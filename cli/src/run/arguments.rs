@@ -6,16 +6,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use c11trace_explorer::{Budget, Campaign, Program, Seeds, Settings, Shard};
 use c11trace_format::options::{self, Model, Options, Strategy, Volatile};
 use clap::Parser;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::explore::{Budget, Seeds, Shard};
 use crate::analyze::output::OutputFormat;
-
-const DEFAULT_BUDGET: Budget = Budget { runs: Some(1000), time: Some(Duration::from_secs(10)) };
-/// Limits on one execution that a correct test never meets.
-const DEFAULT_LIMITS: &str = "max_steps=50000000 timeout=60";
 
 const EXAMPLES: &str = "\
 Examples:
@@ -36,7 +32,7 @@ const REPORTING: &str = "Reporting";
 const FOLLOWING_UP: &str = "Following up a finding";
 
 /// Parses one of the words that name an option's values.
-macro_rules! word {
+macro_rules! one_of {
     ($kind:ty) => {
         PossibleValuesParser::new(<$kind>::WORDS).try_map(|word| word.parse::<$kind>())
     };
@@ -75,7 +71,7 @@ pub struct Arguments {
     #[arg(long, value_name = "I/N", help_heading = EXPLORING)]
     shard: Option<Shard>,
     /// How threads are scheduled [default: portfolio]
-    #[arg(long, value_name = "NAME", value_parser = word!(Strategy), help_heading = EXPLORING)]
+    #[arg(long, value_name = "NAME", value_parser = one_of!(Strategy), help_heading = EXPLORING)]
     strategy: Option<Strategy>,
     /// Stop at the first finding
     #[arg(long, help_heading = EXPLORING)]
@@ -85,10 +81,10 @@ pub struct Arguments {
     pub verify: bool,
 
     /// The memory model [default: cpp20]
-    #[arg(long, value_parser = word!(Model), help_heading = EXECUTIONS)]
+    #[arg(long, value_parser = one_of!(Model), help_heading = EXECUTIONS)]
     model: Option<Model>,
     /// What a volatile access means [default: relaxed]
-    #[arg(long, value_name = "ORDER", value_parser = word!(Volatile), help_heading = EXECUTIONS)]
+    #[arg(long, value_name = "ORDER", value_parser = one_of!(Volatile), help_heading = EXECUTIONS)]
     volatile: Option<Volatile>,
     /// Report a timeout after N steps; 0 for never [default: 50000000]
     #[arg(long, value_name = "N", help_heading = EXECUTIONS)]
@@ -152,43 +148,34 @@ impl Arguments {
         self
     }
 
-    pub fn budget(&self) -> Budget {
-        match (self.runs, self.time) {
-            (None, None) => DEFAULT_BUDGET,
-            (runs, time) => Budget { runs: runs.map(NonZero::get), time },
+    pub fn settings(&self) -> Settings {
+        Settings {
+            out: self.out.clone(),
+            suppressions: self.suppressions.clone(),
+            corpus: self.corpus.clone(),
+            shrink: self.shrink,
+            suggest: self.suggest,
         }
     }
 
-    pub fn jobs(&self) -> usize {
-        let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
-        self.jobs.map_or_else(cores, usize::from)
-    }
-
-    pub fn seeds(&self, options: &Options) -> Seeds {
-        Seeds::new(self.seed.or(options.seed), self.shard.unwrap_or_default())
-    }
-
-    /// The options for an exploration: our defaults, then the environment's, then the flags.
-    pub fn options(&self) -> Result<Options> {
-        let mut options: Options = DEFAULT_LIMITS.parse()?;
-        let inherited = std::env::var_os(options::VARIABLE).unwrap_or_default();
-        let applied = options.apply(&inherited.to_string_lossy());
-        applied.with_context(|| format!("cannot use {}", options::VARIABLE))?;
-        self.overlay(options)
-    }
-
-    /// The options for a replay: the trace's, then the flags.
-    pub fn replay_options(&self, saved: &str) -> Result<Options> {
-        let mut options: Options = saved.parse().context("the trace's options cannot be used")?;
-        // A run by itself has no limits, and the program may have been changed into one that spins.
-        let limits: Options = DEFAULT_LIMITS.parse()?;
-        if options.timeout == 0 {
-            options.timeout = limits.timeout;
+    pub fn campaign(&self, program: Program, options: Options) -> Campaign {
+        let usual = Campaign::new(program, options);
+        Campaign {
+            seeds: Seeds::new(self.seed.or(usual.options.seed), self.shard.unwrap_or_default()),
+            budget: match (self.runs, self.time) {
+                (None, None) => usual.budget,
+                (runs, time) => Budget { runs: runs.map(NonZero::get), time },
+            },
+            jobs: self.jobs.map_or(usual.jobs, usize::from),
+            verify: self.verify,
+            outputs: self.outputs,
+            fail_fast: self.fail_fast,
+            ..usual
         }
-        self.overlay(options)
     }
 
-    fn overlay(&self, mut options: Options) -> Result<Options> {
+    /// `options` with the flags laid over them.
+    pub fn overlay(&self, mut options: Options) -> Result<Options> {
         options.trace = None;
         for pairs in &self.set {
             options.apply(pairs).context("cannot use --set")?;

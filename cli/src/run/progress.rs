@@ -1,22 +1,29 @@
 //! A line of progress on stderr, drawn only on a terminal and wiped when the work is done.
 
+use std::cell::RefCell;
+
+use c11trace_explorer::Progress;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 const STEPS: u64 = 1000;
 
-pub struct Progress(ProgressBar);
+#[derive(Default)]
+pub struct ProgressLine(RefCell<Option<ProgressBar>>);
 
-impl Progress {
-    pub fn new(activity: &'static str) -> Self {
-        let style = ProgressStyle::with_template("{prefix:.bold} [{bar:20}] {wide_msg}");
-        let style = style.expect("the template is well formed").progress_chars("=> ");
-        let bar = ProgressBar::new(STEPS).with_style(style).with_prefix(activity);
-        Self(bar.with_finish(ProgressFinish::AndClear))
+impl Progress for ProgressLine {
+    fn show(&self, activity: &'static str, share: f64, message: String) {
+        let mut bar = self.0.borrow_mut();
+        let bar = bar.get_or_insert_with(|| {
+            let style = ProgressStyle::with_template("{prefix:.bold} [{bar:20}] {wide_msg}");
+            let style = style.expect("the template is well formed").progress_chars("=> ");
+            let bar = ProgressBar::new(STEPS).with_style(style).with_prefix(activity);
+            bar.with_finish(ProgressFinish::AndClear)
+        });
+        bar.set_position((share * STEPS as f64) as u64);
+        bar.set_message(message);
     }
 
-    /// `share` runs from 0 to 1.
-    pub fn show(&self, share: f64, message: String) {
-        self.0.set_position((share * STEPS as f64) as u64);
-        self.0.set_message(message);
+    fn clear(&self) {
+        self.0.take();
     }
 }

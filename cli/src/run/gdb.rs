@@ -1,0 +1,99 @@
+//! Repeats an execution under gdb and stops at its first finding, in the user's frame.
+//!
+//! The commands that gdb gets hold only numbers of ours: nothing from a trace or a program.
+
+use std::ffi::OsString;
+use std::fmt::Write;
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result};
+use c11trace_analyzer::{Kind, Report, Stack};
+use c11trace_explorer::{Case, Replayed, run_debugger};
+use c11trace_format::control::{self, PLAN_VARIABLE, Plan};
+use c11trace_format::options::{self, Options};
+
+/// Wherever a module is loaded, an address keeps its place within the page.
+const PAGE_MASK: u64 = 0xfff;
+
+/// With no finding, gdb stops where the execution ends. `more` are options for gdb.
+pub fn debug(replayed: &Replayed<'_>, more: &[OsString]) -> Result<()> {
+    let &Replayed { program, case, report, .. } = replayed;
+    eprintln!("c11run: {}", replayed.summary);
+    let folder = tempfile::tempdir().context("cannot make a folder for gdb; set TMPDIR")?;
+    let (plan_file, commands) = (folder.path().join("plan"), folder.path().join("frame.gdb"));
+    control::send(File::create(&plan_file)?, &plan(case, report)?)?;
+    let stacks = report.iter().flat_map(|report| &report.sites).map(|site| &site.stack);
+    let trapped = if trap(case, report) == u32::MAX { usize::MAX } else { 1 };
+    fs::write(&commands, frame_search(stacks.take(trapped)))?;
+
+    let mut gdb = Command::new("gdb");
+    // gdb quotes the program's arguments for a Bourne shell.
+    gdb.env("SHELL", "/bin/sh").env(PLAN_VARIABLE, &plan_file).env("LD_BIND_NOW", "1");
+    gdb.env(options::VARIABLE, "trace=/dev/null").arg("--quiet");
+    let stdin = program.input.open()?;
+    if stdin.has_data() {
+        let source = format!("/proc/{}/fd/{}", std::process::id(), stdin.file.as_raw_fd());
+        gdb.arg("-ex").arg(format!("set exec-wrapper /bin/sh -c 'exec \"$@\" <{source}' sh"));
+        gdb.stdin(File::open("/dev/tty").map_or(Stdio::null(), Stdio::from));
+    }
+    for command in [
+        // The runtime's watchdog.
+        "handle SIG63 nostop noprint pass",
+        "set print thread-events off",
+        "set $c11_level = 0",
+        "run",
+    ] {
+        gdb.args(["-ex", command]);
+    }
+    gdb.arg("-x").arg(&commands).args(["-ex", "frame level $c11_level"]);
+    gdb.args(more).arg("--args").arg(&program.path).args(&program.arguments);
+    run_debugger(&mut gdb).context("cannot run gdb; install it, or leave out --gdb")?;
+    Ok(())
+}
+
+fn trap(case: &Case, report: Option<&Report>) -> u32 {
+    let findings = c11trace_analyzer::findings(&case.trace(), &case.verdict);
+    let own = findings.iter().find(|it| report.is_some_and(|report| report.keys.contains(&it.key)));
+    own.and_then(|finding| finding.conflict).map_or(u32::MAX, |conflict| conflict.later.event.0)
+}
+
+fn plan(case: &Case, report: Option<&Report>) -> Result<Plan> {
+    let plan = case.plan();
+    let mut options: Options = plan.options.parse()?;
+    // Time spent at a breakpoint is not the program's.
+    if report.is_none_or(|report| report.kind != Kind::Timeout) {
+        options.timeout = 0;
+    }
+    Ok(Plan {
+        options: format!("{options} trace=/dev/null"),
+        changes: case.trace().header.changes,
+        trap: Some(trap(case, report)),
+        ..plan
+    })
+}
+
+/// Commands that walk up gdb's stack and set `$c11_level` at the user's frame of one of `stacks`.
+fn frame_search<'a>(stacks: impl Iterator<Item = &'a Stack>) -> String {
+    let mut tests = String::new();
+    for stack in stacks {
+        let Some(user) = stack.user_frame() else { continue };
+        // Calls that were inlined share their caller's address, and gdb has a frame for each.
+        let inner = stack.0.iter().take_while(|frame| !std::ptr::eq(*frame, user));
+        let inlined = inner.filter(|it| (it.offset, &it.module) == (user.offset, &user.module));
+        // A fault is recorded as if it were a call, one byte past the instruction that gdb shows.
+        write!(
+            tests,
+            "  if (((unsigned long) $pc + ($c11_at == 0)) & {PAGE_MASK}) == {}\n    \
+             set $c11_level = $c11_at + {}\n    loop_break\n  end\n",
+            user.offset & PAGE_MASK,
+            inlined.count()
+        )
+        .expect("a string takes any text");
+    }
+    if tests.is_empty() {
+        return tests;
+    }
+    format!("set $c11_at = 0\nwhile 1\n{tests}  up-silently\n  set $c11_at = $c11_at + 1\nend\n")
+}

@@ -1,0 +1,214 @@
+//! Reduces an execution to its behaviour: which store each load read, and who had each lock before.
+//!
+//! Threads are named by their ancestry and stores by their thread, so the result does not depend on
+//! how unrelated steps interleave. Nor does it depend on how often a spin loop goes round.
+
+use std::collections::VecDeque;
+
+use c11trace_format::{Age, Decoder, Event, Module, Op, Trace};
+use rustc_hash::FxHashSet;
+
+use crate::code_offset::CodeOffset;
+
+/// A spin loop over more locations than this counts as a new behaviour for each of its lengths.
+const SPIN_LOADS: usize = 4;
+const MOST_REPORTED_PAIRS: usize = 1 << 20;
+
+/// Folds `value` into `state`, with the finaliser of SplitMix64.
+#[inline]
+pub fn mix(state: u64, value: u64) -> u64 {
+    let mut bits = (state.rotate_left(23) ^ value).wrapping_add(0x9e37_79b9_7f4a_7c15);
+    bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    bits ^ bits >> 31
+}
+
+#[derive(Clone, Copy, Default)]
+struct Thread {
+    name: u64,
+    /// Its stores, locks and spawns so far.
+    acts: u64,
+    observed: u64,
+    /// What it observed lately, since its last act.
+    recent: [u64; SPIN_LOADS],
+}
+
+impl Thread {
+    /// Names the thread's next act.
+    fn act(&mut self) -> u64 {
+        self.acts += 1;
+        self.recent = [0; SPIN_LOADS];
+        mix(self.name, self.acts)
+    }
+
+    /// Whether the observation is news.
+    fn observe(&mut self, site: CodeOffset, source: u64) -> bool {
+        let observation = mix(site.0, source);
+        let news = !self.recent.contains(&observation);
+        if news {
+            self.recent.rotate_right(1);
+            self.recent[0] = observation;
+            self.observed = mix(self.observed, observation);
+        }
+        news
+    }
+
+    fn summary(&self) -> u64 {
+        if self.observed == 0 { 0 } else { mix(self.name, self.observed) }
+    }
+}
+
+/// The default stands for an initial value.
+#[derive(Clone, Copy, Default)]
+struct Store {
+    name: u64,
+    site: CodeOffset,
+}
+
+/// Belongs to one job, and keeps its buffers from one execution to the next.
+#[derive(Default)]
+pub struct BehaviourHasher {
+    decoder: Decoder,
+    events: Vec<Event>,
+    state: State,
+}
+
+#[derive(Default)]
+struct State {
+    threads: Vec<Thread>,
+    /// The summaries of threads whose slots were taken over.
+    retired: u64,
+    /// For each location, the latest first.
+    stores: Vec<VecDeque<Store>>,
+    last_locks: Vec<u64>,
+    reported_pairs: FxHashSet<u64>,
+    pairs: Vec<u64>,
+}
+
+impl BehaviourHasher {
+    /// The behaviour's hash, and the pairs of store site and load site that were reached. Pairs
+    /// that this hasher has given before may be left out.
+    pub fn observe(&mut self, trace: &Trace<'_>) -> (u64, Vec<u64>) {
+        let state = &mut self.state;
+        state.threads.clear();
+        state.last_locks.clear();
+        state.retired = 0;
+        if state.reported_pairs.len() > MOST_REPORTED_PAIRS {
+            state.reported_pairs.clear();
+        }
+        for chunk in &trace.chunks {
+            if self.decoder.decode(chunk, &mut self.events).is_err() {
+                break;
+            }
+            self.events.iter().for_each(|event| state.step(event, &trace.modules));
+        }
+        let hash = state.threads.iter().map(Thread::summary).fold(state.retired, u64::wrapping_add);
+        (hash, std::mem::take(&mut state.pairs))
+    }
+}
+
+impl State {
+    #[inline]
+    fn step(&mut self, event: &Event, modules: &[Module]) {
+        let site = || CodeOffset::of(event.pc, modules);
+        let thread = event.thread.index();
+        match event.op {
+            Op::Load { location, age, .. } => self.load(thread, site(), location.0, age),
+            Op::Store { location, .. } => self.store(thread, site(), location.0),
+            Op::Update { location, age, .. } => {
+                self.load(thread, site(), location.0, age);
+                self.store(thread, site(), location.0);
+            }
+            Op::Location { location, .. } => slot(&mut self.stores, location.0 as usize).clear(),
+            Op::Prune { location, keep, .. } => {
+                slot(&mut self.stores, location.0 as usize).truncate(keep as usize);
+            }
+            Op::Object { object, .. } => *slot(&mut self.last_locks, object.0 as usize) = 0,
+            Op::Lock { object } => {
+                let thread = slot(&mut self.threads, thread);
+                let last = slot(&mut self.last_locks, object.0 as usize);
+                thread.observe(site(), *last);
+                *last = thread.act();
+            }
+            Op::Quirk(quirk) => {
+                slot(&mut self.threads, thread).observe(site(), quirk as u64 + 1);
+            }
+            Op::Spawn { child } => {
+                let name = slot(&mut self.threads, thread).act();
+                let child = slot(&mut self.threads, child.index());
+                self.retired = self.retired.wrapping_add(child.summary());
+                *child = Thread { name, ..Thread::default() };
+            }
+            _ => {}
+        }
+    }
+
+    fn load(&mut self, thread: usize, site: CodeOffset, location: u32, age: Age) {
+        let stores = slot(&mut self.stores, location as usize);
+        let store = stores.get(age.0 as usize).copied().unwrap_or_default();
+        if slot(&mut self.threads, thread).observe(site, store.name) {
+            let pair = mix(store.site.0, site.0);
+            if self.reported_pairs.insert(pair) {
+                self.pairs.push(pair);
+            }
+        }
+    }
+
+    fn store(&mut self, thread: usize, site: CodeOffset, location: u32) {
+        let name = slot(&mut self.threads, thread).act();
+        slot(&mut self.stores, location as usize).push_front(Store { name, site });
+    }
+}
+
+fn slot<T: Default>(table: &mut Vec<T>, index: usize) -> &mut T {
+    if index >= table.len() {
+        table.resize_with(index + 1, T::default);
+    }
+    &mut table[index]
+}
+
+#[cfg(test)]
+mod tests {
+    use c11trace_format::{
+        Ending, Header, LocationId, ObjectId, Order, Pc, ThreadId, Value, write_trace,
+    };
+
+    use super::*;
+
+    const X: LocationId = LocationId(0);
+    const STORE: Op = Op::Store { location: X, order: Order::Relaxed, value: Value(1) };
+    const LOCK: Op = Op::Lock { object: ObjectId(0) };
+
+    fn load(age: u32) -> Op {
+        Op::Load { location: X, order: Order::Relaxed, age: Age(age) }
+    }
+
+    fn behaviour(steps: &[(u16, Op)]) -> u64 {
+        let start = [
+            (0, Op::Location { location: X, address: Value(64), size: 4 }),
+            (0, Op::Spawn { child: ThreadId(1) }),
+        ];
+        let event = |&(thread, op): &(u16, Op)| Event { thread: ThreadId(thread), pc: Pc(16), op };
+        let events = start.iter().chain(steps).map(event);
+        let bytes = write_trace(&Header::default(), &[], events, &Ending::default()).unwrap();
+        BehaviourHasher::default().observe(&Trace::open(&bytes).unwrap()).0
+    }
+
+    #[test]
+    fn what_was_read_counts_and_when_does_not() {
+        let early = behaviour(&[(0, load(0)), (1, STORE)]);
+        assert_eq!(early, behaviour(&[(1, STORE), (0, load(1))]));
+        assert_ne!(early, behaviour(&[(1, STORE), (0, load(0))]));
+    }
+
+    #[test]
+    fn the_length_of_a_spin_does_not_count() {
+        let once = behaviour(&[(0, load(0)), (1, STORE), (0, load(0))]);
+        assert_eq!(once, behaviour(&[(0, load(0)), (0, load(0)), (1, STORE), (0, load(0))]));
+    }
+
+    #[test]
+    fn the_order_of_locks_counts() {
+        assert_ne!(behaviour(&[(0, LOCK), (1, LOCK)]), behaviour(&[(1, LOCK), (0, LOCK)]));
+    }
+}

@@ -1,0 +1,87 @@
+//! What to explore, under which options and for how long.
+
+use std::num::NonZero;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use c11trace_format::options::{self, Options};
+
+use super::seeds::{Seeds, Shard};
+use crate::code_offset::RelocatableChange;
+use crate::launch::Program;
+
+/// The default options, with limits on one execution that a correct test never meets.
+pub fn default_options() -> Options {
+    Options { max_steps: 50_000_000, timeout: 60, ..Options::default() }
+}
+
+/// [`default_options`], then those in this process's `C11TRACE_OPTIONS`.
+pub fn inherited_options() -> Result<Options> {
+    let mut options = default_options();
+    let inherited = std::env::var_os(options::VARIABLE).unwrap_or_default();
+    let applied = options.apply(&inherited.to_string_lossy());
+    applied.with_context(|| format!("cannot use {}", options::VARIABLE))?;
+    Ok(options)
+}
+
+/// An exploration ends at whichever of these comes first.
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    /// A number of executions.
+    pub runs: Option<u64>,
+    /// Real time.
+    pub time: Option<Duration>,
+}
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self { runs: Some(1000), time: Some(Duration::from_secs(10)) }
+    }
+}
+
+impl Budget {
+    pub(super) fn share_spent(self, executions: u64, elapsed: Duration) -> f64 {
+        let of_runs = self.runs.map_or(0.0, |runs| executions as f64 / runs as f64);
+        self.time.map_or(0.0, |time| elapsed.div_duration_f64(time)).max(of_runs)
+    }
+}
+
+/// What to explore, and how.
+#[derive(Clone)]
+pub struct Campaign {
+    /// With its arguments and its stdin.
+    pub program: Program,
+    /// The seed is filled in for each execution, and so is whatever the portfolio may choose.
+    pub options: Options,
+    /// Orders and fences to apply as if they were in the source.
+    pub changes: Vec<RelocatableChange>,
+    /// The seed of each execution.
+    pub seeds: Seeds,
+    /// When to stop.
+    pub budget: Budget,
+    /// How many executions run at once.
+    pub jobs: usize,
+    /// Whether the axioms are checked on every execution, and not only on findings.
+    pub verify: bool,
+    /// Whether the distinct outputs on stdout are counted.
+    pub outputs: bool,
+    /// Whether to stop at the first finding.
+    pub fail_fast: bool,
+}
+
+impl Campaign {
+    /// With the default budget, on every core.
+    pub fn new(program: Program, options: Options) -> Self {
+        Self {
+            program,
+            seeds: Seeds::new(options.seed, Shard::default()),
+            options,
+            changes: Vec::new(),
+            budget: Budget::default(),
+            jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
+            verify: false,
+            outputs: false,
+            fail_fast: false,
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! Hands out executions in order, and folds their results in that same order.
+//!
+//! Results may arrive in any order and wait here for their turn. Whatever depends on which execution
+//! came first (a finding's trace, what the source learns, `--fail-fast`) is decided by the fold.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use rustc_hash::FxHashMap;
+
+use super::campaign::Campaign;
+use super::source::{Next, PlanSource};
+use super::statistics::{Class, Statistics};
+use crate::judge::{Case, Key};
+
+/// What came of one execution.
+#[derive(Default)]
+pub struct TaskResult<F> {
+    pub keys: Vec<Key>,
+    /// The whole of it, if it may be the first to show one of the keys.
+    pub case: Option<Box<Case>>,
+    pub behaviour: Option<u64>,
+    /// For the source of plans.
+    pub feedback: F,
+    pub caveats: Vec<&'static str>,
+    pub stdout: Option<String>,
+    pub unjudged: Option<String>,
+}
+
+struct Pending<S: PlanSource> {
+    task: S::Task,
+    started: Instant,
+    result: Option<TaskResult<S::Feedback>>,
+}
+
+enum KeyState {
+    /// The earliest execution that has shown the key so far. It is not folded yet.
+    Claimed(u64),
+    Known(Class),
+}
+
+pub struct Queue<S: PlanSource> {
+    source: S,
+    /// Whether the source has run out.
+    exhausted: bool,
+    issued: u64,
+    /// Executions that were handed out and are not folded yet.
+    open: VecDeque<Pending<S>>,
+    keys: FxHashMap<Key, KeyState>,
+    /// No more executions are handed out or taken in.
+    pub closed: bool,
+    /// What closed it, if that was an error.
+    pub error: Option<anyhow::Error>,
+    pub statistics: Statistics,
+}
+
+impl<S: PlanSource> Queue<S> {
+    pub fn new(source: S) -> Self {
+        Self {
+            source,
+            exhausted: false,
+            issued: 0,
+            open: VecDeque::new(),
+            keys: FxHashMap::default(),
+            closed: false,
+            error: None,
+            statistics: Statistics::default(),
+        }
+    }
+
+    /// The next task, with its index.
+    pub fn next(&mut self, campaign: &Campaign) -> Next<(u64, S::Task)> {
+        if self.closed || self.exhausted || campaign.budget.runs == Some(self.issued) {
+            return Next::Stop;
+        }
+        let index = self.issued;
+        let task = match self.source.next(index, campaign) {
+            Next::Run(task) => task,
+            Next::Wait => return Next::Wait,
+            Next::Stop => {
+                self.exhausted = true;
+                return Next::Stop;
+            }
+        };
+        self.issued += 1;
+        self.open.push_back(Pending { task: task.clone(), started: Instant::now(), result: None });
+        Next::Run((index, task))
+    }
+
+    /// Whether this execution is the earliest so far to show one of the keys.
+    pub fn claim(&mut self, index: u64, keys: &[Key]) -> bool {
+        let mut earliest = false;
+        for key in keys {
+            match self.keys.get(key) {
+                Some(KeyState::Known(_)) => {}
+                Some(KeyState::Claimed(other)) if *other < index => {}
+                _ => {
+                    self.keys.insert(*key, KeyState::Claimed(index));
+                    earliest = true;
+                }
+            }
+        }
+        earliest
+    }
+
+    pub fn file(&mut self, index: u64, result: TaskResult<S::Feedback>) {
+        if !self.closed {
+            let first = self.issued - self.open.len() as u64;
+            let open = &mut self.open[(index - first) as usize];
+            open.result = Some(result);
+            self.statistics.slowest = self.statistics.slowest.max(open.started.elapsed());
+        }
+    }
+
+    /// Folds results until one is missing or shows a key that has no class yet.
+    pub fn fold(&mut self, campaign: &Campaign) {
+        while let Some(Pending { result: Some(result), .. }) = self.open.front() {
+            let class = |key| match self.keys.get(key) {
+                Some(KeyState::Known(class)) => Some(*class),
+                _ => None,
+            };
+            let Some(classes) = result.keys.iter().map(class).collect() else { return };
+            if let Some(Pending { task, result: Some(result), .. }) = self.open.pop_front() {
+                self.count(campaign, task, result, classes);
+            }
+            let failed = campaign.fail_fast && self.statistics.buggy_executions > 0;
+            if failed || campaign.budget.runs == Some(self.statistics.executions) {
+                self.closed = true;
+                self.open.clear();
+            }
+        }
+        self.closed |= self.exhausted && self.open.is_empty();
+    }
+
+    fn count(
+        &mut self,
+        campaign: &Campaign,
+        task: S::Task,
+        result: TaskResult<S::Feedback>,
+        classes: Vec<Class>,
+    ) {
+        let statistics = &mut self.statistics;
+        statistics.add_execution(classes);
+        if let Some(hash) = result.behaviour {
+            statistics.add_behaviour(hash);
+        }
+        for caveat in result.caveats {
+            *statistics.caveats.entry(caveat).or_default() += 1;
+        }
+        if let Some(stdout) = result.stdout {
+            statistics.add_output(stdout);
+        }
+        if let Some(message) = result.unjudged {
+            statistics.add_unjudged(message, S::options(&task, campaign));
+        }
+        self.source.learn(task, result.feedback, !result.keys.is_empty());
+    }
+
+    /// Whether the fold waits for [`Self::take_case`] and [`Self::classify`].
+    pub fn has_case(&self) -> bool {
+        self.open.front().and_then(|open| open.result.as_ref()).is_some_and(|it| it.case.is_some())
+    }
+
+    /// The execution at which the fold has stopped.
+    pub fn take_case(&mut self) -> Option<Box<Case>> {
+        self.open.front_mut()?.result.as_mut()?.case.take()
+    }
+
+    pub fn classify(&mut self, key: Key, class: Class) {
+        self.keys.insert(key, KeyState::Known(class));
+    }
+
+    /// Gives up the executions under way, so that those which finished after them can be folded.
+    pub fn close(&mut self, campaign: &Campaign) {
+        self.closed = true;
+        if let Some(oldest) = self.open.iter().find(|open| open.result.is_none()) {
+            self.statistics.unfinished =
+                Some((S::options(&oldest.task, campaign), oldest.started.elapsed()));
+        }
+        // One that is given up may have claimed a key, and later ones then kept no trace of it.
+        let mut shown: Vec<Key> = Vec::new();
+        self.open.retain(|open| {
+            let Some(result) = &open.result else { return false };
+            if result.case.is_some() {
+                shown.extend_from_slice(&result.keys);
+            }
+            let known = |key| matches!(self.keys.get(key), Some(KeyState::Known(_)));
+            result.keys.iter().all(|key| known(key) || shown.contains(key))
+        });
+    }
+}

@@ -1,0 +1,161 @@
+//! What an exploration has seen, in memory that does not grow with its length.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use c11trace_format::Options;
+use rustc_hash::FxHashSet;
+
+const MOST_BEHAVIOURS: usize = 1_000_000;
+const MOST_OUTPUT_BYTES: usize = 32 << 20;
+/// Roughly what an entry of a map costs beyond its text.
+const ENTRY_BYTES: usize = 64;
+const MOST_REASONS: usize = 20;
+
+/// An execution that is cut off sooner than this is not worth a mention.
+const NOTABLE_AGE: Duration = Duration::from_secs(1);
+/// One that has taken this many times as long as any other is taken to be stuck.
+const STUCK_FACTOR: u32 = 20;
+
+/// What the caller makes of a key. Keys of one class are counted together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Class {
+    /// Dense, from 0.
+    pub number: usize,
+    /// Whether it makes an execution a buggy one.
+    pub is_bug: bool,
+}
+
+/// An execution that ran for most of an exploration and did not end.
+pub struct Straggler<'a> {
+    pub options: &'a Options,
+    pub age: Duration,
+    pub stuck: bool,
+}
+
+/// Something that kept executions from being judged whole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Unjudged {
+    pub message: String,
+    /// The first execution's.
+    pub options: Options,
+    pub count: u64,
+}
+
+#[derive(Debug, Default)]
+pub struct Statistics {
+    pub executions: u64,
+    pub buggy_executions: u64,
+    /// For each [`Class::number`], the executions that showed it.
+    pub counts: Vec<u64>,
+    behaviours: FxHashSet<u64>,
+    /// The executions since the last that behaved in a new way.
+    pub since_new_behaviour: u64,
+    /// What may have kept findings out of sight, and in how many executions.
+    pub caveats: BTreeMap<&'static str, u64>,
+    outputs: BTreeMap<String, u64>,
+    output_bytes: usize,
+    /// Executions whose output found no room in the histogram.
+    pub other_outputs: u64,
+    pub unjudged: Vec<Unjudged>,
+    /// The options of the oldest execution that was still running at the end, and its age.
+    pub(super) unfinished: Option<(Options, Duration)>,
+    /// The time that the slowest finished execution took.
+    pub(super) slowest: Duration,
+    pub elapsed: Duration,
+}
+
+impl Statistics {
+    pub fn add_execution(&mut self, mut classes: Vec<Class>) {
+        self.executions += 1;
+        self.buggy_executions += u64::from(classes.iter().any(|class| class.is_bug));
+        classes.sort_unstable_by_key(|class| class.number);
+        classes.dedup();
+        for Class { number, .. } in classes {
+            self.counts.resize(self.counts.len().max(number + 1), 0);
+            self.counts[number] += 1;
+        }
+    }
+
+    pub(super) fn add_behaviour(&mut self, hash: u64) {
+        let new = if self.is_full() {
+            !self.behaviours.contains(&hash)
+        } else {
+            self.behaviours.insert(hash)
+        };
+        self.since_new_behaviour = if new { 0 } else { self.since_new_behaviour + 1 };
+    }
+
+    pub(super) fn add_output(&mut self, stdout: String) {
+        if let Some(count) = self.outputs.get_mut(&stdout) {
+            *count += 1;
+        } else if self.output_bytes < MOST_OUTPUT_BYTES {
+            self.output_bytes += stdout.len() + ENTRY_BYTES;
+            self.outputs.insert(stdout, 1);
+        } else {
+            self.other_outputs += 1;
+        }
+    }
+
+    pub(super) fn add_unjudged(&mut self, message: String, options: Options) {
+        let full = self.unjudged.len() >= MOST_REASONS;
+        match self.unjudged.iter_mut().find(|known| known.message == message) {
+            Some(known) => known.count += 1,
+            None if full => {}
+            None => self.unjudged.push(Unjudged { message, options, count: 1 }),
+        }
+    }
+
+    /// How many distinct behaviours there were, or at least, if [`Self::is_full`].
+    pub fn behaviours(&self) -> u64 {
+        self.behaviours.len() as u64
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.behaviours.len() >= MOST_BEHAVIOURS
+    }
+
+    /// Whether the last quarter of the exploration had nothing new to show.
+    pub fn is_saturated(&self) -> bool {
+        self.since_new_behaviour > self.executions / 4
+    }
+
+    pub fn straggler(&self) -> Option<Straggler<'_>> {
+        let (options, age) = self.unfinished.as_ref()?;
+        let stuck = self.executions > 0 && *age > self.slowest * STUCK_FACTOR;
+        (*age >= NOTABLE_AGE.max(self.elapsed / 2)).then_some(Straggler {
+            options,
+            age: *age,
+            stuck,
+        })
+    }
+
+    /// The outputs with their counts, the commonest first.
+    pub fn outputs(&self) -> Vec<(&str, u64)> {
+        let mut rows: Vec<_> = self.outputs.iter().map(|(text, count)| (&**text, *count)).collect();
+        rows.sort_by_key(|row| std::cmp::Reverse(row.1));
+        rows
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_execution_far_slower_than_the_rest_is_stuck() {
+        let is_stuck = |slowest, age| {
+            let statistics = Statistics {
+                executions: 5,
+                slowest: Duration::from_millis(slowest),
+                unfinished: Some((Options::default(), Duration::from_millis(age))),
+                elapsed: Duration::from_secs(10),
+                ..Statistics::default()
+            };
+            statistics.straggler().map(|straggler| straggler.stuck)
+        };
+        assert_eq!(is_stuck(2, 9000), Some(true));
+        assert_eq!(is_stuck(3000, 9000), Some(false));
+        assert_eq!(is_stuck(2, 900), None);
+    }
+}

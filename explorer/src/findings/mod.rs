@@ -1,0 +1,137 @@
+//! The distinct findings of one command: each explained once, and saved as soon as it is seen.
+
+mod reduction;
+mod suggestion;
+
+use std::path::{Path, PathBuf};
+
+use c11trace_analyzer::{Entry, Identity, Kind, Report, Suppressions, Symbolizer};
+use c11trace_format::control::Plan;
+
+use crate::explore::Class;
+use crate::judge::{Case, Fault, Key};
+use crate::launch::Program;
+use crate::text::shown;
+use crate::trace_folder::TraceFolder;
+pub use reduction::Reduction;
+pub use suggestion::{SourceChange, Suggestion};
+
+/// One distinct finding, or a broken axiom.
+pub struct Finding {
+    pub entry: Entry,
+    /// The suppression that hides it.
+    pub hidden_by: Option<String>,
+    /// The program with the arguments under which it showed, and the plan that shows it again.
+    pub program: Program,
+    pub plan: Plan,
+    pub reduction: Option<Reduction>,
+    pub suggestion: Option<Suggestion>,
+}
+
+impl Finding {
+    pub fn identity(&self) -> Identity {
+        self.entry.report.identity
+    }
+
+    /// Whether it is a bug of the program's that the user wants to hear of.
+    pub fn is_bug(&self) -> bool {
+        self.hidden_by.is_none() && self.entry.report.kind != Kind::BrokenAxiom
+    }
+
+    /// A name for its trace.
+    pub fn stem(&self) -> String {
+        stem(&self.program, self.entry.report.kind.name(), self.entry.seed)
+    }
+}
+
+fn stem(program: &Program, what: &str, seed: u64) -> String {
+    format!("{}-{what}-{seed}", program.file_name().display())
+}
+
+pub struct Findings {
+    /// In order of discovery. The first has class 1: class 0 is for keys without a report.
+    pub found: Vec<Finding>,
+    /// What went wrong on our side or with the disk.
+    pub errors: Vec<anyhow::Error>,
+    pub symbolizer: Symbolizer,
+    suppressions: Suppressions,
+    out: TraceFolder,
+}
+
+impl Findings {
+    pub fn new(out: TraceFolder, suppressions: Suppressions) -> Self {
+        let symbolizer = Symbolizer::default();
+        Self { found: Vec::new(), errors: Vec::new(), symbolizer, suppressions, out }
+    }
+
+    pub fn hides(&self, report: &Report) -> bool {
+        self.suppressions.hides(report).is_some()
+    }
+
+    /// Classifies an execution's keys. If it shows something new it is saved, unless it is the
+    /// replay of the trace `saved`.
+    pub fn admit(
+        &mut self,
+        program: &Program,
+        case: &mut Case,
+        saved: Option<&Path>,
+    ) -> Vec<Class> {
+        let (known, seed) = (self.found.len(), case.trace().header.seed);
+        if case.keys.contains(&Key::Damaged) {
+            let path = self.save(&stem(program, "damaged", seed), case);
+            let name = path.map_or(format!("the trace of seed {seed}"), shown);
+            let why = case.verdict.unread.as_ref().map(ToString::to_string).unwrap_or_default();
+            let message = format!("{name} is {why}. Unless the program overwrote memory at random");
+            self.errors.push(Fault(message).into());
+        }
+        let reports = case.explain(&mut self.symbolizer);
+        let classify = |report: Option<Report>| match report {
+            Some(report) => self.classify(report, program, case),
+            None => Class { number: 0, is_bug: false },
+        };
+        let classes = reports.into_iter().map(classify).collect();
+        if let Some(new) = self.found[known..].iter().find(|found| found.hidden_by.is_none()) {
+            let stem = new.stem();
+            let path = saved.map(Path::to_path_buf).or_else(|| self.save(&stem, case));
+            self.found[known..].iter_mut().for_each(|found| found.entry.trace.clone_from(&path));
+        }
+        classes
+    }
+
+    fn classify(&mut self, report: Report, program: &Program, case: &Case) -> Class {
+        let hidden_by = self.suppressions.hides(&report).map(str::to_owned);
+        let same = |it: &Finding| it.identity() == report.identity && it.hidden_by == hidden_by;
+        let at = self.found.iter().position(same).unwrap_or_else(|| {
+            let seed = case.trace().header.seed;
+            self.found.push(Finding {
+                entry: Entry { report, count: 0, seed, trace: None, remarks: Vec::new() },
+                hidden_by,
+                program: program.clone(),
+                plan: case.plan(),
+                reduction: None,
+                suggestion: None,
+            });
+            self.found.len() - 1
+        });
+        Class { number: at + 1, is_bug: self.found[at].is_bug() }
+    }
+
+    /// Adds the executions that showed each class.
+    pub fn count(&mut self, counts: &[u64]) {
+        for (found, count) in self.found.iter_mut().zip(counts.iter().skip(1)) {
+            found.entry.count += count;
+        }
+    }
+
+    /// A failure is noted, and the finding is reported without its trace.
+    pub fn save(&mut self, stem: &str, case: &Case) -> Option<PathBuf> {
+        let saved = self.out.save(stem, |file| case.write(file));
+        let note = |why| {
+            let folder = shown(self.out.path());
+            self.errors.push(anyhow::anyhow!(
+                "cannot save a trace in {folder}: {why}; make room, or name another folder with --out"
+            ));
+        };
+        saved.map_err(note).ok()
+    }
+}

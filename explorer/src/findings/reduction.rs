@@ -1,0 +1,22 @@
+//! What shrinking did to a finding.
+
+use serde::Serialize;
+
+use crate::text::counted;
+
+/// What shrinking achieved: each figure before and after.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Reduction {
+    pub switches: [u64; 2],
+    pub stale_reads: [u64; 2],
+}
+
+impl std::fmt::Display for Reduction {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let [before, after] = [0, 1].map(|at| {
+            let switches = counted(self.switches[at], "context switch");
+            format!("{switches} and {}", counted(self.stale_reads[at], "stale read"))
+        });
+        write!(out, "shrunk from {before} to {after}")
+    }
+}

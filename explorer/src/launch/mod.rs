@@ -1,0 +1,14 @@
+//! Everything between a [`Plan`](c11trace_format::control::Plan) and the bytes of its trace: the
+//! program, its server process, its stdin and its output.
+
+mod capture;
+mod input;
+pub mod process;
+mod program;
+mod runner;
+mod server;
+
+pub use capture::Capture;
+pub use input::{Input, ServerStdin};
+pub use program::Program;
+pub use runner::{Execution, Failure, Runner};

@@ -1,0 +1,189 @@
+//! Finds the program to run, or compiles it, and checks that it is instrumented.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::{env, io};
+
+use anyhow::{Context, Result, bail, ensure};
+use c11trace_format::MappedFile;
+use c11trace_format::control::MARKER_SECTION;
+use object::Object;
+use rustix::fs::Access;
+use tempfile::TempDir;
+
+use super::input::Input;
+use crate::text::{shell_line, shown};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Language {
+    C,
+    Cxx,
+}
+
+/// A program with its arguments and its stdin.
+#[derive(Clone)]
+pub struct Program {
+    /// The executable or script.
+    pub path: PathBuf,
+    /// Those after `argv[0]`.
+    pub arguments: Vec<OsString>,
+    /// What every execution reads.
+    pub input: Arc<Input>,
+    /// Its `argv[0]`, which does not show where a source was compiled to.
+    zeroth: OsString,
+    /// The words that name it to `c11run`.
+    spelling: Vec<OsString>,
+}
+
+impl Program {
+    /// A compiled program lasts as long as the folder that comes with it.
+    pub fn prepare(
+        inputs: &[PathBuf],
+        cflags: &[String],
+        arguments: Vec<OsString>,
+        input: Input,
+    ) -> Result<(Self, Option<TempDir>)> {
+        let mut spelling: Vec<OsString> =
+            cflags.iter().map(|flags| format!("--cflags={flags}").into()).collect();
+        spelling.extend(inputs.iter().map(|input| as_operand(input).into()));
+        let (path, zeroth, folder) = match inputs {
+            [first, ..] if language(first).is_some() => {
+                let folder = tempfile::Builder::new().prefix("c11run-").tempdir();
+                let folder = folder.context("cannot make a folder to compile in; set TMPDIR")?;
+                let name = first.file_stem().unwrap_or_default();
+                let path = folder.path().join(name);
+                compile(inputs, cflags, &path)?;
+                (path, name.to_owned(), Some(folder))
+            }
+            [program] => {
+                ensure!(
+                    cflags.is_empty(),
+                    "--cflags is for sources, and {} is none",
+                    shown(program)
+                );
+                (find(program)?, program.into(), None)
+            }
+            [program, extra, ..] => bail!(
+                "{} follows the program {}; put the program's arguments after `--`",
+                shown(extra),
+                shown(program)
+            ),
+            [] => bail!("name a program or its sources; see `c11run --help`"),
+        };
+        check(&path)?;
+        let input = Arc::new(input);
+        Ok((Self { path, arguments, input, zeroth, spelling }, folder))
+    }
+
+    /// For messages.
+    pub fn name(&self) -> String {
+        shown(&self.zeroth)
+    }
+
+    /// Its file's name.
+    pub fn file_name(&self) -> &OsStr {
+        self.path.file_name().unwrap_or_default()
+    }
+
+    /// The command that replays a trace on this program. The trace holds the arguments.
+    pub fn replay_command(&self, trace: &Path) -> String {
+        let start = ["c11run".into(), "--replay".into(), as_operand(trace).into()];
+        shell_line(start.iter().chain(&self.spelling))
+    }
+
+    /// The command that performs the one execution that has these options.
+    pub fn rerun_command(&self, options: &str) -> String {
+        let start = ["c11run", "--runs", "1", "--set", options].map(OsString::from);
+        let divider = (!self.arguments.is_empty()).then(|| "--".into());
+        shell_line(start.iter().chain(&self.spelling).chain(&divider).chain(&self.arguments))
+    }
+
+    pub(super) fn command(&self) -> Command {
+        let mut command = Command::new(&self.path);
+        command.arg0(&self.zeroth).args(&self.arguments);
+        command
+    }
+}
+
+/// The path in a form that no command takes for an option.
+fn as_operand(path: &Path) -> PathBuf {
+    let like_option = matches!(path.as_os_str().as_encoded_bytes(), [b'-' | b'@', ..]);
+    if like_option { Path::new(".").join(path) } else { path.into() }
+}
+
+fn language(path: &Path) -> Option<Language> {
+    match path.extension()?.to_str()? {
+        "c" => Some(Language::C),
+        "cc" | "cpp" | "cxx" | "c++" | "C" => Some(Language::Cxx),
+        _ => None,
+    }
+}
+
+fn compile(inputs: &[PathBuf], cflags: &[String], output: &Path) -> Result<()> {
+    let cxx = inputs.iter().any(|input| language(input) == Some(Language::Cxx));
+    let own = env::current_exe().context("cannot tell where c11run is installed")?;
+    let driver = own.with_file_name(if cxx { "c11cxx" } else { "c11cc" });
+    let mut command = Command::new(&driver);
+    command.args(["-g", "-O1", "-pthread", "-o"]).arg(output);
+    for input in inputs {
+        input.metadata().with_context(|| format!("cannot read {}", shown(input)))?;
+        if cxx && language(input) == Some(Language::C) {
+            command.args(["-x", "c"]).arg(as_operand(input)).args(["-x", "none"]);
+        } else {
+            command.arg(as_operand(input));
+        }
+    }
+    command.args(cflags.iter().flat_map(|flags| flags.split_whitespace()));
+    let status = command.stdin(Stdio::null()).stdout(io::stderr()).status().with_context(|| {
+        format!("cannot run {}, which should be installed beside c11run", shown(&driver))
+    })?;
+    ensure!(
+        status.success(),
+        "cannot compile {}; if it needs more flags, give them as in --cflags='-std=c++20 -Iinclude'",
+        shown(&inputs[0])
+    );
+    Ok(())
+}
+
+/// A bare name is looked for in the current folder, then along `PATH`.
+fn find(program: &Path) -> Result<PathBuf> {
+    let bare = !program.as_os_str().as_encoded_bytes().contains(&b'/');
+    let here = if bare { Path::new(".").join(program) } else { program.into() };
+    let Err(why) = here.metadata() else { return Ok(here) };
+    let folders = env::var_os("PATH").filter(|_| bare).unwrap_or_default();
+    let found =
+        env::split_paths(&folders).map(|folder| folder.join(program)).find(|it| it.is_file());
+    found.with_context(|| {
+        format!(
+            "cannot find {}: {why}. Name a program built with c11cc or c11cxx, or its sources",
+            shown(program)
+        )
+    })
+}
+
+/// Anything but an ELF file may be a script that starts an instrumented program, and is just tried.
+fn check(path: &Path) -> Result<()> {
+    let name = shown(path);
+    ensure!(path.is_file(), "{name} is not a file; name a program or its sources");
+    let bytes = MappedFile::open(path).ok();
+    let bytes = bytes.as_deref().unwrap_or_default();
+    if c11trace_format::Trace::open(bytes).is_ok() {
+        bail!("{name} is a trace; read it with c11analyze, or use `c11run --replay TRACE PROGRAM`");
+    }
+    ensure!(
+        rustix::fs::access(path, Access::EXEC_OK).is_ok(),
+        "{name} is not executable; if it is a program, `chmod +x` it. A source's name ends in .c, \
+         .cc, .cpp or .cxx"
+    );
+    if let Ok(elf) = object::File::parse(bytes) {
+        ensure!(
+            elf.section_by_name(MARKER_SECTION).is_some(),
+            "{name} is not instrumented; compile and link it with c11cc or c11cxx (for instance \
+             `make CC=c11cc CXX=c11cxx`), or give c11run its sources"
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,41 @@
+//! Runs a program many times, has each execution judged, and follows up what they show.
+//!
+//! A front end prepares a [`Program`], describes a [`Campaign`] and hands it to a [`Session`], which
+//! gives back [`Results`]. Nothing here parses arguments or prints: see [`Progress`].
+//!
+//! Imports point down this list:
+//! - `session` and `results`: the whole job, and its report.
+//! - `replay`, `follow_up`, `shrink` and `suggest`: executions chosen for the sake of a finding.
+//! - `findings` and `corpus`: what was found, each once.
+//! - `explore` runs many executions on all cores, and `executor` runs one on the calling thread.
+//! - `judge` has the analyzer check a trace, and `launch` turns a plan into one.
+
+mod call_stacks;
+mod code_offset;
+mod corpus;
+mod executor;
+mod explore;
+mod files;
+mod findings;
+mod follow_up;
+mod judge;
+mod launch;
+mod progress;
+mod replay;
+mod results;
+mod saved_trace;
+mod session;
+mod shrink;
+mod suggest;
+mod text;
+mod trace_folder;
+
+pub use explore::{Budget, Campaign, Seeds, Shard, inherited_options};
+pub use files::{FoundFiles, TRACE_EXTENSION};
+pub use judge::{Case, Fault};
+pub use launch::process::{catch_interrupts, kill_all, run_debugger};
+pub use launch::{Input, Program, ServerStdin};
+pub use progress::{NoProgress, Progress};
+pub use replay::{ReplayRequest, Replayed};
+pub use results::Results;
+pub use session::{Session, Settings};

@@ -1,0 +1,128 @@
+//! What a session came to: its report, its errors and its exit status.
+
+mod json;
+mod summary;
+
+use std::collections::BTreeMap;
+
+use c11trace_analyzer::{Document, Entry, Kind, printable};
+use c11trace_format::Options;
+
+use crate::explore::{Campaign, Statistics};
+use crate::findings::{Finding, Findings};
+use crate::judge::Fault;
+use crate::launch::process;
+use crate::replay::Replay;
+use crate::text::counted;
+
+/// Where the executions came from.
+pub enum Work {
+    Exploration(Box<Campaign>),
+    Replays(Vec<Replay>),
+}
+
+/// All that one session found.
+pub struct Results {
+    pub(crate) subject: String,
+    pub(crate) work: Work,
+    pub(crate) statistics: Statistics,
+    pub(crate) findings: Findings,
+}
+
+fn replay_command(found: &Finding) -> String {
+    match &found.entry.trace {
+        Some(trace) => found.program.replay_command(trace),
+        None => found.program.rerun_command(&found.plan.options),
+    }
+}
+
+impl Results {
+    fn bugs(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.found.iter().filter(|found| found.is_bug())
+    }
+
+    fn broken_axioms(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.found.iter().filter(|found| found.entry.report.kind == Kind::BrokenAxiom)
+    }
+
+    /// 0 for nothing found, 1 for findings, 2 for work that is not whole, 3 for a fault of ours.
+    pub fn status(&self) -> u8 {
+        let faulty = self.findings.errors.iter().any(anyhow::Error::is::<Fault>);
+        if faulty || self.broken_axioms().next().is_some() {
+            3
+        } else if self.bugs().next().is_some() {
+            1
+        } else if self.errors().is_empty() {
+            0
+        } else {
+            2
+        }
+    }
+
+    /// Whatever kept the work from being whole.
+    pub fn errors(&self) -> Vec<String> {
+        let mut errors: Vec<_> =
+            self.findings.errors.iter().map(|why| format!("{why:#}")).collect();
+        for found in self.broken_axioms() {
+            let (title, command) = (printable(&found.entry.report.title), replay_command(found));
+            errors.push(Fault(format!("{title} (`{command}`)")).to_string());
+        }
+        if let Work::Exploration(campaign) = &self.work {
+            errors.extend(self.statistics.unjudged.iter().map(|unjudged| {
+                format!(
+                    "{} could not be judged whole: {}\n  to repeat one: {}",
+                    counted(unjudged.count, "execution"),
+                    unjudged.message,
+                    campaign.program.rerun_command(&unjudged.options.to_string())
+                )
+            }));
+            if let Some(straggler) = self.statistics.straggler().filter(|straggler| straggler.stuck)
+            {
+                errors.push(format!(
+                    "an execution seems stuck: it was cut off after {:.1} s, far longer than any \
+                     other took\n  to see where: {}",
+                    straggler.age.as_secs_f64(),
+                    campaign.program.rerun_command(
+                        &Options { timeout: 1, ..straggler.options.clone() }.to_string()
+                    )
+                ));
+            }
+            if self.statistics.executions == 0 && errors.is_empty() && !process::interrupted() {
+                errors.push(
+                    "no execution finished in time; raise --time or, to see where the program is \
+                     stuck, give a shorter --timeout"
+                        .into(),
+                );
+            }
+        }
+        if process::interrupted() {
+            errors.push("interrupted".into());
+        }
+        errors.dedup();
+        errors
+    }
+
+    /// The report, for [`c11trace_analyzer::render`].
+    pub fn document(&self) -> Document {
+        let entry = |found: &Finding| {
+            let replay = format!("replay: {}", replay_command(found));
+            Entry { remarks: [&found.entry.remarks[..], &[replay]].concat(), ..found.entry.clone() }
+        };
+        Document {
+            subject: self.subject.clone(),
+            executions: self.statistics.executions,
+            entries: self.broken_axioms().chain(self.bugs()).map(entry).collect(),
+            summary: self.summary(),
+            errors: self.errors(),
+        }
+    }
+
+    /// How many distinct findings each rule hid.
+    fn suppressed(&self) -> BTreeMap<&str, u64> {
+        let mut counts = BTreeMap::new();
+        for rule in self.findings.found.iter().filter_map(|found| found.hidden_by.as_deref()) {
+            *counts.entry(rule).or_default() += 1;
+        }
+        counts
+    }
+}

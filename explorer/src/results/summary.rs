@@ -1,0 +1,106 @@
+//! The lines that close a report: how much was explored, and what that leaves open.
+
+use super::{Results, Work};
+use crate::explore::Campaign;
+use crate::replay::{Replay, Status};
+use crate::text::{counted, grouped};
+
+const MOST_OUTPUTS_AS_TEXT: usize = 200;
+
+impl Results {
+    pub(super) fn caveats(&self) -> Vec<String> {
+        let statistics = &self.statistics;
+        let caveat =
+            |(text, count): (_, &u64)| format!("in {}, {text}", counted(*count, "execution"));
+        let mut caveats: Vec<String> = statistics.caveats.iter().map(caveat).collect();
+        if let Some(straggler) = statistics.straggler().filter(|straggler| !straggler.stuck) {
+            let age = straggler.age.as_secs_f64();
+            caveats.push(format!("one execution was cut off after {age:.1} s and is not counted"));
+        }
+        if statistics.other_outputs > 0 {
+            let executions = counted(statistics.other_outputs, "execution");
+            caveats.push(format!("the outputs of {executions} found no room in the histogram"));
+        }
+        caveats
+    }
+
+    pub(super) fn summary(&self) -> Vec<String> {
+        let mut lines = match &self.work {
+            Work::Exploration(campaign) => [self.histogram(), self.coverage(campaign)].concat(),
+            Work::Replays(replays) => replay_summary(replays),
+        };
+        lines.extend(self.caveats().iter().map(|caveat| format!("Note: {caveat}.")));
+        let hidden = |(rule, count)| format!("Suppressed {} by {rule}", counted(count, "finding"));
+        lines.extend(self.suppressed().into_iter().map(hidden));
+        lines.push(match self.bugs().count() as u64 {
+            0 => "No findings.".into(),
+            count => format!(
+                "{}, in {} of {}.",
+                counted(count, "finding"),
+                grouped(self.statistics.buggy_executions),
+                counted(self.statistics.executions, "execution")
+            ),
+        });
+        lines
+    }
+
+    fn histogram(&self) -> Vec<String> {
+        let outputs = self.statistics.outputs();
+        if outputs.is_empty() {
+            return Vec::new();
+        }
+        let mut lines = vec![format!("{}:", counted(outputs.len() as u64, "distinct output"))];
+        for (stdout, count) in outputs.iter().take(MOST_OUTPUTS_AS_TEXT) {
+            let mut count = grouped(*count);
+            for line in if stdout.is_empty() { "(nothing)" } else { stdout }.lines() {
+                lines.push(format!("{:>9}  {line}", std::mem::take(&mut count)));
+            }
+        }
+        if outputs.len() > MOST_OUTPUTS_AS_TEXT {
+            lines.push("The rarer ones are in --format json.".into());
+        }
+        lines
+    }
+
+    fn coverage(&self, campaign: &Campaign) -> Vec<String> {
+        let (statistics, seeds) = (&self.statistics, campaign.seeds);
+        let shard = match seeds.shard.of {
+            1 => String::new(),
+            of => format!(" --shard {}/{of}", seeds.shard.number),
+        };
+        let mut lines = vec![format!(
+            "Explored {} under {} in {:.1} s (--seed {}{shard}).",
+            counted(statistics.executions, "execution"),
+            campaign.options.model,
+            statistics.elapsed.as_secs_f64(),
+            seeds.base
+        )];
+        let bound = if statistics.is_full() { "At least " } else { "" };
+        let trend = if statistics.is_saturated() {
+            format!(
+                "none was new in the last {}",
+                counted(statistics.since_new_behaviour, "execution")
+            )
+        } else {
+            "new ones were still turning up, so a longer --time may find more".into()
+        };
+        if statistics.behaviours() > 0 {
+            lines.push(format!(
+                "{bound}{}; {trend}.",
+                counted(statistics.behaviours(), "distinct behaviour")
+            ));
+        }
+        lines
+    }
+}
+
+fn replay_summary(replays: &[Replay]) -> Vec<String> {
+    let mut lines: Vec<String> = replays.iter().map(ToString::to_string).collect();
+    if replays.len() > 1 {
+        let [fail, pass, rest] = [Status::Fails, Status::Passes, Status::Inapplicable]
+            .map(|status| replays.iter().filter(|replay| replay.status == status).count());
+        lines
+            .push(format!("Still failing: {fail}. Passing: {pass}. No longer applicable: {rest}."));
+    }
+    lines
+}

@@ -1,0 +1,131 @@
+//! The whole job, from first execution to results: explore or replay, then shrink, keep and suggest.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use c11trace_analyzer::Suppressions;
+use c11trace_format::Options;
+use c11trace_format::options::{Heap, Reads, Strategy};
+
+use crate::corpus::Corpus;
+use crate::explore::{Campaign, PlanSource, Sampler, Statistics, explore};
+use crate::findings::Findings;
+use crate::launch::process;
+use crate::progress::{Activity, Progress};
+use crate::replay::{ReplayRequest, Replayer};
+use crate::results::{Results, Work};
+use crate::trace_folder::TraceFolder;
+use crate::{follow_up, suggest};
+
+/// What to do with the findings.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The folder for their traces.
+    pub out: PathBuf,
+    /// Files that name those to hide.
+    pub suppressions: Vec<PathBuf>,
+    /// A folder of regression cases to add them to.
+    pub corpus: Option<PathBuf>,
+    /// Whether to reduce each to few context switches and stale reads.
+    pub shrink: bool,
+    /// Whether to search for the orders and fences that make them vanish.
+    pub suggest: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            out: "c11trace-findings".into(),
+            suppressions: Vec::new(),
+            corpus: None,
+            shrink: false,
+            suggest: false,
+        }
+    }
+}
+
+impl Settings {
+    /// Fails now, and not after an hour's exploration, if no trace could be saved.
+    pub fn probe_output(&self) -> Result<()> {
+        TraceFolder::at(&self.out).probe("--out")
+    }
+}
+
+/// One exploration or replay of one program, with all that follows from it.
+pub struct Session<'a> {
+    settings: Settings,
+    findings: Findings,
+    corpus: Option<Corpus>,
+    progress: &'a dyn Progress,
+}
+
+impl<'a> Session<'a> {
+    /// Reads the suppressions and the corpus, so that a mistake in them shows before any work.
+    pub fn open(settings: Settings, progress: &'a dyn Progress) -> Result<Self> {
+        let suppressions = Suppressions::load(&settings.suppressions)?;
+        let mut findings = Findings::new(TraceFolder::at(&settings.out), suppressions);
+        let open = |path| Corpus::open(path, &mut findings.symbolizer);
+        let corpus = settings.corpus.as_deref().map(open).transpose()?;
+        Ok(Self { settings, findings, corpus, progress })
+    }
+
+    /// Samples the program's executions. An error is the answer only if it came before any of them.
+    pub fn explore(self, campaign: &Campaign) -> Result<Results> {
+        self.explore_from(campaign, Sampler::default())
+    }
+
+    fn explore_from(mut self, campaign: &Campaign, source: impl PlanSource) -> Result<Results> {
+        let activity = Activity::new(self.progress, "Exploring");
+        let (statistics, ended) = explore(campaign, source, &activity, |mut case| {
+            self.findings.admit(&campaign.program, &mut case, None)
+        });
+        drop(activity);
+        match ended {
+            Err(why) if statistics.executions == 0 => return Err(why),
+            ended => self.findings.errors.extend(ended.err()),
+        }
+        self.finish(campaign, Work::Exploration(campaign.clone().into()), statistics)
+    }
+
+    /// Repeats saved executions on the campaign's program. The rest of it serves a suggestion.
+    pub fn replay(mut self, campaign: &Campaign, request: &ReplayRequest<'_>) -> Result<Results> {
+        let mut replayer = Replayer {
+            request,
+            program: &campaign.program,
+            findings: &mut self.findings,
+            statistics: Statistics::default(),
+        };
+        let replays = replayer.replay_all(self.progress)?;
+        let statistics = replayer.statistics;
+        self.finish(campaign, Work::Replays(replays), statistics)
+    }
+
+    fn finish(self, campaign: &Campaign, work: Work, statistics: Statistics) -> Result<Results> {
+        let Self { settings, mut findings, corpus, progress } = self;
+        findings.count(&statistics.counts);
+        follow_up::shrink_and_keep(&mut findings, settings.shrink, corpus, progress);
+        if settings.suggest && !process::interrupted() {
+            let campaign = match work {
+                Work::Replays(_) => around(&findings, campaign.clone())?,
+                Work::Exploration(_) => campaign.clone(),
+            };
+            let suggested =
+                suggest::suggest(&mut findings, &campaign, statistics.executions, progress);
+            findings.errors.extend(suggested.context("cannot suggest a fix").err());
+        }
+        Ok(Results { subject: campaign.program.name(), work, statistics, findings })
+    }
+}
+
+/// A campaign under the options of the replayed finding, with the portfolio's choices open again.
+fn around(findings: &Findings, campaign: Campaign) -> Result<Campaign> {
+    let Some(found) = findings.found.first() else { return Ok(campaign) };
+    let options = Options {
+        strategy: Strategy::Portfolio,
+        reads: Reads::Auto,
+        heap: Heap::Auto,
+        length: 0,
+        ..found.plan.options.parse()?
+    };
+    Ok(Campaign { options, ..campaign })
+}
