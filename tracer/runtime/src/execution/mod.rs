@@ -5,6 +5,7 @@
 
 mod atomics;
 mod calls;
+pub mod cpu_time;
 pub mod descriptors;
 mod ending;
 mod entry;

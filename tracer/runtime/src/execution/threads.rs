@@ -46,6 +46,8 @@ pub struct Thread {
     pub id: i32,
     pub handle: u64,
     pub name: String,
+    /// Nanoseconds of processor time that it has used.
+    pub cpu_time: u64,
     pub waiting: Option<Waiting>,
     pub woke: WakeReason,
     pub search: Loop,

@@ -64,6 +64,8 @@ pub struct Clock {
     pub read_at: u64,
     /// When the threads were last seen to be doing more than spin.
     busy_until: Instant,
+    /// Nanoseconds of processor time that all threads together have used.
+    pub process_cpu_time: u64,
 }
 
 /// The nanoseconds in a time from the program, unless it is malformed.
@@ -86,6 +88,7 @@ impl Clock {
             readings: 0,
             read_at: 0,
             busy_until: 0,
+            process_cpu_time: 0,
         }
     }
 
@@ -106,9 +109,14 @@ impl Clock {
 
     /// What a clock shows. No two readings are the same.
     pub fn read(&mut self, clock: clockid_t, step: u64) -> u64 {
-        self.now += 1;
-        (self.readings, self.read_at) = (self.readings.saturating_add(1), step);
+        self.note_reading(1, step);
         self.start_of(clock) + self.now
+    }
+
+    /// The program has looked at a clock, which took `time`.
+    pub(super) fn note_reading(&mut self, time: u64, step: u64) {
+        self.now += time;
+        (self.readings, self.read_at) = (self.readings.saturating_add(1), step);
     }
 
     /// The instant at which a clock shows `time`. `None` is so far off as to mean never.
@@ -180,6 +188,6 @@ impl Execution {
             }
             target = target.min(deadline);
         }
-        self.advance_to(target.max(now + worked * STEP));
+        self.run_for(target.max(now + worked * STEP) - now);
     }
 }

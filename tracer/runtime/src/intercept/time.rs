@@ -4,6 +4,7 @@ use std::ffi::c_int;
 
 use libc::{CLOCK_REALTIME, clockid_t, itimerval, timespec, timeval};
 
+use crate::execution::cpu_time::{CpuClock, is_cpu_clock};
 use crate::execution::time::{Instant, nanoseconds};
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
@@ -15,6 +16,11 @@ fn read(rt: &mut Entry, clock: clockid_t) -> u64 {
     rt.sync_step(0);
     let step = rt.scheduler.steps();
     rt.clock.read(clock, step)
+}
+
+fn read_cpu_time(rt: &mut Entry, clock: CpuClock) -> u64 {
+    rt.sync_step(0);
+    rt.read_cpu_time(clock)
 }
 
 pub fn to_timeval(nanoseconds: u64) -> timeval {
@@ -84,8 +90,39 @@ intercept! {
         if clock > libc::CLOCK_TAI {
             return to_int(error(libc::EINVAL));
         }
-        time.write(sys::timespec(read(rt, clock)));
+        let shown = match rt.cpu_clock(clock) {
+            Some(clock) => read_cpu_time(rt, clock),
+            None if is_cpu_clock(clock) => return to_int(syscall!(SYS_clock_gettime, clock, time)),
+            None => read(rt, clock),
+        };
+        time.write(sys::timespec(shown));
         0
+    }
+
+    fn pthread_getcpuclockid(rt, handle: u64, clock: Ptr<clockid_t>) -> c_int {
+        let Some(thread) = rt.threads.with_handle(handle) else { return libc::ESRCH };
+        clock.write(rt.cpu_clock_id(thread));
+        0
+    }
+
+    /// All processor time counts as the user's. The other figures are the kernel's.
+    fn getrusage(rt, who: c_int, usage: Ptr<libc::rusage>) -> c_int {
+        let status = syscall!(SYS_getrusage, who, usage);
+        if status == 0 && who != libc::RUSAGE_CHILDREN {
+            let clock = if who == libc::RUSAGE_SELF { CpuClock::Process } else { CpuClock::Thread(rt.me) };
+            let (ru_utime, ru_stime) = (to_timeval(read_cpu_time(rt, clock)), to_timeval(0));
+            usage.write(libc::rusage { ru_utime, ru_stime, ..usage.read() });
+        }
+        to_int(status)
+    }
+
+    fn times(rt, usage: Ptr<libc::tms>) -> u64 {
+        const TICK: u64 = SECOND / 100;
+        if !usage.is_null() && syscall!(SYS_times, usage) >= 0 {
+            let tms_utime = (read_cpu_time(rt, CpuClock::Process) / TICK) as i64;
+            usage.write(libc::tms { tms_utime, tms_stime: 0, ..usage.read() });
+        }
+        read(rt, libc::CLOCK_MONOTONIC) / TICK
     }
 
     fn gettimeofday(rt, time: Ptr<timeval>, zone: Ptr<u64>) -> c_int {
@@ -106,7 +143,7 @@ intercept! {
     }
 
     fn clock(rt) -> u64 {
-        read(rt, libc::CLOCK_PROCESS_CPUTIME_ID) / 1000
+        read_cpu_time(rt, CpuClock::Process) / 1000
     }
 
     pub fn clock_nanosleep(rt, clock: clockid_t, flags: c_int, time: Ptr<timespec>, left: Ptr<timespec>) -> c_int {
