@@ -48,7 +48,7 @@ pub fn shrink(
     };
     // The plain course is worth a try even where the script was too long to keep.
     search.attempt(Vec::new())?;
-    let telling = |choice: &Choice| matches!(choice.action, Action::Preempt(_) | Action::Read(_));
+    let telling = |choice: &Choice| !matches!(choice.action, Action::Resume(_) | Action::Other(_));
     while search.remove(telling)? | search.remove(|_| true)? | search.redirect()?
         || search.remove_pair()?
     {}
@@ -142,7 +142,7 @@ impl Search<'_> {
     fn redirect(&mut self) -> Result<bool> {
         let target = |choice: &Choice| match choice.action {
             Action::Preempt(thread) | Action::Resume(thread) => Some(thread),
-            Action::Read(_) | Action::Other(_) => None,
+            Action::Read(_) | Action::Other(_) | Action::Insert(_) | Action::Hold(_) => None,
         };
         let (mut gained, mut turn) = (false, 0);
         while self.share_spent() < 1.0

@@ -49,6 +49,7 @@ mod kind {
     pub const CALL: u8 = 22;
     pub const RETURN: u8 = 23;
     pub const QUIRK: u8 = 24;
+    pub const INSERT: u8 = 25;
 }
 
 /// An event as the wire has it: the numbers come first, then the delta.
@@ -121,6 +122,7 @@ impl Wire {
             Op::Call => wire(kind::CALL, 0, None, None, None),
             Op::Return { frames } => one(kind::RETURN, frames),
             Op::Quirk(quirk) => wire(kind::QUIRK, quirk as u8, None, None, None),
+            Op::Insert { passed } => one(kind::INSERT, passed),
         }
     }
 }
@@ -403,6 +405,7 @@ impl Cursor<'_> {
             kind::CALL => Op::Call,
             kind::RETURN => Op::Return { frames: self.number()? },
             kind::QUIRK => Op::Quirk(*Quirk::ALL.get(detail)?),
+            kind::INSERT => Op::Insert { passed: self.number()? },
             _ => return None,
         })
     }

@@ -1,6 +1,6 @@
 //! The events of one execution, in the order in which they ran.
 //!
-//! That order is also S, the total order of seq_cst operations.
+//! That order is also S, the total order of seq_cst operations, except where [`Op::Insert`] says otherwise.
 
 use bincode::{Decode, Encode};
 
@@ -120,11 +120,14 @@ pub enum Quirk {
     SpuriousWake,
     /// The thread's timed wait ran out.
     TimedOut,
+    /// The thread yielded or slept, and the threads that had work to do were still kept from running.
+    OthersHeld,
 }
 
 impl Quirk {
     /// Every quirk, indexed by its number in a trace.
-    pub const ALL: [Self; 3] = [Self::SpuriousFailure, Self::SpuriousWake, Self::TimedOut];
+    pub const ALL: [Self; 4] =
+        [Self::SpuriousFailure, Self::SpuriousWake, Self::TimedOut, Self::OthersHeld];
 }
 
 /// What an event did.
@@ -187,6 +190,9 @@ pub enum Op {
     Return { frames: u32 },
     /// See [`Quirk`].
     Quirk(Quirk),
+    /// The next seq_cst access or fence, which is this thread's, does not go at the end of S but
+    /// before the last `passed` events in it. See [`PASSABLE`](crate::limits::PASSABLE).
+    Insert { passed: u32 },
 }
 
 /// One step of one thread.

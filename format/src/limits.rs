@@ -16,3 +16,6 @@ pub const CELLS: u32 = 1 << 24;
 pub const ADDRESSES: u64 = 1 << 48;
 /// Choices kept in a script. A longer execution replays from its seed.
 pub const CHOICES: usize = 1 << 14;
+/// Atomic accesses and fences after which a seq_cst event has its final place in S: no later one
+/// is inserted before it.
+pub const PASSABLE: u32 = 512;

@@ -151,6 +151,18 @@ words! {
     }
 }
 
+words! {
+    /// How fast virtual time passes while threads work through a long wait.
+    Pace {
+        /// Fast under `c11run`, which confirms failures at the true pace. Otherwise nearly true.
+        Auto = "auto",
+        /// Always at the pace of a real machine.
+        True = "true",
+        /// Faster the longer the wait lasts, by the seed.
+        Fast = "fast",
+    }
+}
+
 /// Every key.
 pub const KEYS: &[&str] = &[
     "seed",
@@ -169,6 +181,8 @@ pub const KEYS: &[&str] = &[
     "timeout",
     "max_trace",
     "soft_limits",
+    "pace",
+    "hold",
     "explore",
     "c11run",
 ];
@@ -203,6 +217,9 @@ pub struct Options {
     pub max_trace: u64,
     /// Whether `max_steps` and `timeout` make a timeout only of an execution that gets nowhere.
     pub soft_limits: bool,
+    pub pace: Pace,
+    /// Whether threads may be held while another yields or takes short sleeps.
+    pub hold: bool,
     /// How many executions a program that is run by itself has `c11run` explore; 0 for none.
     pub explore: u64,
     /// More arguments for that `c11run`.
@@ -228,6 +245,8 @@ impl Default for Options {
             timeout: 0,
             max_trace: 0,
             soft_limits: false,
+            pace: Pace::default(),
+            hold: true,
             explore: 0,
             c11run: String::new(),
         }
@@ -329,6 +348,8 @@ impl Options {
             "timeout" => self.timeout = number(value, 0..=u32::MAX)?,
             "max_trace" => self.max_trace = size(value)?,
             "soft_limits" => self.soft_limits = number(value, 0..=1)? == 1,
+            "pace" => self.pace = value.parse()?,
+            "hold" => self.hold = number(value, 0..=1)? == 1,
             "explore" => self.explore = long()?,
             "c11run" => self.c11run = value.into(),
             _ => unreachable!("`{key}` is in KEYS and has no arm"),
@@ -351,8 +372,9 @@ impl FromStr for Options {
 impl fmt::Display for Options {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { model, strategy, reads, volatile, heap, cpus, prune, window, .. } = self;
-        let Self { length, max_steps, timeout, max_trace, .. } = self;
-        let [spurious, soft_limits] = [self.spurious, self.soft_limits].map(u8::from);
+        let Self { length, max_steps, timeout, max_trace, pace, .. } = self;
+        let [spurious, soft_limits, hold] =
+            [self.spurious, self.soft_limits, self.hold].map(u8::from);
         if let Some(seed) = self.seed {
             write!(out, "seed={seed} ")?;
         }
@@ -361,7 +383,7 @@ impl fmt::Display for Options {
             "model={model} strategy={strategy} reads={reads} spurious={spurious} \
              volatile={volatile} heap={heap} cpus={cpus} prune={prune} window={window} \
              length={length} max_steps={max_steps} timeout={timeout} max_trace={max_trace} \
-             soft_limits={soft_limits}"
+             soft_limits={soft_limits} pace={pace} hold={hold}"
         )
     }
 }

@@ -99,6 +99,11 @@ pub enum Action {
     Read(Age),
     /// Take this alternative, above 0: fail or wake spuriously, time out, or wake a later waiter.
     Other(u32),
+    /// Put this seq_cst access or fence in S before that many others, instead of at the end.
+    Insert(u32),
+    /// As the running thread yields or sleeps, hold the threads that have work to do, for at most
+    /// that many steps.
+    Hold(u32),
 }
 
 /// How well an execution followed the script that it was given.
@@ -196,6 +201,19 @@ pub struct Activity {
     pub used_volatile: bool,
 }
 
+/// Where virtual time ran ahead of its true pace. A failure may then be owed to that alone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Haste {
+    /// It ran ahead of threads that were working, and a wait ended or a clock was read afterwards.
+    pub outran_work: bool,
+    /// The same, for threads that changed nothing but were not proved to be spinning.
+    pub outran_spin: bool,
+    /// A wait that ended afterwards was a timeout or a timer, and not just a sleep.
+    pub early_timeout: bool,
+    /// At the true pace: a stretch that would have been taken for a spin ended by itself.
+    pub spin_ended: bool,
+}
+
 /// The last frame of a whole trace.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Ending {
@@ -215,4 +233,6 @@ pub struct Ending {
     pub cut_off: bool,
     /// How the program's own alarm or watchdog ended it, if the outcome is the hang behind that.
     pub watchdog: Option<Outcome>,
+    /// How far its clock can be trusted.
+    pub haste: Haste,
 }

@@ -41,7 +41,8 @@ fn every_op(number: u32, wide: u64, order: Order, flag: bool) -> Vec<Op> {
         Op::Fresh(span),
         Op::Call,
         Op::Return { frames: number },
-        Op::Quirk(Quirk::ALL[number as usize % 3]),
+        Op::Quirk(Quirk::ALL[number as usize % Quirk::ALL.len()]),
+        Op::Insert { passed: number },
     ]
 }
 

@@ -167,6 +167,10 @@ impl Describer<'_> {
                  in a loop"
             }
             Quirk::TimedOut => "a timed wait ran out",
+            Quirk::OthersHeld => {
+                "other threads did not run while this one yielded or slept, as when they are \
+                 preempted"
+            }
         };
         Note { tone: Tone::Cause, message: message.to_owned(), sites: vec![self.site(step.id, "")] }
     }

@@ -116,6 +116,8 @@ impl<'a> Describer<'a> {
             Op::Quirk(Quirk::SpuriousFailure) => "fails a weak compare-exchange spuriously".into(),
             Op::Quirk(Quirk::SpuriousWake) => "wakes with no notification".to_owned(),
             Op::Quirk(Quirk::TimedOut) => "times out".to_owned(),
+            Op::Quirk(Quirk::OthersHeld) => "waits, and the other threads are held".to_owned(),
+            Op::Insert { passed } => format!("goes back by {passed} in the seq_cst order"),
         }
     }
 }

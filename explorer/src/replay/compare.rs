@@ -1,6 +1,6 @@
 //! Compares a replay with the trace that it repeats, event by event.
 
-use c11trace_format::{Event, Module, Op, Outcome, Span, Trace, Value};
+use c11trace_format::{Event, Module, Op, Outcome, Quirk, Span, Trace, Value};
 
 use crate::call_stacks::events;
 use crate::code_offset::CodeOffset;
@@ -104,6 +104,8 @@ pub fn deed(op: Op) -> String {
         Op::Free { .. } => "frees a block".into(),
         Op::Call => "calls a function".into(),
         Op::Return { .. } => "returns".into(),
+        Op::Insert { .. } => "takes an earlier place in the seq_cst order".into(),
+        Op::Quirk(Quirk::OthersHeld) => "waits while the other threads are held".into(),
         Op::Quirk(_) => "wakes or fails without cause".into(),
     }
 }
