@@ -5,11 +5,11 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 
-use c11trace_format::{Module, Outcome, Pc, ThreadState, Trace};
+use c11trace_format::{Module, Notice, Outcome, Pc, ThreadState, Trace};
 use rustc_hash::FxHasher;
 use serde::{Deserialize, Serialize};
 
-use crate::check::{Conflict, ConflictKind, Verdict};
+use crate::check::{Conflict, ConflictKind, Incident, NestedLock, Verdict};
 
 /// What a report is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -26,9 +26,19 @@ pub enum Kind {
     Timeout,
     /// A fault of c11trace and not of the program. [`findings`] never gives it.
     BrokenAxiom,
+    Misuse,
+    /// This and the rest are those of [`warnings`].
+    LockOrder,
+    ThreadLeak,
+    SignalHandler,
 }
 
 impl Kind {
+    /// Whether it is a hazard, where the others are something that went wrong.
+    pub fn is_warning(self) -> bool {
+        matches!(self, Self::LockOrder | Self::ThreadLeak | Self::SignalHandler)
+    }
+
     /// The name in reports and in JSON.
     pub fn name(self) -> &'static str {
         match self {
@@ -41,6 +51,10 @@ impl Kind {
             Self::ExitStatus => "exit-status",
             Self::Timeout => "timeout",
             Self::BrokenAxiom => "broken-axiom",
+            Self::Misuse => "misuse",
+            Self::LockOrder => "lock-order",
+            Self::ThreadLeak => "thread-leak",
+            Self::SignalHandler => "signal-handler",
         }
     }
 }
@@ -66,11 +80,11 @@ pub struct Key {
 pub struct Finding {
     /// What and where.
     pub key: Key,
-    /// The two accesses, unless the finding is the way in which the execution ended.
+    /// The two accesses, if it is a race or an error of the heap.
     pub conflict: Option<Conflict>,
 }
 
-/// The conflicts in order of occurrence, then the ending if it is a failure.
+/// The conflicts in order of occurrence, then the misuses, then the ending if it is a failure.
 pub fn findings(trace: &Trace<'_>, verdict: &Verdict) -> Vec<Finding> {
     let conflicts = verdict.conflicts.iter().map(|conflict| {
         let kind = match conflict.kind {
@@ -86,7 +100,32 @@ pub fn findings(trace: &Trace<'_>, verdict: &Verdict) -> Vec<Finding> {
     // What happens after a broken axiom or a damaged chunk was not judged.
     let judged = verdict.unread.is_none() && verdict.violation.is_none();
     let ending = judged.then(|| ending_key(trace)).flatten();
-    conflicts.chain(ending.map(|key| Finding { key, conflict: None })).collect()
+    let incidents = verdict.incidents.iter().filter_map(|incident| incident_key(trace, incident));
+    let others = incidents.filter(|key| !key.kind.is_warning()).chain(ending);
+    conflicts.chain(others.map(|key| Finding { key, conflict: None })).collect()
+}
+
+/// What did no harm in this execution, and may in another.
+pub fn warnings(trace: &Trace<'_>, verdict: &Verdict) -> Vec<Key> {
+    let incidents = verdict.incidents.iter().filter_map(|incident| incident_key(trace, incident));
+    let cycles = verdict.lock_cycles.iter().map(|cycle| cycle_key(trace, cycle));
+    incidents.filter(|key| key.kind.is_warning()).chain(cycles).collect()
+}
+
+pub(crate) fn incident_key(trace: &Trace<'_>, incident: &Incident) -> Option<Key> {
+    let kind = match incident.notice {
+        Notice::AccessesIgnored => return None,
+        Notice::ThreadLeak => Kind::ThreadLeak,
+        Notice::HandlerAllocates | Notice::HandlerChangesErrno => Kind::SignalHandler,
+        _ => Kind::Misuse,
+    };
+    let place = (unbiased(&trace.modules, incident.pc), incident.callers);
+    Some(Key { kind, digest: digest((incident.notice, place)) })
+}
+
+pub(crate) fn cycle_key(trace: &Trace<'_>, cycle: &[NestedLock]) -> Key {
+    let places = cycle.iter().map(|step| (unbiased(&trace.modules, step.pc), step.callers));
+    Key { kind: Kind::LockOrder, digest: digest(std::collections::BTreeSet::from_iter(places)) }
 }
 
 /// Why the trace does not show a whole execution, if it does not. That is no finding.
@@ -119,6 +158,15 @@ pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<&'static str> {
             verdict.more_conflicts,
             "an execution had more conflicting pairs of sites than are kept; mend these to see \
              the rest",
+        ),
+        (
+            verdict.more_incidents,
+            "an execution had more misuses or nestings of locks than are examined, so a misuse or \
+             a warning may be missing",
+        ),
+        (
+            verdict.incidents.iter().any(|incident| incident.notice == Notice::AccessesIgnored),
+            "the program's annotations kept some accesses from being checked for races",
         ),
     ];
     all.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect()

@@ -17,12 +17,12 @@ mod suppress;
 mod symbols;
 
 pub use check::{
-    Access, AccessKind, Axiom, Checks, Conflict, ConflictKind, Link, Unread, Verdict, Violation,
-    check,
+    Access, AccessKind, Axiom, Checks, Conflict, ConflictKind, Incident, Link, NestedLock, Unread,
+    Verdict, Violation, check,
 };
 pub use corpus::RecordedVerdict;
 pub use explain::{EventFilter, Explanation, explain, list_events};
-pub use finding::{Finding, Key, Kind, caveats, findings, shortfall};
+pub use finding::{Finding, Key, Kind, caveats, findings, shortfall, warnings};
 pub use render::{Document, Entry, Format, printable, render};
 pub use report::*;
 pub use suppress::{SuppressionError, Suppressions};

@@ -8,7 +8,7 @@ use serde::{Serialize, Serializer};
 
 use crate::finding::{Key, Kind};
 
-/// One finding, or a broken axiom.
+/// One finding, a warning, or a broken axiom.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Report {
     /// What it is about.
@@ -27,6 +27,12 @@ pub struct Report {
     /// The name of the variable concerned, if it has one.
     #[serde(skip)]
     pub variable: Option<String>,
+    /// The runtime's notice, if it is about one.
+    #[serde(skip)]
+    pub notice: Option<c11trace_format::Notice>,
+    /// The rule that hides it, among the suppressions and options that its program had.
+    #[serde(skip)]
+    pub waived_by: Option<String>,
     /// Where it happened, the most telling place first.
     pub sites: Vec<Site>,
     /// How it came about, and what to do.
@@ -37,6 +43,16 @@ pub struct Report {
     /// The events around it.
     #[serde(skip)]
     pub graph: Graph,
+}
+
+impl Report {
+    /// Whether this is a deadlock that came of what `warning` warns of, and so makes that needless.
+    pub fn fulfils(&self, warning: &Self) -> bool {
+        let place = |site: &Site| site.stack.user_frame().map(Frame::place);
+        let is_blocked_at = |site| self.sites.iter().any(|own| place(own) == place(site));
+        (self.kind, warning.kind) == (Kind::Deadlock, Kind::LockOrder)
+            && warning.sites.iter().any(is_blocked_at)
+    }
 }
 
 /// A digest of a finding's kind and its places in the user's source.

@@ -6,6 +6,8 @@
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use c11trace_format::Notice;
+use c11trace_format::sanitizer::{self, Switch};
 use thiserror::Error;
 
 use crate::finding::Kind;
@@ -37,17 +39,20 @@ const TYPES: &[(&str, &[Kind], Reach)] = &[
     ("race", RACES, Reach::AnyFrame),
     ("race_top", RACES, Reach::TopFrame),
     ("called_from_lib", RACES, Reach::Module),
-    ("deadlock", &[Kind::Deadlock], Reach::AnyFrame),
+    ("deadlock", &[Kind::Deadlock, Kind::LockOrder], Reach::AnyFrame),
     ("assertion", &[Kind::Assertion], Reach::AnyFrame),
     ("use-after-free", &[Kind::UseAfterFree], Reach::AnyFrame),
     ("double-free", &[Kind::DoubleFree], Reach::AnyFrame),
     ("crash", &[Kind::Crash], Reach::AnyFrame),
     ("exit-status", &[Kind::ExitStatus], Reach::AnyFrame),
     ("timeout", &[Kind::Timeout], Reach::AnyFrame),
-    // ThreadSanitizer's, for reports that have no counterpart here.
-    ("thread", &[], Reach::AnyFrame),
-    ("mutex", &[], Reach::AnyFrame),
-    ("signal", &[], Reach::AnyFrame),
+    ("misuse", &[Kind::Misuse], Reach::AnyFrame),
+    ("mutex", &[Kind::Misuse], Reach::AnyFrame),
+    ("lock-order", &[Kind::LockOrder], Reach::AnyFrame),
+    ("thread-leak", &[Kind::ThreadLeak], Reach::AnyFrame),
+    ("thread", &[Kind::ThreadLeak], Reach::AnyFrame),
+    ("signal-handler", &[Kind::SignalHandler], Reach::AnyFrame),
+    ("signal", &[Kind::SignalHandler], Reach::AnyFrame),
 ];
 
 #[derive(Clone, Debug)]
@@ -62,6 +67,8 @@ struct Rule {
 #[derive(Clone, Debug, Default)]
 pub struct Suppressions {
     rules: Vec<Rule>,
+    /// Kinds of report that an option turns off, each with that option.
+    off: Vec<(Switch, String)>,
 }
 
 impl Suppressions {
@@ -70,22 +77,55 @@ impl Suppressions {
     /// # Errors
     /// If one cannot be read, or has a line that is no rule.
     pub fn load(paths: &[impl AsRef<Path>]) -> Result<Self, SuppressionError> {
-        let mut rules = Vec::new();
-        for path in paths.iter().map(AsRef::as_ref) {
-            let bytes = fs::read(path)
-                .map_err(|why| SuppressionError::Unreadable { path: path.into(), why })?;
-            let text = decode(&bytes).replace("\r\n", "\n");
-            for (line, text) in (1..).zip(text.split(['\n', '\r'])) {
-                let malformed = |why| SuppressionError::Malformed { path: path.into(), line, why };
-                rules.extend(Rule::parse(text).map_err(malformed)?);
-            }
-        }
-        Ok(Self { rules })
+        let mut all = Self::default();
+        paths.iter().try_for_each(|path| all.read(path.as_ref()))?;
+        Ok(all)
     }
 
-    /// The first rule that hides this report, as `type:pattern`.
-    pub fn hides(&self, report: &Report) -> Option<&str> {
-        self.rules.iter().find(|rule| rule.hides(report)).map(|rule| rule.text.as_str())
+    /// Adds what ThreadSanitizer's options hide.
+    ///
+    /// # Errors
+    /// As [`Self::load`], for the file that they name.
+    pub fn obey(&mut self, options: &sanitizer::Options) -> Result<(), SuppressionError> {
+        self.turn_off(options);
+        options.suppressions.iter().try_for_each(|path| self.read(path.as_ref()))
+    }
+
+    /// The first rule that hides this report, as `type:pattern` or `option=0`.
+    pub fn hides<'a>(&'a self, report: &'a Report) -> Option<&'a str> {
+        let rule = self.rules.iter().find(|rule| rule.hides(report)).map(|rule| &rule.text);
+        let option = self.off.iter().find(|(switch, _)| governs(*switch, report));
+        rule.or(option.map(|(_, text)| text)).or(report.waived_by.as_ref()).map(String::as_str)
+    }
+
+    fn turn_off(&mut self, options: &sanitizer::Options) {
+        self.off.extend(options.off.iter().map(|&switch| (switch, format!("{}=0", switch.key()))));
+    }
+
+    fn read(&mut self, path: &Path) -> Result<(), SuppressionError> {
+        let unreadable = |why| SuppressionError::Unreadable { path: path.into(), why };
+        self.add(path, &fs::read(path).map_err(unreadable)?)
+    }
+
+    fn add(&mut self, path: &Path, bytes: &[u8]) -> Result<(), SuppressionError> {
+        let text = decode(bytes).replace("\r\n", "\n");
+        for (line, text) in (1..).zip(text.split(['\n', '\r'])) {
+            let malformed = |why| SuppressionError::Malformed { path: path.into(), line, why };
+            self.rules.extend(Rule::parse(text).map_err(malformed)?);
+        }
+        Ok(())
+    }
+}
+
+fn governs(switch: Switch, report: &Report) -> bool {
+    match switch {
+        Switch::LockOrder => report.kind == Kind::LockOrder,
+        Switch::ThreadLeaks => report.kind == Kind::ThreadLeak,
+        Switch::SignalHandlers => report.kind == Kind::SignalHandler,
+        Switch::MutexBugs => {
+            report.kind == Kind::Misuse && report.notice != Some(Notice::JoinOfJoined)
+        }
+        Switch::DestroyLocked => report.notice == Some(Notice::DestroyOfHeld),
     }
 }
 

@@ -41,6 +41,12 @@ pub enum Key {
     Damaged,
 }
 
+impl Key {
+    pub fn is_warning(self) -> bool {
+        matches!(self, Self::Finding(key, _) if key.kind.is_warning())
+    }
+}
+
 pub struct Judged<'a> {
     pub trace: Trace<'a>,
     pub verdict: Verdict,
@@ -99,7 +105,8 @@ fn keys(trace: &Trace<'_>, verdict: &Verdict) -> Vec<Key> {
                 let both = conflict.map(|it| digest(it.earlier).wrapping_add(digest(it.later)));
                 Key::Finding(key, both.unwrap_or_default())
             };
-            findings.into_iter().map(key).collect()
+            let warnings = analyzer::warnings(trace, verdict).into_iter();
+            findings.into_iter().map(key).chain(warnings.map(|it| Key::Finding(it, 0))).collect()
         }
         (None, Some(_)) => vec![Key::Damaged],
     }

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use c11trace_analyzer::Suppressions;
-use c11trace_format::Options;
 use c11trace_format::options::{Heap, Reads, Strategy};
+use c11trace_format::{Options, sanitizer};
 
 use crate::corpus::Corpus;
 use crate::explore::{Campaign, PlanSource, Sampler, Statistics, explore};
@@ -30,6 +30,8 @@ pub struct Settings {
     pub shrink: bool,
     /// Whether to search for the orders and fences that make them vanish.
     pub suggest: bool,
+    /// Whether a warning gives the status of a finding.
+    pub deny_warnings: bool,
 }
 
 impl Default for Settings {
@@ -40,6 +42,7 @@ impl Default for Settings {
             corpus: None,
             shrink: false,
             suggest: false,
+            deny_warnings: false,
         }
     }
 }
@@ -62,7 +65,9 @@ pub struct Session<'a> {
 impl<'a> Session<'a> {
     /// Reads the suppressions and the corpus, so that a mistake in them shows before any work.
     pub fn open(settings: Settings, progress: &'a dyn Progress) -> Result<Self> {
-        let suppressions = Suppressions::load(&settings.suppressions)?;
+        let mut suppressions = Suppressions::load(&settings.suppressions)?;
+        let sanitizer = sanitizer::Options::inherited().context(sanitizer::VARIABLE)?;
+        suppressions.obey(&sanitizer).context(sanitizer::VARIABLE)?;
         let mut findings = Findings::new(TraceFolder::at(&settings.out), suppressions);
         let open = |path| Corpus::open(path, &mut findings.symbolizer);
         let corpus = settings.corpus.as_deref().map(open).transpose()?;
@@ -113,7 +118,13 @@ impl<'a> Session<'a> {
                 suggest::suggest(&mut findings, &campaign, statistics.executions, progress);
             findings.errors.extend(suggested.context("cannot suggest a fix").err());
         }
-        Ok(Results { subject: campaign.program.name(), work, statistics, findings })
+        Ok(Results {
+            subject: campaign.program.name(),
+            work,
+            statistics,
+            findings,
+            deny_warnings: settings.deny_warnings,
+        })
     }
 }
 

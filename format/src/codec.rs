@@ -4,8 +4,11 @@
 //! constant detail (order, size), spelled out at its first use. It remembers its last address or
 //! value, from which the next is a delta. All of this state starts afresh in every chunk.
 
-use crate::event::{Age, Event, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value};
+use crate::event::{
+    Age, Event, EventId, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value,
+};
 use crate::limits;
+use crate::notice::Notice;
 use crate::sites::{KnownSite, SiteTable};
 
 /// Lead bytes below this are site numbers; from here on they switch to a low-numbered thread.
@@ -50,6 +53,8 @@ mod kind {
     pub const RETURN: u8 = 23;
     pub const QUIRK: u8 = 24;
     pub const INSERT: u8 = 25;
+    pub const NOTICE: u8 = 26;
+    pub const HOLD: u8 = 27;
 }
 
 /// An event as the wire has it: the numbers come first, then the delta.
@@ -122,6 +127,13 @@ impl Wire {
             Op::Call => wire(kind::CALL, 0, None, None, None),
             Op::Return { frames } => one(kind::RETURN, frames),
             Op::Quirk(quirk) => wire(kind::QUIRK, quirk as u8, None, None, None),
+            Op::Notice { notice, address, earlier, callers } => {
+                wire(kind::NOTICE, notice as u8, Some(earlier.0), Some(callers), Some(address))
+            }
+            Op::Hold { object, shared, last, since, callers } => {
+                let detail = u8::from(shared) | u8::from(last) << 1;
+                wire(kind::HOLD, detail, Some(object.0), Some(callers), Some(Value(since.0.into())))
+            }
             Op::Insert { passed } => one(kind::INSERT, passed),
         }
     }
@@ -405,6 +417,19 @@ impl Cursor<'_> {
             kind::CALL => Op::Call,
             kind::RETURN => Op::Return { frames: self.number()? },
             kind::QUIRK => Op::Quirk(*Quirk::ALL.get(detail)?),
+            kind::NOTICE => Op::Notice {
+                notice: *Notice::ALL.get(detail)?,
+                earlier: EventId(self.number()?),
+                callers: self.number()?,
+                address: Value(self.span_of(1, site)?.address),
+            },
+            kind::HOLD => Op::Hold {
+                object: ObjectId(self.cell()?),
+                shared: detail & 1 != 0,
+                last: detail & 2 != 0,
+                callers: self.number()?,
+                since: EventId(self.delta(site)?.0.try_into().ok()?),
+            },
             kind::INSERT => Op::Insert { passed: self.number()? },
             _ => return None,
         })

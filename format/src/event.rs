@@ -4,6 +4,8 @@
 
 use bincode::{Decode, Encode};
 
+use crate::notice::Notice;
+
 /// A thread's slot. Slot 0 is the main thread; [`Op::Spawn`] may reuse the slot of an ended thread.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub struct ThreadId(pub u16);
@@ -190,6 +192,12 @@ pub enum Op {
     Return { frames: u32 },
     /// See [`Quirk`].
     Quirk(Quirk),
+    /// See [`Notice`]. `earlier` is event 0 for none. `callers` is a digest of the call stack.
+    Notice { notice: Notice, address: Value, earlier: EventId, callers: u32 },
+    /// The thread has held this lock `since` that event. A run of these lists the locks that it held
+    /// as it made a call that can wait for another, and then that lock as the `last`. Each such list
+    /// is recorded once.
+    Hold { object: ObjectId, shared: bool, last: bool, since: EventId, callers: u32 },
     /// The next seq_cst access or fence, which is this thread's, does not go at the end of S but
     /// before the last `passed` events in it. See [`PASSABLE`](crate::limits::PASSABLE).
     Insert { passed: u32 },

@@ -19,3 +19,5 @@ pub const CHOICES: usize = 1 << 14;
 /// Atomic accesses and fences after which a seq_cst event has its final place in S: no later one
 /// is inserted before it.
 pub const PASSABLE: u32 = 512;
+/// Locks that a thread holds as it takes another. Deeper nestings are not recorded.
+pub const NESTED_LOCKS: usize = 32;

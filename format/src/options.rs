@@ -268,7 +268,13 @@ pub struct Pair<'a> {
 /// # Errors
 /// If a word has no `=`, or a quote is not closed.
 pub fn pairs(text: &str) -> Result<Vec<Pair<'_>>, OptionError> {
-    let splits = |letter: char| letter == ':' || letter.is_whitespace();
+    pairs_split_by(text, |letter| letter == ':' || letter.is_whitespace())
+}
+
+pub(crate) fn pairs_split_by(
+    text: &str,
+    splits: fn(char) -> bool,
+) -> Result<Vec<Pair<'_>>, OptionError> {
     let (mut found, mut rest) = (Vec::new(), text.trim_start_matches(splits));
     while !rest.is_empty() {
         let start = text.len() - rest.len();

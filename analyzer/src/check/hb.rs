@@ -8,6 +8,8 @@ use c11trace_format::{
 
 use super::batch::{Batch, Change, Effect, Snapshot, Snapshots, Stamp, push_with};
 use super::clock::{Clock, FENCE_LANE, INLINE_LANES, lane_of};
+use super::lock_order::LockOrder;
+use super::notices::{Incident, Incidents};
 use super::sc::Fences;
 use super::verdict::{Axiom, Halt, Link, Unread};
 
@@ -93,6 +95,8 @@ struct Object {
 pub struct HappensBefore {
     /// The number of events so far.
     pub stamped: u32,
+    pub incidents: Incidents,
+    pub lock_order: LockOrder,
     threads: Vec<Thread>,
     locations: Vec<Location>,
     objects: Vec<Object>,
@@ -134,6 +138,8 @@ impl HappensBefore {
     pub fn new(model: Model, axioms: bool, memory_limit: usize) -> Self {
         Self {
             stamped: 0,
+            incidents: Incidents::default(),
+            lock_order: LockOrder::default(),
             threads: vec![Thread { live: true, ..Thread::default() }],
             locations: Vec::new(),
             objects: Vec::new(),
@@ -225,6 +231,7 @@ impl HappensBefore {
                 (id, location.span, order, Some(age), true)
             }
             Op::Call | Op::Return { .. } => return Ok(()),
+            Op::Notice { .. } | Op::Hold { .. } => return self.take_note(event, now),
             op => return self.synchronise(me, op, now, batch),
         };
         let (kept, seq_cst) = (&mut batch.snapshots, order == Order::SeqCst);
@@ -309,8 +316,29 @@ impl HappensBefore {
             Op::Join { child } => self.join(me, child, now)?,
             Op::Object { object, .. } => {
                 start(&mut self.objects, object.0, Object::default(), now)?;
+                self.lock_order.restart(object);
             }
             _ => self.shape_location(op, now, batch)?,
+        }
+        Ok(())
+    }
+
+    /// The events that order nothing, and are judged apart.
+    #[cold]
+    fn take_note(&mut self, &Event { pc, op, .. }: &Event, now: EventId) -> Result<(), Halt> {
+        match op {
+            Op::Notice { notice, address, earlier, callers } => {
+                let (address, earlier) =
+                    (address.0, Some(earlier).filter(|it| it.0 > 0 && *it < now));
+                self.incidents.add(Incident { notice, event: now, earlier, address, pc, callers });
+            }
+            Op::Hold { since, .. } if since >= now => {
+                return Err(senseless(now, "holds a lock that is yet to be taken"));
+            }
+            Op::Hold { object, shared, last, since, callers } => {
+                self.lock_order.add(object, shared, since, last.then_some((pc, callers)));
+            }
+            _ => {}
         }
         Ok(())
     }

@@ -7,7 +7,9 @@ mod batch;
 mod clock;
 mod coherence;
 mod hb;
+mod lock_order;
 mod mo;
+mod notices;
 mod pipeline;
 mod races;
 mod sc;
@@ -15,5 +17,7 @@ mod shadow;
 mod turns;
 mod verdict;
 
+pub use lock_order::NestedLock;
+pub use notices::Incident;
 pub use pipeline::{Checks, check};
 pub use verdict::*;

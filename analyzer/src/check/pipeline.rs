@@ -87,6 +87,9 @@ fn runs<'a>(mut chunks: &'a [Chunk<'a>], events: u32) -> Vec<&'a [Chunk<'a>]> {
 fn conclude(trace: &Trace<'_>, stamper: Stamper, checkers: Vec<Checker>) -> Verdict {
     let unread = trace.ending.as_ref().err().cloned().map(Into::into);
     let mut verdict = Verdict { events: stamper.hb.stamped.into(), unread, ..Verdict::default() };
+    (verdict.lock_cycles, verdict.more_incidents) = stamper.hb.lock_order.cycles();
+    verdict.more_incidents |= stamper.hb.incidents.overflowed;
+    verdict.incidents = stamper.hb.incidents.found;
     let (mut halts, mut found) = (Vec::from_iter(stamper.halt), Vec::new());
     for Checker { stage, halt, .. } in checkers {
         match stage {

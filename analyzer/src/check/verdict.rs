@@ -5,6 +5,8 @@ use std::fmt;
 use c11trace_format::{EventId, Pc, ReadError, Span, ThreadId};
 use thiserror::Error;
 
+use super::{Incident, NestedLock};
+
 /// The result of [`check`](crate::check).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Verdict {
@@ -18,6 +20,12 @@ pub struct Verdict {
     pub conflicts: Vec<Conflict>,
     /// Whether there were more than [`Self::MAX_CONFLICTS`] such pairs.
     pub more_conflicts: bool,
+    /// The runtime's notices: the first of each kind at each place, in order of occurrence.
+    pub incidents: Vec<Incident>,
+    /// Orders of locking that could deadlock.
+    pub lock_cycles: Vec<Vec<NestedLock>>,
+    /// Whether a limit kept either of those two from being whole.
+    pub more_incidents: bool,
 }
 
 impl Verdict {

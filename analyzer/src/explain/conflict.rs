@@ -1,6 +1,6 @@
 //! Reports on two accesses: a race, a use after free or a double free.
 
-use c11trace_format::{EventId, Span};
+use c11trace_format::{EventId, Span, descriptor_at};
 
 use super::causes::events_of;
 use super::context::Owner;
@@ -60,7 +60,12 @@ impl ConflictDraft {
         ];
         if let Some((step, verb)) = self.allocation() {
             let label = format!("{} {verb} it", describer.thread(step.thread));
-            report.sites.push(Site { label, ..describer.site(step.id, "") });
+            // The write that an allocation counts as follows it at once.
+            if step.id.0 + 1 == earlier.event.0 && step.event.pc == earlier.pc {
+                report.sites[1].label = format!("{label}{first}");
+            } else {
+                report.sites.push(Site { label, ..describer.site(step.id, "") });
+            }
         }
         report.notes.extend(self.advice(describer));
         let spawns = self.spawns(describer);
@@ -70,8 +75,12 @@ impl ConflictDraft {
     fn advice(&self, describer: &mut Describer<'_>) -> Option<Note> {
         let search = self.search.as_ref().filter(|search| search.complete)?;
         let Some(path) = search.path else {
-            let message = "no lock or atomic leads from the one access to the other; hold one \
-                           mutex around both, or make both atomic";
+            let message = if descriptor_at(self.conflict.address).is_some() {
+                "close it only when no other thread can use it; its number may be given out again"
+            } else {
+                "no lock or atomic leads from the one access to the other; hold one mutex around \
+                 both, or make both atomic"
+            };
             return Some(Note { tone: Tone::Help, message: message.to_owned(), sites: Vec::new() });
         };
         describer.missing_ordering(path, "the accesses would be ordered")
@@ -125,7 +134,10 @@ fn access(
 ) -> Site {
     let site = describer.site(event, more);
     let Some(step) = describer.step(event) else { return site };
+    let is_descriptor = step.span.and_then(|span| descriptor_at(span.address)).is_some();
     let verbs = match kind {
+        AccessKind::Read if is_descriptor => ["uses", "used"],
+        AccessKind::Write if is_descriptor => ["closes", "closed"],
         AccessKind::Read => ["reads", "read"],
         AccessKind::Write => ["writes", "wrote"],
         AccessKind::AtomicRead => ["atomically reads", "atomically read"],
@@ -133,6 +145,7 @@ fn access(
         AccessKind::Free => ["frees", "freed"],
     };
     let object = match step.span {
+        _ if is_descriptor => "it".to_owned(),
         Some(span) if kind != AccessKind::Free => bytes(span.size),
         _ => "the block".to_owned(),
     };

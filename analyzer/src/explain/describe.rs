@@ -41,6 +41,9 @@ impl<'a> Describer<'a> {
 
     /// `` `name` `` or `` `name`+8 ``, for an address inside a variable.
     pub fn variable(&mut self, address: u64) -> Option<String> {
+        if let Some(number) = c11trace_format::descriptor_at(address) {
+            return Some(format!("descriptor {number}"));
+        }
         let variable = self.resolver.variable(address)?;
         Some(match address.wrapping_sub(variable.address) {
             0 => format!("`{}`", variable.name),
@@ -116,6 +119,10 @@ impl<'a> Describer<'a> {
             Op::Quirk(Quirk::SpuriousFailure) => "fails a weak compare-exchange spuriously".into(),
             Op::Quirk(Quirk::SpuriousWake) => "wakes with no notification".to_owned(),
             Op::Quirk(Quirk::TimedOut) => "times out".to_owned(),
+            Op::Notice { notice, address, .. } => {
+                super::notices::action(notice, &self.memory(Some(Span::new(address.0, 1))))
+            }
+            Op::Hold { since, .. } => format!("holds the lock that it took in event {}", since.0),
             Op::Quirk(Quirk::OthersHeld) => "waits, and the other threads are held".to_owned(),
             Op::Insert { passed } => format!("goes back by {passed} in the seq_cst order"),
         }

@@ -13,6 +13,7 @@ mod graph;
 mod history;
 mod listing;
 mod missing_edges;
+mod notices;
 mod slice;
 
 use std::collections::BTreeSet;
@@ -42,7 +43,7 @@ const OUTPUT_LINES: usize = 10;
 /// All that there is to say about one trace.
 #[derive(Clone, Debug, Default)]
 pub struct Explanation {
-    /// One for each distinct finding.
+    /// One for each distinct finding or warning.
     pub reports: Vec<Report>,
     /// The axiom that the execution breaks.
     pub violation: Option<Report>,
@@ -59,6 +60,7 @@ pub fn explain(trace: &Trace<'_>, verdict: &Verdict, symbolizer: &mut Symbolizer
 
     let links = verdict.violation.iter().flat_map(|broken| broken.cycle.iter().take(MOST_LINKS));
     let mut named = BTreeSet::from_iter(links.flat_map(|link| [link.from, link.to]));
+    named.extend(notices::events(verdict));
     let mut last = Vec::new();
     for draft in &mut drafts {
         draft.settle();
@@ -71,7 +73,9 @@ pub fn explain(trace: &Trace<'_>, verdict: &Verdict, symbolizer: &mut Symbolizer
         describer.steps.append(&mut slice::collect(trace, events, named, &last));
     }
 
-    let reports = drafts.into_iter().map(|draft| draft.write(trace, &mut describer)).collect();
+    let mut reports: Vec<_> =
+        drafts.into_iter().map(|draft| draft.write(trace, &mut describer)).collect();
+    reports.extend(notices::reports(trace, verdict, &mut describer));
     let violation = verdict.violation.as_ref().map(|it| broken_axiom(trace, it, &mut describer));
     let output = trace.notes.as_ref().map(|notes| (notes.stdout.clone(), notes.stderr.clone()));
     let (stdout, stderr) = output.unwrap_or_default();
@@ -98,7 +102,8 @@ fn start_drafts<'a>(
     verdict: &Verdict,
     describer: &mut Describer<'_>,
 ) -> Vec<Draft<'a>> {
-    let findings = findings(trace, verdict);
+    let mut findings = findings(trace, verdict);
+    findings.retain(|finding| finding.key.kind != Kind::Misuse);
     if findings.is_empty() {
         return Vec::new();
     }
@@ -218,6 +223,8 @@ fn blank(kind: Kind) -> Report {
         keys: Vec::new(),
         title: String::new(),
         variable: None,
+        notice: None,
+        waived_by: None,
         sites: Vec::new(),
         notes: Vec::new(),
         output: Vec::new(),

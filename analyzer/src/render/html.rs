@@ -48,7 +48,8 @@ pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
 
 fn finding(entry: &Entry, executions: u64, out: &mut dyn Write) -> io::Result<()> {
     let (report, graph) = (&entry.report, &entry.report.graph);
-    writeln!(out, "<h2><span>{}</span> {}</h2>", report.kind, prose(&report.title))?;
+    let level = if report.kind.is_warning() { "warning: " } else { "" };
+    writeln!(out, "<h2><span>{level}{}</span> {}</h2>", report.kind, prose(&report.title))?;
     writeln!(out, r#"<p class="about">{}</p>"#, markup(&entry.footer(executions).join(" · ")))?;
 
     writeln!(out, r#"<div class="panes"><div class="drawing">"#)?;

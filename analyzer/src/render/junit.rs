@@ -1,12 +1,14 @@
 //! JUnit XML: a failed test case for each finding, or one that passed if there is none.
+//! A warning is a case that passed, with the report as its output, unless warnings are denied.
 
 use std::io::{self, Write};
 
 use super::{Document, markup, text};
 
 pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
-    let (failures, errors) = (document.entries.len(), document.errors.len());
-    let tests = (failures + errors).max(1);
+    let failures = document.entries.iter().filter(|entry| document.fails(entry)).count();
+    let errors = document.errors.len();
+    let tests = (failures + errors).max(1) + document.entries.len() - failures;
     let subject = markup(&document.subject);
     let counts = format!(r#"tests="{tests}" failures="{failures}" errors="{errors}""#);
     writeln!(out, r#"<?xml version="1.0" encoding="UTF-8"?>"#)?;
@@ -21,7 +23,11 @@ pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
         let (kind, title) = (report.kind, markup(&report.title));
         let body = markup(&text::entry_text(entry, document.executions, false));
         writeln!(out, r#"    <testcase classname="{subject}" name="{name}">"#)?;
-        writeln!(out, r#"      <failure type="{kind}" message="{title}">{body}</failure>"#)?;
+        if document.fails(entry) {
+            writeln!(out, r#"      <failure type="{kind}" message="{title}">{body}</failure>"#)?;
+        } else {
+            writeln!(out, "      <system-out>{body}</system-out>")?;
+        }
         writeln!(out, "    </testcase>")?;
     }
     for (number, error) in (1..).zip(&document.errors) {

@@ -49,8 +49,10 @@ pub struct Document {
     pub subject: String,
     /// How many executions that was.
     pub executions: u64,
-    /// Findings and broken axioms.
+    /// Broken axioms, findings and warnings.
     pub entries: Vec<Entry>,
+    /// Whether a warning fails the run as a finding does.
+    pub deny_warnings: bool,
     /// Closing lines.
     pub summary: Vec<String>,
     /// What kept the work from being whole. Text and dot leave these to stderr; the other formats
@@ -69,6 +71,13 @@ pub fn render(document: &Document, format: Format, out: &mut dyn Write) -> io::R
         Format::Dot => dot::write(document, out),
         Format::Sarif => sarif::write(document, out),
         Format::Junit => junit::write(document, out),
+    }
+}
+
+impl Document {
+    /// Whether an entry is one that fails the run.
+    fn fails(&self, entry: &Entry) -> bool {
+        self.deny_warnings || !entry.report.kind.is_warning()
     }
 }
 

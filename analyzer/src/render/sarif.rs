@@ -30,14 +30,14 @@ pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
                 "toolExecutionNotifications": Value::from_iter(document.errors.iter().map(error)),
             }],
             "columnKind": "unicodeCodePoints",
-            "results": Value::from_iter(document.entries.iter().map(result)),
+            "results": Value::from_iter(document.entries.iter().map(|it| result(it, document.fails(it)))),
         }],
     });
     serde_json::to_writer_pretty(&mut *out, &log)?;
     writeln!(out)
 }
 
-fn result(entry: &Entry) -> Value {
+fn result(entry: &Entry, fails: bool) -> Value {
     let report = &entry.report;
     let noted = report.notes.iter().flat_map(|note| &note.sites);
     let related = report.sites.iter().skip(1).chain(noted).zip(1..).map(|(site, id)| {
@@ -57,7 +57,7 @@ fn result(entry: &Entry) -> Value {
     let text = sentences.map(|sentence| escaped(sentence)).collect::<Vec<_>>().join("\n");
     json!({
         "ruleId": report.kind,
-        "level": "error",
+        "level": if fails { "error" } else { "warning" },
         "message": { "text": text },
         "locations": Value::from_iter(report.sites.first().map(site_location)),
         "relatedLocations": Value::from_iter(related),
@@ -125,5 +125,9 @@ fn describe(kind: Kind) -> &'static str {
         Kind::ExitStatus => "The program exits with a status other than 0",
         Kind::Timeout => "Threads keep running and get nowhere",
         Kind::BrokenAxiom => "c11trace recorded an execution that the memory model forbids",
+        Kind::Misuse => "A lock or a thread is used in a way that POSIX leaves undefined",
+        Kind::LockOrder => "Locks are taken in orders that can deadlock",
+        Kind::ThreadLeak => "A thread is never joined or detached",
+        Kind::SignalHandler => "A signal handler allocates, or changes errno",
     }
 }

@@ -18,7 +18,8 @@ pub fn write(document: &Document, colour: bool, out: &mut dyn Write) -> io::Resu
 /// One report, with no line break at its end.
 pub fn entry_text(entry: &Entry, executions: u64, colour: bool) -> String {
     let report = &entry.report;
-    let title = Level::ERROR.primary_title(printable(&report.title)).id(report.kind.name());
+    let level = if report.kind.is_warning() { Level::WARNING } else { Level::ERROR };
+    let title = level.primary_title(printable(&report.title)).id(report.kind.name());
     let sites = report.sites.iter().flat_map(|site| excerpt(&[site], true, true));
     let mut groups = vec![Group::with_title(title).elements(sites).element(Padding)];
     let (asides, notes): (Vec<&Note>, _) =

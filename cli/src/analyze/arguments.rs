@@ -40,6 +40,10 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE", conflicts_with_all = ["events", "check", "bless"])]
     pub suppressions: Vec<PathBuf>,
 
+    /// Exit with status 1 after a warning, as after a finding
+    #[arg(long, conflicts_with_all = ["events", "check", "bless"])]
+    pub deny_warnings: bool,
+
     /// Roughly the most shadow memory for one trace, such as 512M or 4G
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = options::size)]
     max_memory: u64,

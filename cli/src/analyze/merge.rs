@@ -5,10 +5,12 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
+use anyhow::Context;
 use c11trace_analyzer::{
     Document, Entry, Explanation, Identity, Kind, Report, Suppressions, Symbolizer, caveats,
-    explain, findings, render, shortfall,
+    explain, findings, render, shortfall, warnings,
 };
+use c11trace_format::sanitizer;
 use serde::Serialize;
 use serde_json::json;
 
@@ -35,6 +37,7 @@ struct TraceJson {
     consistent: bool,
     events: u64,
     findings: Vec<Mention>,
+    warnings: Vec<Mention>,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -47,7 +50,7 @@ struct Mention {
     id: Identity,
 }
 
-/// An element of `findings` in the JSON.
+/// An element of `findings` or `warnings` in the JSON.
 #[derive(Serialize)]
 struct FindingJson<'a> {
     #[serde(flatten)]
@@ -68,13 +71,18 @@ struct Merged {
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<Status> {
-    let suppressions = Suppressions::load(&arguments.suppressions)?;
+    let mut suppressions = Suppressions::load(&arguments.suppressions)?;
+    let sanitizer = sanitizer::Options::inherited().context(sanitizer::VARIABLE)?;
+    suppressions.obey(&sanitizer).context(sanitizer::VARIABLE)?;
+    sanitizer.notice().iter().for_each(|notice| complain(notice));
     let inputs = Inputs::find(&arguments.paths, TRACE_EXTENSION);
     let (checks, symbolizer) = (arguments.checks(), Mutex::new(Symbolizer::default()));
     let work = |path: &Path| {
         let examined = examine(path, checks, |trace, verdict| {
             let mut explanation = Explanation::default();
-            if verdict.violation.is_some() || !findings(trace, verdict).is_empty() {
+            let is_quiet =
+                findings(trace, verdict).is_empty() && warnings(trace, verdict).is_empty();
+            if verdict.violation.is_some() || !is_quiet {
                 let mut symbolizer = symbolizer.lock().unwrap_or_else(PoisonError::into_inner);
                 explanation = explain(trace, verdict, &mut symbolizer);
             }
@@ -94,6 +102,8 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Status> {
     for (path, examined) in inputs.map(checks.parallel, work) {
         merged.add(path, examined, &suppressions);
     }
+    merged.document.deny_warnings = arguments.deny_warnings;
+    merged.put_warnings_last();
     let names: Vec<_> = arguments.paths.iter().map(|path| path.to_string_lossy()).collect();
     merged.document.subject = match &names[..] {
         [one] => one.to_string(),
@@ -117,6 +127,7 @@ impl Merged {
             consistent: explanation.violation.is_none(),
             events,
             findings: Vec::new(),
+            warnings: Vec::new(),
             error: error.clone(),
             violation: explanation.violation.clone(),
         };
@@ -126,7 +137,9 @@ impl Merged {
                 continue;
             }
             if report.kind != Kind::BrokenAxiom {
-                row.findings.push(Mention { kind: report.kind, id: report.identity });
+                let list =
+                    if report.kind.is_warning() { &mut row.warnings } else { &mut row.findings };
+                list.push(Mention { kind: report.kind, id: report.identity });
             }
             let entries = &mut self.document.entries;
             let at = *self.places.entry(report.identity).or_insert(entries.len());
@@ -148,13 +161,32 @@ impl Merged {
     }
 
     fn findings(&self) -> impl Iterator<Item = &Entry> {
-        self.document.entries.iter().filter(|entry| entry.report.kind != Kind::BrokenAxiom)
+        let is_finding = |kind: Kind| kind != Kind::BrokenAxiom && !kind.is_warning();
+        self.document.entries.iter().filter(move |entry| is_finding(entry.report.kind))
+    }
+
+    fn warnings(&self) -> impl Iterator<Item = &Entry> {
+        self.document.entries.iter().filter(|entry| entry.report.kind.is_warning())
+    }
+
+    /// Also drops those that came true in another trace.
+    fn put_warnings_last(&mut self) {
+        let entries = &mut self.document.entries;
+        let warnings: Vec<Entry> =
+            entries.extract_if(.., |it| it.report.kind.is_warning()).collect();
+        for warning in warnings {
+            if !entries.iter().any(|entry| entry.report.fulfils(&warning.report)) {
+                entries.push(warning);
+            }
+        }
     }
 
     fn status(&self) -> Status {
         if self.traces.iter().any(|trace| !trace.consistent) {
             Status::BrokenAxiom
-        } else if self.findings().next().is_some() {
+        } else if self.findings().next().is_some()
+            || (self.document.deny_warnings && self.warnings().next().is_some())
+        {
             Status::Findings
         } else if self.document.errors.is_empty() {
             Status::Clean
@@ -171,6 +203,9 @@ impl Merged {
         let events = self.traces.iter().map(|trace| trace.events as usize).sum();
         let (traces, events) = (counted(self.traces.len(), "trace"), counted(events, "event"));
         let mut total = format!("{found} in {traces} of {events}");
+        if let count @ 1.. = self.warnings().count() {
+            total += &format!("; {}", counted(count, "warning"));
+        }
         let partial = self.traces.iter().filter(|trace| !trace.complete).count();
         let broken = self.traces.iter().filter(|trace| !trace.consistent).count();
         for (count, what) in [(partial, "not read whole"), (broken, "with a broken axiom")] {
@@ -186,16 +221,14 @@ impl Merged {
     }
 
     fn write_json(&self, out: &mut dyn Write) -> io::Result<()> {
-        let findings =
-            self.findings().map(|Entry { report, count, seed, trace, .. }| FindingJson {
-                report,
-                count: *count,
-                seed: *seed,
-                trace: trace.as_deref().map(Path::to_string_lossy),
-            });
+        fn element(Entry { report, count, seed, trace, .. }: &Entry) -> FindingJson<'_> {
+            let trace = trace.as_deref().map(Path::to_string_lossy);
+            FindingJson { report, count: *count, seed: *seed, trace }
+        }
         let all = json!({
             "traces": self.traces,
-            "findings": findings.collect::<Vec<_>>(),
+            "findings": self.findings().map(element).collect::<Vec<_>>(),
+            "warnings": self.warnings().map(element).collect::<Vec<_>>(),
             "suppressed": self.hidden.values().map(BTreeSet::len).sum::<usize>(),
             "caveats": self.caveats,
         });

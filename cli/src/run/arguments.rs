@@ -111,6 +111,9 @@ pub struct Arguments {
     /// Hide the findings that a file in ThreadSanitizer's syntax names
     #[arg(long, value_name = "FILE", help_heading = REPORTING)]
     pub suppressions: Vec<PathBuf>,
+    /// Exit with status 1 after a warning, as after a finding
+    #[arg(long, help_heading = REPORTING)]
+    pub deny_warnings: bool,
 
     /// Repeat a saved execution, or try a folder of them on a rebuilt program
     #[arg(long, value_name = "TRACE|DIR", help_heading = FOLLOWING_UP)]
@@ -154,6 +157,7 @@ impl Arguments {
             suppressions: self.suppressions.clone(),
             corpus: self.corpus.clone(),
             shrink: self.shrink,
+            deny_warnings: self.deny_warnings,
             suggest: self.suggest,
         }
     }

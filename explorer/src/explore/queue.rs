@@ -153,7 +153,7 @@ impl<S: PlanSource> Queue<S> {
         if let Some(message) = result.unjudged {
             statistics.add_unjudged(message, S::options(&task, campaign));
         }
-        self.source.learn(task, result.feedback, !result.keys.is_empty());
+        self.source.learn(task, result.feedback, result.keys.iter().any(|key| !key.is_warning()));
     }
 
     /// Whether the fold waits for [`Self::take_case`] and [`Self::classify`].

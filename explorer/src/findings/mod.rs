@@ -16,7 +16,7 @@ use crate::trace_folder::TraceFolder;
 pub use reduction::Reduction;
 pub use suggestion::{SourceChange, Suggestion};
 
-/// One distinct finding, or a broken axiom.
+/// One distinct finding or warning, or a broken axiom.
 pub struct Finding {
     pub entry: Entry,
     /// The suppression that hides it.
@@ -35,7 +35,8 @@ impl Finding {
 
     /// Whether it is a bug of the program's that the user wants to hear of.
     pub fn is_bug(&self) -> bool {
-        self.hidden_by.is_none() && self.entry.report.kind != Kind::BrokenAxiom
+        let kind = self.entry.report.kind;
+        self.hidden_by.is_none() && kind != Kind::BrokenAxiom && !kind.is_warning()
     }
 
     /// A name for its trace.

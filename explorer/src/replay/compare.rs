@@ -68,6 +68,7 @@ fn essence(
         | Op::Update { value, .. }
         | Op::Initial { value, .. }
         | Op::Location { address: value, .. }
+        | Op::Notice { address: value, .. }
         | Op::Object { address: value, .. } => *value = Value(steady(value.0, movable)),
         _ => {}
     }
@@ -93,7 +94,8 @@ pub fn deed(op: Op) -> String {
         }
         Op::Prune { .. } => "uses an atomic".into(),
         Op::Object { .. } | Op::Acquire { .. } | Op::Release { .. } => "synchronises".into(),
-        Op::Lock { .. } => "locks".into(),
+        Op::Lock { .. } | Op::Hold { .. } => "locks".into(),
+        Op::Notice { .. } => "does something that is reported".into(),
         Op::Unlock { .. } => "unlocks".into(),
         Op::Spawn { .. } => "starts a thread".into(),
         Op::Exit => "ends".into(),

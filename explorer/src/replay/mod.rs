@@ -153,7 +153,7 @@ impl Replayer<'_> {
             });
         }
         let mut reports: Vec<Report> = case.explain(symbolizer).into_iter().flatten().collect();
-        reports.retain(|report| !self.findings.hides(report));
+        reports.retain(|report| !report.kind.is_warning() && !self.findings.hides(report));
         let replay = self.conclude(path, &saved, &case, &reports);
 
         let classes = self.findings.admit(&program, &mut case, replay.exact.then_some(path));

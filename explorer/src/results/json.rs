@@ -7,7 +7,7 @@ use c11trace_analyzer::Report;
 use serde::Serialize;
 
 use super::{Results, Work, replay_command};
-use crate::findings::{Reduction, Suggestion};
+use crate::findings::{Finding, Reduction, Suggestion};
 use crate::replay::Replay;
 
 #[derive(Serialize)]
@@ -15,6 +15,7 @@ struct Json<'a> {
     executions: u64,
     buggy_executions: u64,
     findings: Vec<JsonFinding<'a>>,
+    warnings: Vec<JsonFinding<'a>>,
     outputs: Vec<JsonOutput<'a>>,
     suppressed: BTreeMap<&'a str, u64>,
     #[serde(flatten)]
@@ -56,9 +57,9 @@ impl Results {
         writeln!(out)
     }
 
-    fn json(&self) -> Json<'_> {
+    fn json<'a>(&'a self) -> Json<'a> {
         let statistics = &self.statistics;
-        let findings = self.bugs().map(|found| JsonFinding {
+        let element = |found: &'a Finding| JsonFinding {
             report: &found.entry.report,
             count: found.entry.count,
             seed: found.entry.seed,
@@ -66,13 +67,14 @@ impl Results {
             replay: replay_command(found),
             shrunk: found.reduction,
             suggestion: found.suggestion.as_ref(),
-        });
+        };
         let outputs =
             statistics.outputs().into_iter().map(|(stdout, count)| JsonOutput { stdout, count });
         Json {
             executions: statistics.executions,
             buggy_executions: statistics.buggy_executions,
-            findings: findings.collect(),
+            findings: self.bugs().map(element).collect(),
+            warnings: self.warnings().map(element).collect(),
             outputs: outputs.collect(),
             suppressed: self.suppressed(),
             work: match &self.work {

@@ -27,6 +27,7 @@ pub struct Results {
     pub(crate) work: Work,
     pub(crate) statistics: Statistics,
     pub(crate) findings: Findings,
+    pub(crate) deny_warnings: bool,
 }
 
 fn replay_command(found: &Finding) -> String {
@@ -41,6 +42,16 @@ impl Results {
         self.findings.found.iter().filter(|found| found.is_bug())
     }
 
+    /// One that came true in some execution is left to that finding.
+    fn warnings(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.found.iter().filter(|found| {
+            let report = &found.entry.report;
+            report.kind.is_warning()
+                && found.hidden_by.is_none()
+                && !self.bugs().any(|bug| bug.entry.report.fulfils(report))
+        })
+    }
+
     fn broken_axioms(&self) -> impl Iterator<Item = &Finding> {
         self.findings.found.iter().filter(|found| found.entry.report.kind == Kind::BrokenAxiom)
     }
@@ -50,7 +61,9 @@ impl Results {
         let faulty = self.findings.errors.iter().any(anyhow::Error::is::<Fault>);
         if faulty || self.broken_axioms().next().is_some() {
             3
-        } else if self.bugs().next().is_some() {
+        } else if self.bugs().next().is_some()
+            || (self.deny_warnings && self.warnings().next().is_some())
+        {
             1
         } else if self.errors().is_empty() {
             0
@@ -111,7 +124,13 @@ impl Results {
         Document {
             subject: self.subject.clone(),
             executions: self.statistics.executions,
-            entries: self.broken_axioms().chain(self.bugs()).map(entry).collect(),
+            entries: self
+                .broken_axioms()
+                .chain(self.bugs())
+                .chain(self.warnings())
+                .map(entry)
+                .collect(),
+            deny_warnings: self.deny_warnings,
             summary: self.summary(),
             errors: self.errors(),
         }

@@ -32,6 +32,13 @@ impl Results {
         lines.extend(self.caveats().iter().map(|caveat| format!("Note: {caveat}.")));
         let hidden = |(rule, count)| format!("Suppressed {} by {rule}", counted(count, "finding"));
         lines.extend(self.suppressed().into_iter().map(hidden));
+        if let count @ 1.. = self.warnings().count() as u64 {
+            let effect = if self.deny_warnings { "fails" } else { "would fail" };
+            lines.push(format!(
+                "{}, for which --deny-warnings {effect} the run.",
+                counted(count, "warning")
+            ));
+        }
         lines.push(match self.bugs().count() as u64 {
             0 => "No findings.".into(),
             count => format!(
