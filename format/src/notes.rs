@@ -21,6 +21,41 @@ pub struct Notes {
     pub sources: Vec<SourceNote>,
     /// The first check that a test framework reported as failed.
     pub failed_check: Option<FailedCheck>,
+    /// The members and elements that the reports name.
+    pub members: Vec<MemberNote>,
+    /// For the code at an atomic operation and around it: whether each of its [`CodeNote`]s is a
+    /// wrapper, as far out as the first that is not.
+    pub wrappers: Vec<(Pc, Vec<Wrapping>)>,
+    /// For each finding whose causes were tested, by its identity: the events that it does not occur
+    /// without, among the stale reads and other departures from the plain course.
+    pub tested: Vec<(u64, Vec<u32>)>,
+}
+
+/// A part of a variable or of a heap block.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct MemberNote {
+    /// The event that allocated the block. A variable has none.
+    pub allocation: Option<u32>,
+    /// The first byte that was accessed.
+    pub address: u64,
+    /// How many were.
+    pub size: u64,
+    /// Such as `queue.slots[3].sequence`.
+    pub name: String,
+    /// How far into that part the first byte is.
+    pub offset: u64,
+}
+
+/// Whether a function only performs an atomic operation for its caller.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub enum Wrapping {
+    /// It does more, or works on one particular atomic.
+    #[default]
+    None,
+    /// It is a wrapper that chooses the memory order.
+    FixedOrder,
+    /// It is a wrapper whose caller chooses the memory order.
+    TakesOrder,
 }
 
 /// What GoogleTest, Catch2 or doctest printed about a check.

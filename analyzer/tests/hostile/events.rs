@@ -210,5 +210,19 @@ fn notes(input: &mut Unstructured<'_>) -> Result<Notes> {
             Ok(FailedCheck { file: file(input)?, line: number(input, 4)? as u32, message })
         })?
         .pop(),
+        members: several(input, 2, |input| {
+            Ok(MemberNote {
+                allocation: input.arbitrary::<Option<u8>>()?.map(u32::from),
+                address: address(input)?,
+                size: number(input, 16)?,
+                name: text(input)?,
+                offset: number(input, 16)?,
+            })
+        })?,
+        wrappers: several(input, 3, |input| {
+            let all = [Wrapping::None, Wrapping::FixedOrder, Wrapping::TakesOrder];
+            Ok((pc(input)?, several(input, 3, |input| input.choose(&all).copied())?))
+        })?,
+        tested: Vec::new(),
     })
 }
