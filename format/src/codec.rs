@@ -271,6 +271,14 @@ impl Encoder {
         &self.bytes[..self.used]
     }
 
+    /// The events of the chunk so far.
+    pub fn decoded(&self) -> Vec<Event> {
+        let mut events = Vec::with_capacity(self.events as usize);
+        // It stops early only at an address that no trace may hold.
+        decode(self.bytes(), &mut Vec::new(), &mut events);
+        events
+    }
+
     /// Starts the next chunk.
     pub fn clear(&mut self) {
         (self.used, self.events, self.thread) = (0, 0, ThreadId(0));

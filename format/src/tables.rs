@@ -35,6 +35,9 @@ pub struct Process {
     pub command: Vec<Vec<u8>>,
     /// Its process id, or 0 in a trace that `c11run` saved.
     pub id: i32,
+    /// Whether the way in which it ended is the execution's, as for the one program of a script.
+    /// Otherwise its failure is for its parent to judge.
+    pub ends_execution: bool,
 }
 
 /// An executable or shared library. The first of a trace is the program.

@@ -191,6 +191,7 @@ impl Entry {
             (Volatile::AcqRel, true) => Order::Release,
             (Volatile::SeqCst, _) => Order::SeqCst,
         };
+        self.used_volatile |= self.threads.live > 1;
         self.volatile = if write {
             let order = self.begin_access(access, order, Kind::Store).order;
             // The next plain access must reach a hook, so that the store is recorded before it.

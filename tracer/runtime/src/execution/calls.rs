@@ -72,6 +72,12 @@ impl CallStack {
         gone as u32
     }
 
+    /// Starts the record afresh, for a new trace.
+    pub fn forget_recorded(&mut self) {
+        self.0.recorded.clear();
+        (self.0.intact, self.0.changed) = (0, true);
+    }
+
     /// Puts the next new frame on the record.
     pub fn record_call(&mut self) -> Option<Pc> {
         let pc = self.0.frames.get(self.0.recorded.len())?.returns_to;

@@ -1,10 +1,10 @@
 //! The end of an execution, however it comes about. Each way leaves a whole trace.
 
-use c11trace_format::{Counts, Ending, Outcome, Pc, ThreadId, ThreadState, Wait};
+use c11trace_format::{Activity, Counts, Ending, Outcome, Pc, ThreadId, ThreadState, Wait};
 
 use super::sink::Target;
 use super::wait::{WaitKind, Waiting};
-use super::{Entry, Execution};
+use super::{Entry, Execution, limits};
 use crate::platform::export::Caller;
 use crate::platform::pointer::Ptr;
 use crate::platform::sys;
@@ -17,25 +17,23 @@ impl Execution {
     pub fn thread_states(&self, top: &[Pc]) -> Vec<ThreadState> {
         let mut threads: Vec<ThreadId> = self.threads.living().collect();
         threads.sort_by_key(|&thread| thread != self.me);
-        let state = |slot: ThreadId| {
-            let thread = &self.threads[slot];
-            let (calls, top) = match &thread.calls {
-                Some(calls) => (calls, vec![calls.site(thread.caller, &self.modules)]),
-                None => (&self.calls, top.to_vec()),
-            };
-            let stack = top
-                .into_iter()
-                .filter(|&pc| pc != Pc(0))
-                .chain(calls.iter())
-                .take(FRAMES)
-                .collect();
-            let wait = thread.waiting.map(|waiting| self.describe(waiting));
-            ThreadState { thread: slot, name: thread.name.clone(), stack, wait }
-        };
-        threads.into_iter().map(state).collect()
+        threads.into_iter().map(|thread| self.thread_state(thread, top)).collect()
     }
 
-    fn describe(&self, Waiting { key, what, .. }: Waiting) -> Wait {
+    /// `top` is used only for the running thread.
+    pub(super) fn thread_state(&self, slot: ThreadId, top: &[Pc]) -> ThreadState {
+        let thread = &self.threads[slot];
+        let (calls, top) = match &thread.calls {
+            Some(calls) => (calls, vec![calls.site(thread.caller, &self.modules)]),
+            None => (&self.calls, top.to_vec()),
+        };
+        let stack =
+            top.into_iter().filter(|&pc| pc != Pc(0)).chain(calls.iter()).take(FRAMES).collect();
+        let wait = thread.waiting.map(|waiting| self.describe(waiting));
+        ThreadState { thread: slot, name: thread.name.clone(), stack, wait }
+    }
+
+    pub(super) fn describe(&self, Waiting { key, what, .. }: Waiting) -> Wait {
         let holders = match what {
             WaitKind::Mutex(owner) | WaitKind::SpinLock(owner) => {
                 Vec::from_iter(self.threads.with_id(Ptr::at(owner).read()))
@@ -51,7 +49,15 @@ impl Execution {
     }
 
     /// Writes the ending, but keeps the writer. Gives the trace's length before the ending.
-    pub fn write_ending(&mut self, mut outcome: Outcome, threads: Vec<ThreadState>) -> Option<u64> {
+    pub fn write_ending(
+        &mut self,
+        mut outcome: Outcome,
+        mut threads: Vec<ThreadState>,
+    ) -> Option<u64> {
+        let mut watchdog = None;
+        if let Some((hang, stuck)) = self.hang_behind(&outcome, &threads) {
+            (watchdog, threads) = (Some(std::mem::replace(&mut outcome, hang)), stuck);
+        }
         if outcome != Outcome::default() {
             self.modules.refresh();
         }
@@ -59,20 +65,43 @@ impl Execution {
             outcome = Outcome::Abandoned { reason };
         }
         let (script, fidelity) = self.scheduler.record();
+        let cut_off = limits::is_cut_off(&outcome);
         let script = script.filter(|_| !matches!(outcome, Outcome::Abandoned { .. }));
         let (window_cuts, forced_slots) = (self.memory.window_cuts(), self.threads.forced_slots);
         let counts = Counts { window_cuts, forced_slots, ..self.scheduler.counts() };
+        let activity = Activity {
+            threads: self.threads.created() - 1,
+            children: self.processes.children,
+            left_children: self.processes.has_live_children(),
+            used_volatile: self.used_volatile,
+        };
         let writer = self.recorder.writer.as_mut()?;
         let before = writer.sink().bytes;
-        let ending = Ending { outcome, threads, counts, script, fidelity, ..Ending::default() };
+        let ending = Ending {
+            outcome,
+            threads,
+            counts,
+            script,
+            fidelity,
+            activity,
+            cut_off,
+            watchdog,
+            ..Ending::default()
+        };
         if let Err(why) = writer.ending(&ending) {
             self.recorder.fail(&why);
             return None;
         }
-        if let Target::File { shown, .. } = &writer.sink().target {
+        // A child's stderr is its parent's to read.
+        if let (Target::File { shown, .. }, true) =
+            (&writer.sink().target, self.processes.is_first())
+        {
             let news = headline(&ending.outcome).map_or_else(String::new, |news| news + "; ");
             let seed = self.options.seed.unwrap_or(0);
-            sys::say(&format!("{news}wrote {shown} (seed {seed}); read it with c11analyze"));
+            let forks = if self.processes.forks > 0 { " and a trace for each fork" } else { "" };
+            sys::say(&format!(
+                "{news}wrote {shown} (seed {seed}){forks}; nothing is judged until c11analyze reads it"
+            ));
         }
         Some(before)
     }
@@ -91,7 +120,9 @@ impl Execution {
     /// Ends the trace and the process, which cannot go on. `top` is the innermost frames.
     pub fn stop_at(&mut self, top: &[Pc], outcome: Outcome) -> ! {
         let status = if matches!(outcome, Outcome::Abandoned { .. }) { 2 } else { 1 };
-        sys::flush_stdout();
+        if self.processes.is_first() {
+            sys::flush_stdout();
+        }
         if let (None, Some(news)) = (&self.recorder.writer, headline(&outcome)) {
             sys::say(&news);
         }
@@ -99,17 +130,20 @@ impl Execution {
         sys::exit(status)
     }
 
-    /// The outcome of an execution that has used up its real time.
-    pub(super) fn time_is_up(&self) -> Outcome {
-        Outcome::Timeout {
-            reason: format!("it ran for more than {} s (timeout)", self.options.timeout),
-        }
-    }
-
     /// Gives up on a program that needs something which the runtime cannot do.
     pub fn abandon(&mut self, reason: String) -> ! {
+        self.stop_here(Outcome::Abandoned { reason })
+    }
+
+    /// Stops at the latest call into the runtime.
+    pub(super) fn stop_here(&mut self, outcome: Outcome) -> ! {
         let site = self.calls.site(Caller::latest(), &self.modules);
-        self.stop_at(&[site], Outcome::Abandoned { reason })
+        self.stop_at(&[site], outcome)
+    }
+
+    /// Whether a server forked this process, so that no parent of the program's sees how it ends.
+    pub fn is_servers_execution(&self) -> bool {
+        self.explored && self.processes.is_first()
     }
 
     /// Ends the trace of a program that is exiting.

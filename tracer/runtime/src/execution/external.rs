@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 
 use super::time::{Instant, Patience};
 use super::wait::{WaitKind, WakeReason};
-use super::{Entry, Execution, Key};
+use super::{Entry, Execution, Key, limits};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, SECOND, syscall};
 
@@ -39,6 +39,15 @@ pub struct External {
     /// Whether the user has been told of a call that holds every thread up.
     pub has_warned: bool,
     last_poll: u64,
+    /// The real time that has been waited for the next alarm, while other processes run.
+    waited: u64,
+}
+
+impl External {
+    /// In a forked child, whose steps count from 0.
+    pub(super) fn restart(&mut self) {
+        *self = Self { has_other_processes: true, ..Self::default() };
+    }
 }
 
 /// Polls for at most this many nanoseconds.
@@ -77,6 +86,9 @@ impl Entry {
         }
         let (listening, alarm) = (self.awaits_external_event(), self.clock.next_alarm());
         match alarm {
+            Some((deadline, _)) if !listening && self.processes.keeps_real_pace() => {
+                self.wait_at_real_pace(deadline);
+            }
             Some((deadline, patience))
                 if !listening
                     || (patience == Patience::Sleep && !self.external.has_other_processes) =>
@@ -88,13 +100,32 @@ impl Entry {
                     self.advance_to(deadline);
                 }
             }
-            None if !listening => self.stop(Outcome::Deadlock),
+            None if !listening => {
+                let steps = self.scheduler.steps();
+                if self.processes.has_hung_for_good(steps) {
+                    self.stop(Outcome::Deadlock);
+                }
+                self.await_signal_from_outside();
+            }
             _ => self.listen(alarm.map(|(deadline, _)| deadline)),
         }
+    }
+
+    /// Waits a moment in real time, and says whether a signal came.
+    pub(super) fn await_signal_from_outside(&mut self) -> bool {
+        self.rest(&mut [], CHILD_POLL);
+        let has_arrived = super::signals::ARRIVED.load(Relaxed) != 0;
+        self.collect_signals();
+        has_arrived
     }
 }
 
 impl Execution {
+    /// The threads that must look again now and then, since nothing says when to wake them.
+    fn pollers(&self) -> impl Iterator<Item = ThreadId> {
+        self.waits_for(WaitKind::Child).chain(self.waits_for(WaitKind::OtherProcess))
+    }
+
     fn waits_for(&self, what: WaitKind) -> impl Iterator<Item = ThreadId> {
         let waiters = self.waiters.of(Key::EXTERNAL).iter().copied();
         waiters.filter(move |&thread| {
@@ -110,10 +141,11 @@ impl Execution {
     /// Whether a blocked thread waits for something that another process, or a person, may bring.
     pub(super) fn awaits_external_event(&self) -> bool {
         let has_other_processes = self.external.has_other_processes;
-        let may_be_signalled =
-            has_other_processes || (!self.explored && self.clock.next_alarm().is_none());
+        let may_be_signalled = has_other_processes
+            || !self.processes.is_first()
+            || (!self.explored && self.clock.next_alarm().is_none());
         self.interests().any(|(_, interest)| has_other_processes || !interest.private)
-            || self.waits_for(WaitKind::Child).next().is_some()
+            || self.pollers().next().is_some()
             || (may_be_signalled && self.waits_for(WaitKind::Signal).next().is_some())
     }
 
@@ -135,9 +167,9 @@ impl Execution {
         ready.into_iter().for_each(|thread| self.wake(thread, WakeReason::Notified));
     }
 
-    fn wake_parents(&mut self) {
-        let parents: Vec<ThreadId> = self.waits_for(WaitKind::Child).collect();
-        parents.into_iter().for_each(|thread| self.wake(thread, WakeReason::Notified));
+    pub fn wake_pollers(&mut self) {
+        let pollers: Vec<ThreadId> = self.pollers().collect();
+        pollers.into_iter().for_each(|thread| self.wake(thread, WakeReason::Notified));
     }
 
     /// Keeps threads that are busy from shutting the outside out.
@@ -145,7 +177,7 @@ impl Execution {
         if self.scheduler.steps() >= self.external.last_poll + POLL_STEPS {
             self.external.last_poll = self.scheduler.steps();
             self.wake_ready();
-            self.wake_parents();
+            self.wake_pollers();
         }
     }
 
@@ -153,14 +185,40 @@ impl Execution {
     fn listen(&mut self, deadline: Option<Instant>) {
         let mut descriptors = self.awaited_descriptors();
         // A signal that arrives just before the poll does not end it, so it is never long.
-        let longest =
-            if self.waits_for(WaitKind::Child).next().is_some() { CHILD_POLL } else { SECOND / 10 };
-        let (now, start) = (self.clock.now(), sys::real_time());
+        let longest = if self.pollers().next().is_some() { CHILD_POLL } else { SECOND / 10 };
+        let now = self.clock.now();
         let time = deadline.map_or(longest, |deadline| deadline.saturating_sub(now).min(longest));
+        self.processes.set_only_waits(deadline.is_none());
+        let waited = self.rest(&mut descriptors, time);
+        self.processes.set_only_waits(false);
+        self.advance_to(now + waited);
+        self.wake_pollers();
+    }
+
+    /// Jumps to the alarm only once that much real time has passed. The clock then shows the same
+    /// as if there had been no need to wait.
+    fn wait_at_real_pace(&mut self, deadline: Instant) {
+        let left = deadline.saturating_sub(self.clock.now() + self.external.waited);
+        self.external.waited += self.rest(&mut [], left.min(CHILD_POLL));
+        if left == 0 || !self.processes.keeps_real_pace() {
+            self.external.waited = 0;
+            self.advance_to(deadline);
+        }
+    }
+
+    /// Polls for at most `time`, and gives how much of it has passed.
+    fn rest(&mut self, descriptors: &mut [pollfd], time: u64) -> u64 {
+        if self.recorder.is_past_last_event() {
+            self.stop_here(limits::cut_off());
+        }
+        // A child may be killed outright while it waits.
+        if !self.processes.is_first() {
+            self.write_chunk();
+        }
+        let start = sys::real_time();
         self.heartbeat.listening.store(true, Relaxed);
-        poll(&mut descriptors, time);
+        poll(descriptors, time);
         self.heartbeat.listening.store(false, Relaxed);
-        self.advance_to(now + (sys::real_time() - start).min(time));
-        self.wake_parents();
+        (sys::real_time() - start).min(time)
     }
 }

@@ -68,6 +68,11 @@ pub fn set_policy(policy: options::Heap, rng: &mut Rng) {
     });
 }
 
+/// The addresses that have been in use.
+pub fn extent() -> std::ops::Range<u64> {
+    HEAP.with(|heap| heap.region.used())
+}
+
 /// A new block. `alignment` is a power of two.
 pub fn allocate(size: usize, alignment: usize, zeroed: bool) -> Option<Span> {
     let alignment = (alignment as u64).max(HEADER);

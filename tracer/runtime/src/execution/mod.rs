@@ -10,8 +10,11 @@ pub mod descriptors;
 mod ending;
 mod entry;
 pub mod external;
+mod fork;
 pub mod heap;
+mod hidden_hang;
 pub mod lifecycle;
+mod limits;
 mod livelock;
 mod location_table;
 mod locations;
@@ -19,6 +22,7 @@ mod loopback;
 mod modules;
 mod objects;
 mod plain;
+pub mod processes;
 mod record;
 mod schedule;
 pub mod signal_handler;
@@ -31,7 +35,6 @@ pub mod wait;
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use c11trace_format::control::Plan;
 use c11trace_format::{Change, Options, Outcome, ThreadId};
 use c11trace_model::{Memory, Rng, Scheduler};
 
@@ -74,6 +77,12 @@ pub struct Execution {
     pub pid: i32,
     /// Whether `c11run` started this execution.
     pub explored: bool,
+    pub processes: processes::Processes,
+    /// Whether this is a fork that has had no second thread yet.
+    needs_watchdog: bool,
+    /// Whether there has been a volatile access while there were several threads.
+    used_volatile: bool,
+    stall: hidden_hang::Stall,
     changes: Vec<Change>,
     volatile: Option<atomics::Unfinished>,
     spin_probe: plain::SpinProbe,
@@ -94,22 +103,30 @@ pub struct Setup {
     pub heartbeat: &'static Heartbeat,
 }
 
+/// How many stale reads of one location a thread may make in a row.
+fn patience(rng: &mut Rng) -> u16 {
+    [4, 16, 16, 128][rng.usize(..4)]
+}
+
 impl Execution {
     pub fn new(
         setup: Setup,
         options: Options,
-        plan: Plan,
+        processes: processes::Processes,
         recorder: Recorder,
         explored: bool,
     ) -> Self {
         let mut rng = Rng::with_seed(!options.seed.unwrap_or(0));
-        let patience = [4, 16, 16, 128][rng.usize(..4)];
+        // Every process of an execution has the same time of day.
+        let clock = time::Clock::new(&mut rng);
+        let (plan, own_options) = (processes.own_plan(), processes.own_options(&options));
+        let mut rng = Rng::with_seed(!own_options.seed.unwrap_or(0)).fork();
         heap::set_policy(options.heap, &mut rng);
         setup.heartbeat.threads.store(1, Relaxed);
         Self {
             me: ThreadId(0),
-            scheduler: Scheduler::new(&options, plan.script),
-            memory: Memory::new(&options, patience),
+            scheduler: Scheduler::new(&own_options, plan.script),
+            memory: Memory::new(&own_options, patience(&mut rng)),
             recorder,
             calls: calls::CallStack::default(),
             filter: Filter::default(),
@@ -121,7 +138,7 @@ impl Execution {
                 setup.signals.inherited_mask,
             ),
             waiters: wait::Waiters::default(),
-            clock: time::Clock::new(&mut rng),
+            clock,
             external: external::External::default(),
             signals: setup.signals,
             modules: setup.modules,
@@ -132,6 +149,10 @@ impl Execution {
             heartbeat: setup.heartbeat,
             pid: sys::pid(),
             explored,
+            processes,
+            needs_watchdog: false,
+            used_volatile: false,
+            stall: hidden_hang::Stall::default(),
             changes: plan.changes,
             volatile: None,
             spin_probe: plain::SpinProbe::default(),

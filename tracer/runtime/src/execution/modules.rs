@@ -5,9 +5,7 @@ use std::ops::Range;
 
 use c11trace_format::{Module, Pc, Span};
 
-use crate::platform::loader;
-use crate::platform::pointer::Ptr;
-use crate::platform::sys::syscall;
+use crate::platform::{loader, procfs};
 
 /// [iostream.objects.overview]: threads may use these at once, though inline code writes to them.
 const STREAMS: [&str; 8] =
@@ -28,11 +26,7 @@ pub struct Modules {
 impl Modules {
     pub fn list() -> Self {
         let mut list = loader::modules();
-        let mut path = vec![0u8; 4096];
-        let length =
-            syscall!(SYS_readlink, c"/proc/self/exe", Ptr::to_slice(&mut path), path.len());
-        path.truncate(length.try_into().unwrap_or(0));
-        list[0].path = path;
+        list[0].path = procfs::executable();
         let program = list[0].start..list[0].end;
         let (exempt, loads) = (exempt(&list), loader::loads());
         Self { list, recorded: 0, loads, program, instrumented_libraries: Vec::new(), exempt }
@@ -73,6 +67,11 @@ impl Modules {
             self.exempt.extend(exempt(&fresh));
             self.list.extend(fresh);
         }
+    }
+
+    /// Makes them all unrecorded, for a new trace.
+    pub fn forget_recorded(&mut self) {
+        self.recorded = 0;
     }
 
     /// Those that the trace has not been given yet.

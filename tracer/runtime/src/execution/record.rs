@@ -2,11 +2,12 @@
 
 use std::io;
 
+use c11trace_format::control::Plan;
 use c11trace_format::{Encoder, Event, Op, Outcome, Pc, ThreadId, Writer, limits};
 
 use super::sink::{Sink, Target};
 use super::{Entry, Execution};
-use crate::platform::sys;
+use crate::platform::{heartbeat, sys};
 
 /// Room kept under a cap for the modules and the ending.
 const ENDING_ROOM: u64 = 2048;
@@ -20,17 +21,33 @@ pub struct Recorder {
     pub trap: Option<u32>,
     /// The number of events in the chunk at which that happens, or 0.
     trap_at: u32,
+    /// The number of events after which the execution is to be cut off.
+    last_event: u64,
+    /// The real time at which a chunk last filled up, or 0.
+    pub flushed_at: u64,
 }
 
 impl Recorder {
-    pub fn new(encoder: Encoder, writer: Option<Writer<Sink>>, trap: Option<u32>) -> Self {
+    pub fn new(encoder: Encoder, writer: Option<Writer<Sink>>, plan: &Plan) -> Self {
+        let trap = plan.trap;
         Self {
             encoder,
             writer,
             written: 0,
             trap,
             trap_at: trap.map_or(0, |event| event.wrapping_add(1)),
+            last_event: plan.events.map_or(u64::MAX, u64::from),
+            flushed_at: 0,
         }
+    }
+
+    /// The events that are not written out yet.
+    pub fn chunk(&self) -> Vec<Event> {
+        self.encoder.decoded()
+    }
+
+    pub fn is_past_last_event(&self) -> bool {
+        self.written + u64::from(self.encoder.events()) >= self.last_event
     }
 
     /// Gives up on a trace that cannot be written. The program goes on.
@@ -96,14 +113,24 @@ impl Execution {
         if !self.recorder.encoder.is_full() {
             return;
         }
+        self.write_chunk();
+        self.recorder.flushed_at = sys::real_time();
+        if self.recorder.is_past_last_event() || heartbeat::is_asked_to_stop() {
+            self.stop_here(super::limits::cut_off());
+        }
+        if self.recorder.written > limits::EVENTS - limits::CHUNK_BYTES as u64 {
+            self.abandon(format!("the execution is over the limit of {} events", limits::EVENTS));
+        }
+    }
+
+    /// Writes out the chunk, or ends the trace if that has no room for it.
+    pub(super) fn write_chunk(&mut self) {
+        self.probe_chunk();
         if let Some(reason) = self.flush() {
             self.end_trace(Outcome::Abandoned { reason }, Vec::new());
             if self.explored {
                 sys::exit(2);
             }
-        }
-        if self.recorder.written > limits::EVENTS - limits::CHUNK_BYTES as u64 {
-            self.abandon(format!("the execution is over the limit of {} events", limits::EVENTS));
         }
     }
 

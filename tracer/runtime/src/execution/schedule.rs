@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use c11trace_format::{Outcome, Pc};
+use c11trace_format::Pc;
 use c11trace_model::{Kind, Operation};
 
 use super::Entry;
@@ -11,7 +11,7 @@ impl Entry {
     /// Comes before each visible operation. Other threads may run before it returns.
     #[inline(always)]
     pub fn step(&mut self, kind: Kind, address: u64) {
-        if self.begin_step(kind) {
+        if self.begin_step(kind) | self.livelock.is_probing() {
             let yielding = self.scheduler.has_spun();
             self.decide(kind, address, yielding);
         }
@@ -27,6 +27,9 @@ impl Entry {
     pub fn give_way(&mut self) {
         self.begin_step(Kind::Sync);
         self.livelock.yields += 1;
+        if self.livelock.is_probing() {
+            self.probe_thread(true);
+        }
         self.decide(Kind::Sync, 0, true);
     }
 
@@ -38,12 +41,12 @@ impl Entry {
     }
 
     #[inline(never)]
-    fn decide(&mut self, kind: Kind, address: u64, yielding: bool) {
+    fn decide(&mut self, kind: Kind, address: u64, mut yielding: bool) {
         if self.scheduler.is_review_due() {
             self.review();
         }
-        if yielding && self.livelock.is_suspected {
-            self.look_for_loop();
+        if self.livelock.is_probing() {
+            yielding |= self.probe_thread(false) && self.threads[self.me].pins == 0;
         }
         if self.threads[self.me].pins > 0 && !yielding {
             return self.scheduler.stay();
@@ -64,14 +67,10 @@ impl Entry {
 
     #[cold]
     fn review(&mut self) {
-        let limit = self.options.max_steps;
-        if limit != 0 && self.scheduler.steps() >= limit {
-            self.stop(Outcome::Timeout {
-                reason: format!("it took more than {limit} steps (max_steps)"),
-            });
-        }
+        self.check_limits();
         self.collect_signals();
         self.poll_external();
+        self.note_stall();
         self.pass_time();
         self.check_for_livelock();
     }

@@ -11,7 +11,7 @@ use super::{Entry, Phase};
 use crate::platform::context::GUARD;
 use crate::platform::export::{CALLER_REGISTERS, CALLER_SLOT, Caller};
 use crate::platform::filter::Filter;
-use crate::platform::heartbeat::{Request, WATCHDOG_SIGNAL};
+use crate::platform::heartbeat::{self, Request, WATCHDOG_SIGNAL};
 use crate::platform::pointer::Ptr;
 use crate::platform::signal::{bit, die, kernel_action};
 use crate::platform::sys::{self, syscall};
@@ -108,6 +108,9 @@ extern "C-unwind" fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Ptr<uco
         return if signal != WATCHDOG_SIGNAL {
             die(signal, false)
         };
+    }
+    if signal == WATCHDOG_SIGNAL && info.read().si_code == libc::SI_USER {
+        heartbeat::ask_to_stop();
     }
     let interrupted = Interrupted { context, in_runtime: phase == Phase::Inside };
     let is_fault = FAULTS & bit(signal) != 0;

@@ -105,6 +105,12 @@ impl Execution {
         }
     }
 
+    /// A forked child has no pending signal and no timer.
+    pub(super) fn forget_signals_of_parent(&mut self) {
+        (self.signals.pending, self.thread().signals.pending) = (0, 0);
+        self.set_interval_timer(None);
+    }
+
     pub fn set_interval_timer(&mut self, timer: Option<(Instant, u64)>) {
         if let Some((deadline, _)) = std::mem::replace(&mut self.signals.timer, timer) {
             self.clock.cancel(deadline, Alarm::Signal);
@@ -135,16 +141,17 @@ impl Execution {
 
     /// Ends the process as the signal's default action would.
     pub fn die_by(&mut self, signal: c_int, top: &[Pc], address: u64, stack_overflow: bool) -> ! {
-        let outcome = if REQUESTS & bit(signal) != 0 && !self.explored {
+        let outcome = if REQUESTS & bit(signal) != 0 && !self.explored && self.processes.is_first()
+        {
             Outcome::Abandoned { reason: format!("stopped by signal {signal}") }
         } else {
             Outcome::Crash { signal, address, stack_overflow }
         };
         self.end_trace(outcome, self.thread_states(top));
-        if self.explored {
+        if self.is_servers_execution() {
             sys::flush_stdout();
         }
-        signal::die(signal, self.explored)
+        signal::die(signal, self.is_servers_execution())
     }
 }
 

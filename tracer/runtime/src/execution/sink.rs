@@ -7,8 +7,9 @@ use std::ffi::CString;
 use std::io::{self, Write};
 use std::sync::atomic::Ordering::Release;
 
+use super::processes::TracePaths;
 use crate::platform::heartbeat::Heartbeat;
-use crate::platform::pointer::Ptr;
+use crate::platform::pointer::{Ptr, Zeroed};
 use crate::platform::sys::{self, Descriptor, syscall};
 
 pub enum Target {
@@ -46,6 +47,28 @@ impl Sink {
             libc::O_WRONLY | libc::O_CREAT | if replace { libc::O_TRUNC } else { libc::O_EXCL };
         Descriptor::with(&path, flags, |_| Ok(()))?;
         Ok(Self { target: Target::File { path, shown }, bytes: 0 })
+    }
+
+    pub fn exists(path: &[u8]) -> bool {
+        CString::new(path).is_ok_and(|path| syscall!(SYS_access, path.as_c_str(), libc::F_OK) == 0)
+    }
+
+    /// Deletes a file that will not be needed.
+    pub fn remove(self) {
+        if let Target::File { path, .. } = self.target {
+            syscall!(SYS_unlink, path.as_c_str());
+        }
+    }
+
+    /// The places for the traces of forks, if this is an ordinary file.
+    pub fn paths_beside(&self) -> Option<TracePaths> {
+        const SUFFIX: &str = ".c11trace";
+        let Target::File { path, .. } = &self.target else { return None };
+        let mut status = libc::stat::zeroed();
+        syscall!(SYS_lstat, path.as_c_str(), Ptr::to(&mut status));
+        let prefix = path.as_bytes().strip_suffix(SUFFIX.as_bytes()).unwrap_or(path.as_bytes());
+        let is_ordinary = status.st_mode & libc::S_IFMT == libc::S_IFREG;
+        is_ordinary.then(|| TracePaths { prefix: prefix.into(), suffix: SUFFIX })
     }
 
     /// The most that it can hold.

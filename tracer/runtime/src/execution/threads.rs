@@ -13,7 +13,6 @@ use rustc_hash::FxHashMap;
 
 use super::calls::CallStack;
 use super::lifecycle::{Cancellation, Lifecycle};
-use super::livelock::Loop;
 use super::signals::ThreadSignals;
 use super::thread_locals::ThreadLocals;
 use super::wait::{Waiting, WakeReason};
@@ -21,8 +20,8 @@ use super::{Entry, Execution, Key};
 use crate::platform::context::{Context, Pool};
 use crate::platform::export::Caller;
 use crate::platform::fiber::{self, Suspended};
-use crate::platform::loader;
 use crate::platform::pointer::Ptr;
+use crate::platform::{loader, watchdog};
 
 /// How many ended threads may keep their slots because no creator has heard of their end.
 const UNCLAIMED_SLOTS: usize = 128;
@@ -50,7 +49,6 @@ pub struct Thread {
     pub cpu_time: u64,
     pub waiting: Option<Waiting>,
     pub woke: WakeReason,
-    pub search: Loop,
     pub signals: ThreadSignals,
     pub lifecycle: Lifecycle,
     pub cancellation: Cancellation,
@@ -69,6 +67,8 @@ pub struct Threads {
     vacant: VecDeque<ThreadId>,
     pool: Pool,
     created: i32,
+    /// How many of those were left behind in a parent process.
+    inherited: i32,
     pub live: u32,
     pub forced_slots: u64,
 }
@@ -106,6 +106,7 @@ impl Threads {
             vacant: VecDeque::new(),
             pool,
             created: 1,
+            inherited: 0,
             live: 1,
             forced_slots: 0,
         }
@@ -122,6 +123,20 @@ impl Threads {
 
     pub fn living(&self) -> impl Iterator<Item = ThreadId> {
         (0..).zip(&self.slots).filter(|(_, thread)| thread.live).map(|(slot, _)| ThreadId(slot))
+    }
+
+    /// How many threads the process has had.
+    pub fn created(&self) -> u64 {
+        self.created.wrapping_sub(self.inherited) as u64
+    }
+
+    /// Forgets every thread but one, which becomes the main thread, as in a forked child.
+    pub(super) fn keep_only(&mut self, kept: ThreadId) {
+        let thread = Thread { context: None, cpu_time: 0, ..std::mem::take(&mut self[kept]) };
+        self.by_handle = [(thread.handle, ThreadId(0))].into_iter().collect();
+        self.slots = vec![thread];
+        self.vacant.clear();
+        (self.live, self.forced_slots, self.inherited) = (1, 0, self.created.wrapping_sub(1));
     }
 
     /// Frees the slot and context of a thread that has ended. The main thread keeps its own.
@@ -153,6 +168,9 @@ impl Execution {
         stack_size: u64,
         body: extern "C-unwind" fn() -> !,
     ) -> Option<ThreadId> {
+        if std::mem::take(&mut self.needs_watchdog) {
+            watchdog::start_thread(self.heartbeat, self.options.timeout);
+        }
         let context = self.threads.pool.take(stack_size)?;
         self.heartbeat.contexts.store(self.threads.pool.made(), Relaxed);
         let child = self.claim_slot();
@@ -217,16 +235,6 @@ impl Execution {
                 .into_iter()
                 .filter(|block| !block.overlaps(memory))
                 .for_each(|block| self.refresh_memory(block));
-        }
-    }
-
-    /// Forgets every thread but the running one, as `fork` does.
-    pub fn keep_only_this_thread(&mut self) {
-        let others: Vec<ThreadId> =
-            self.threads.living().filter(|&thread| thread != self.me).collect();
-        for thread in others {
-            self.wake(thread, WakeReason::Interrupted);
-            self.retire(thread);
         }
     }
 

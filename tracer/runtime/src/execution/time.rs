@@ -92,6 +92,11 @@ impl Clock {
         }
     }
 
+    /// A forked child's: the same time, with no alarm and no steps behind it.
+    pub fn forked(&self) -> Self {
+        Self { now: self.now, wall_start: self.wall_start, ..Self::new(&mut Rng::with_seed(0)) }
+    }
+
     pub fn now(&self) -> Instant {
         self.now
     }

@@ -25,6 +25,8 @@ pub enum WaitKind {
     Descriptors,
     Signal,
     Child,
+    /// A lock or the like in memory that another process has too.
+    OtherProcess,
 }
 
 impl WaitKind {
@@ -44,6 +46,7 @@ impl WaitKind {
             Self::Descriptors => "a descriptor to be ready",
             Self::Signal => "a signal",
             Self::Child => "a child process",
+            Self::OtherProcess => "an object that is shared between processes",
         }
     }
 }
@@ -53,6 +56,7 @@ pub struct Waiting {
     pub key: Key,
     pub what: WaitKind,
     pub deadline: Option<Instant>,
+    pub since: Instant,
 }
 
 /// Why a wait ended.
@@ -93,12 +97,14 @@ impl Entry {
         if deadline.is_some_and(|deadline| deadline <= self.clock.now()) {
             return WakeReason::TimedOut;
         }
-        if self.livelock.is_suspected {
-            self.look_for_loop();
+        self.livelock.sleeps += u64::from(deadline.is_some());
+        if self.livelock.is_probing() {
+            self.probe_thread(deadline.is_some());
         }
+        let waiting = Waiting { key, what, deadline, since: self.clock.now() };
         let execution = &mut **self;
         let me = execution.me;
-        execution.thread().waiting = Some(Waiting { key, what, deadline });
+        execution.thread().waiting = Some(waiting);
         execution.waiters.0.entry(key).or_default().push(me);
         if let Some(deadline) = deadline {
             let patience =
@@ -109,7 +115,7 @@ impl Entry {
         self.run_others();
         let woke = self.threads[me].woke;
         if self.signals.may_be_pending {
-            self.take_signals();
+            self.take_signals_in_wait(waiting);
         }
         if woke == WakeReason::TimedOut && what != WaitKind::Sleep {
             let pc = self.site();

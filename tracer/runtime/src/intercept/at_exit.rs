@@ -2,15 +2,22 @@
 //! whichever thread calls `exit`.
 
 use std::ffi::c_int;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::Pc;
 
 use crate::execution::{Entry, Key, Phase};
 use crate::platform::pointer::Ptr;
+use crate::platform::region::layout;
 
 type Handler = extern "C-unwind" fn(Ptr);
 
-/// Each registration has an object of its own, named by this address.
+/// Counts from the arena's start. An address from the arena itself would differ in a replay, whose
+/// script takes room there.
+static REGISTRATIONS: AtomicU64 = AtomicU64::new(layout::ARENA);
+
+/// Each registration has an object of its own, named by this number, which is no address of the program's.
 extern "C-unwind" fn acquire(name: Ptr) {
     if let Some(mut rt) = Entry::new() {
         rt.acquire(Pc(0), Key::beside(name.address()));
@@ -25,7 +32,7 @@ hook! {
         };
         let entry = (Phase::now() != Phase::Unstarted).then(Entry::new).flatten();
         let name = entry.filter(|rt| rt.threads.live > 1).map(|mut rt| {
-            let (pc, name) = (rt.site(), Ptr::to(Box::leak(Box::new(0u8))).cast());
+            let (pc, name) = (rt.site(), Ptr::at(REGISTRATIONS.fetch_add(1, Relaxed)));
             rt.release(pc, Key::beside(name.address()));
             name
         });

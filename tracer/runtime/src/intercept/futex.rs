@@ -7,7 +7,7 @@ use std::ffi::{c_int, c_long};
 use c11trace_format::Order;
 use libc::timespec;
 
-use super::system;
+use super::{children, system};
 use crate::execution::time::{Instant, nanoseconds};
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
@@ -122,6 +122,9 @@ intercept! {
             libc::SYS_getrandom => system::getrandom(rt, Ptr::at(a), b as usize, 0),
             libc::SYS_clock_gettime => super::time::clock_gettime(rt, a as c_int, Ptr::at(b)) as isize,
             libc::SYS_tgkill if a as c_int == rt.pid => super::signal::send_to_id(rt, b as c_int, c as c_int),
+            libc::SYS_fork | libc::SYS_vfork => children::bare_fork(rt, || sys::call(libc::SYS_fork, &[])),
+            libc::SYS_clone | libc::SYS_clone3 => children::raw_clone(rt, number, arguments),
+            libc::SYS_exit_group => super::process::_exit(rt, a as c_int),
             // Programs then fall back on fences, which are modelled.
             libc::SYS_membarrier => error(libc::ENOSYS),
             _ => rt.in_program(|| sys::call(number, &arguments)),

@@ -7,6 +7,7 @@ mod barrier;
 mod c11_threads;
 mod cancel;
 mod channels;
+mod children;
 mod condition;
 mod cxx;
 mod futex;
@@ -28,8 +29,8 @@ mod time;
 
 use std::ffi::c_int;
 
+pub use children::prepare_for_fork;
 use libc::{clockid_t, timespec};
-pub use process::prepare_for_fork;
 pub use thread::run_main;
 
 use crate::execution::Entry;

@@ -1,26 +1,27 @@
 //! Getting from the program's first hook to an execution, by itself or under `c11run`.
 
+mod descendant;
+mod explore;
 mod process;
 mod server;
-mod watchdog;
+mod standalone;
 
 use std::ffi::CString;
 use std::io;
 
-use c11trace_format::control::{self, PLAN_VARIABLE, Plan, SERVER_VARIABLE};
+use c11trace_format::control::{self, Plan};
 use c11trace_format::options::{self, Options};
 use c11trace_format::{Compression, Encoder, Header, Writer};
 
-use crate::execution::signal_handler;
-use crate::execution::sink::Sink;
-use crate::execution::{Entry, Execution, Modules, Recorder, Setup};
+use crate::execution::processes::Processes;
+use crate::execution::sink::{Sink, Target};
+use crate::execution::{Entry, Execution, Modules, Recorder, Setup, signal_handler};
 use crate::platform::context::Pool;
 use crate::platform::heartbeat::Heartbeat;
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, Descriptor};
-
-/// The path that asks for no trace at all.
-const NO_TRACE: &str = "/dev/null";
+use crate::platform::watchdog;
+use descendant::Folder;
 
 /// Makes the execution. Under `c11run` this returns in each forked child, and never in the server.
 fn start() -> Execution {
@@ -45,40 +46,39 @@ fn start() -> Execution {
     let (encoder, command) = (Encoder::default(), process::command());
     // The first checksum asks the processor for its features, which is slow in a virtual machine.
     drop(Writer::new(io::sink(), &Header::default(), Compression::InMemory));
-    let server = process::take_variable(SERVER_VARIABLE);
-    let (plan, shared) = match &server {
-        Some(descriptors) => {
+    let folder = Folder::find();
+    let is_server =
+        |&[socket, _]: &[_; 2]| folder.as_ref().is_none_or(|it| it.holds_only_this_process(socket));
+    let (name, plan, sink) = match (server::descriptors().filter(is_server), &folder) {
+        (Some(descriptors), _) => {
             let (plan, sink) = server::serve(descriptors, &mut setup);
-            (plan, Some(sink))
+            (String::new(), plan, Some(sink))
         }
-        None => (own_plan(), None),
+        (None, Some(folder)) => {
+            let (name, plan, sink) = folder.join();
+            (name, plan, Some(sink))
+        }
+        (None, None) => (String::new(), standalone::plan(), None),
     };
-    let mut options: Options = plan
-        .options
-        .parse()
-        .unwrap_or_else(|why| sys::fail(2, &format!("{}: {why}", options::VARIABLE)));
-    let seed =
-        *options.seed.get_or_insert_with(|| (sys::real_time() ^ sys::pid() as u64) % 1_000_000_000);
-    let compression = if shared.is_some() { Compression::InMemory } else { Compression::Fast };
-    let sink = shared.or_else(|| {
+    let (options, explored) = (options_of(&plan), sink.is_some());
+    let sink = sink.or_else(|| standalone::sink(&options, &command, plan.trap.is_some()));
+    let paths = match &folder {
+        Some(folder) => Some(folder.trace_paths()),
+        None => sink.as_ref().and_then(Sink::paths_beside),
+    };
+    let is_served = matches!(sink, Some(Sink { target: Target::Shared { .. }, .. }));
+    if !is_served {
         watchdog::start_thread(setup.heartbeat, options.timeout);
-        own_sink(&options, command.first().map_or(&[], Vec::as_slice), plan.trap.is_some())
-    });
-    let header = Header {
-        model: options.model,
-        seed,
-        options: options.to_string(),
-        command,
-        changes: plan.changes.clone(),
-        process: None,
-    };
-    let writer = sink.map(|sink| Writer::new(sink, &header, compression)).transpose();
-    let writer = writer.unwrap_or_else(|why| {
+    }
+    let processes = Processes::new(name, plan, command, paths);
+    let compression = if is_served { Compression::InMemory } else { Compression::Fast };
+    let writer = sink.map(|sink| Writer::new(sink, &processes.header(&options), compression));
+    let writer = writer.transpose().unwrap_or_else(|why| {
         let name = options.trace.as_deref().unwrap_or("the trace");
         sys::fail(2, &format!("cannot write {name}: {why}"))
     });
-    let recorder = Recorder::new(encoder, writer, plan.trap);
-    let execution = Execution::new(setup, options, plan, recorder, server.is_some());
+    let recorder = Recorder::new(encoder, writer, &processes.own_plan());
+    let execution = Execution::new(setup, options, processes, recorder, explored);
     sys::errno().write(errno);
     execution
 }
@@ -97,66 +97,18 @@ fn run_at_exit() {
     on_exit(finish, Ptr::NULL);
 }
 
-/// The plan of a program that runs by itself.
-fn own_plan() -> Plan {
-    let value = process::variable(options::VARIABLE).unwrap_or_default();
-    let Ok(text) = String::from_utf8(value.c_bytes()) else {
-        sys::fail(2, &format!("{} is not UTF-8", options::VARIABLE))
-    };
-    // A program that this one starts must not write over its trace.
-    for pair in options::pairs(&text).unwrap_or_default() {
-        if pair.key == "trace" && pair.value != NO_TRACE {
-            value.add(pair.place.start).fill(b' ', pair.place.len());
-        }
-    }
-    let Some(path) = process::take_variable(PLAN_VARIABLE) else {
-        return Plan { options: text, ..Plan::default() };
-    };
-    let read =
-        |path: CString| Descriptor::with(&path, libc::O_RDONLY, |file| control::receive(file));
-    let plan = CString::new(path.clone()).map_err(io::Error::from).and_then(read);
-    plan.unwrap_or_else(|why| {
-        sys::fail(2, &format!("cannot read the plan {}: {why}", String::from_utf8_lossy(&path)))
-    })
+/// The plan's options, with a seed.
+fn options_of(plan: &Plan) -> Options {
+    let refuse = |why| sys::fail(2, &format!("{}: {why}", options::VARIABLE));
+    let mut options: Options = plan.options.parse().unwrap_or_else(refuse);
+    options.seed.get_or_insert_with(|| (sys::real_time() ^ sys::pid() as u64) % 1_000_000_000);
+    options
 }
 
-fn own_sink(options: &Options, program: &[u8], debugging: bool) -> Option<Sink> {
-    let refuse = |path: &[u8], why: io::Error| -> ! {
-        let path = String::from_utf8_lossy(path);
-        sys::fail(
-            2,
-            &format!(
-                "cannot create {path}: {why}; name another place with {}=trace=PATH",
-                options::VARIABLE
-            ),
-        )
-    };
-    if let Some(path) = &options.trace {
-        let create = || {
-            Sink::create(path.as_bytes(), true).unwrap_or_else(|why| refuse(path.as_bytes(), why))
-        };
-        return (path != NO_TRACE).then(create);
-    }
-    let name = program
-        .rsplit(|&byte| byte == b'/')
-        .next()
-        .filter(|name| !name.is_empty())
-        .unwrap_or(b"program");
-    // Autoconf, CMake and Meson run these to probe the compiler.
-    if debugging
-        || name == b"conftest"
-        || name.starts_with(b"cmTC_")
-        || name.starts_with(b"sanitycheck")
-    {
-        return None;
-    }
-    // Process ids come round again, above all in containers.
-    (0..).find_map(|attempt| {
-        let again = if attempt == 0 { String::new() } else { format!("-{attempt}") };
-        let path = [name, format!(".{}{again}.c11trace", sys::pid()).as_bytes()].concat();
-        match Sink::create(&path, false) {
-            Err(why) if why.kind() == io::ErrorKind::AlreadyExists => None,
-            created => Some(created.unwrap_or_else(|why| refuse(&path, why))),
-        }
+fn read_plan(path: &[u8]) -> Plan {
+    let read =
+        |path: CString| Descriptor::with(&path, libc::O_RDONLY, |file| control::receive(file));
+    CString::new(path).map_err(io::Error::from).and_then(read).unwrap_or_else(|why| {
+        sys::fail(2, &format!("cannot read the plan {}: {why}", String::from_utf8_lossy(path)))
     })
 }

@@ -23,6 +23,7 @@ static PREINIT: extern "C" fn(c_int, Ptr<Ptr>, Ptr<Ptr>) = before_any_constructo
 extern "C" fn before_any_constructor(_: c_int, arguments: Ptr<Ptr>, environment: Ptr<Ptr>) {
     STRINGS.with(|strings| *strings = [arguments, environment]);
     Entry::start_with(super::start);
+    super::explore::hand_over_if_asked(environment);
     let persona = syscall!(SYS_personality, u32::MAX);
     let fixed = libc::ADDR_NO_RANDOMIZE as isize;
     let is_ordinary =

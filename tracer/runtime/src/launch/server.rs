@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use c11trace_format::Options;
 use c11trace_format::control::{self, Done, Hello, PROTOCOL, Plan, TRACE_OFFSET};
 
-use super::watchdog::{self, Watch};
 use crate::execution::Setup;
 use crate::execution::sink::{Sink, Target};
 use crate::platform::heartbeat::Heartbeat;
@@ -15,17 +14,23 @@ use crate::platform::pointer::Ptr;
 use crate::platform::region::layout;
 use crate::platform::signal::bit;
 use crate::platform::sys::{self, Descriptor, syscall};
+use crate::platform::watchdog::{self, Watch};
 
 /// The most that one execution's trace may take. Only what is written costs memory.
 const SHARED_BYTES: u64 = 2 << 30;
 
-/// Returns in each child, with its plan and the place for its trace.
-pub fn serve(descriptors: &[u8], setup: &mut Setup) -> (Plan, Sink) {
+/// The socket and the memory file that `c11run` has handed down, if it has.
+pub fn descriptors() -> Option<[c_int; 2]> {
+    let text = super::process::take_variable(control::SERVER_VARIABLE)?;
     let numbers: Vec<c_int> =
-        String::from_utf8_lossy(descriptors).split(',').flat_map(str::parse).collect();
-    let &[socket, memory] = &numbers[..] else {
-        sys::fail(2, &format!("{} is for c11run's use; unset it", control::SERVER_VARIABLE))
-    };
+        String::from_utf8_lossy(&text).split(',').flat_map(str::parse).collect();
+    let refuse =
+        |_| sys::fail(2, &format!("{} is for c11run's use; unset it", control::SERVER_VARIABLE));
+    Some(numbers.try_into().unwrap_or_else(refuse))
+}
+
+/// Returns in each child, with its plan and the place for its trace.
+pub fn serve([socket, memory]: [c_int; 2], setup: &mut Setup) -> (Plan, Sink) {
     let (shared, size) = map_shared(memory);
     let heartbeat = Heartbeat::at(shared.cast());
     setup.heartbeat = heartbeat;

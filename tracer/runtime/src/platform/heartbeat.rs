@@ -11,6 +11,17 @@ use super::pointer::Ptr;
 /// The signal by which the watchdog gets an execution's attention: `SIGRTMAX - 1`.
 pub const WATCHDOG_SIGNAL: c_int = STOP_SIGNAL;
 
+static ASKED_TO_STOP: AtomicBool = AtomicBool::new(false);
+
+/// Notes that `c11run` has sent the signal itself. From then on it means that the time is up.
+pub fn ask_to_stop() {
+    ASKED_TO_STOP.store(true, Relaxed);
+}
+
+pub fn is_asked_to_stop() -> bool {
+    ASKED_TO_STOP.load(Relaxed)
+}
+
 /// What the watchdog's signal means.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Request {
@@ -23,6 +34,7 @@ pub enum Request {
 #[derive(Default)]
 #[repr(C)]
 pub struct Heartbeat {
+    /// `c11run` reads this too.
     pub steps: AtomicU64,
     pub trace_bytes: AtomicU64,
     /// How many thread contexts it has needed, which the server then keeps ready.
@@ -54,6 +66,9 @@ impl Heartbeat {
     }
 
     pub fn request(&self) -> Request {
+        if is_asked_to_stop() {
+            return Request::TimeIsUp;
+        }
         [Request::LookForSpin, Request::Stuck, Request::TimeIsUp]
             [usize::from(self.request.load(Relaxed)) % 3]
     }

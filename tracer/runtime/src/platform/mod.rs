@@ -11,6 +11,8 @@ pub mod global;
 pub mod heartbeat;
 pub mod loader;
 pub mod pointer;
+pub mod procfs;
 pub mod region;
 pub mod signal;
 pub mod sys;
+pub mod watchdog;

@@ -57,7 +57,13 @@ impl Region {
 
     #[inline]
     pub fn contains(&self, address: u64) -> bool {
-        (self.start..self.next).contains(&address)
+        self.used().contains(&address)
+    }
+
+    /// The addresses that have been handed out at some time.
+    #[inline]
+    pub fn used(&self) -> std::ops::Range<u64> {
+        self.start..self.next
     }
 
     /// A block aligned to 16, and whether it is all zeros.

@@ -9,10 +9,10 @@ use std::io::Read;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::platform::heartbeat::{Heartbeat, Request, WATCHDOG_SIGNAL};
-use crate::platform::pointer::Ptr;
-use crate::platform::sys::{self, Descriptor, SECOND, syscall};
-use crate::platform::{context, region};
+use super::heartbeat::{Heartbeat, Request, WATCHDOG_SIGNAL};
+use super::pointer::Ptr;
+use super::sys::{self, Descriptor, SECOND, syscall};
+use super::{context, region};
 
 /// Nanoseconds between looks.
 pub const TICK: u64 = SECOND / 100;
