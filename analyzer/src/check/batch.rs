@@ -17,8 +17,23 @@ pub struct Stamp {
     pub hb: Snapshot,
     /// What seq_cst fences put before it. See [`sc`](super::sc).
     pub fenced: Snapshot,
-    /// seq_cst accesses with numbers below this precede a fence that is before it.
-    pub fence: u32,
+    /// The seq_cst accesses at places in S below this are before it. A seq_cst access takes this place.
+    pub place: u32,
+}
+
+/// An access that has already run, and that an event inserted into S has passed.
+#[derive(Clone, Copy)]
+pub struct Ceiling {
+    /// The inserted event's.
+    pub thread: ThreadId,
+    /// What happens before that event, if it is a fence.
+    pub hb: Option<Snapshot>,
+    pub later: EventId,
+    /// The number of the store that `later` wrote or read.
+    pub store: u32,
+    pub wrote: bool,
+    /// If not, it was passed with a fence that happens before it.
+    pub seq_cst: bool,
 }
 
 /// Something that happens to memory, for [`races`](super::races).
@@ -89,6 +104,11 @@ pub enum Change {
     Prune {
         keep: u32,
     },
+    /// The seq_cst accesses from this place in S on move back by one.
+    MakeRoom {
+        place: u32,
+    },
+    Ceiling(Ceiling),
 }
 
 const _: () = assert!(size_of::<MemoryEvent>() == 32 && size_of::<LocationEvent>() == 32);
@@ -121,6 +141,11 @@ impl Batch {
         self.memory.iter_mut().for_each(Vec::clear);
         self.locations.iter_mut().for_each(Vec::clear);
         self.snapshots.reset();
+    }
+
+    /// Whether it should end. Wide clocks, or events that pass many in S, would otherwise make it huge.
+    pub fn is_full(&self) -> bool {
+        self.snapshots.0.len() > 1 << 22 || self.locations.iter().any(|shard| shard.len() > 1 << 19)
     }
 
     /// Memory is dealt out by page.
@@ -180,12 +205,6 @@ impl Snapshots {
     fn reset(&mut self) {
         self.0.clear();
         self.0.push(0);
-    }
-
-    /// Whether the batch should end. Wide clocks would otherwise make it huge.
-    #[inline]
-    pub fn is_full(&self) -> bool {
-        self.0.len() > 1 << 22
     }
 
     #[inline]

@@ -5,9 +5,10 @@
 
 use c11trace_format::{Age, EventId, Model, Span, ThreadId};
 
-use super::batch::{Change, LocationEvent, Snapshots, Stamp, push_with};
+use super::batch::{Ceiling, Change, LocationEvent, Snapshots, Stamp, push_with};
 use super::clock::{Lanes, lane_of};
-use super::mo::{ChainId, Constraints, Cycle, Edge, Kept, Reason, Touch};
+use super::mo::{ChainId, Constraints, Cycle, Edge, Reason, Touch};
+use super::touches::{Placed, Touches};
 use super::verdict::{Axiom, Halt, Link, Unread};
 
 #[derive(Clone, Copy)]
@@ -19,50 +20,11 @@ struct Store {
     updated_by: Option<EventId>,
 }
 
-/// Accesses in order of execution, without those that touch the same store as the one before.
-#[derive(Default)]
-struct Touches(Vec<Touch>);
-
-impl Touches {
-    #[inline]
-    fn add(&mut self, touch: Touch) {
-        if self.0.last().is_none_or(|last| last.store != touch.store) {
-            push_with(&mut self.0, || touch);
-        }
-    }
-
-    /// The last with an event number below `bound`.
-    #[inline]
-    fn last_before(&self, bound: u32) -> Option<Touch> {
-        let last = self.0.last()?;
-        if last.event.0 < bound {
-            return Some(*last);
-        }
-        if self.0[0].event.0 >= bound {
-            return None;
-        }
-        Some(self.0[self.0.partition_point(|touch| touch.event.0 < bound) - 1])
-    }
-
-    /// Drops those of forgotten chains, and all but one of a run within a chain's pruned part.
-    fn prune(&mut self, oldest_store: u32, kept: &Kept) {
-        let is_spent = |at: &usize| {
-            let is_pruned = |touch: &&Touch| touch.store < oldest_store;
-            let (first, next) =
-                (self.0.get(*at).filter(is_pruned), self.0.get(at + 1).filter(is_pruned));
-            first.is_some_and(|first| {
-                !kept.has(first.chain) || next.is_some_and(|next| next.chain == first.chain)
-            })
-        };
-        self.0.drain(..(0..).take_while(is_spent).count());
-    }
-}
-
 struct Lane {
     thread: ThreadId,
-    accesses: Touches,
+    accesses: Touches<Touch>,
     /// Kept only under `cpp11`, whose fences order nothing but stores.
-    writes: Touches,
+    writes: Touches<Touch>,
 }
 
 /// An atomic access, with what is ordered before it.
@@ -93,7 +55,7 @@ struct Location {
     /// A guess at each thread's place in `lanes`, by the low bits of its slot.
     lane_hints: [u16; 16],
     /// The seq_cst accesses; under `cpp11`, the stores among them.
-    seq_cst: Touches,
+    seq_cst: Touches<Placed>,
     /// Under `cpp11`, the latest seq_cst store and what happens before it.
     last_seq_cst: Option<(Store, Vec<u32>)>,
     constraints: Constraints,
@@ -182,7 +144,7 @@ impl Location {
         }
         self.lanes[at].accesses.add(touch);
         if step.seq_cst && (step.writes || !cpp11) {
-            self.seq_cst.add(touch);
+            self.seq_cst.insert(Placed { place: step.stamp.place, touch });
         }
         if step.writes {
             let writer = Some(step.thread);
@@ -271,12 +233,55 @@ impl Location {
                 follow(ordered.last_before(fenced), Reason::Fence)?;
             }
         }
-        if step.seq_cst && (step.writes || !cpp11) {
-            follow(seq_cst.last_before(u32::MAX), Reason::SeqCst)?;
-        } else {
-            follow(seq_cst.last_before(step.stamp.fence), Reason::Fence)?;
-        }
+        let in_order = step.seq_cst && (step.writes || !cpp11);
+        let reason = if in_order { Reason::SeqCst } else { Reason::Fence };
+        follow(seq_cst.last_before(step.stamp.place), reason)?;
         Ok(highest)
+    }
+
+    /// Puts the store of the access that was just inserted into S no later than that of one which it
+    /// passed. For a fence, does so with each access that happens before it.
+    #[cold]
+    fn follow_ceiling(
+        &mut self,
+        inserted: EventId,
+        ceiling: Ceiling,
+        snapshots: &Snapshots,
+    ) -> Result<(), Cycle> {
+        let Ceiling { thread, hb, later, store, wrote, seq_cst } = ceiling;
+        if later < self.start {
+            return Ok(());
+        }
+        let reason = if seq_cst && hb.is_none() { Reason::SeqCst } else { Reason::Fence };
+        let kept = store.checked_sub(self.stores[0].touch.store).map(|at| self.stores[at as usize]);
+        for lane in &self.lanes {
+            let own =
+                (lane.thread == thread).then(|| lane.accesses.last_before(u32::MAX)).flatten();
+            let from = match hb {
+                None => own.map(|touch| Touch { event: inserted, ..touch }),
+                Some(hb) => {
+                    let known = snapshots.get(hb).bound(lane_of(lane.thread));
+                    own.or_else(|| lane.accesses.last_before(known))
+                }
+            };
+            let Some(from) = from else { continue };
+            let relation = match kept.map(|kept| Touch { event: later, ..kept.touch }) {
+                None => "wrote or read a store that was pruned before",
+                Some(_) if from.store == store && wrote => "is read by",
+                Some(to) if from.chain != to.chain => {
+                    self.constraints.add(Edge { from, to, reason });
+                    continue;
+                }
+                Some(_) if from.store > store => "has an earlier store in the chain of",
+                Some(_) => continue,
+            };
+            let ordered = Link { from: from.event, relation: reason.relation(), to: later };
+            return Err((
+                reason.axiom(),
+                vec![ordered, Link { from: later, relation, to: from.event }],
+            ));
+        }
+        Ok(())
     }
 
     fn prune(&mut self, keep: usize) -> Result<(), Cycle> {
@@ -303,12 +308,12 @@ impl Location {
     }
 
     fn footprint(&self) -> usize {
-        let touches = |lane: &Lane| lane.accesses.0.capacity() + lane.writes.0.capacity();
-        let touches = self.lanes.iter().map(touches).sum::<usize>() + self.seq_cst.0.capacity();
+        let touches = |lane: &Lane| lane.accesses.footprint() + lane.writes.footprint();
         size_of::<Self>()
             + self.stores.capacity() * size_of::<Store>()
             + self.lanes.capacity() * size_of::<Lane>()
-            + touches * size_of::<Touch>()
+            + self.lanes.iter().map(touches).sum::<usize>()
+            + self.seq_cst.footprint()
             + self.last_seq_cst.as_ref().map_or(0, |(_, hb)| size_of_val(&hb[..]))
             + self.constraints.footprint()
     }
@@ -346,6 +351,16 @@ impl Coherence {
                 Change::Prune { keep } => {
                     let location = &mut self.locations[at];
                     location.prune(keep as usize).map_err(|cycle| location.blame(cycle))?;
+                }
+                Change::MakeRoom { place } => self.locations[at].seq_cst.make_room(place),
+                Change::Ceiling(ceiling) => {
+                    let location = &mut self.locations[at];
+                    let followed = location.follow_ceiling(event, ceiling, snapshots);
+                    followed.map_err(|cycle| location.blame(cycle))?;
+                    self.growth += location.lanes.len() * 2 * size_of::<Edge>();
+                    if self.growth > self.memory_limit {
+                        self.weigh(event)?;
+                    }
                 }
                 Change::Start(span) => self.start(at, Location::new(span, event))?,
             }

@@ -10,7 +10,7 @@ use super::batch::{Batch, Change, Effect, Snapshot, Snapshots, Stamp, push_with}
 use super::clock::{Clock, FENCE_LANE, INLINE_LANES, lane_of};
 use super::lock_order::LockOrder;
 use super::notices::{Incident, Incidents};
-use super::sc::Fences;
+use super::sc::{FenceView, SeqCst, Step, Touched};
 use super::verdict::{Axiom, Halt, Link, Unread};
 
 #[derive(Default)]
@@ -23,10 +23,9 @@ struct Thread {
     at_release_fence: Clock,
     /// What its relaxed loads have read, which its next acquire fence takes.
     for_acquire_fence: Clock,
-    fenced: Clock,
-    /// Snapshots of `clock` and `fenced` that are still good.
+    fenced: FenceView,
+    /// A snapshot of `clock` that is still good.
     hb_snapshot: Option<Snapshot>,
-    fenced_snapshot: Option<Snapshot>,
 }
 
 impl Thread {
@@ -62,6 +61,8 @@ struct Location {
     start: EventId,
     /// What each store that can still be read releases, in order of execution.
     released: Vec<Clock>,
+    /// How many stores before those were pruned.
+    pruned: u32,
 }
 
 impl Location {
@@ -101,8 +102,7 @@ pub struct HappensBefore {
     locations: Vec<Location>,
     objects: Vec<Object>,
     /// Present when the axioms are being checked.
-    fences: Option<Fences>,
-    all_fences_snapshot: Option<Snapshot>,
+    seq_cst: Option<SeqCst>,
     /// How many clocks the locations have room for.
     store_room: usize,
     memory_limit: usize,
@@ -143,8 +143,7 @@ impl HappensBefore {
             threads: vec![Thread { live: true, ..Thread::default() }],
             locations: Vec::new(),
             objects: Vec::new(),
-            fences: axioms.then(|| Fences::new(model)),
-            all_fences_snapshot: None,
+            seq_cst: axioms.then(|| SeqCst::new(model)),
             store_room: 0,
             memory_limit,
         }
@@ -152,15 +151,17 @@ impl HappensBefore {
 
     /// Deals out as many of `events` as fit an empty batch, up to any that is in error.
     pub fn stamp(&mut self, events: &[Event], batch: &mut Batch) -> Result<(), Halt> {
-        self.all_fences_snapshot = None;
+        if let Some(seq_cst) = &mut self.seq_cst {
+            seq_cst.snapshot = None;
+        }
         for thread in &mut self.threads {
-            (thread.hb_snapshot, thread.fenced_snapshot) = (None, None);
+            (thread.hb_snapshot, thread.fenced.snapshot) = (None, None);
         }
         for run in events.chunks(256) {
             if self.footprint() > self.memory_limit {
                 return Err(Halt::Unread(Unread::Memory(EventId(self.stamped))));
             }
-            if batch.snapshots.is_full() {
+            if batch.is_full() {
                 break;
             }
             for (event, now) in run.iter().zip(self.stamped..) {
@@ -173,7 +174,7 @@ impl HappensBefore {
 
     fn footprint(&self) -> usize {
         let clock = size_of::<Clock>() + 4 * (self.threads.len() + 1).saturating_sub(INLINE_LANES);
-        let fences = self.fences.as_ref().map_or(0, Fences::kept);
+        let fences = self.seq_cst.as_ref().map_or(0, SeqCst::kept_fences);
         let clocks = self.store_room + self.objects.capacity() + 4 * self.threads.len() + fences;
         clocks * clock + self.locations.capacity() * size_of::<Location>()
     }
@@ -234,32 +235,33 @@ impl HappensBefore {
             Op::Notice { .. } | Op::Hold { .. } => return self.take_note(event, now),
             op => return self.synchronise(me, op, now, batch),
         };
-        let (kept, seq_cst) = (&mut batch.snapshots, order == Order::SeqCst);
-        let hb = thread.snapshot(kept);
-        let fenced = match &self.fences {
-            Some(fences) if seq_cst => {
-                *self.all_fences_snapshot.get_or_insert_with(|| kept.take(fences.all()))
-            }
-            Some(fences) if thread.clock.bound(FENCE_LANE) > 0 => {
-                if fences.catch_up(&thread.clock, &mut thread.fenced) {
-                    thread.fenced_snapshot = None;
-                }
-                *thread.fenced_snapshot.get_or_insert_with(|| kept.take(&thread.fenced))
-            }
-            _ => Snapshot::default(),
-        };
+        let hb = thread.snapshot(&mut batch.snapshots);
         let effect = if writes { Effect::AtomicWrite } else { Effect::AtomicRead };
         batch.add_to_memory(now, event, effect, span, hb);
-        let stamp = Stamp { hb, fenced, fence: thread.fenced.bound(FENCE_LANE) };
-        let (reads, age) = (age.is_some(), age.unwrap_or_default());
-        batch.add_to_location(now, id, || Change::Access {
-            thread: me,
-            seq_cst,
-            reads,
-            writes,
-            age,
-            stamp,
-        });
+        let Some(total_order) = &mut self.seq_cst else { return Ok(()) };
+        let (seq_cst, reads, age) =
+            (order == Order::SeqCst, age.is_some(), age.unwrap_or_default());
+        let deal = |batch: &mut Batch, fenced, place| {
+            let stamp = Stamp { hb, fenced, place };
+            let access = || Change::Access { thread: me, seq_cst, reads, writes, age, stamp };
+            batch.add_to_location(now, id, access);
+        };
+        let touched = || {
+            let Location { released, pruned, .. } = &self.locations[id.0 as usize];
+            let latest = pruned + released.len() as u32 - 1;
+            Touched {
+                location: id,
+                store: if writes { latest } else { latest - age.0 },
+                wrote: writes,
+            }
+        };
+        let step = Step { event: now, thread: me, hb: &thread.clock };
+        if seq_cst {
+            return total_order.access(step, touched(), &thread.fenced, batch, deal);
+        }
+        let (fenced, place) =
+            total_order.weaker_access(step, touched, &mut thread.fenced, &mut batch.snapshots);
+        deal(batch, fenced, place);
         Ok(())
     }
 
@@ -278,15 +280,18 @@ impl HappensBefore {
                 if order.acquires() && thread.clock.join(&thread.for_acquire_fence) {
                     thread.hb_snapshot = None;
                 }
-                if let (Order::SeqCst, Some(fences)) = (order, &mut self.fences) {
-                    thread.clock.advance(FENCE_LANE, now);
-                    fences.add(me, now, &thread.clock, &mut thread.fenced);
-                    (thread.fenced_snapshot, self.all_fences_snapshot) = (None, None);
+                if let (Order::SeqCst, Some(seq_cst)) = (order, &mut self.seq_cst) {
+                    let step = Step { event: now, thread: me, hb: &thread.clock };
+                    let name = seq_cst.fence(step, &mut thread.fenced, batch)?;
+                    thread.clock.advance(FENCE_LANE, name);
                 }
                 if order.releases() {
                     thread.at_release_fence.clone_from(&thread.clock);
                     thread.at_release_fence.advance(lane_of(me), now);
                 }
+            }
+            Op::Insert { passed } => {
+                self.seq_cst.as_mut().map_or(Ok(()), |it| it.announce(now, me, passed))?;
             }
             Op::Acquire { object: id } => {
                 thread.acquire(&object(&mut self.objects, id, now)?.released)
@@ -348,7 +353,8 @@ impl HappensBefore {
         match op {
             Op::Location { location, address, size } => {
                 let span = Span::new(address.0, size.into());
-                let fresh = Location { span, start: now, released: [Clock::default()].into() };
+                let fresh =
+                    Location { span, start: now, released: [Clock::default()].into(), pruned: 0 };
                 self.store_room += fresh.released.capacity();
                 let ended = start(&mut self.locations, location.0, fresh, now)?;
                 self.store_room -= ended.map_or(0, |ended| ended.released.capacity());
@@ -367,8 +373,9 @@ impl HappensBefore {
             }
             Op::Prune { keep: 0, .. } => return Err(senseless(now, "prunes every store")),
             Op::Prune { location: id, keep, .. } => {
-                let released = &mut location(&mut self.locations, id, now)?.released;
-                released.drain(..released.len().saturating_sub(keep as usize));
+                let Location { released, pruned, .. } = location(&mut self.locations, id, now)?;
+                *pruned +=
+                    released.drain(..released.len().saturating_sub(keep as usize)).len() as u32;
                 batch.add_to_location(now, id, || Change::Prune { keep });
             }
             _ => {}

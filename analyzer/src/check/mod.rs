@@ -14,6 +14,7 @@ mod pipeline;
 mod races;
 mod sc;
 mod shadow;
+mod touches;
 mod turns;
 mod verdict;
 

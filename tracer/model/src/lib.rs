@@ -1,4 +1,4 @@
-//! Decides an execution: which thread runs, and which store each load reads.
+//! Decides an execution: which thread runs, which store each load reads, and the seq_cst order.
 //!
 //! [`Memory`] knows what the memory model allows, and [`Scheduler`] chooses among it. Neither touches
 //! the operating system, so that tests can drive them through every choice.
@@ -9,5 +9,7 @@ mod memory;
 mod schedule;
 
 pub use fastrand::Rng;
-pub use memory::{Clock, CompareExchange, Memory, Pick, Pruned, Read, Site};
+pub use memory::{
+    Clock, CompareExchange, Insertion, Intent, Memory, OpenPlaces, Pick, Place, Pruned, Read, Site,
+};
 pub use schedule::{Kind, Operation, Scheduler, Surprise};

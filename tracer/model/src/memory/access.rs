@@ -3,13 +3,14 @@
 //! The usual step reads or follows a newest store that is known to be last. It needs no floor and
 //! adds no edge, and so costs the same however many threads there are.
 
-use c11trace_format::{Age, LocationId, Model, Order, ThreadId};
+use c11trace_format::{Age, LocationId, Model, Order, ThreadId, limits};
 
 use super::Memory;
 use super::floor::View;
-use super::happens_before::lane_of;
+use super::happens_before::{FENCE_LANE, lane_of};
 use super::location::{ChainId, Store, StoreId, Visitor};
 use super::may_read_from::Pick;
+use super::seq_cst::Touch;
 
 /// Who accesses what.
 #[derive(Clone, Copy, Debug)]
@@ -68,7 +69,7 @@ impl Memory {
         let store = self.new_store(step, value);
         let location = &mut self.locations[step.at];
         let changed = location.summary.value != value;
-        let id = if self.follows_every_store(step) {
+        let id = if self.follows_every_store(step) || self.follows_in_seq_cst(step) {
             self.locations[step.at].append(store)
         } else {
             self.gather_floor(step);
@@ -118,7 +119,7 @@ impl Memory {
         if !matches(self, source) {
             return (self.finish_load(failing, source), false);
         }
-        if source == self.locations[failing.at].newest && spuriously() {
+        if source == self.locations[failing.at].newest && self.passing == 0 && spuriously() {
             return (self.finish_load(failing, source), false);
         }
         (self.finish_update(succeeding, source, operands.desired), true)
@@ -140,17 +141,31 @@ impl Memory {
         location.newest_is_last & (has_touched | (clock.get(newest.lane.into()) >= newest.time))
     }
 
+    /// The same, for an access at the end of S.
+    #[inline(always)]
+    fn follows_in_seq_cst(&self, step: Step) -> bool {
+        let location = &self.locations[step.at];
+        step.order == Order::SeqCst
+            && (location.newest_is_last & (self.passing == 0) & (self.model == Model::Cpp20))
+            && location.seq_cst.last() == Some(location.newest)
+    }
+
     #[inline(never)]
     fn gather_floor(&mut self, step: Step) {
-        let seq_cst = step.order == Order::SeqCst;
-        let thread = &mut self.threads[step.thread.index()];
-        self.fences.catch_up(thread);
+        let thread = &self.threads[step.thread.index()];
+        let last_place = self.tail.length - self.passing;
+        let (fenced, last_place) = match (step.order, self.model) {
+            (Order::SeqCst, Model::Cpp20) => (self.fences.before(last_place + 1), Some(last_place)),
+            (Order::SeqCst, Model::Cpp11) => (&self.fences.all, step.writes.then_some(last_place)),
+            _ => (self.fences.binding(self.model, thread), None),
+        };
         let view = View {
             model: self.model,
             own: self.locations[step.at].visits_of(step.visitor).accesses.last(),
             clock: &thread.clock,
-            fenced: if seq_cst { &self.fences.all } else { &thread.fenced },
-            after_all_seq_cst: seq_cst && (step.writes || self.model == Model::Cpp20),
+            fenced,
+            last_place: last_place.unwrap_or(fenced.get(FENCE_LANE)),
+            visible: self.visible,
         };
         self.floor.gather(&self.locations[step.at], &view);
     }
@@ -158,7 +173,7 @@ impl Memory {
     #[inline(always)]
     fn choose(&mut self, step: Step, pick: Pick) -> StoreId {
         let location = &self.locations[step.at];
-        if pick == Pick::Newest || self.follows_every_store(step) {
+        if pick == Pick::Newest || self.follows_every_store(step) || self.follows_in_seq_cst(step) {
             location.newest
         } else {
             self.choose_freely(step, pick)
@@ -206,8 +221,14 @@ impl Memory {
             }
             self.locations[step.at].read_above(&self.floor, source);
         }
-        let released = &self.locations[step.at].stores[source].released;
-        self.threads[step.thread.index()].observe(released, step.order);
+        let (store, thread) =
+            (&self.locations[step.at].stores[source], &mut self.threads[step.thread.index()]);
+        thread.observe(&store.released, step.order);
+        if !(store.seq_cst & step.order.acquires())
+            && !store.is_known(&thread.clock, lane_of(step.thread))
+        {
+            thread.unsynchronised = thread.unsynchronised.max(store.time);
+        }
         read
     }
 
@@ -254,25 +275,30 @@ impl Memory {
             visits.accesses.0.push((self.now, store));
         }
         visits.last_value = Some(value as u64);
+        let touch = Touch { location: LocationId(step.at as u32), store, wrote: step.writes };
         if self.model == Model::Cpp11 {
-            self.remember_cpp11(step, store);
+            self.remember_cpp11(step, touch);
         } else if step.order == Order::SeqCst {
-            location.seq_cst.add(self.now, store);
+            self.enter_seq_cst(step.thread, Some(touch));
+        } else {
+            self.weak_until = self.now.wrapping_add(limits::PASSABLE);
+            if self.now < self.fenced_until {
+                self.bind(step.thread, touch);
+            }
         }
     }
 
     #[inline(never)]
-    fn remember_cpp11(&mut self, step: Step, store: StoreId) {
+    fn remember_cpp11(&mut self, step: Step, touch @ Touch { store, .. }: Touch) {
         if !step.writes {
             return;
         }
-        let location = &mut self.locations[step.at];
-        location.visits_mut(step.visitor).writes.add(self.now, store);
+        self.locations[step.at].visits_mut(step.visitor).writes.add(self.now, store);
         if step.order == Order::SeqCst {
-            location.seq_cst.add(self.now, store);
+            self.enter_seq_cst(step.thread, Some(touch));
             let clock =
                 self.threads[step.thread.index()].publish(step.thread, step.order, self.now);
-            location.last_seq_cst = Some(Box::new((store, clock)));
+            self.locations[step.at].last_seq_cst = Some(Box::new((store, clock)));
         }
     }
 }

@@ -3,7 +3,7 @@
 use c11trace_format::Model;
 
 use super::clock::Clock;
-use super::happens_before::{FENCE_LANE, lane_of};
+use super::happens_before::lane_of;
 use super::location::{Location, StoreId, Touches};
 
 /// What is ordered before an access.
@@ -12,10 +12,12 @@ pub struct View<'a> {
     /// The last store that its own thread touched.
     pub own: Option<StoreId>,
     pub clock: &'a Clock,
-    /// See [`seq_cst`](super::seq_cst).
+    /// See [`fences`](super::fences).
     pub fenced: &'a Clock,
-    /// Whether every seq_cst access so far is, and not only those before the fence.
-    pub after_all_seq_cst: bool,
+    /// The seq_cst accesses up to this place in S.
+    pub last_place: u32,
+    /// Every access up to this time.
+    pub visible: u32,
 }
 
 /// The maximal stores of a floor. It is empty if they have all been pruned.
@@ -52,10 +54,11 @@ impl Floor {
     }
 
     /// The floor that all threads share, given a clock that they have all reached.
-    pub fn gather_common(&mut self, location: &Location, horizon: &Clock) {
+    pub fn gather_common(&mut self, location: &Location, horizon: &Clock, visible: u32) {
         self.0.clear();
         for visits in &location.visits {
-            if let Some(store) = visits.accesses.until(horizon.get(lane_of(visits.thread))) {
+            let known = horizon.get(lane_of(visits.thread)).max(visible);
+            if let Some(store) = visits.accesses.until(known) {
                 self.add(location, store);
             }
         }
@@ -82,7 +85,7 @@ fn in_view(location: &Location, view: &View<'_>, mut offer: impl FnMut(&Touches,
     for visits in &location.visits {
         let lane = lane_of(visits.thread);
         // [intro.races]/15-18, the four coherence rules.
-        let (known, fenced) = (view.clock.get(lane), view.fenced.get(lane));
+        let (known, fenced) = (view.clock.get(lane).max(view.visible), view.fenced.get(lane));
         if known | fenced == 0 {
             continue;
         }
@@ -93,6 +96,5 @@ fn in_view(location: &Location, view: &View<'_>, mut offer: impl FnMut(&Touches,
             offer(&visits.writes, fenced);
         }
     }
-    let bound = if view.after_all_seq_cst { u32::MAX } else { view.fenced.get(FENCE_LANE) };
-    offer(&location.seq_cst, bound);
+    offer(&location.seq_cst, view.last_place);
 }

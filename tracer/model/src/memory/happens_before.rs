@@ -1,7 +1,7 @@
 //! The paper's clock rules for happens-before.
 //!
-//! Time counts atomic accesses and releases across all threads. Lane 0 of a clock holds the latest
-//! seq_cst fence that is known, and each thread has a lane after it.
+//! Time counts atomic accesses and releases across all threads. Lane 0 of a clock holds the key of
+//! the last seq_cst fence that is known, and each thread has a lane after it.
 
 use c11trace_format::{Order, ThreadId};
 
@@ -24,8 +24,10 @@ pub struct Thread {
     at_release_fence: Clock,
     /// What its relaxed loads have read.
     for_acquire_fence: Clock,
-    /// What seq_cst fences put before its next step.
+    /// Under `cpp11`, what seq_cst fences put before its next step.
     pub fenced: Clock,
+    /// The time of the latest store that it has read without synchronising with it.
+    pub unsynchronised: u32,
     pub live: bool,
     /// The thread whose end it is waiting for, with no time limit.
     pub joining: Option<ThreadId>,

@@ -42,6 +42,12 @@ pub struct Store {
 }
 
 impl Store {
+    /// Whether it happens before the next step of the thread with this clock and lane.
+    #[inline(always)]
+    pub fn is_known(&self, clock: &Clock, lane: usize) -> bool {
+        (usize::from(self.lane) == lane) | (clock.get(self.lane.into()) >= self.time)
+    }
+
     #[inline(always)]
     fn summary(&self) -> Summary {
         Summary { value: self.value, time: self.time, lane: self.lane }
@@ -102,6 +108,16 @@ impl Touches {
         self.0.last().map(|&(_, store)| store)
     }
 
+    /// In a series that goes by places in S, frees one by moving those from there on back.
+    pub fn make_room(&mut self, place: u32) {
+        self.0.iter_mut().rev().take_while(|(at, _)| *at >= place).for_each(|(at, _)| *at += 1);
+    }
+
+    /// Adds an access at a free place.
+    pub fn insert(&mut self, place: u32, store: StoreId) {
+        self.0.insert(boundary(&self.0, |&(at, _)| at < place), (place, store));
+    }
+
     /// The last store touched up to `time`.
     #[inline(always)]
     pub fn until(&self, time: u32) -> Option<StoreId> {
@@ -143,7 +159,7 @@ pub struct Location {
     pub visits: Vec<Visits>,
     /// The visitors that the first few threads are. A search would mispredict at every switch.
     visitors: [Option<Visitor>; 12],
-    /// The seq_cst accesses; under `cpp11`, the stores among them.
+    /// The seq_cst accesses, by their places in S; under `cpp11`, the stores among them.
     pub seq_cst: Touches,
     /// Under `cpp11`, the latest seq_cst store and what happens before it.
     pub last_seq_cst: Option<Box<(StoreId, Clock)>>,
@@ -155,10 +171,12 @@ pub struct Location {
     pub last_chain: ChainId,
     /// The number of stores at which to prune next.
     pub prune_at: usize,
+    /// Accesses up to this time were to an earlier location with its number.
+    pub started: u32,
 }
 
 impl Location {
-    pub fn new(value: u128, released: Clock, prune_at: usize) -> Self {
+    pub fn new(value: u128, released: Clock, started: u32, prune_at: usize) -> Self {
         let chain = ChainId(0);
         let initial = Store {
             value,
@@ -185,6 +203,7 @@ impl Location {
             newest_is_last: true,
             last_chain: chain,
             prune_at,
+            started,
         }
     }
 

@@ -21,7 +21,7 @@ pub enum Pick {
     Exactly(Age),
 }
 
-fn share(fraction: u32, count: usize) -> usize {
+pub fn share(fraction: u32, count: usize) -> usize {
     ((u64::from(fraction) * count as u64) >> 32) as usize
 }
 
@@ -53,6 +53,26 @@ impl Location {
                 }
                 chosen
             }
+        }
+    }
+
+    /// The store that `pick` names among those that fit. The latest stands in for the newest.
+    pub(super) fn pick_among(
+        &self,
+        pick: Pick,
+        fits: impl Fn(&StoreId) -> bool,
+    ) -> Option<StoreId> {
+        let all = (self.stores.first.0..=self.stores.latest().0).map(StoreId);
+        let mut live = all.filter(|&store| self.stores.is_live(store));
+        match pick {
+            Pick::Newest => std::iter::once(self.newest).chain(live.rev()).find(fits),
+            Pick::Oldest => live.find(fits),
+            Pick::Uniform(fraction) => {
+                let fitting: Vec<StoreId> = live.filter(fits).collect();
+                fitting.get(share(fraction, fitting.len())).copied()
+            }
+            Pick::Exactly(age) => (self.stores.latest().0.checked_sub(age.0).map(StoreId))
+                .filter(|store| self.stores.is_live(*store) && fits(store)),
         }
     }
 

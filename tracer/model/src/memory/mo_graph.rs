@@ -109,6 +109,12 @@ impl MoGraph {
         self.chain(to).reached_by.get(from.lane as usize) >= from.place
     }
 
+    /// Whether a chain precedes every chain that is yet to start.
+    pub fn is_first(&self, chain: ChainId) -> bool {
+        let chain = self.chain(chain);
+        self.base.get(chain.lane as usize) >= chain.place
+    }
+
     /// Whether `a` comes strictly before `b`.
     #[inline(always)]
     pub fn precedes(&self, stores: &Stores, a: StoreId, b: StoreId) -> bool {

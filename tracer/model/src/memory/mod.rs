@@ -5,25 +5,30 @@
 
 mod access;
 mod clock;
+mod fences;
 mod floor;
 mod happens_before;
+mod insertion;
 mod location;
 mod may_read_from;
 mod mo_graph;
 mod prune;
 mod seq_cst;
 
-use c11trace_format::{Age, LocationId, Model, Options, Order, ThreadId};
+use c11trace_format::{Age, LocationId, Model, Options, Order, ThreadId, limits};
 
 pub use access::{CompareExchange, Read, Site};
 pub use clock::Clock;
+use fences::Fences;
 use floor::Floor;
 use happens_before::{Thread, lane_of};
+pub use insertion::{Insertion, Intent, Place};
 use location::Location;
 pub use may_read_from::Pick;
 use prune::Policy;
 pub use prune::Pruned;
-use seq_cst::Fences;
+pub use seq_cst::OpenPlaces;
+use seq_cst::Tail;
 
 /// The atomic locations of one execution, and what each thread knows of them.
 #[derive(Clone, Debug)]
@@ -33,6 +38,15 @@ pub struct Memory {
     threads: Vec<Thread>,
     locations: Vec<Location>,
     fences: Fences,
+    tail: Tail,
+    /// How many events of S the present step is to pass, and what came of that.
+    passing: u32,
+    insertion: Option<Insertion>,
+    /// The times until which the tail of S may hold a fence, and may be older than a weaker access.
+    fenced_until: u32,
+    weak_until: u32,
+    /// The accesses up to this time are in every floor.
+    visible: u32,
     /// The floor of the current step, kept for its allocation.
     floor: Floor,
     /// How many stale reads of one location a thread makes in a row before it gets the newest.
@@ -54,6 +68,12 @@ impl Memory {
             threads: vec![Thread::starting_from(Clock::default())],
             locations: Vec::new(),
             fences: Fences::default(),
+            tail: Tail::default(),
+            passing: 0,
+            insertion: None,
+            fenced_until: 0,
+            weak_until: 0,
+            visible: 0,
             floor: Floor::default(),
             patience,
             policy,
@@ -66,7 +86,12 @@ impl Memory {
     /// Starts a location's history with a store that releases `released`. Its number is in use or
     /// the next one.
     pub fn start_location(&mut self, location: LocationId, value: u128, released: Clock) {
-        let fresh = Location::new(value, released, self.policy.next_at(0, self.locations.len()));
+        // No access stands for what such a store releases, so it would be in no ceiling.
+        if released != Clock::default() {
+            self.tail.close(self.tail.length);
+        }
+        let prune_at = self.policy.next_at(0, self.locations.len());
+        let fresh = Location::new(value, released, self.now, prune_at);
         match self.locations.get_mut(location.0 as usize) {
             Some(ended) => *ended = fresh,
             None => self.locations.push(fresh),
@@ -97,19 +122,38 @@ impl Memory {
     #[inline]
     pub fn fence(&mut self, me: ThreadId, order: Order) {
         self.now += 1;
-        let thread = &mut self.threads[me.index()];
         if order.acquires() {
-            thread.acquire_fence();
+            self.threads[me.index()].acquire_fence();
         }
         if order == Order::SeqCst {
-            self.fences.add(self.model, thread, lane_of(me), self.now);
+            let place = self.enter_seq_cst(me, None);
+            self.fences.add(
+                self.model,
+                &mut self.threads[me.index()],
+                lane_of(me),
+                self.now,
+                place,
+            );
+            self.fenced_until = self.now.saturating_add(limits::PASSABLE);
         }
         if order.releases() {
-            thread.release_fence(me, self.now);
+            self.threads[me.index()].release_fence(me, self.now);
         }
         if self.fences.kept() >= self.prune_fences_at {
             self.prune_fences();
         }
+    }
+
+    /// A mark for the accesses so far, to be given to [`Self::make_visible`].
+    pub fn time(&self) -> u32 {
+        self.now
+    }
+
+    /// [atomics.order]/11: the accesses up to a mark have had a reasonable time to become visible. No
+    /// later access falls behind them, in modification order or in S. Nothing happens before anything
+    /// on that account.
+    pub fn make_visible(&mut self, time: u32) {
+        self.visible = self.visible.max(time);
     }
 
     /// Makes all that was released to `clock` happen before the thread's next step.
@@ -183,7 +227,11 @@ impl Memory {
     pub fn prune(&mut self, location: LocationId) -> Pruned {
         if self.policy.conservative {
             self.refresh_horizon();
-            self.locations[location.0 as usize].prune(&mut self.floor, &self.horizon.0);
+            self.locations[location.0 as usize].prune(
+                &mut self.floor,
+                &self.horizon.0,
+                self.visible,
+            );
         }
         let histories = self.locations.len();
         let location = &mut self.locations[location.0 as usize];
@@ -204,7 +252,7 @@ impl Memory {
             self.fences.prune(&self.horizon.0);
         }
         if self.policy.overflows(self.fences.kept()) {
-            self.fences.cut(self.policy.window);
+            self.tail.close(self.fences.cut(self.policy.window));
             self.window_cuts += 1;
         }
         self.prune_fences_at = self.policy.next_at(self.fences.kept(), 1);

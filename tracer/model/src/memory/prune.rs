@@ -75,8 +75,8 @@ pub fn horizon(threads: &[Thread], now: u32) -> Clock {
 
 impl Location {
     /// Conservative mode: drops the stores that are behind the floor of every thread.
-    pub(super) fn prune(&mut self, floor: &mut Floor, horizon: &Clock) {
-        floor.gather_common(self, horizon);
+    pub(super) fn prune(&mut self, floor: &mut Floor, horizon: &Clock, visible: u32) {
+        floor.gather_common(self, horizon, visible);
         match (floor.stores(), &self.graph) {
             ([], _) => {}
             (&[oldest], None) => self.drop_before(oldest),

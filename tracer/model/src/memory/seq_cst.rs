@@ -1,63 +1,125 @@
-//! What seq_cst fences order. S is the order of execution, so only earlier fences matter.
+//! S, the total order of seq_cst accesses and fences, and the tail of it that is open to insertion.
 //!
-//! A fence leaves a clock: each thread's lane bounds the accesses that it orders, and the fence lane
-//! bounds the seq_cst accesses. Under `cpp20` ([atomics.order]/4) that covers all that happens before
-//! it or an earlier fence, and it binds all that happens after it. Under `cpp11` (29.3/4-7) it covers
-//! the stores sequenced before those fences, and binds only its own thread.
+//! A place is a rank in S, from 1. Inserting an event moves the later ones back, and since only the
+//! tail can move, only the tail is kept. It also holds the weaker accesses that its fences bind.
 
-use std::collections::VecDeque;
-
-use c11trace_format::Model;
+use c11trace_format::{LocationId, limits};
 
 use super::clock::Clock;
-use super::happens_before::{FENCE_LANE, Thread};
+use super::location::StoreId;
 
-#[derive(Clone, Debug, Default)]
-pub struct Fences {
-    /// The clock left by the latest.
-    pub all: Clock,
-    /// Under `cpp20`, the clock left by each fence that a thread may yet hear of.
-    history: VecDeque<Clock>,
+const KEPT: usize = limits::PASSABLE as usize;
+
+/// How an entry came by its place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// It went at the end, so every entry that ran before it has an earlier place.
+    Appended,
+    Inserted,
+    /// It is not seq_cst, and has the place of the last fence that happens before it.
+    Bound,
 }
 
-impl Fences {
-    /// Adds a fence by `thread`, which has this lane.
-    pub fn add(&mut self, model: Model, thread: &mut Thread, lane: usize, now: u32) {
-        self.all.set(FENCE_LANE, now);
-        self.all.set(lane, now);
-        if model == Model::Cpp20 {
-            thread.clock.set(FENCE_LANE, now);
-            self.all.join(&thread.clock);
-            self.history.push_back(self.all.clone());
+/// What an access did, as far as modification order cares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Touch {
+    pub location: LocationId,
+    pub store: StoreId,
+    /// Whether it wrote that store, and did not read it.
+    pub wrote: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Entry {
+    pub time: u32,
+    pub place: u32,
+    pub lane: u16,
+    pub role: Role,
+    /// `None` for a fence.
+    pub touch: Option<Touch>,
+}
+
+impl Entry {
+    /// Whether it happens before the next step of the thread with this clock and lane.
+    pub fn is_known(&self, clock: &Clock, lane: usize) -> bool {
+        usize::from(self.lane) == lane || clock.get(self.lane.into()) >= self.time
+    }
+}
+
+/// The places before the end of S that a thread's next seq_cst event may try.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OpenPlaces {
+    /// It may pass up to this many events. Which of those places fit depends on the event.
+    pub count: u32,
+    /// Whether earlier places were closed by a limit, and not by happens-before.
+    pub cut: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Tail {
+    /// The last place.
+    pub length: u32,
+    /// The events up to this place can no longer be passed.
+    closed: u32,
+    /// In order of execution.
+    entries: Vec<Entry>,
+}
+
+impl Tail {
+    #[inline(always)]
+    pub fn push(&mut self, entry: Entry) {
+        if self.entries.len() == self.entries.capacity() {
+            self.make_space();
         }
-        thread.fenced = self.all.clone();
+        self.entries.push(entry);
     }
 
-    /// Gives `thread` the clock of the latest fence that binds it. If the window has dropped that
-    /// fence, a later one stands in, which only rules more out.
-    #[inline]
-    pub fn catch_up(&self, thread: &mut Thread) {
-        let latest = thread.clock.get(FENCE_LANE);
-        if latest > thread.fenced.get(FENCE_LANE) {
-            thread.fenced = self.history[self.first_from(latest)].clone();
+    #[cold]
+    fn make_space(&mut self) {
+        if self.entries.len() < 2 * KEPT {
+            return self.entries.reserve_exact(self.entries.len().max(16));
+        }
+        let dropped = self.entries.drain(..self.entries.len() - KEPT);
+        self.closed = dropped.fold(self.closed, |closed, entry| closed.max(entry.place));
+    }
+
+    /// Makes the places up to this one final.
+    pub fn close(&mut self, place: u32) {
+        self.closed = self.closed.max(place);
+    }
+
+    /// The entries at or after a place, the latest to have run first.
+    pub fn from(&self, place: u32) -> impl Iterator<Item = &Entry> {
+        let entries = self.entries.iter().rev();
+        let recent = entries.take_while(move |it| it.role != Role::Appended || it.place >= place);
+        recent.filter(move |entry| entry.place >= place)
+    }
+
+    /// Frees a place, by moving the entries from there on back by one.
+    pub fn make_room(&mut self, place: u32) {
+        for entry in self.entries.iter_mut().rev() {
+            if entry.place >= place {
+                entry.place += 1;
+            } else if entry.role == Role::Appended {
+                break;
+            }
         }
     }
 
-    pub fn kept(&self) -> usize {
-        self.history.len()
-    }
-
-    /// Drops fences before the latest that every thread knows.
-    pub fn prune(&mut self, horizon: &Clock) {
-        self.history.drain(..self.first_from(horizon.get(FENCE_LANE)));
-    }
-
-    /// Drops all but the latest `keep`.
-    pub fn cut(&mut self, keep: usize) {
-        self.history.drain(..self.history.len().saturating_sub(keep));
-    }
-
-    fn first_from(&self, time: u32) -> usize {
-        self.history.partition_point(|fence| fence.get(FENCE_LANE) < time)
+    /// Up to `most` places for the thread with this clock and lane. Events up to the time `expired`
+    /// cannot be passed.
+    pub fn open_places(&self, clock: &Clock, lane: usize, expired: u32, most: u32) -> OpenPlaces {
+        let (mut known, mut closed) = (0, self.closed.max(self.length.saturating_sub(most)));
+        for entry in self.entries.iter().rev().filter(|entry| entry.role != Role::Bound) {
+            if entry.is_known(clock, lane) {
+                known = known.max(entry.place);
+            } else if entry.time <= expired {
+                closed = closed.max(entry.place);
+            }
+            if entry.role == Role::Appended && entry.place <= known.max(closed) {
+                break;
+            }
+        }
+        OpenPlaces { count: self.length - known.max(closed), cut: closed > known }
     }
 }

@@ -3,6 +3,7 @@
 //! A strategy proposes, and the scheduler keeps it fair: a thread that spins gives way, and one that
 //! has waited too long gets a turn. All choices pass through here, so that a script of them replays.
 
+mod places;
 mod reads;
 mod script;
 mod strategy;
@@ -11,6 +12,7 @@ use c11trace_format::{Action, Choice, Counts, Fidelity, Options, Pc, ThreadId};
 use fastrand::Rng;
 
 use crate::memory::{Pick, Read};
+use places::PlacePolicy;
 use reads::ReadPolicy;
 use script::{Point, Recorder, Script};
 use strategy::{Moment, Strategy};
@@ -83,6 +85,9 @@ struct Thread {
 pub struct Scheduler {
     strategy: Box<dyn Strategy>,
     reads: ReadPolicy,
+    places: PlacePolicy,
+    /// Where a place in S was last chosen.
+    placed_at: Point,
     script: Option<Script>,
     recorder: Recorder,
     rng: Rng,
@@ -125,6 +130,8 @@ impl Scheduler {
         Self {
             strategy,
             reads: ReadPolicy::new(options.reads, &mut rng),
+            places: PlacePolicy::new(options.reads, &mut rng),
+            placed_at: Point::default(),
             script: script.map(Script::new),
             recorder: Recorder::default(),
             rng,

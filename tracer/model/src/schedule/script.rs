@@ -6,7 +6,7 @@
 use c11trace_format::{Action, Choice, Fidelity, ThreadId, limits};
 use rustc_hash::FxHashMap;
 
-use crate::memory::Pick;
+use crate::memory::{Pick, Place};
 
 /// Where a decision is met. See [`Choice`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -51,19 +51,41 @@ struct Entry {
     fate: Fate,
 }
 
+/// A place in S and a hold share their point with another decision. They would otherwise renumber
+/// the decisions of an access whose order is changed, and of older scripts.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Topic {
+    Decision,
+    Place,
+    Hold,
+}
+
 /// Choices to take. Where there is none, or it does not fit, the plain course is taken.
-pub struct Script(FxHashMap<Point, Entry>);
+pub struct Script(FxHashMap<(Point, Topic), Entry>);
 
 impl Script {
     pub fn new(choices: Vec<Choice>) -> Self {
         let entry = |(Choice { thread, step, decision, action }, index)| {
-            (Point { thread, step, decision }, Entry { index, action, fate: Fate::Missed })
+            let topic = match action {
+                Action::Insert(_) => Topic::Place,
+                Action::Hold(_) => Topic::Hold,
+                _ => Topic::Decision,
+            };
+            ((Point { thread, step, decision }, topic), Entry { index, action, fate: Fate::Missed })
         };
         Self(choices.into_iter().zip(0..).map(entry).collect())
     }
 
     fn take<T>(&mut self, point: Point, fits: impl FnOnce(Action) -> Option<T>) -> Option<T> {
-        let entry = self.0.get_mut(&point)?;
+        self.take_on((point, Topic::Decision), fits)
+    }
+
+    fn take_on<T>(
+        &mut self,
+        key: (Point, Topic),
+        fits: impl FnOnce(Action) -> Option<T>,
+    ) -> Option<T> {
+        let entry = self.0.get_mut(&key)?;
         fits(entry.action).inspect(|_| entry.fate = Fate::Taken)
     }
 
@@ -86,7 +108,20 @@ impl Script {
     }
 
     pub fn did_read(&mut self, point: Point, allowed: bool) {
-        if let (false, Some(entry)) = (allowed, self.0.get_mut(&point)) {
+        self.refuse_unless(allowed, (point, Topic::Decision));
+    }
+
+    pub fn place(&mut self, point: Point) -> Place {
+        let passed = |action| if let Action::Insert(passed) = action { Some(passed) } else { None };
+        Place::Passing(self.take_on((point, Topic::Place), passed).unwrap_or(0))
+    }
+
+    pub fn did_place(&mut self, point: Point, inserted: bool) {
+        self.refuse_unless(inserted, (point, Topic::Place));
+    }
+
+    fn refuse_unless(&mut self, allowed: bool, key: (Point, Topic)) {
+        if let (false, Some(entry)) = (allowed, self.0.get_mut(&key)) {
             entry.fate = Fate::Refused;
         }
     }

@@ -6,7 +6,7 @@ use c11trace_format::{LocationId, Model, Options, Order, ThreadId};
 use c11trace_model::CompareExchange;
 use serde::Deserialize;
 
-use crate::machine::{Instruction, MAIN, Machine};
+use crate::machine::{Instruction, MAIN, Machine, Places};
 
 #[derive(Deserialize)]
 struct Test {
@@ -15,6 +15,9 @@ struct Test {
     observe: Vec<String>,
     cpp20: Allowed,
     cpp11: Allowed,
+    /// The outcomes under `cpp20` that need S to differ from the order of execution.
+    #[serde(default)]
+    late: BTreeSet<Vec<i64>>,
 }
 
 #[derive(Deserialize)]
@@ -74,8 +77,13 @@ impl Statement {
     }
 }
 
+/// Each thread's next statement, the registers, which fix rf, then S and the plain location.
+type Graph = (Vec<usize>, Vec<i64>, Vec<ThreadId>, u128);
+
 struct Search<'a> {
     test: &'a Test,
+    places: Places,
+    visited: BTreeSet<Graph>,
     next: Vec<usize>,
     values: BTreeMap<&'a str, i64>,
     outcomes: BTreeSet<Vec<i64>>,
@@ -83,7 +91,18 @@ struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
+    fn graph(&self, machine: &Machine) -> Graph {
+        let done =
+            self.test.threads.iter().zip(&self.next).flat_map(|(thread, &next)| &thread[..next]);
+        let registers = done.filter_map(|statement| Some(self.values[statement.reg.as_deref()?]));
+        (self.next.clone(), registers.collect(), machine.seq_cst.clone(), machine.plain)
+    }
+
     fn interleave(&mut self, machine: &Machine) {
+        // With every place open, very many interleavings build each graph, and one stands for them.
+        if self.places == Places::All && !self.visited.insert(self.graph(machine)) {
+            return;
+        }
         let mut finished = true;
         for (index, thread) in self.test.threads.iter().enumerate() {
             let Some(statement) = thread.get(self.next[index]) else { continue };
@@ -98,10 +117,10 @@ impl<'a> Search<'a> {
                 self.values.insert(register, -1);
                 self.interleave(machine);
             } else {
-                for (next, value, _) in
-                    machine.successors(ThreadId(index as u16 + 1), statement.instruction())
+                let thread = ThreadId(index as u16 + 1);
+                for (next, ran) in machine.successors(thread, statement.instruction(), self.places)
                 {
-                    self.values.insert(register, value as i64);
+                    self.values.insert(register, ran.value as i64);
                     self.interleave(&next);
                 }
             }
@@ -142,38 +161,67 @@ impl<'a> Search<'a> {
         } else {
             Instruction::Load(location(name), Order::Relaxed)
         };
-        for (next, value, _) in machine.successors(MAIN, load) {
-            go_on(self, &next, value as i64);
+        for (next, ran) in machine.successors(MAIN, load, Places::Last) {
+            go_on(self, &next, ran.value as i64);
         }
     }
 }
 
-fn enumerate(model: Model) {
-    let corpus = include_str!("../../../../fixtures/litmus/corpus.jsonl");
+fn tests(corpus: &str, count: usize) -> Vec<Test> {
     let tests: Vec<Test> = corpus.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert!(tests.len() > 500);
-    for test in &tests {
+    assert_eq!(tests.len(), count);
+    tests
+}
+
+fn general_tests() -> Vec<Test> {
+    tests(include_str!("../../../../fixtures/litmus/corpus.jsonl"), 501)
+}
+
+fn seq_cst_tests() -> Vec<Test> {
+    tests(include_str!("../../../../fixtures/litmus/seq_cst.jsonl"), 120)
+}
+
+fn search(test: &Test, model: Model, places: Places) -> Search<'_> {
+    let (next, values, outcomes) = (vec![0; test.threads.len()], BTreeMap::new(), BTreeSet::new());
+    let mut search =
+        Search { test, places, visited: BTreeSet::new(), next, values, outcomes, racy: false };
+    let options = Options { model, ..Options::default() };
+    search.interleave(&Machine::new(&options, test.threads.len() as u16));
+    search
+}
+
+fn enumerate(model: Model, places: Places) {
+    for test in general_tests().iter().chain(&seq_cst_tests()) {
         let allowed = if model == Model::Cpp20 { &test.cpp20 } else { &test.cpp11 };
-        let next = vec![0; test.threads.len()];
-        let mut search =
-            Search { test, next, values: BTreeMap::new(), outcomes: BTreeSet::new(), racy: false };
-        search.interleave(&Machine::new(
-            &Options { model, ..Options::default() },
-            test.threads.len() as u16,
-        ));
-        assert_eq!(search.racy, allowed.racy, "{}", test.name);
+        let found = search(test, model, places);
+        assert_eq!(found.racy, allowed.racy, "{}", test.name);
         if !allowed.racy {
-            assert_eq!(search.outcomes, allowed.outcomes, "{}", test.name);
+            assert_eq!(found.outcomes, allowed.outcomes, "{}", test.name);
         }
     }
 }
 
 #[test]
 fn cpp20_gives_exactly_the_allowed_outcomes() {
-    enumerate(Model::Cpp20);
+    enumerate(Model::Cpp20, Places::All);
+}
+
+#[test]
+fn the_places_that_are_sampled_lose_no_outcome() {
+    enumerate(Model::Cpp20, Places::Sampled);
 }
 
 #[test]
 fn cpp11_gives_exactly_the_allowed_outcomes() {
-    enumerate(Model::Cpp11);
+    enumerate(Model::Cpp11, Places::Last);
+}
+
+#[test]
+fn the_end_of_s_alone_misses_exactly_the_late_outcomes() {
+    let tests = seq_cst_tests();
+    assert!(tests.iter().any(|test| !test.late.is_empty()));
+    for test in tests.iter().filter(|test| !test.cpp20.racy) {
+        let found = search(test, Model::Cpp20, Places::Last).outcomes;
+        assert_eq!(&test.cpp20.outcomes - &found, test.late, "{}", test.name);
+    }
 }

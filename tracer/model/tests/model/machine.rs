@@ -5,7 +5,7 @@ use c11trace_format::{
     Age, Ending, Event, Header, LocationId, Model, Op, Options, Order, Pc, Span, ThreadId, Trace,
     Value, write_trace,
 };
-use c11trace_model::{Clock, CompareExchange, Memory, Pick, Read, Site};
+use c11trace_model::{Clock, CompareExchange, Intent, Memory, Pick, Place, Read, Site};
 
 pub const LOCATIONS: u32 = 3;
 pub const MAIN: ThreadId = ThreadId(0);
@@ -31,6 +31,38 @@ impl Instruction {
             _ => None,
         }
     }
+
+    fn may_be_seq_cst(self) -> bool {
+        match self {
+            Self::Load(_, order)
+            | Self::Store(_, order, _)
+            | Self::Add(_, order, _)
+            | Self::Exchange(_, order, _)
+            | Self::Fence(order) => order == Order::SeqCst,
+            Self::Cas(_, cas) => cas.success.max(cas.failure) == Order::SeqCst,
+            Self::PlainLoad | Self::PlainStore(_) => false,
+        }
+    }
+}
+
+/// What came of an instruction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ran {
+    /// The value read, if any, and the store that it came from.
+    pub value: u128,
+    pub age: Age,
+    /// How many events in S it passed.
+    pub passed: u32,
+}
+
+/// Which places in S to try.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Places {
+    /// Only the end.
+    Last,
+    /// Those that a sampled execution can take.
+    Sampled,
+    All,
 }
 
 #[derive(Clone)]
@@ -40,7 +72,9 @@ pub struct Machine {
     threads: u16,
     events: Vec<Event>,
     stores: [u32; LOCATIONS as usize],
-    plain: u128,
+    pub plain: u128,
+    /// The thread of each event in S.
+    pub seq_cst: Vec<ThreadId>,
 }
 
 impl Machine {
@@ -54,6 +88,7 @@ impl Machine {
             events: Vec::new(),
             stores: [1; _],
             plain: 0,
+            seq_cst: Vec::new(),
         };
         for location in (0..LOCATIONS).map(LocationId) {
             machine.memory.start_location(location, 0, Clock::default());
@@ -75,9 +110,36 @@ impl Machine {
         self.events.push(Event { thread, pc: Pc(1), op });
     }
 
-    /// Gives the value read, if any, and the store that it came from.
-    pub fn run(&mut self, thread: ThreadId, instruction: Instruction, pick: Pick) -> (u128, Age) {
+    fn ask_for(
+        &mut self,
+        thread: ThreadId,
+        instruction: Instruction,
+        pick: Pick,
+        place: Place,
+    ) -> Pick {
+        let (location, intent) = match instruction {
+            _ if !instruction.may_be_seq_cst() => return pick,
+            Instruction::Load(at, _) => (at, Intent::Load),
+            Instruction::Store(at, ..) => (at, Intent::Store),
+            Instruction::Add(at, ..) | Instruction::Exchange(at, ..) => (at, Intent::Update),
+            Instruction::Cas(at, cas) => (at, Intent::CompareExchange(cas)),
+            _ => {
+                self.memory.place_fence(thread, place);
+                return pick;
+            }
+        };
+        self.memory.place_access(Site { thread, location }, intent, pick, place)
+    }
+
+    pub fn run(
+        &mut self,
+        thread: ThreadId,
+        instruction: Instruction,
+        pick: Pick,
+        place: Place,
+    ) -> Ran {
         let site = |location| Site { thread, location };
+        let pick = self.ask_for(thread, instruction, pick, place);
         let load = |location, order, read: Read| {
             (Op::Load { location, order, age: read.age }, read.value, read.age)
         };
@@ -119,19 +181,47 @@ impl Machine {
                 (Op::Write(plain), 0, Age(0))
             }
         };
+        let passed = self.memory.take_insertion().map_or(0, |insertion| insertion.passed);
+        if passed > 0 {
+            self.record(thread, Op::Insert { passed });
+        }
+        if let Op::Load { order, .. }
+        | Op::Store { order, .. }
+        | Op::Update { order, .. }
+        | Op::Fence { order } = op
+            && order == Order::SeqCst
+        {
+            self.seq_cst.insert(self.seq_cst.len() - passed as usize, thread);
+        }
         self.record(thread, op);
-        (value, age)
+        Ran { value, age, passed }
     }
 
-    /// The machine after each choice that the model allows, with the value read and its store.
-    pub fn successors(&self, thread: ThreadId, instruction: Instruction) -> Vec<(Self, u128, Age)> {
+    /// The machine after each choice that the model allows.
+    pub fn successors(
+        &self,
+        thread: ThreadId,
+        instruction: Instruction,
+        places: Places,
+    ) -> Vec<(Self, Ran)> {
         let stores = instruction.reads().map_or(1, |location| self.stores[location.0 as usize]);
-        let attempt = |wanted| {
-            let mut next = self.clone();
-            let (value, age) = next.run(thread, instruction, Pick::Exactly(wanted));
-            (age == wanted).then_some((next, value, age))
+        let tried = instruction.may_be_seq_cst()
+            && (places == Places::All || (places == Places::Sampled && self.memory.may_insert()));
+        let open = if tried { self.memory.open_places(thread).count } else { 0 };
+        let place = |passed: u32| match (passed, places) {
+            (0, _) => Place::Last,
+            (_, Places::Sampled) => Place::Uniform(u32::MAX / open * passed - 1),
+            _ => Place::Passing(passed),
         };
-        (0..stores).map(Age).filter_map(attempt).collect()
+        let attempt = |(age, passed)| {
+            let mut next = self.clone();
+            let ran = next.run(thread, instruction, Pick::Exactly(age), place(passed));
+            // A fence that acquires has fewer places to sample from.
+            let as_asked = ran.passed == passed || (places == Places::Sampled && ran.passed > 0);
+            (ran.age == age && as_asked).then_some((next, ran))
+        };
+        let choices = (0..stores).flat_map(|age| (0..=open).map(move |passed| (Age(age), passed)));
+        choices.filter_map(attempt).collect()
     }
 
     /// Prunes everything, and gives the number of stores left.

@@ -4,19 +4,19 @@ use std::collections::BTreeSet;
 
 use c11trace_format::options::Prune;
 use c11trace_format::{Age, LocationId, Model, Options, Order, ThreadId};
-use c11trace_model::{CompareExchange, Pick};
+use c11trace_model::{CompareExchange, Pick, Place};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 
-use crate::machine::{Instruction, LOCATIONS, Machine};
+use crate::machine::{Instruction, LOCATIONS, Machine, Places, Ran};
 
 #[derive(Clone, Debug)]
 struct Program {
     model: Model,
     threads: u16,
-    steps: Vec<(ThreadId, Instruction, Pick)>,
+    steps: Vec<(ThreadId, Instruction, Pick, Place)>,
 }
 
 impl Program {
@@ -29,7 +29,7 @@ impl Program {
 }
 
 fn instruction(locations: u32) -> impl Strategy<Value = Instruction> {
-    let order = || prop_oneof![Just(Order::Relaxed), select(&Order::ALL[..])];
+    let order = || prop_oneof![Just(Order::Relaxed), Just(Order::SeqCst), select(&Order::ALL[..])];
     (0..12, 0..locations, order(), order(), 0..3u128, 0..3u128).prop_map(
         |(kind, at, order, failure, a, b)| {
             let at = LocationId(at);
@@ -57,14 +57,24 @@ fn program(length: usize, threads: &'static [u16]) -> impl Strategy<Value = Prog
                 Just(Pick::Oldest),
                 any::<u32>().prop_map(Pick::Uniform)
             ];
-            let step = ((1..=threads).prop_map(ThreadId), instruction(locations), pick);
+            let place = prop_oneof![
+                Just(Place::Last),
+                Just(Place::Earliest),
+                any::<u32>().prop_map(Place::Uniform),
+                (0..4u32).prop_map(Place::Passing)
+            ];
+            let step = ((1..=threads).prop_map(ThreadId), instruction(locations), pick, place);
             vec(step, 0..length).prop_map(move |steps| Program { model, threads, steps })
         },
     )
 }
 
-fn choices(machine: &Machine, thread: ThreadId, instruction: Instruction) -> BTreeSet<Age> {
-    machine.successors(thread, instruction).into_iter().map(|(_, _, age)| age).collect()
+fn choices(machine: &Machine, thread: ThreadId, instruction: Instruction) -> BTreeSet<Ran> {
+    machine.successors(thread, instruction, Places::All).into_iter().map(|(_, ran)| ran).collect()
+}
+
+fn repeat(machine: &mut Machine, thread: ThreadId, instruction: Instruction, ran: Ran) -> Ran {
+    machine.run(thread, instruction, Pick::Exactly(ran.age), Place::Passing(ran.passed))
 }
 
 fn assert_accepted(mut machine: Machine) {
@@ -79,8 +89,8 @@ proptest! {
     #[test]
     fn the_analyzer_accepts_every_execution(program in program(300, &[2, 3, 5, 14])) {
         let mut machine = program.machine(Prune::Conservative, 1);
-        for &(thread, instruction, pick) in &program.steps {
-            machine.run(thread, instruction, pick);
+        for &(thread, instruction, pick, place) in &program.steps {
+            machine.run(thread, instruction, pick, place);
         }
         assert_accepted(machine);
     }
@@ -89,10 +99,10 @@ proptest! {
     fn conservative_pruning_at_every_step_changes_no_choice(program in program(80, &[2, 3, 4])) {
         let mut whole = program.machine(Prune::Conservative, 1);
         let mut pruned = whole.clone();
-        for &(thread, instruction, pick) in &program.steps {
+        for &(thread, instruction, pick, place) in &program.steps {
             prop_assert_eq!(choices(&whole, thread, instruction), choices(&pruned, thread, instruction));
-            let (value, age) = whole.run(thread, instruction, pick);
-            prop_assert_eq!(pruned.run(thread, instruction, Pick::Exactly(age)), (value, age));
+            let ran = whole.run(thread, instruction, pick, place);
+            prop_assert_eq!(repeat(&mut pruned, thread, instruction, ran), ran);
             pruned.prune();
         }
         assert_accepted(pruned);
@@ -107,9 +117,9 @@ proptest! {
     ) {
         let mut pruned = program.machine(prune, window);
         let mut whole = program.machine(Prune::Conservative, 1);
-        for &(thread, instruction, pick) in &program.steps {
-            let (value, age) = pruned.run(thread, instruction, pick);
-            prop_assert_eq!(whole.run(thread, instruction, Pick::Exactly(age)), (value, age));
+        for &(thread, instruction, pick, place) in &program.steps {
+            let ran = pruned.run(thread, instruction, pick, place);
+            prop_assert_eq!(repeat(&mut whole, thread, instruction, ran), ran);
             pruned.prune();
         }
         assert_accepted(whole);
@@ -119,14 +129,31 @@ proptest! {
     #[test]
     fn sampling_reaches_exactly_the_allowed_stores(program in program(24, &[2, 3, 4])) {
         let mut machine = program.machine(Prune::Conservative, 1);
-        for &(thread, instruction, pick) in &program.steps {
-            machine.run(thread, instruction, pick);
+        for &(thread, instruction, pick, place) in &program.steps {
+            machine.run(thread, instruction, pick, place);
         }
         let (thread, load) = (ThreadId(1), Instruction::Load(LocationId(0), Order::Relaxed));
-        let sample = |pick| machine.clone().run(thread, load, pick).1;
+        let sample = |pick| machine.clone().run(thread, load, pick, Place::Last).age;
         let sampled: BTreeSet<Age> = (0..256).map(|share| sample(Pick::Uniform(share << 24))).collect();
         prop_assert_eq!(Some(&sample(Pick::Oldest)), sampled.last());
-        prop_assert_eq!(sampled, choices(&machine, thread, load));
+        prop_assert_eq!(sampled, choices(&machine, thread, load).iter().map(|ran| ran.age).collect());
+    }
+
+    /// The machine that never makes anything visible must allow each step too.
+    #[test]
+    fn making_stores_visible_only_rules_executions_out(program in program(200, &[2, 3, 5]), period in 1..30usize) {
+        let mut whole = program.machine(Prune::Conservative, 1);
+        let (mut timed, mut mark) = (whole.clone(), 0);
+        for (count, &(thread, instruction, pick, place)) in program.steps.iter().enumerate() {
+            let ran = timed.run(thread, instruction, pick, place);
+            prop_assert_eq!(repeat(&mut whole, thread, instruction, ran), ran);
+            if count % period == 0 {
+                timed.memory.make_visible(mark);
+                mark = timed.memory.time();
+                timed.prune();
+            }
+        }
+        assert_accepted(timed);
     }
 }
 
@@ -139,6 +166,7 @@ fn a_thread_blocked_in_a_join_does_not_hold_pruning_back() {
             ThreadId(1 + turn % 2),
             Instruction::Add(LocationId(0), Order::AcqRel, 1),
             Pick::Newest,
+            Place::Last,
         );
     }
     assert_eq!(machine.prune(), 2 + (LOCATIONS - 1));
@@ -152,6 +180,7 @@ fn the_window_bounds_threads_that_never_synchronise() {
             ThreadId(1 + turn % 3),
             Instruction::Store(LocationId(0), Order::Relaxed, 1),
             Pick::Newest,
+            Place::Last,
         );
         assert!(machine.prune() <= 12 + (LOCATIONS - 1));
     }
