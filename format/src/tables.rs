@@ -22,6 +22,8 @@ pub struct Header {
     pub changes: Vec<Change>,
     /// Which of the execution's processes this is, unless it is the first.
     pub process: Option<Process>,
+    /// ThreadSanitizer's options and suppressions, as the program had them.
+    pub sanitizer: crate::sanitizer::Setup,
 }
 
 /// A process that the first one of an execution started, directly or not. Its trace holds what it did

@@ -78,6 +78,12 @@ impl CallStack {
         (self.0.intact, self.0.changed) = (0, true);
     }
 
+    /// Exchanges the calls with another stack's, as the thread moves to that one.
+    pub fn swap_frames(&mut self, other: &mut Self) {
+        std::mem::swap(&mut self.0.frames, &mut other.0.frames);
+        (self.0.intact, self.0.changed) = (0, true);
+    }
+
     /// Puts the next new frame on the record.
     pub fn record_call(&mut self) -> Option<Pc> {
         let pc = self.0.frames.get(self.0.recorded.len())?.returns_to;

@@ -149,6 +149,9 @@ impl Execution {
     /// Ends the trace of a program that is exiting.
     pub fn exited(&mut self, status: i32, site: Option<Pc>) {
         let status = status & 0xFF;
+        if status == 0 {
+            self.notice_leaked_threads();
+        }
         let threads = if status == 0 { Vec::new() } else { self.thread_states(site.as_slice()) };
         self.end_trace(Outcome::Exited { status }, threads);
         self.thread().pins += 1;

@@ -66,6 +66,13 @@ impl Entry {
         Some(Self { caller })
     }
 
+    /// Like [`Self::new`], for a call that libraries make as they are loaded. It does not start the
+    /// runtime, or their constructors would run again in each execution.
+    #[inline(always)]
+    pub fn if_started() -> Option<Self> {
+        if Phase::now() == Phase::Unstarted { None } else { Self::new() }
+    }
+
     #[cold]
     fn prepare() -> bool {
         match Phase::now() {

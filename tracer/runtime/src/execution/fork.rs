@@ -50,6 +50,10 @@ impl Execution {
         self.used_volatile = false;
         self.clock = self.clock.forked();
         self.stall = Default::default();
+        forget((take(&mut self.joins), take(&mut self.nestings), take(&mut self.descriptor_uses)));
+        self.thread().held.clear();
+        self.annotations.is_declared = false;
+        self.annotations.unrecorded_locks.clear();
         self.modules.forget_recorded();
         self.calls.forget_recorded();
         self.filter.forget();

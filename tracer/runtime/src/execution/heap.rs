@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use c11trace_format::{Op, Pc, Span, options};
 use c11trace_model::Rng;
 
-use super::Execution;
+use super::Entry;
 use crate::platform::global::Local;
 use crate::platform::pointer::Ptr;
 use crate::platform::region::{Region, class_of, layout};
@@ -133,15 +133,23 @@ pub fn free(block: u64) {
     });
 }
 
-impl Execution {
+impl Entry {
+    /// The program's own allocations write their blocks, as the objects there begin to live only then.
     pub fn allocated(&mut self, pc: Pc, span: Span) {
         self.end_locations(span);
+        self.end_benign_races(span);
         self.filter.forget();
         self.record(pc, Op::Alloc(span));
+        // What a lone thread does happens before all that later ones do.
+        if self.threads.live > 1 && !self.ignores_access(true) && self.program_site().is_some() {
+            self.record(pc, Op::Write(span));
+        }
     }
 
     pub fn freed(&mut self, pc: Pc, span: Span, library: bool) {
         self.filter.forget();
-        self.record(pc, Op::Free { span, library });
+        if !self.ignores_access(true) {
+            self.record(pc, Op::Free { span, library });
+        }
     }
 }

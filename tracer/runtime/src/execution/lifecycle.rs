@@ -12,6 +12,8 @@ pub struct Lifecycle {
     pub result: u64,
     /// Whether it is unwinding from `pthread_exit` or a cancellation.
     pub exiting: bool,
+    /// Whether its routine is over, and only its destructors are left.
+    pub has_finished: bool,
     /// Remembers the C library's chain of cleanup handlers as it was at the start.
     pub first_cleanup: CleanupBuffer,
 }

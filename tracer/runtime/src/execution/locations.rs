@@ -138,6 +138,7 @@ impl Execution {
     /// The same, for memory that the program asked for at `pc`.
     pub fn mapped(&mut self, pc: Pc, span: Span) {
         self.end_locations(span);
+        self.end_benign_races(span);
         self.filter.forget();
         self.note(pc, Op::Fresh(span));
     }

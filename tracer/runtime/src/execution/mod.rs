@@ -6,13 +6,16 @@
 mod atomics;
 mod calls;
 pub mod cpu_time;
+mod descriptor_uses;
 pub mod descriptors;
 mod ending;
 mod entry;
 pub mod external;
 mod fork;
 pub mod heap;
+mod held_locks;
 mod hidden_hang;
+pub mod ignoring;
 pub mod lifecycle;
 mod limits;
 mod livelock;
@@ -20,6 +23,7 @@ mod location_table;
 mod locations;
 mod loopback;
 mod modules;
+pub mod notices;
 mod objects;
 mod plain;
 pub mod processes;
@@ -68,6 +72,10 @@ pub struct Execution {
     pub signals: signals::Signals,
     pub modules: Modules,
     pub descriptors: descriptors::Descriptors,
+    pub descriptor_uses: descriptor_uses::DescriptorUses,
+    pub annotations: ignoring::Annotations,
+    pub joins: notices::Joins,
+    nestings: held_locks::Nestings,
     pub keys: thread_locals::Keys,
     /// Whether exceptions are libc++abi's and not libstdc++'s, once that has been looked up.
     pub has_libcxxabi: Option<bool>,
@@ -143,6 +151,10 @@ impl Execution {
             signals: setup.signals,
             modules: setup.modules,
             descriptors: descriptors::Descriptors::default(),
+            descriptor_uses: descriptor_uses::DescriptorUses::default(),
+            annotations: ignoring::Annotations::default(),
+            joins: notices::Joins::default(),
+            nestings: held_locks::Nestings::default(),
             keys: thread_locals::Keys::default(),
             has_libcxxabi: None,
             rng,

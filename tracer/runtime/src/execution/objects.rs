@@ -2,7 +2,7 @@
 //!
 //! Whether a lock is held is kept in the program's own memory, where initialising it resets it.
 
-use c11trace_format::{ObjectId, Op, Pc, ThreadId, Value, limits};
+use c11trace_format::{EventId, ObjectId, Op, Pc, ThreadId, Value, limits};
 use c11trace_model::Clock;
 use rustc_hash::FxHashMap;
 
@@ -41,6 +41,16 @@ impl Key {
         Self::other(5, number as u64)
     }
 
+    /// A fiber of the program's own.
+    pub fn fiber(handle: u64) -> Self {
+        Self::other(16, handle)
+    }
+
+    /// The writers or the readers of a lock that the program has annotated.
+    pub fn annotated(address: u64, readers: bool) -> Self {
+        Self::other(17 + u64::from(readers), address)
+    }
+
     /// Every socket whose other end is not known.
     pub const NETWORK: Self = Self::other(6, 0);
     /// The queue of threads that wait for descriptors, signals or child processes.
@@ -52,7 +62,7 @@ impl Key {
 
     /// The address in it, or 0.
     pub fn address(self) -> u64 {
-        if self.0 >> Self::KIND <= 1 { self.0 % limits::ADDRESSES } else { 0 }
+        if matches!(self.0 >> Self::KIND, 0 | 1 | 17 | 18) { self.0 % limits::ADDRESSES } else { 0 }
     }
 }
 
@@ -61,6 +71,7 @@ struct Object {
     released: Clock,
     /// For the report of a deadlock.
     holders: Vec<ThreadId>,
+    started: EventId,
 }
 
 #[derive(Default)]
@@ -73,6 +84,11 @@ pub struct Objects {
 impl Objects {
     pub fn holders(&self, key: Key) -> &[ThreadId] {
         self.ids.get(&key).map_or(&[], |id| &self.list[id.0 as usize].holders)
+    }
+
+    /// An object's number, and the event that started it.
+    pub(super) fn origin(&self, key: Key) -> Option<(ObjectId, EventId)> {
+        self.ids.get(&key).map(|&id| (id, self.list[id.0 as usize].started))
     }
 
     /// Forgets an object. Its next use starts it afresh.
@@ -100,6 +116,7 @@ impl Execution {
             self.abandon(format!("the program has over {} locks and the like", limits::CELLS));
         }
         self.note_for(self.me, Op::Object { object, address: Value(key.address()) });
+        self.objects.list[object.0 as usize].started = self.recorder.last_event();
         object
     }
 
@@ -112,8 +129,16 @@ impl Execution {
     pub fn acquire(&mut self, pc: Pc, key: Key) {
         if let Some(&object) = self.objects.ids.get(&key) {
             self.memory.acquire(self.me, &self.objects.list[object.0 as usize].released);
-            self.note(pc, Op::Acquire { object });
+            if !self.ignores_sync() {
+                self.note(pc, Op::Acquire { object });
+            }
         }
+    }
+
+    /// An acquire that is an event even if nothing has been released, as it takes a lock.
+    pub fn acquire_as_holder(&mut self, pc: Pc, key: Key) {
+        self.object_id(key);
+        self.acquire(pc, key);
     }
 
     /// The same for a thread that is blocked.
@@ -126,7 +151,9 @@ impl Execution {
     /// Adds the running thread's past to the object.
     pub fn release(&mut self, pc: Pc, key: Key) {
         let object = self.publish(key);
-        self.note(pc, Op::Release { object });
+        if !self.ignores_sync() {
+            self.note(pc, Op::Release { object });
+        }
     }
 
     /// An acquire that takes a lock which no thread holds.
@@ -134,13 +161,18 @@ impl Execution {
     pub fn lock(&mut self, pc: Pc, key: Key) {
         let object = self.object_id(key);
         self.memory.acquire(self.me, &self.objects.list[object.0 as usize].released);
+        if self.ignores_sync() {
+            return self.annotations.unrecorded_locks.push(key);
+        }
         self.record(pc, Op::Lock { object });
     }
 
     #[inline(always)]
     pub fn unlock(&mut self, pc: Pc, key: Key) {
         let object = self.publish(key);
-        self.record(pc, Op::Unlock { object });
+        if !self.ignores_unlock(key) {
+            self.record(pc, Op::Unlock { object });
+        }
     }
 
     #[inline(always)]

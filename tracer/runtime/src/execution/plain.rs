@@ -3,6 +3,7 @@
 use c11trace_format::{Op, Pc, Span, limits};
 
 use super::{Entry, Execution};
+use crate::platform::pointer::Ptr;
 
 /// Ranges up to this size are noted in the filter. Longer ones are seldom repeated byte by byte.
 const NOTED: u64 = 64;
@@ -67,6 +68,16 @@ impl Entry {
         }
     }
 
+    /// The same for one value that a call takes in, unless the pointer is null.
+    pub fn reads<T>(&mut self, place: Ptr<T>) {
+        self.access_for_program(place.span(usize::from(!place.is_null())), false);
+    }
+
+    /// The same for one that it gives out.
+    pub fn writes<T>(&mut self, place: Ptr<T>) {
+        self.access_for_program(place.span(usize::from(!place.is_null())), true);
+    }
+
     #[cold]
     fn probe(&mut self, span: Span) {
         let probe = &mut self.spin_probe;
@@ -114,16 +125,27 @@ impl Execution {
         if span.end() > limits::ADDRESSES {
             return;
         }
-        if !write {
-            return self.record(pc, Op::Read(span));
-        }
-        if self.modules.is_exempt(span) {
+        if write && self.modules.is_exempt(span) {
             return;
         }
         // Temporaries are written even by a loop that only waits.
-        if !self.threads[self.me].stack.contains(&{ span.address }) {
+        if write && !self.threads[self.me].stack.contains(&{ span.address }) {
             self.scheduler.progress();
         }
-        self.record(pc, Op::Write(span));
+        if self.annotations.is_ignoring {
+            self.record_unless_ignored(pc, span, write);
+        } else if write {
+            self.record(pc, Op::Write(span));
+        } else {
+            self.record(pc, Op::Read(span));
+        }
+    }
+
+    /// Lets no later access race with those so far.
+    pub fn forget_accesses(&mut self, span: Span) {
+        if span.end() <= limits::ADDRESSES {
+            self.filter.forget();
+            self.note(Pc(0), Op::Fresh(span));
+        }
     }
 }

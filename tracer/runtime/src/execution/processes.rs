@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::control::Plan;
-use c11trace_format::{Header, Options, Process};
+use c11trace_format::{Header, Options, Process, sanitizer};
 use rustc_hash::FxBuildHasher;
 
 use super::sink::Sink;
@@ -47,6 +47,7 @@ pub struct Processes {
     plan: Plan,
     command: Vec<Vec<u8>>,
     paths: Option<TracePaths>,
+    sanitizer: sanitizer::Setup,
     /// Known only to a fork.
     parent: Option<Parent>,
     /// Tells its forks that it waits for other processes with no deadline of its own.
@@ -66,8 +67,14 @@ fn image(name: &str) -> &str {
 }
 
 impl Processes {
-    pub fn new(name: String, plan: Plan, command: Vec<Vec<u8>>, paths: Option<TracePaths>) -> Self {
-        Self { name, plan, command, paths, ..Self::default() }
+    pub fn new(
+        name: String,
+        plan: Plan,
+        command: Vec<Vec<u8>>,
+        paths: Option<TracePaths>,
+        sanitizer: sanitizer::Setup,
+    ) -> Self {
+        Self { name, plan, command, paths, sanitizer, ..Self::default() }
     }
 
     pub fn is_first(&self) -> bool {
@@ -105,6 +112,7 @@ impl Processes {
             command: self.command.clone(),
             changes: self.own_plan().changes,
             process: (!self.is_first()).then(process),
+            sanitizer: self.sanitizer.clone(),
         }
     }
 
@@ -139,9 +147,9 @@ impl Processes {
 
     /// Becomes the fork that was prepared, and gives the place for its trace.
     pub(super) fn become_fork(&mut self, parent: c_int) -> Option<Sink> {
-        let Self { name, plan, command, paths, forks, only_waits, next_sink, .. } =
+        let Self { name, plan, command, paths, sanitizer, forks, only_waits, next_sink, .. } =
             std::mem::take(self);
-        *self = Self::new(format!("{name}+{forks}"), plan, command, paths);
+        *self = Self::new(format!("{name}+{forks}"), plan, command, paths, sanitizer);
         self.parent = only_waits.map(|only_waits| Parent { id: parent, only_waits });
         next_sink
     }

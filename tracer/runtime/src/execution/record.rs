@@ -3,7 +3,7 @@
 use std::io;
 
 use c11trace_format::control::Plan;
-use c11trace_format::{Encoder, Event, Op, Outcome, Pc, ThreadId, Writer, limits};
+use c11trace_format::{Encoder, Event, EventId, Op, Outcome, Pc, ThreadId, Writer, limits};
 
 use super::sink::{Sink, Target};
 use super::{Entry, Execution};
@@ -44,6 +44,12 @@ impl Recorder {
     /// The events that are not written out yet.
     pub fn chunk(&self) -> Vec<Event> {
         self.encoder.decoded()
+    }
+
+    /// The number of the event that was recorded last.
+    #[inline(always)]
+    pub fn last_event(&self) -> EventId {
+        EventId((self.written as u32 + self.encoder.events()).saturating_sub(1))
     }
 
     pub fn is_past_last_event(&self) -> bool {

@@ -12,6 +12,8 @@ use c11trace_format::{Op, Pc, Span, ThreadId, limits};
 use rustc_hash::FxHashMap;
 
 use super::calls::CallStack;
+use super::held_locks::Hold;
+use super::ignoring::Regions;
 use super::lifecycle::{Cancellation, Lifecycle};
 use super::signals::ThreadSignals;
 use super::thread_locals::ThreadLocals;
@@ -53,6 +55,11 @@ pub struct Thread {
     pub lifecycle: Lifecycle,
     pub cancellation: Cancellation,
     pub locals: ThreadLocals,
+    /// Its locks, the outermost first.
+    pub held: Vec<Hold>,
+    pub regions: Regions,
+    /// The handle of the program's own fiber that it runs, or 0 before one is asked for.
+    pub annotated_fiber: u64,
     /// The robust mutexes that it holds.
     pub robust_mutexes: Vec<Ptr>,
     /// Values of over 16 bytes that its pending atomic operation has in hand.
@@ -119,6 +126,11 @@ impl Threads {
 
     pub fn with_id(&self, id: i32) -> Option<ThreadId> {
         self.living().find(|&thread| self[thread].id == id)
+    }
+
+    /// Every slot, those of ended threads too.
+    pub fn slots(&self) -> impl Iterator<Item = ThreadId> {
+        (0..self.slots.len() as u16).map(ThreadId)
     }
 
     pub fn living(&self) -> impl Iterator<Item = ThreadId> {

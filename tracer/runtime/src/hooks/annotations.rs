@@ -1,10 +1,12 @@
-//! ThreadSanitizer's annotations, which a library calls if it finds that sanitizer's feature test on.
+//! ThreadSanitizer's annotations of ordering and of accesses. They are believed.
 //!
-//! Those that state an ordering are believed. Those that only describe a lock are not needed, since
-//! the lock's own atomics are modelled.
+//! `docs/reference/threadsanitizer.md` lists them, with those that do nothing here.
 
 use std::ffi::c_int;
 
+use c11trace_format::{Pc, Span};
+
+use crate::execution::ignoring::Regions;
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
@@ -14,6 +16,80 @@ fn order(address: u64, release: bool) {
     if release { rt.release(pc, key) } else { rt.acquire(pc, key) }
 }
 
+/// Enters regions by a `change` of 1, or leaves them by -1.
+pub fn nest(rt: &mut Entry, change: i32, depth: fn(&mut Regions) -> &mut u32) {
+    let depth = depth(&mut rt.thread().regions);
+    *depth = depth.saturating_add_signed(change);
+    rt.update_ignoring();
+}
+
+fn hide(change: impl FnOnce(&mut Entry)) {
+    let Some(mut rt) = Entry::new() else { return };
+    let pc = rt.site();
+    rt.declare_ignoring(pc);
+    change(&mut rt);
+    rt.update_ignoring();
+}
+
+fn ignore(change: i32, reads: bool, writes: bool) {
+    hide(|rt| {
+        nest(rt, change * i32::from(reads), |regions| &mut regions.reads);
+        nest(rt, change * i32::from(writes), |regions| &mut regions.writes);
+    });
+}
+
+fn ignore_sync(change: i32) {
+    if let Some(mut rt) = Entry::new() {
+        nest(&mut rt, change, |regions| &mut regions.sync);
+    }
+}
+
+fn allow_races(span: Span) {
+    hide(|rt| {
+        if !rt.annotations.benign.contains(&span) {
+            rt.annotations.benign.push(span);
+        }
+    });
+}
+
+/// An access that is made on behalf of the code at `pc`, or of the caller if that is 0.
+fn access(span: Span, pc: u64, write: bool) {
+    if let Some(mut rt) = Entry::new() {
+        let pc = if pc == 0 { rt.site() } else { Pc(pc) };
+        rt.plain_range(pc, span, write);
+    }
+}
+
+macro_rules! accesses_at {
+    ($($size:literal)*) => {$(
+        hook! {
+            [concat!("__tsan_read", $size, "_pc")] fn(address: u64, pc: u64) {
+                access(Span::new(address, $size), pc, false);
+            }
+            [concat!("__tsan_write", $size, "_pc")] fn(address: u64, pc: u64) {
+                access(Span::new(address, $size), pc, true);
+            }
+        }
+    )*};
+}
+accesses_at!(1 2 4 8 16);
+
+macro_rules! unaligned {
+    ($($bits:literal $type:ty),*) => {$(
+        hook! {
+            [concat!("__sanitizer_unaligned_load", $bits)] fn(place: Ptr<$type>) -> $type {
+                access(place.span(1), 0, false);
+                place.read()
+            }
+            [concat!("__sanitizer_unaligned_store", $bits)] fn(place: Ptr<$type>, value: $type) {
+                access(place.span(1), 0, true);
+                place.write(value);
+            }
+        }
+    )*};
+}
+unaligned!(16 u16, 32 u32, 64 u64);
+
 hook! {
     ["__tsan_acquire"] fn(address: u64) {
         order(address, false);
@@ -21,20 +97,95 @@ hook! {
     ["__tsan_release"] fn(address: u64) {
         order(address, true);
     }
-    ["AnnotateHappensAfter"] fn(_file: Ptr, _line: c_int, address: u64) {
+    ["AnnotateHappensAfter", "WTFAnnotateHappensAfter"] fn(_file: Ptr, _line: c_int, address: u64) {
         order(address, false);
     }
-    ["AnnotateHappensBefore"] fn(_file: Ptr, _line: c_int, address: u64) {
+    ["AnnotateHappensBefore", "WTFAnnotateHappensBefore"] fn(_file: Ptr, _line: c_int, address: u64) {
         order(address, true);
     }
+
+    ["AnnotateIgnoreReadsBegin"] fn() {
+        ignore(1, true, false);
+    }
+    ["AnnotateIgnoreReadsEnd"] fn() {
+        ignore(-1, true, false);
+    }
+    ["AnnotateIgnoreWritesBegin"] fn() {
+        ignore(1, false, true);
+    }
+    ["AnnotateIgnoreWritesEnd"] fn() {
+        ignore(-1, false, true);
+    }
+    ["__tsan_ignore_thread_begin"] fn() {
+        ignore(1, true, true);
+    }
+    ["__tsan_ignore_thread_end"] fn() {
+        ignore(-1, true, true);
+    }
+    ["AnnotateIgnoreSyncBegin"] fn() {
+        ignore_sync(1);
+    }
+    ["AnnotateIgnoreSyncEnd"] fn() {
+        ignore_sync(-1);
+    }
+    ["AnnotateEnableRaceDetection"] fn(_file: Ptr, _line: c_int, enable: c_int) {
+        hide(|rt| rt.annotations.ignores_everything = enable == 0);
+    }
+    /// Programs declare the size with 32 bits or with 64.
+    ["AnnotateBenignRaceSized", "WTFAnnotateBenignRaceSized"] fn(_file: Ptr, _line: c_int, address: u64, size: u32) {
+        allow_races(Span::new(address, size.into()));
+    }
+    ["AnnotateBenignRace"] fn(_file: Ptr, _line: c_int, address: u64) {
+        allow_races(Span::new(address, 1));
+    }
+    /// The bytes keep their values, so atomics there keep their stores.
+    ["AnnotateNewMemory"] fn(_file: Ptr, _line: c_int, address: u64, size: u64) {
+        if let Some(mut rt) = Entry::new() {
+            rt.forget_accesses(Span::new(address, size));
+        }
+    }
+    ["AnnotateThreadName"] fn(_file: Ptr, _line: c_int, name: Ptr) {
+        if let Some(mut rt) = Entry::new() {
+            rt.thread().name = name.text();
+        }
+    }
+
+    ["__tsan_read_range_pc"] fn(address: u64, size: u64, pc: u64) {
+        access(Span::new(address, size), pc, false);
+    }
+    ["__tsan_write_range_pc"] fn(address: u64, size: u64, pc: u64) {
+        access(Span::new(address, size), pc, true);
+    }
+    ["__tsan_external_read"] fn(address: u64, pc: u64) {
+        access(Span::new(address, 1), pc, false);
+    }
+    ["__tsan_external_write"] fn(address: u64, pc: u64) {
+        access(Span::new(address, 1), pc, true);
+    }
+    ["__tsan_external_register_tag"] fn() -> u64 {
+        Entry::new().map_or(0, |mut rt| super::fibers::new_handle(&mut rt))
+    }
+
+    ["ValgrindSlowdown"] fn() -> f64 {
+        1.0
+    }
+    ["ThreadSanitizerQuery"] fn(query: Ptr) -> Ptr {
+        let is_true = Entry::new().is_some_and(|_in_runtime| query.c_bytes() == b"pure_happens_before");
+        Ptr::of_c_str(if is_true { c"1" } else { c"0" })
+    }
     [
-        "__tsan_mutex_create", "__tsan_mutex_destroy", "__tsan_mutex_pre_lock", "__tsan_mutex_post_lock",
-        "__tsan_mutex_pre_unlock", "__tsan_mutex_post_unlock", "__tsan_mutex_pre_signal",
-        "__tsan_mutex_post_signal", "__tsan_mutex_pre_divert", "__tsan_mutex_post_divert",
-        "__tsan_ignore_thread_begin", "__tsan_ignore_thread_end", "AnnotateRWLockCreate",
-        "AnnotateRWLockCreateStatic", "AnnotateRWLockDestroy", "AnnotateRWLockAcquired",
-        "AnnotateRWLockReleased", "AnnotateThreadName"
-    ] fn() -> c_int {
+        "RunningOnValgrind", "AnnotateCondVarSignal", "AnnotateCondVarSignalAll", "AnnotateCondVarWait",
+        "AnnotateExpectRace", "AnnotateFlushExpectedRaces", "AnnotateFlushState",
+        "AnnotateMemoryIsInitialized", "AnnotateMemoryIsUninitialized", "AnnotateMutexIsNotPHB",
+        "AnnotateMutexIsUsedAsCondVar", "AnnotateNoOp", "AnnotatePCQCreate", "AnnotatePCQDestroy",
+        "AnnotatePCQGet", "AnnotatePCQPut", "AnnotatePublishMemoryRange", "AnnotateUnpublishMemoryRange",
+        "AnnotateTraceMemory", "__tsan_flush_memory", "__tsan_on_thread_idle", "__tsan_set_fiber_name",
+        "__tsan_external_register_header", "__tsan_external_assign_tag", "__tsan_get_current_report",
+        "__tsan_get_report_data", "__tsan_get_report_stack", "__tsan_get_report_mop",
+        "__tsan_get_report_loc", "__tsan_get_report_mutex", "__tsan_get_report_thread",
+        "__tsan_get_report_unique_tid", "__sanitizer_set_report_path", "__sanitizer_set_report_fd",
+        "__sanitizer_set_death_callback", "__sanitizer_print_stack_trace", "__sanitizer_sandbox_on_notify"
+    ] fn() -> u64 {
         0
     }
 }

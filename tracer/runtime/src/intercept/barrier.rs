@@ -3,6 +3,7 @@
 
 use std::ffi::c_int;
 
+use super::lifetime;
 use crate::execution::wait::WaitKind;
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -27,17 +28,19 @@ intercept! {
         }
         rt.objects.end(Key::beside(barrier.address()));
         barrier.write(Barrier { count });
+        lifetime::initialised(rt, barrier);
         0
     }
 
-    fn pthread_barrier_destroy(_rt, _barrier: Ptr<Barrier>) -> c_int {
+    fn pthread_barrier_destroy(rt, barrier: Ptr<Barrier>) -> c_int {
+        lifetime::destroy(rt, barrier);
         0
     }
 
     fn pthread_barrier_wait(rt, barrier: Ptr<Barrier>) -> c_int {
         rt.sync_step(barrier.address());
         let (queue, round, me, pc) = (Key::at(barrier.address()), Key::beside(barrier.address()), rt.me, rt.site());
-        rt.access_for_program(barrier.span(1), false);
+        lifetime::used(rt, barrier);
         rt.release(pc, round);
         rt.scheduler.progress();
         rt.holders_mut(round).push(me);

@@ -8,7 +8,7 @@ use super::condition::{self, Condition};
 use super::keys;
 use super::mutex::{self, Mutex};
 use super::thread;
-use super::{Limit, once, status, time};
+use super::{Limit, lifetime, once, status, time};
 use crate::execution::lifecycle::Routine;
 use crate::execution::thread_locals::Destructor;
 use crate::platform::pointer::Ptr;
@@ -58,6 +58,16 @@ intercept! {
         }
     }
 
+    fn mtx_init(rt, mutex: Ptr<Mutex>, kind: c_int) -> c_int {
+        let outcome = real!("mtx_init", extern "C" fn(Ptr<Mutex>, c_int) -> c_int)(mutex, kind);
+        lifetime::initialised(rt, mutex);
+        outcome
+    }
+
+    fn mtx_destroy(rt, mutex: Ptr<Mutex>) {
+        mutex::destroy(rt, mutex);
+    }
+
     fn mtx_lock(rt, mutex: Ptr<Mutex>) -> c_int {
         outcome(mutex::lock_within(rt, mutex, Limit::Never))
     }
@@ -78,7 +88,9 @@ intercept! {
         outcome(condition::pthread_cond_init(rt, condition, Ptr::NULL))
     }
 
-    fn cnd_destroy(_rt, _condition: Ptr<Condition>) {}
+    fn cnd_destroy(rt, condition: Ptr<Condition>) {
+        condition::pthread_cond_destroy(rt, condition);
+    }
 
     fn cnd_wait(rt, condition: Ptr<Condition>, mutex: Ptr<Mutex>) -> c_int {
         outcome(status(condition::wait(rt, condition, mutex, Limit::Never)))

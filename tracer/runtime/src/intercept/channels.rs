@@ -14,6 +14,7 @@ use crate::platform::sys::{self, error, syscall, to_int};
 fn made_pair(rt: &mut Entry, ends: Ptr<[c_int; 2]>, result: isize) -> c_int {
     if result == 0 {
         rt.access_for_program(ends.span(1), true);
+        ends.read().into_iter().for_each(|end| rt.descriptor_uses.retire(end));
         let [a, b] = ends.read().map(|end| status_of(end).st_ino);
         rt.descriptors.peers.extend([(a, b), (b, a)]);
     }
@@ -23,6 +24,7 @@ fn made_pair(rt: &mut Entry, ends: Ptr<[c_int; 2]>, result: isize) -> c_int {
 pub fn made(rt: &mut Entry, kind: Anonymous, result: isize) -> c_int {
     if result >= 0 {
         rt.objects.end(Key::descriptor(result as c_int));
+        rt.descriptor_uses.retire(result as c_int);
         rt.descriptors.anonymous.insert(result as c_int, kind);
     }
     to_int(result)
@@ -30,7 +32,6 @@ pub fn made(rt: &mut Entry, kind: Anonymous, result: isize) -> c_int {
 
 /// The other end sees a close, or a shutdown, as the end of the data.
 fn hang_up(rt: &mut Entry, descriptor: c_int, call: impl FnOnce(&mut Entry) -> isize) -> c_int {
-    rt.sync_step(0);
     let (channel, pc) = (rt.channel(descriptor), rt.site());
     if channel.local {
         rt.release(pc, channel.outgoing);
@@ -67,12 +68,15 @@ intercept! {
             return to_int(error(libc::EINVAL));
         };
         let left = deadline.map_or(0, |deadline| deadline.saturating_sub(rt.clock.now()).max(1));
+        rt.writes(current);
         current.set(itimerspec { it_value: sys::timespec(left), it_interval: sys::timespec(period) });
         0
     }
 
     fn timerfd_settime(rt, descriptor: c_int, flags: c_int, new: Ptr<itimerspec>, old: Ptr<itimerspec>) -> c_int {
         rt.sync_step(0);
+        rt.use_descriptor(descriptor);
+        rt.reads(new);
         let new = new.read();
         let (Some(&Anonymous::Timer { clock, .. }), Some(first), Some(period)) =
             (rt.descriptors.anonymous.get(&descriptor), nanoseconds(new.it_value), nanoseconds(new.it_interval))
@@ -92,6 +96,8 @@ intercept! {
     }
 
     pub fn close(rt, descriptor: c_int) -> c_int {
+        rt.sync_step(0);
+        rt.close_descriptor(descriptor);
         hang_up(rt, descriptor, |rt| {
             rt.arm_timer(descriptor, None, 0);
             rt.descriptors.loopback.sockets.remove(&descriptor);
@@ -107,6 +113,11 @@ intercept! {
     }
 
     fn shutdown(rt, socket: c_int, how: c_int) -> c_int {
+        rt.sync_step(0);
+        rt.use_descriptor(socket);
+        // This end's own readers and writers see it too.
+        let (pc, own) = (rt.site(), rt.channel(socket).incoming);
+        rt.release(pc, own);
         hang_up(rt, socket, |_| syscall!(SYS_shutdown, socket, how))
     }
 }

@@ -10,7 +10,7 @@ use c11trace_model::Surprise;
 use libc::{clockid_t, timespec};
 
 use super::mutex::{self, Mutex};
-use super::{Limit, refuse_if_shared, status};
+use super::{Limit, lifetime, refuse_if_shared, status};
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -36,7 +36,7 @@ pub fn wait(
     rt.test_cancel();
     let deadline = limit.deadline(rt)?;
     refuse_if_shared(rt, condition.read().shared != 0, "a condition variable");
-    rt.access_for_program(condition.cast::<u8>().span(1), false);
+    lifetime::used(rt, condition);
     mutex::unlock(rt, mutex)?;
     let woke = if rt.scheduler.surprise(Surprise::Wake) {
         let pc = rt.site();
@@ -75,12 +75,12 @@ fn notify(rt: &mut Entry, waiter: ThreadId) -> bool {
 
 fn begin_notifying(rt: &mut Entry, condition: Ptr<Condition>) -> Key {
     rt.sync_step(condition.address());
-    rt.access_for_program(condition.cast::<u8>().span(1), false);
+    lifetime::used(rt, condition);
     Key::at(condition.address())
 }
 
 intercept! {
-    pub fn pthread_cond_init(_rt, condition: Ptr<Condition>, attributes: Ptr) -> c_int {
+    pub fn pthread_cond_init(rt, condition: Ptr<Condition>, attributes: Ptr) -> c_int {
         unsafe extern "C" {
             safe fn pthread_condattr_getclock(attributes: Ptr, clock: &mut clockid_t) -> c_int;
             safe fn pthread_condattr_getpshared(attributes: Ptr, shared: &mut c_int) -> c_int;
@@ -91,10 +91,12 @@ intercept! {
             pthread_condattr_getpshared(attributes, &mut state.shared);
         }
         condition.write(state);
+        lifetime::initialised(rt, condition);
         0
     }
 
-    fn pthread_cond_destroy(_rt, _condition: Ptr<Condition>) -> c_int {
+    pub fn pthread_cond_destroy(rt, condition: Ptr<Condition>) -> c_int {
+        lifetime::destroy(rt, condition);
         0
     }
 

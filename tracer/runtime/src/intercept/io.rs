@@ -3,29 +3,54 @@
 
 use std::ffi::c_int;
 
-use libc::{MSG_DONTWAIT, POLLIN, POLLOUT, iovec, msghdr, pollfd, socklen_t};
+use libc::{MSG_DONTWAIT, POLLIN, POLLOUT, iovec, mmsghdr, msghdr, pollfd, socklen_t, timespec};
 
 use super::time::of_timeval;
 use crate::execution::Entry;
 use crate::execution::descriptors::Channel;
 use crate::execution::external::poll;
+use crate::execution::time::nanoseconds;
 use crate::execution::wait::WakeReason;
 use crate::platform::pointer::{Ptr, Zeroed};
-use crate::platform::sys::{error, syscall, to_int, to_libc};
+use crate::platform::sys::{self, error, syscall, to_int, to_libc};
 
 /// A buffer and its length, laid out as an `iovec`.
 #[derive(Clone, Copy)]
 #[repr(C)]
-struct Piece(Ptr, usize);
+pub struct Piece(Ptr, usize);
 
 const _: () = assert!(size_of::<Piece>() == size_of::<iovec>());
 
-fn pieces_of(list: Ptr<Piece>, count: usize) -> Vec<Piece> {
-    list.to_vec(count.min(libc::UIO_MAXIOV as usize))
+pub fn pieces_of(rt: &mut Entry, list: Ptr<Piece>, count: usize) -> Vec<Piece> {
+    let count = count.min(libc::UIO_MAXIOV as usize);
+    rt.access_for_program(list.span(count), false);
+    list.to_vec(count)
+}
+
+/// A buffer for an address or an option, with its size. A call sets that to the size of the whole
+/// answer, which may not have fitted.
+#[derive(Clone, Copy)]
+pub struct Answer {
+    buffer: Ptr,
+    size: Ptr<socklen_t>,
+    room: socklen_t,
+}
+
+impl Answer {
+    pub fn new(buffer: Ptr, size: Ptr<socklen_t>) -> Self {
+        Self { buffer, size, room: if buffer.is_null() { 0 } else { size.get().unwrap_or(0) } }
+    }
+
+    pub fn written(self, rt: &mut Entry) {
+        if self.room > 0 {
+            rt.writes(self.size);
+            rt.access_for_program(self.buffer.span(self.size.read().min(self.room) as usize), true);
+        }
+    }
 }
 
 /// Takes `bytes` off the front of `pieces`, as accesses by the caller.
-fn consume(rt: &mut Entry, pieces: &mut Vec<Piece>, mut bytes: usize, write: bool) {
+pub fn consume(rt: &mut Entry, pieces: &mut Vec<Piece>, mut bytes: usize, write: bool) {
     pieces.retain_mut(|Piece(start, length)| {
         let used = bytes.min(*length);
         rt.access_for_program(start.span(used), write);
@@ -36,6 +61,19 @@ fn consume(rt: &mut Entry, pieces: &mut Vec<Piece>, mut bytes: usize, write: boo
 
 pub fn is_ready(descriptor: c_int, events: i16) -> bool {
     descriptor < 0 || poll(&mut [pollfd { fd: descriptor, events, revents: 0 }], 0) != 0
+}
+
+fn socket_option<T>(socket: c_int, option: c_int, mut value: T) -> T {
+    let mut size = size_of::<T>() as socklen_t;
+    syscall!(
+        SYS_getsockopt,
+        socket,
+        libc::SOL_SOCKET,
+        option,
+        Ptr::to(&mut value),
+        Ptr::to(&mut size)
+    );
+    value
 }
 
 fn file_flags(descriptor: c_int) -> c_int {
@@ -53,7 +91,8 @@ fn await_ready(
     let mut deadline = None;
     loop {
         rt.test_cancel();
-        if flags & MSG_DONTWAIT != 0
+        if flags & (MSG_DONTWAIT | libc::MSG_ERRQUEUE) != 0
+            || (flags & libc::MSG_OOB != 0 && events == POLLIN)
             || is_ready(descriptor, events)
             || file_flags(descriptor) & libc::O_NONBLOCK != 0
         {
@@ -61,16 +100,7 @@ fn await_ready(
         }
         let deadline = *deadline.get_or_insert_with(|| {
             let option = if events == POLLIN { libc::SO_RCVTIMEO } else { libc::SO_SNDTIMEO };
-            let (mut time, mut size) =
-                (super::time::to_timeval(0), size_of::<libc::timeval>() as socklen_t);
-            syscall!(
-                SYS_getsockopt,
-                descriptor,
-                libc::SOL_SOCKET,
-                option,
-                Ptr::to(&mut time),
-                Ptr::to(&mut size)
-            );
+            let time = socket_option(descriptor, option, super::time::to_timeval(0));
             of_timeval(time).filter(|&time| time > 0).and_then(|time| rt.clock.after(time))
         });
         rt.thread().signals.handled = None;
@@ -90,11 +120,20 @@ fn await_ready(
 
 fn begin(rt: &mut Entry, descriptor: c_int) -> Channel {
     rt.sync_step(0);
+    rt.use_descriptor(descriptor);
     let channel = rt.channel(descriptor);
     if !channel.private {
         rt.external.polled_at = rt.scheduler.steps();
     }
     channel
+}
+
+/// A call that fails for good may have seen another thread's `shutdown`.
+fn failed(rt: &mut Entry, channel: Channel, why: isize) {
+    if ![libc::EAGAIN, libc::EINTR, libc::EBADF].map(error).contains(&why) {
+        let pc = rt.site();
+        rt.acquire(pc, channel.incoming);
+    }
 }
 
 /// `call` reads into the pieces that it is given.
@@ -112,6 +151,7 @@ fn take_in(
             if is_empty { Ok(()) } else { await_ready(rt, descriptor, POLLIN, channel, flags) };
         let result = ready.map_or_else(|why| why, |()| rt.in_program(|| call(&mut pieces)));
         if result < 0 {
+            failed(rt, channel, result);
             return if total > 0 { total } else { result };
         }
         total += result;
@@ -124,6 +164,8 @@ fn take_in(
         if flags & (libc::MSG_WAITALL | libc::MSG_PEEK) != libc::MSG_WAITALL
             || result == 0
             || pieces.is_empty()
+            // Other kinds of socket give one message to a call.
+            || socket_option(descriptor, libc::SO_TYPE, 0) != libc::SOCK_STREAM
         {
             return total;
         }
@@ -173,6 +215,7 @@ fn give_out(
             let Err(why) = await_ready(rt, descriptor, POLLOUT, channel, 0) else { continue };
             result = why;
         }
+        failed(rt, channel, result);
         rt.collect_signals();
         rt.take_signals();
         return if total > 0 { total } else { result };
@@ -195,8 +238,45 @@ fn with_pieces(message: msghdr, pieces: &mut [Piece]) -> msghdr {
     msghdr { msg_iov: pieces.as_mut_ptr().cast(), msg_iovlen: pieces.len(), ..message }
 }
 
-fn pieces_in(message: msghdr) -> Vec<Piece> {
-    pieces_of(Ptr::at(message.msg_iov as u64), message.msg_iovlen)
+fn pieces_in(rt: &mut Entry, message: msghdr) -> Vec<Piece> {
+    pieces_of(rt, Ptr::at(message.msg_iov as u64), message.msg_iovlen)
+}
+
+/// A message's address and control data.
+fn beside_data(rt: &mut Entry, message: msghdr, write: bool) {
+    let name = (message.msg_name, message.msg_namelen as usize);
+    for (start, size) in [name, (message.msg_control, message.msg_controllen)] {
+        if !start.is_null() {
+            rt.access_for_program(Ptr::<u8>::at(start as u64).span(size), write);
+        }
+    }
+}
+
+/// `transfer` gives a message's length, and whether to go on. An error counts only for the first.
+fn each_message(
+    rt: &mut Entry,
+    messages: Ptr<mmsghdr>,
+    count: u32,
+    mut transfer: impl FnMut(&mut Entry, Ptr<msghdr>) -> (isize, bool),
+) -> c_int {
+    let count = count.min(libc::UIO_MAXIOV as u32) as c_int;
+    for done in 0..count {
+        let (message, errno) = (messages.add(done as usize), sys::errno().read());
+        let (length, goes_on) = transfer(rt, message.cast());
+        if length < 0 && done == 0 {
+            return -1;
+        } else if length < 0 {
+            sys::errno().write(errno);
+            return done;
+        }
+        let length_field = message.field(std::mem::offset_of!(mmsghdr, msg_len));
+        rt.writes(length_field);
+        length_field.write(length as u32);
+        if !goes_on {
+            return done + 1;
+        }
+    }
+    count
 }
 
 intercept! {
@@ -205,7 +285,8 @@ intercept! {
     }
 
     fn readv(rt, descriptor: c_int, list: Ptr<Piece>, count: u32) -> isize {
-        read_pieces(rt, descriptor, pieces_of(list, count as usize))
+        let pieces = pieces_of(rt, list, count as usize);
+        read_pieces(rt, descriptor, pieces)
     }
 
     pub fn write(rt, descriptor: c_int, buffer: Ptr, size: usize) -> isize {
@@ -213,7 +294,8 @@ intercept! {
     }
 
     fn writev(rt, descriptor: c_int, list: Ptr<Piece>, count: u32) -> isize {
-        write_pieces(rt, descriptor, pieces_of(list, count as usize))
+        let pieces = pieces_of(rt, list, count as usize);
+        write_pieces(rt, descriptor, pieces)
     }
 
     fn eventfd_read(rt, descriptor: c_int, count: Ptr) -> c_int {
@@ -230,17 +312,48 @@ intercept! {
 
     fn recvfrom(rt, socket: c_int, buffer: Ptr, size: usize, flags: c_int, from: Ptr, from_size: Ptr) -> isize {
         let call = |pieces: &mut [Piece]| syscall!(SYS_recvfrom, socket, pieces[0].0, pieces[0].1, flags & !libc::MSG_WAITALL, from, from_size);
-        to_libc(take_in(rt, socket, flags, vec![Piece(buffer, size)], call))
+        let sender = Answer::new(from, from_size.cast());
+        let result = take_in(rt, socket, flags, vec![Piece(buffer, size)], call);
+        if result >= 0 {
+            sender.written(rt);
+        }
+        to_libc(result)
     }
 
     fn recvmsg(rt, socket: c_int, message: Ptr<msghdr>, flags: c_int) -> isize {
         let given = message.read();
-        to_libc(take_in(rt, socket, flags, pieces_in(given), |pieces| {
+        let pieces = pieces_in(rt, given);
+        let result = take_in(rt, socket, flags, pieces, |pieces| {
             let mut own = with_pieces(given, pieces);
             let result = syscall!(SYS_recvmsg, socket, Ptr::to(&mut own), flags & !libc::MSG_WAITALL);
             message.write(msghdr { msg_iov: given.msg_iov, msg_iovlen: given.msg_iovlen, ..own });
             result
-        }))
+        });
+        if result >= 0 {
+            let got = message.read();
+            rt.writes(message.field::<c_int>(std::mem::offset_of!(msghdr, msg_flags)));
+            beside_data(rt, msghdr { msg_namelen: got.msg_namelen.min(given.msg_namelen), ..got }, true);
+        }
+        to_libc(result)
+    }
+
+    /// The kernel looks at the time only after each message, and so does this.
+    fn recvmmsg(rt, socket: c_int, messages: Ptr<mmsghdr>, count: u32, flags: c_int, time: Ptr<timespec>) -> c_int {
+        let Ok(limit) = time.get().map(|time| nanoseconds(time).ok_or(())).transpose() else { return to_int(error(libc::EINVAL)) };
+        let (start, mut flags) = (rt.clock.now(), flags);
+        each_message(rt, messages, count, |rt, message| {
+            let length = recvmsg(rt, socket, message, flags & !libc::MSG_WAITFORONE);
+            if flags & libc::MSG_WAITFORONE != 0 {
+                flags |= MSG_DONTWAIT;
+            }
+            let left = limit.map(|limit| limit.saturating_sub(rt.clock.now() - start));
+            left.inspect(|&left| time.write(sys::timespec(left)));
+            (length, left != Some(0))
+        })
+    }
+
+    fn sendmmsg(rt, socket: c_int, messages: Ptr<mmsghdr>, count: u32, flags: c_int) -> c_int {
+        each_message(rt, messages, count, |rt, message| (sendmsg(rt, socket, message, flags), true))
     }
 
     fn send(rt, socket: c_int, buffer: Ptr, size: usize, flags: c_int) -> isize {
@@ -255,7 +368,9 @@ intercept! {
 
     fn sendmsg(rt, socket: c_int, message: Ptr<msghdr>, flags: c_int) -> isize {
         let given = message.read();
-        to_libc(give_out(rt, socket, flags, pieces_in(given), |pieces, continued| {
+        let pieces = pieces_in(rt, given);
+        beside_data(rt, given, false);
+        to_libc(give_out(rt, socket, flags, pieces, |pieces, continued| {
             let mut own = with_pieces(given, pieces);
             own.msg_controllen *= usize::from(!continued);
             syscall!(SYS_sendmsg, socket, Ptr::to(&mut own), flags)
@@ -267,7 +382,12 @@ intercept! {
     }
 
     fn accept4(rt, socket: c_int, from: Ptr, from_size: Ptr, flags: c_int) -> c_int {
+        let peer = Answer::new(from, from_size.cast());
         let result = take_in(rt, socket, 0, Vec::new(), |_| syscall!(SYS_accept4, socket, from, from_size, flags));
+        if result >= 0 {
+            peer.written(rt);
+            rt.descriptor_uses.retire(result as c_int);
+        }
         rt.descriptors.loopback.accepted(result as c_int);
         to_int(result)
     }
@@ -275,6 +395,7 @@ intercept! {
     /// The kernel completes a local connection without waiting for the `accept`.
     fn connect(rt, socket: c_int, to: Ptr, to_size: socklen_t) -> c_int {
         let (channel, pc) = (begin(rt, socket), rt.site());
+        rt.access_for_program(to.span(to_size as usize), false);
         rt.release(pc, channel.outgoing);
         let result = rt.in_program(|| syscall!(SYS_connect, socket, to, to_size));
         rt.descriptors.loopback.connected(socket);

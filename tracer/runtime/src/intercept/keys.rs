@@ -36,6 +36,7 @@ intercept! {
         }
         keys.resize(keys.len().max(free + 1), Key::default());
         keys[free] = Key { generation: keys[free].generation + 1, destructor };
+        rt.writes(key);
         key.write(free as u32);
         0
     }

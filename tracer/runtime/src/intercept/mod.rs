@@ -4,6 +4,7 @@
 
 mod at_exit;
 mod barrier;
+mod buffers;
 mod c11_threads;
 mod cancel;
 mod channels;
@@ -13,6 +14,7 @@ mod cxx;
 mod futex;
 mod io;
 mod keys;
+mod lifetime;
 mod locale;
 mod memory;
 mod mutex;
@@ -29,6 +31,7 @@ mod time;
 
 use std::ffi::c_int;
 
+pub use buffers::resolve_library_functions;
 pub use children::prepare_for_fork;
 use libc::{clockid_t, timespec};
 pub use thread::run_main;

@@ -3,15 +3,16 @@
 
 use std::ffi::c_int;
 
+use c11trace_format::Notice;
 use libc::{clockid_t, timespec};
 
-use super::{Limit, refuse_if_shared, status};
+use super::{Limit, lifetime, refuse_if_shared, status};
+use crate::execution::notices::NO_EVENT;
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
-/// The start of a `pthread_mutex_t`. The C library's initialisers set `kind` and zero the rest, and
-/// its `pthread_mutex_destroy` refuses while `users` is not 0.
+/// The start of a `pthread_mutex_t`. The C library's initialisers set `kind` and zero the rest.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Mutex {
@@ -30,6 +31,9 @@ const TYPE: c_int = 3;
 const ROBUST: c_int = 16;
 const SHARED: c_int = 128;
 
+/// The C library's `kind` for a mutex that has been destroyed.
+const DESTROYED: c_int = -1;
+
 const HEALTHY: u8 = 0;
 const OWNER_DIED: u8 = 1;
 const BEYOND_RECOVERY: u8 = 2;
@@ -37,12 +41,16 @@ const BEYOND_RECOVERY: u8 = 2;
 #[inline(always)]
 pub fn lock(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<(), c_int> {
     rt.sync_step(mutex.address());
+    lifetime::access(rt, mutex, false);
     let me = rt.thread().id;
     if mutex.read().owner != 0 && contend(rt, mutex, limit)? {
         return Ok(());
     }
     let (state, key, pc) = (mutex.read(), Key::at(mutex.address()), rt.site());
     if !state.started {
+        if state.kind == DESTROYED {
+            return refuse_destroyed(rt, mutex);
+        }
         rt.objects.end(key);
     }
     if state.health == BEYOND_RECOVERY {
@@ -50,14 +58,17 @@ pub fn lock(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<(), c_int
     }
     mutex.write(Mutex { started: true, depth: 1, owner: me, users: 1, ..state });
     rt.lock(pc, key);
-    // This is how a lock of a mutex that has been freed shows.
-    if pc == rt.caller.pc() && rt.called_by_program() {
-        rt.plain(pc, mutex.cast::<u8>().span(1), false);
-    }
+    rt.hold(key, false, matches!(limit, Limit::Never));
     if state.kind & ROBUST != 0 {
         rt.thread().robust_mutexes.push(mutex.cast());
     }
     if state.health == OWNER_DIED { Err(libc::EOWNERDEAD) } else { Ok(()) }
+}
+
+#[cold]
+fn refuse_destroyed(rt: &mut Entry, mutex: Ptr<Mutex>) -> Result<(), c_int> {
+    lifetime::is_destroyed(rt, mutex);
+    Err(libc::EINVAL)
 }
 
 /// Waits until the mutex is free. Gives true if the thread has instead locked it again.
@@ -90,15 +101,17 @@ fn contend(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<bool, c_in
             return Err(libc::ETIMEDOUT);
         }
     }
+    // It may have been freed meanwhile.
+    lifetime::access(rt, mutex, false);
     Ok(false)
 }
 
 #[inline(always)]
 pub fn unlock(rt: &mut Entry, mutex: Ptr<Mutex>) -> Result<(), c_int> {
     let mut state = mutex.read();
-    let is_checked = state.kind & ROBUST != 0 || matches!(state.kind & TYPE, 1 | 2);
-    if is_checked && state.owner != rt.thread().id {
-        return Err(libc::EPERM);
+    lifetime::access(rt, mutex, false);
+    if state.owner != rt.thread().id {
+        unlock_without_holding(rt, mutex)?;
     }
     if state.depth > 1 {
         mutex.write(Mutex { depth: state.depth - 1, ..state });
@@ -114,10 +127,55 @@ pub fn unlock(rt: &mut Entry, mutex: Ptr<Mutex>) -> Result<(), c_int> {
     Ok(())
 }
 
+/// The types that check give an error. The others let the unlock happen, as the C library does.
+#[cold]
+fn unlock_without_holding(rt: &mut Entry, mutex: Ptr<Mutex>) -> Result<(), c_int> {
+    let state = mutex.read();
+    if state.kind == DESTROYED {
+        return refuse_destroyed(rt, mutex);
+    }
+    if state.kind & ROBUST != 0 || matches!(state.kind & TYPE, 1 | 2) {
+        return Err(libc::EPERM);
+    }
+    wrong_unlock(rt, mutex.address(), state.owner != 0);
+    Ok(())
+}
+
+/// Reports the unlock of a lock that the thread does not hold.
+pub fn wrong_unlock(rt: &mut Entry, address: u64, is_held: bool) {
+    let since = rt.take_from_holder(Key::at(address));
+    let (notice, since) =
+        if is_held { (Notice::UnlockOfAnothers, since) } else { (Notice::UnlockOfFree, NO_EVENT) };
+    rt.misuse(notice, address, since);
+}
+
+/// Reports the destruction of a lock that is held.
+pub fn wrong_destroy(rt: &mut Entry, address: u64) {
+    let since = rt.held_since(Key::at(address));
+    rt.misuse(Notice::DestroyOfHeld, address, since);
+}
+
+/// A mutex that is held stays as it is. Only the type that checks for errors is meant to be told so.
+pub fn destroy(rt: &mut Entry, mutex: Ptr<Mutex>) -> c_int {
+    let state = mutex.read();
+    if state.owner != 0 {
+        if state.kind & TYPE != libc::PTHREAD_MUTEX_ERRORCHECK {
+            lifetime::access(rt, mutex, true);
+            wrong_destroy(rt, mutex.address());
+        }
+        return libc::EBUSY;
+    }
+    lifetime::destroy(rt, mutex);
+    mutex.write(Mutex { started: false, kind: DESTROYED, ..state });
+    0
+}
+
 #[inline(always)]
 fn give_up(rt: &mut Entry, mutex: Ptr<Mutex>, state: Mutex) {
     let (key, pc) = (Key::at(mutex.address()), rt.site());
     mutex.write(Mutex { contended: false, depth: 0, owner: 0, users: 0, ..state });
+    let me = rt.me;
+    rt.let_go(me, key);
     rt.unlock(pc, key);
     if state.contended {
         rt.wake_all(key);
@@ -135,6 +193,7 @@ pub fn abandon_robust(rt: &mut Entry) {
 /// Takes a lock whose word holds its owner's id, or 0.
 fn spin_lock(rt: &mut Entry, word: Ptr<i32>, limit: Limit) -> Result<(), c_int> {
     rt.sync_step(word.address());
+    lifetime::access(rt, word, false);
     let (key, pc) = (Key::at(word.address()), rt.site());
     while word.read() != 0 {
         limit.deadline(rt)?;
@@ -142,6 +201,7 @@ fn spin_lock(rt: &mut Entry, word: Ptr<i32>, limit: Limit) -> Result<(), c_int> 
     }
     word.write(rt.thread().id);
     rt.lock(pc, key);
+    rt.hold(key, false, matches!(limit, Limit::Never));
     Ok(())
 }
 
@@ -158,6 +218,19 @@ fn lock_stream(rt: &mut Entry, stream: Ptr, limit: Limit) -> Result<(), c_int> {
     rt.thread().pins += 1;
     real!("flockfile", extern "C" fn(Ptr))(stream);
     Ok(())
+}
+
+// Libraries make these calls as they are loaded, which must not start the runtime.
+hook! {
+    ["pthread_mutex_init"] fn(mutex: Ptr<Mutex>, attributes: Ptr) -> c_int {
+        lifetime::begin(mutex, || real!("pthread_mutex_init", extern "C" fn(Ptr<Mutex>, Ptr) -> c_int)(mutex, attributes))
+    }
+    ["pthread_mutex_destroy"] fn(mutex: Ptr<Mutex>) -> c_int {
+        match Entry::if_started() {
+            Some(mut rt) => destroy(&mut rt, mutex),
+            None => real!("pthread_mutex_destroy", extern "C" fn(Ptr<Mutex>) -> c_int)(mutex),
+        }
+    }
 }
 
 intercept! {
@@ -193,7 +266,16 @@ intercept! {
 
     fn pthread_spin_init(rt, word: Ptr<i32>, _shared: c_int) -> c_int {
         rt.objects.end(Key::at(word.address()));
+        lifetime::access(rt, word, true);
         word.write(0);
+        0
+    }
+
+    fn pthread_spin_destroy(rt, word: Ptr<i32>) -> c_int {
+        lifetime::access(rt, word, true);
+        if word.read() != 0 {
+            wrong_destroy(rt, word.address());
+        }
         0
     }
 
@@ -208,7 +290,13 @@ intercept! {
     fn pthread_spin_unlock(rt, word: Ptr<i32>) -> c_int {
         rt.sync_step(word.address());
         let (key, pc) = (Key::at(word.address()), rt.site());
+        lifetime::access(rt, word, false);
+        if word.read() != rt.thread().id {
+            wrong_unlock(rt, word.address(), word.read() != 0);
+        }
         word.write(0);
+        let me = rt.me;
+        rt.let_go(me, key);
         rt.unlock(pc, key);
         rt.wake_all(key);
         0

@@ -1,6 +1,7 @@
 //! `poll`, `select` and `epoll`. Finding a descriptor ready orders as reading from it would.
 
 use std::ffi::c_int;
+use std::mem::offset_of;
 
 use libc::{POLLERR, POLLHUP, POLLIN, POLLOUT, POLLPRI, epoll_event, pollfd, timespec, timeval};
 
@@ -76,7 +77,12 @@ fn poll_all(rt: &mut Entry, descriptors: &mut [pollfd], time: Time, mask: Ptr<u6
 fn poll_list(rt: &mut Entry, list: Ptr<pollfd>, count: usize, time: Time, mask: Ptr<u64>) -> c_int {
     let mut descriptors = list.to_vec(count);
     let result = poll_all(rt, &mut descriptors, time, mask);
-    list.write_slice(&descriptors);
+    for at in 0..count {
+        rt.access_for_program(list.add(at).cast::<u8>().span(offset_of!(pollfd, revents)), false);
+        let answer = list.add(at).field(offset_of!(pollfd, revents));
+        rt.writes(answer);
+        answer.write(descriptors[at].revents);
+    }
     to_int(result)
 }
 
@@ -105,6 +111,8 @@ fn select_sets(
     if result < 0 || descriptors.iter().any(|watched| watched.revents & libc::POLLNVAL != 0) {
         return to_int(if result < 0 { result } else { error(libc::EBADF) });
     }
+    let words = (count.max(0) as usize).div_ceil(64);
+    sets().for_each(|(set, _)| rt.access_for_program(set.span(words), true));
     let mut ready = 0;
     for (watched, (set, (events, answers))) in
         descriptors.iter().flat_map(|watched| sets().map(move |set| (watched, set)))
@@ -134,10 +142,12 @@ fn epoll(
     time: Time,
     mask: Ptr<u64>,
 ) -> c_int {
+    rt.use_descriptor(epoll);
     let itself = [pollfd { fd: epoll, events: POLLIN, revents: 0 }];
     let result = wait(rt, &itself, time, mask, || syscall!(SYS_epoll_wait, epoll, events, most, 0));
     if result > 0 {
         found_ready(rt, epoll);
+        rt.access_for_program(events.span(result as usize), true);
         for event in events.to_vec(result as usize) {
             let watched = watched_by(rt, epoll).cloned().unwrap_or_default();
             watched
@@ -182,6 +192,11 @@ intercept! {
     /// The data that it registers is handed to whoever gets the event.
     fn epoll_ctl(rt, epoll: c_int, operation: c_int, descriptor: c_int, event: Ptr<epoll_event>) -> c_int {
         rt.sync_step(0);
+        rt.use_descriptor(epoll);
+        rt.use_descriptor(descriptor);
+        if operation != libc::EPOLL_CTL_DEL {
+            rt.reads(event);
+        }
         let result = syscall!(SYS_epoll_ctl, epoll, operation, descriptor, event);
         if result == 0 && let Some(watched) = watched_by(rt, epoll) {
             watched.retain(|&(other, _)| other != descriptor);

@@ -4,7 +4,8 @@ use std::ffi::c_int;
 
 use libc::{clockid_t, timespec};
 
-use super::{Limit, status};
+use super::mutex::{wrong_destroy, wrong_unlock};
+use super::{Limit, lifetime, status};
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -20,6 +21,7 @@ struct Lock {
 
 fn lock(rt: &mut Entry, lock: Ptr<Lock>, write: bool, limit: Limit) -> Result<(), c_int> {
     rt.sync_step(lock.address());
+    lifetime::used(rt, lock);
     let (writers, readers) = (Key::at(lock.address()), Key::beside(lock.address()));
     let (me, id, pc) = (rt.me, rt.thread().id, rt.site());
     if lock.read().started == 0 {
@@ -41,13 +43,13 @@ fn lock(rt: &mut Entry, lock: Ptr<Lock>, write: bool, limit: Limit) -> Result<()
     rt.holders_mut(writers).push(me);
     if write {
         lock.update(|state| state.writer = id);
-        rt.lock(pc, writers);
         rt.acquire(pc, readers);
+        rt.lock(pc, writers);
     } else {
         lock.update(|state| state.readers += 1);
         rt.acquire(pc, writers);
     }
-    rt.access_for_program(lock.cast::<u8>().span(1), false);
+    rt.hold(writers, !write, matches!(limit, Limit::Never));
     Ok(())
 }
 
@@ -85,10 +87,30 @@ lockers!(
     pthread_rwlock_clockwrlock
 );
 
+hook! {
+    ["pthread_rwlock_init"] fn(lock: Ptr<Lock>, attributes: Ptr) -> c_int {
+        lifetime::begin(lock, || real!("pthread_rwlock_init", extern "C" fn(Ptr<Lock>, Ptr) -> c_int)(lock, attributes))
+    }
+    ["pthread_rwlock_destroy"] fn(lock: Ptr<Lock>) -> c_int {
+        if let Some(mut rt) = Entry::if_started() {
+            if lock.read().writer != 0 || lock.read().readers != 0 {
+                wrong_destroy(&mut rt, lock.address());
+            }
+            lifetime::destroy(&mut rt, lock);
+        }
+        0
+    }
+}
+
 intercept! {
     fn pthread_rwlock_unlock(rt, lock: Ptr<Lock>) -> c_int {
         rt.sync_step(lock.address());
         let (state, writers, me, pc) = (lock.read(), Key::at(lock.address()), rt.me, rt.site());
+        lifetime::used(rt, lock);
+        let is_mine = rt.let_go(me, writers) || rt.objects.holders(writers).contains(&me);
+        if !is_mine && state.writer != rt.thread().id {
+            wrong_unlock(rt, lock.address(), state.writer != 0 || state.readers != 0);
+        }
         if state.writer != 0 {
             lock.write(Lock { writer: 0, ..state });
             rt.unlock(pc, writers);

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use libc::{clockid_t, timespec};
 
-use super::{Limit, refuse_if_shared};
+use super::{Limit, lifetime, refuse_if_shared};
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -21,6 +21,7 @@ struct Semaphore {
 
 fn take(rt: &mut Entry, semaphore: Ptr<Semaphore>, limit: Limit) -> Result<(), c_int> {
     rt.sync_step(semaphore.address());
+    lifetime::used(rt, semaphore);
     let key = Key::at(semaphore.address());
     loop {
         if !matches!(limit, Limit::Try) {
@@ -43,7 +44,8 @@ fn take(rt: &mut Entry, semaphore: Ptr<Semaphore>, limit: Limit) -> Result<(), c
     let pc = rt.site();
     semaphore.update(|state| state.value -= 1);
     rt.acquire(pc, key);
-    rt.access_for_program(semaphore.cast::<u8>().span(1), false);
+    // It may have been freed meanwhile.
+    lifetime::access(rt, semaphore, false);
     Ok(())
 }
 
@@ -58,6 +60,12 @@ intercept! {
         }
         rt.objects.end(Key::at(semaphore.address()));
         semaphore.write(Semaphore { value, waiters: 0, shared });
+        lifetime::initialised(rt, semaphore);
+        0
+    }
+
+    fn sem_destroy(rt, semaphore: Ptr<Semaphore>) -> c_int {
+        lifetime::destroy(rt, semaphore);
         0
     }
 
@@ -67,7 +75,7 @@ intercept! {
             return to_int(error(libc::EOVERFLOW));
         }
         let (key, pc) = (Key::at(semaphore.address()), rt.site());
-        rt.access_for_program(semaphore.cast::<u8>().span(1), false);
+        lifetime::used(rt, semaphore);
         semaphore.update(|state| state.value += 1);
         rt.release(pc, key);
         rt.wake_all(key);
@@ -93,6 +101,8 @@ intercept! {
     /// A loop on this must let others run.
     fn sem_getvalue(rt, semaphore: Ptr<Semaphore>, value: Ptr<u32>) -> c_int {
         rt.sync_step(semaphore.address());
+        lifetime::used(rt, semaphore);
+        rt.writes(value);
         value.write(semaphore.read().value);
         0
     }

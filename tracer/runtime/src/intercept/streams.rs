@@ -18,7 +18,7 @@ struct Functions {
 }
 
 /// Where a `FILE` keeps what `fileno` gives.
-const FILENO: usize = 112;
+pub const FILENO: usize = 112;
 
 /// The caller is the C library, and holds the stream's real lock, so it is not preempted.
 fn for_library<R>(work: impl FnOnce(&mut Entry) -> R) -> Option<R> {

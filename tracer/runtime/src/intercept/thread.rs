@@ -3,12 +3,13 @@
 
 use std::ffi::c_int;
 
-use c11trace_format::{Op, ThreadId};
+use c11trace_format::{Notice, Op, ThreadId};
 use c11trace_model::Kind;
 use libc::{clockid_t, pthread_attr_t, timespec};
 
 use super::{Limit, keys, mutex, status};
 use crate::execution::lifecycle::{CleanupBuffer, Routine};
+use crate::execution::notices::NO_EVENT;
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -58,6 +59,7 @@ fn finish(rt: &mut Entry) -> ! {
     rt.caller.slot = 0;
     rt.calls.unwind_to(u64::MAX);
     rt.thread().lifecycle.exiting = false;
+    rt.thread().lifecycle.has_finished = true;
     rt.thread().cancellation.disabled = true;
     // Unwinding leaves the chain pointing at dead frames, and the next thread has this control block.
     __pthread_unregister_cancel(&mut rt.thread().lifecycle.first_cleanup);
@@ -70,17 +72,33 @@ fn finish(rt: &mut Entry) -> ! {
     rt.end_thread()
 }
 
+/// The thread with this handle. That it has been joined already is a misuse.
+fn joinable(rt: &mut Entry, handle: u64) -> Result<ThreadId, c_int> {
+    if let Some(earlier) = rt.joins.earlier(handle) {
+        rt.misuse(Notice::JoinOfJoined, 0, earlier);
+    }
+    rt.threads.with_handle(handle).ok_or(libc::ESRCH)
+}
+
 /// Gives the thread's result.
 pub fn join(rt: &mut Entry, handle: u64, limit: Limit) -> Result<u64, c_int> {
     rt.sync_step(handle);
-    let (me, child) = (rt.me, rt.threads.with_handle(handle).ok_or(libc::ESRCH)?);
+    let (me, child) = (rt.me, joinable(rt, handle)?);
     if child == me {
         return Err(libc::EDEADLK);
     }
-    if rt.threads[child].detached || !rt.waiters.of(Key::thread(child)).is_empty() {
+    if rt.threads[child].detached {
         return Err(libc::EINVAL);
     }
-    while rt.threads[child].live {
+    let id = rt.threads[child].id;
+    if !rt.waiters.of(Key::thread(child)).is_empty() {
+        rt.misuse(Notice::JoinOfJoined, 0, NO_EVENT);
+        return Err(libc::EINVAL);
+    }
+    if matches!(limit, Limit::Never) {
+        rt.joins.settle(child);
+    }
+    while rt.threads[child].live && rt.threads[child].id == id {
         let deadline = limit.deadline(rt)?;
         rt.test_cancel();
         // A wait that can end in another way promises nothing about what the thread will know.
@@ -94,9 +112,14 @@ pub fn join(rt: &mut Entry, handle: u64, limit: Limit) -> Result<u64, c_int> {
             return Err(libc::ETIMEDOUT);
         }
     }
+    // Another thread may have joined it between its end and this one's waking.
+    if joinable(rt, handle)? != child || rt.threads[child].id != id {
+        return Err(libc::ESRCH);
+    }
     let pc = rt.site();
     rt.memory.join(me, child);
     rt.note(pc, Op::Join { child });
+    rt.note_join(child);
     rt.scheduler.progress();
     rt.threads.vacate(child);
     Ok(rt.threads[child].lifecycle.result)
@@ -143,8 +166,10 @@ intercept! {
         rt.access_for_program(handle.span(1), true);
         let (pc, (stack_size, detached)) = (rt.site(), attributes_of(attributes));
         let Some(child) = rt.spawn(pc, stack_size, body) else { return libc::EAGAIN };
+        rt.threads[child].detached = detached;
+        rt.note_spawn(child);
         let child = &mut rt.threads[child];
-        (child.lifecycle.start, child.detached) = (Some((routine, argument)), detached);
+        child.lifecycle.start = Some((routine, argument));
         handle.write(child.handle);
         // The child may run before the plain accesses that follow.
         rt.step(Kind::Spawn, 0);
@@ -172,15 +197,19 @@ intercept! {
     }
 
     pub fn pthread_detach(rt, handle: u64) -> c_int {
-        with_thread(rt, handle, |rt, thread| {
-            if std::mem::replace(&mut rt.threads[thread].detached, true) {
-                return libc::EINVAL;
-            }
-            if !rt.threads[thread].live {
-                rt.threads.vacate(thread);
-            }
-            0
-        })
+        let Ok(thread) = joinable(rt, handle) else { return libc::ESRCH };
+        // As in the C library, one that is being joined stays joinable.
+        if !rt.waiters.of(Key::thread(thread)).is_empty() {
+            return 0;
+        }
+        if std::mem::replace(&mut rt.threads[thread].detached, true) {
+            return libc::EINVAL;
+        }
+        rt.joins.settle(thread);
+        if !rt.threads[thread].live {
+            rt.threads.vacate(thread);
+        }
+        0
     }
 
     fn pthread_setname_np(rt, handle: u64, name: Ptr) -> c_int {
@@ -188,6 +217,7 @@ intercept! {
             return libc::ERANGE;
         }
         with_thread(rt, handle, |rt, thread| {
+            rt.access_for_program(name.span(name.length(16) + 1), false);
             rt.threads[thread].name = name.text();
             0
         })
@@ -204,6 +234,7 @@ intercept! {
             } else {
                 buffer.write_slice(&[&name[..name.len().min(15)], b"\0"].concat());
             }
+            rt.access_for_program(buffer.span(buffer.length(15) + 1), true);
             0
         })
     }

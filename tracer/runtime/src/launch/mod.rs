@@ -3,6 +3,7 @@
 mod descendant;
 mod explore;
 mod process;
+mod sanitizer;
 mod server;
 mod standalone;
 
@@ -34,6 +35,8 @@ fn start() -> Execution {
     }));
     run_at_exit();
     crate::intercept::prepare_for_fork();
+    crate::intercept::resolve_library_functions();
+    let (sanitizer, remarks) = sanitizer::gather();
     let mut setup = Setup {
         modules: Modules::list(),
         pool: Pool::default(),
@@ -61,6 +64,7 @@ fn start() -> Execution {
         (None, None) => (String::new(), standalone::plan(), None),
     };
     let (options, explored) = (options_of(&plan), sink.is_some());
+    remarks.iter().filter(|_| !explored).for_each(|remark| sys::say(remark));
     let sink = sink.or_else(|| standalone::sink(&options, &command, plan.trap.is_some()));
     let paths = match &folder {
         Some(folder) => Some(folder.trace_paths()),
@@ -70,7 +74,7 @@ fn start() -> Execution {
     if !is_served {
         watchdog::start_thread(setup.heartbeat, options.timeout);
     }
-    let processes = Processes::new(name, plan, command, paths);
+    let processes = Processes::new(name, plan, command, paths, sanitizer);
     let compression = if is_served { Compression::InMemory } else { Compression::Fast };
     let writer = sink.map(|sink| Writer::new(sink, &processes.header(&options), compression));
     let writer = writer.transpose().unwrap_or_else(|why| {

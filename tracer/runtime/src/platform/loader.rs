@@ -120,6 +120,16 @@ pub fn variable(name: &CStr) -> u64 {
     }
 }
 
+/// The address of the definition that follows the program's, or 0.
+pub fn next_definition(name: &CStr) -> usize {
+    // SAFETY: the name is a C string. `dlerror` clears a failure that the program would find.
+    sys::keeping_errno(|| unsafe {
+        let address = libc::dlsym(libc::RTLD_NEXT, name.as_ptr());
+        libc::dlerror();
+        address as usize
+    })
+}
+
 /// The return addresses on the running stack, innermost first, by its unwind tables.
 pub fn backtrace() -> Vec<u64> {
     type Visit = extern "C" fn(*mut c_void, *mut c_void) -> c_int;

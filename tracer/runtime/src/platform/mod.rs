@@ -2,6 +2,8 @@
 
 #[macro_use]
 pub mod export;
+#[macro_use]
+pub mod forward;
 
 pub mod arena;
 pub mod context;
