@@ -11,8 +11,10 @@ mod check;
 mod corpus;
 mod explain;
 mod finding;
+mod names;
 mod render;
 mod report;
+mod stack;
 mod suppress;
 mod symbols;
 
@@ -21,9 +23,9 @@ pub use check::{
     Verdict, Violation, check,
 };
 pub use corpus::RecordedVerdict;
-pub use explain::{EventFilter, Explanation, explain, list_events};
+pub use explain::{EventFilter, Explanation, explain, explain_after, identify, list_events};
 pub use finding::{Finding, Key, Kind, caveats, findings, shortfall, warnings};
-pub use render::{Document, Entry, Format, printable, render};
+pub use render::{Document, Entry, Format, Group, groups, printable, render, render_in_full};
 pub use report::*;
 pub use suppress::{SuppressionError, Suppressions};
 pub use symbols::Symbolizer;

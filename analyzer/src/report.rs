@@ -4,9 +4,11 @@
 
 use std::fmt;
 
+use c11trace_format::Order;
 use serde::{Serialize, Serializer};
 
 use crate::finding::{Key, Kind};
+pub use crate::stack::{Excerpt, Frame, Stack};
 
 /// One finding, a warning, or a broken axiom.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -19,6 +21,12 @@ pub struct Report {
     /// Like `identity` but blind to line numbers, so that it outlasts an edit.
     #[serde(skip)]
     pub outline: Identity,
+    /// Shared by the races that one fix would end. Any other report has its own identity here.
+    pub group: Identity,
+    /// For a race whose cause is known: the orders that must be raised. There are none if no
+    /// atomic operation leads from the one access to the other.
+    #[serde(skip)]
+    pub remedy: Option<Remedy>,
     /// The keys of the execution's findings that this report stands for.
     #[serde(skip)]
     pub keys: Vec<Key>,
@@ -37,6 +45,12 @@ pub struct Report {
     pub sites: Vec<Site>,
     /// How it came about, and what to do.
     pub notes: Vec<Note>,
+    /// Races between the same lines that need another fix.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub other_causes: Vec<Report>,
+    /// For one of those: its trace, if that is not the first cause's.
+    #[serde(rename = "trace", skip_serializing_if = "Option::is_none")]
+    pub own_trace: Option<String>,
     /// The program's last lines of output, by the name of the stream.
     #[serde(skip)]
     pub output: Vec<(&'static str, String)>,
@@ -45,7 +59,36 @@ pub struct Report {
     pub graph: Graph,
 }
 
+/// Places in the source, each with an order that its atomic operation lacks.
+pub type Remedy = std::collections::BTreeSet<(String, Order)>;
+
 impl Report {
+    /// This one, then those on its other causes.
+    pub fn causes(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(&self.other_causes)
+    }
+
+    /// Takes in another report with this identity, and says what became of it.
+    ///
+    /// If two lines can race with no atomic operation between them, no order is their fix, and a
+    /// path that another execution happened to have is a coincidence.
+    pub fn absorb(&mut self, mut other: Self) -> Absorbed {
+        let more = std::mem::take(&mut other.other_causes);
+        let is_known = self.causes().any(|known| known.group == other.group);
+        let absorbed = match (&self.remedy, &other.remedy) {
+            (Some(own), Some(new)) if !own.is_empty() && new.is_empty() => {
+                *self = other;
+                Absorbed::Replaced
+            }
+            (Some(own), Some(_)) if !own.is_empty() && !is_known => {
+                self.other_causes.push(other);
+                Absorbed::Added
+            }
+            _ => Absorbed::Known,
+        };
+        more.into_iter().map(|other| self.absorb(other)).fold(absorbed, Absorbed::max)
+    }
+
     /// Whether this is a deadlock that came of what `warning` warns of, and so makes that needless.
     pub fn fulfils(&self, warning: &Self) -> bool {
         let place = |site: &Site| site.stack.user_frame().map(Frame::place);
@@ -53,6 +96,17 @@ impl Report {
         (self.kind, warning.kind) == (Kind::Deadlock, Kind::LockOrder)
             && warning.sites.iter().any(is_blocked_at)
     }
+}
+
+/// What [`Report::absorb`] did with a report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Absorbed {
+    /// It told nothing new.
+    Known,
+    /// It is now among the other causes.
+    Added,
+    /// It explains the finding better, and has taken the place of the old one.
+    Replaced,
 }
 
 /// A digest of a finding's kind and its places in the user's source.
@@ -70,6 +124,12 @@ impl Identity {
         Self(bytes.fold(0xcbf2_9ce4_8422_2325, |sum, byte| {
             (sum ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
         }))
+    }
+}
+
+impl From<Identity> for u64 {
+    fn from(identity: Identity) -> Self {
+        identity.0
     }
 }
 
@@ -118,132 +178,6 @@ pub enum Tone {
     Help,
     /// Background, whose sites need no excerpt.
     Aside,
-}
-
-/// Frames, innermost first.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct Stack(pub Vec<Frame>);
-
-impl Stack {
-    /// The innermost frame that is the user's own, or failing that the innermost of all.
-    pub fn user_frame(&self) -> Option<&Frame> {
-        let own = || self.0.iter().filter(|frame| !frame.library);
-        own().find(|frame| frame.line > 0).or_else(|| own().next()).or(self.0.first())
-    }
-
-    /// A line for each frame from the user's outwards. Runs of the standard library's frames, and
-    /// repeats of one frame, take one line each.
-    pub fn folded(&self) -> Vec<String> {
-        let Some(user) = self.user_frame().filter(|frame| !frame.library) else {
-            return self.0.iter().map(Frame::to_string).collect();
-        };
-        let start = self.0.iter().position(|frame| std::ptr::eq(frame, user)).unwrap_or(0);
-        let (inner, outer) = self.0.split_at(start);
-        // What lies beyond the program's outermost frame only started the thread.
-        let outer = &outer[..outer.iter().rposition(|frame| !frame.library).map_or(0, |at| at + 1)];
-        let alike = |a: &Frame, b: &Frame| {
-            a.library == b.library && (a.library || a.to_string() == b.to_string())
-        };
-        let mut lines = Vec::new();
-        for run in outer.chunk_by(alike) {
-            lines.push(match run {
-                [frame] if frame.library => "(1 frame in the standard library)".to_owned(),
-                [frame] => frame.to_string(),
-                _ if run[0].library => format!("({} frames in the standard library)", run.len()),
-                _ => format!("{} (recursively)", run[0]),
-            });
-        }
-        if let Some(callee) = inner.last().filter(|frame| !frame.function.is_empty()) {
-            lines[0] += &format!(", inside {}", without_templates(&callee.function));
-        }
-        lines
-    }
-}
-
-/// `std::vector::push_back` for `std::vector<int, std::allocator<int> >::push_back`.
-fn without_templates(name: &str) -> String {
-    let (scope, operator) = name.split_at(name.rfind("::operator").unwrap_or(name.len()));
-    let mut depth = 0_u32;
-    let outside = scope.chars().filter(|&c| {
-        depth += u32::from(c == '<');
-        let inside = depth > 0;
-        depth = depth.saturating_sub(u32::from(c == '>'));
-        !inside
-    });
-    outside.chain(operator.chars()).collect()
-}
-
-/// A call, inlined or not.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct Frame {
-    /// The demangled name without parameters, or nothing.
-    pub function: String,
-    /// The source file, or nothing.
-    pub file: String,
-    /// The line from 1, or 0.
-    pub line: u32,
-    /// The byte of the line from 1, or 0.
-    pub column: u32,
-    /// The file name of the executable or shared library, or nothing.
-    pub module: String,
-    /// The address within it.
-    pub offset: u64,
-    /// Whether it belongs to the standard library, and so is folded.
-    pub library: bool,
-    /// The source around it. Only the user's frame of a stack has this.
-    #[serde(skip)]
-    pub excerpt: Option<Excerpt>,
-}
-
-impl Frame {
-    /// `file:line:column` with the file relative to the current folder, or else `module+offset`.
-    pub fn place(&self) -> String {
-        match (self.line, self.column) {
-            (0, _) if self.module.is_empty() => format!("{:#x}", self.offset),
-            (0, _) => format!("{}+{:#x}", self.module, self.offset),
-            (line, 0) => format!("{}:{line}", self.short_file()),
-            (line, column) => format!("{}:{line}:{column}", self.short_file()),
-        }
-    }
-
-    /// The file, relative to the current folder if it is inside it.
-    pub fn short_file(&self) -> &str {
-        let inside = |here| std::path::Path::new(&self.file).strip_prefix(here).ok()?.to_str();
-        let here = std::env::current_dir().ok().filter(|here| here.parent().is_some());
-        here.and_then(inside).unwrap_or(&self.file)
-    }
-
-    /// The file without its folders.
-    pub(crate) fn file_name(&self) -> &str {
-        self.file.rsplit('/').next().unwrap_or_default()
-    }
-
-    /// The text of its line, if that is known.
-    pub fn source_line(&self) -> Option<&str> {
-        let excerpt = self.excerpt.as_ref()?;
-        let at = self.line.checked_sub(excerpt.first_line)?;
-        excerpt.lines.get(at as usize).map(String::as_str)
-    }
-}
-
-impl fmt::Display for Frame {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &*self.function {
-            "" => write!(out, "at {}", self.place()),
-            function => write!(out, "in {function} at {}", self.place()),
-        }
-    }
-}
-
-/// A few lines of a source file.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Excerpt {
-    /// The number of the first.
-    pub first_line: u32,
-    /// Their text.
-    pub lines: Vec<String>,
-    /// Whether the file was changed after the program was built.
-    pub changed: bool,
 }
 
 /// The slice of an execution that bears on a finding.

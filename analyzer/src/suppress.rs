@@ -175,7 +175,7 @@ impl Rule {
                         || report.variable.as_deref().is_some_and(fits)
                 }
                 Reach::TopFrame => stacks.any(|stack| {
-                    stack.0.first().into_iter().chain(stack.user_frame()).any(frame_fits)
+                    stack.0.first().into_iter().chain(stack.own_frame()).any(frame_fits)
                 }),
                 Reach::Module => {
                     stacks.any(|stack| stack.0.first().is_some_and(|frame| fits(&frame.module)))

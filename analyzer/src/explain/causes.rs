@@ -2,24 +2,39 @@
 
 use std::collections::BTreeSet;
 
-use c11trace_format::{EventId, Op, Order, Quirk};
+use c11trace_format::{EventId, Op, Order, Quirk, Wrapping};
 
-use super::context::Anomaly;
-use super::describe::{Describer, signature, value};
+use super::anomalies::Anomaly;
+use super::describe::{Describer, value};
 use super::history::{Step, Store};
 use super::missing_edges::{MissingEdge, Path, PathSearch, StoreBuffering};
-use crate::report::{Note, Relation, Site, Tone};
+use crate::report::{Frame, Note, Relation, Site, Tone};
+
+/// How much there is to show that an anomaly is a cause.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Weight {
+    /// The finding goes when a replay takes it away.
+    Tested,
+    /// It is a read of the finding's own memory.
+    Tied,
+    /// It came before the finding. It gets a note, and no help.
+    Candidate,
+    /// It probably does not matter, and gets one line.
+    Background,
+}
 
 /// An anomaly, and for a stale read the search from the store that it missed.
 pub struct Cause {
     step: Step,
+    weight: Weight,
     pub search: Option<PathSearch>,
 }
 
 impl Cause {
-    pub fn new(&Anomaly { step, stores }: &Anomaly) -> Self {
+    pub fn new(&Anomaly { step, stores, .. }: &Anomaly, weight: Weight) -> Self {
         Self {
             step,
+            weight,
             search: step.missed.map(|missed| PathSearch::stale(missed.event, step.id, stores)),
         }
     }
@@ -29,8 +44,18 @@ impl Cause {
         let stores = [self.step.read, self.step.missed].into_iter().flatten();
         let mut events: Vec<EventId> = stores.filter_map(|store| store.site()).collect();
         events.push(self.step.id);
-        events.extend(self.search.iter().flat_map(events_of));
+        events.extend(self.helpful_search().into_iter().flat_map(events_of));
         events
+    }
+
+    fn helpful_search(&self) -> Option<&PathSearch> {
+        self.search.as_ref().filter(|_| matches!(self.weight, Weight::Tested | Weight::Tied))
+    }
+
+    /// The edges whose absence let a read be stale that the finding is known to need.
+    pub fn tested_path(&self) -> Option<Path> {
+        let path = self.search.as_ref().filter(|_| self.weight == Weight::Tested)?.path;
+        path.filter(|_| !self.read_the_winner())
     }
 
     /// Whether the read's store won in modification order over one that ran after it.
@@ -53,9 +78,9 @@ impl Cause {
 }
 
 /// The events that a search's advice names.
-pub fn events_of(search: &PathSearch) -> Vec<EventId> {
+fn events_of(search: &PathSearch) -> Vec<EventId> {
     match (search.path, search.store_buffering) {
-        (Some(path), _) => path.missing_edges().flat_map(|edge| [edge.store, edge.load]).collect(),
+        (Some(path), _) => path.events().collect(),
         (None, Some(StoreBuffering { store, load })) => vec![store, load],
         (None, None) => Vec::new(),
     }
@@ -67,18 +92,41 @@ impl Describer<'_> {
         let (mut notes, mut advice) = (Vec::new(), Vec::new());
         for cause in causes {
             let step = &cause.step;
-            match (step.event.op, step.read.zip(step.missed), &cause.search) {
-                (Op::Quirk(quirk), ..) => notes.push(self.quirk(step, quirk)),
-                (_, Some((read, missed)), Some(search)) => {
-                    notes.push(self.stale_read(cause, read, missed));
-                    advice.extend(self.advice_on_stale_read(step, missed, search));
+            let mut note = match (step.event.op, step.read.zip(step.missed)) {
+                (Op::Quirk(quirk), _) => self.quirk(step, quirk),
+                (_, Some((read, missed))) => {
+                    let search = cause.helpful_search();
+                    advice
+                        .extend(search.and_then(|it| self.advice_on_stale_read(step, missed, it)));
+                    self.stale_read(cause, read, missed)
                 }
-                _ => {}
+                _ => continue,
+            };
+            if cause.weight == Weight::Background {
+                note.sites.truncate(1);
+                (note.tone, note.message) =
+                    (Tone::Aside, format!("perhaps unrelated: {}", note.message));
             }
+            notes.push(note);
         }
         let mut given = BTreeSet::new();
         notes.extend(advice.into_iter().filter(|note: &Note| {
-            given.insert(BTreeSet::from_iter(note.sites.iter().map(|it| signature(&it.stack))))
+            let places = note.sites.iter().map(|it| it.stack.user_frame().map(Frame::place));
+            given.insert(BTreeSet::from_iter(places))
+        }));
+        let has = |weight| causes.iter().any(|cause| cause.weight == weight);
+        let standing = if has(Weight::Tested) {
+            Some("each cause above was tested: without it, the replay does not fail")
+        } else {
+            let any = has(Weight::Tied) || has(Weight::Candidate);
+            any.then_some(
+                "the causes above are candidates; `c11run --replay` tests them where it can",
+            )
+        };
+        notes.extend(standing.map(|it| Note {
+            tone: Tone::Aside,
+            message: it.to_owned(),
+            sites: Vec::new(),
         }));
         notes
     }
@@ -113,13 +161,19 @@ impl Describer<'_> {
         };
         let article = if needed == Order::Acquire { "an" } else { "a" };
         let (stronger, fence) = (stronger.name(), needed.name());
-        self.site(event, &format!(": make it {stronger}, or put {article} {fence} fence {side} it"))
+        let fence = format!("put {article} {fence} fence {side} it");
+        // A wrapper's own order is shared by all its callers.
+        let advice = match self.stack(event).wrapper().map(|frame| frame.wrapping) {
+            Some(Wrapping::FixedOrder) => format!(": {fence}, or make this one call {stronger}"),
+            _ => format!(": make it {stronger}, or {fence}"),
+        };
+        self.site(event, &advice)
     }
 
     fn stale_read(&mut self, cause: &Cause, read: Store, missed: Store) -> Note {
         let step = &cause.step;
         let size = step.span.map_or(8, |span| span.size);
-        let (who, it) = (self.thread(step.thread), self.memory(step.span));
+        let (who, it) = (self.thread(step.thread), self.memory_of(step));
         let (old, new) = (value(read.value, size), value(missed.value, size));
         let (message, fate) = if cause.read_the_winner() {
             let message = format!(
@@ -146,7 +200,7 @@ impl Describer<'_> {
         search: &PathSearch,
     ) -> Option<Note> {
         if let Some(path) = search.path {
-            let aim = format!("that read of {} could not be stale", self.memory(step.span));
+            let aim = format!("that read of {} could not be stale", self.memory_of(step));
             return self.missing_ordering(path, &aim);
         }
         let StoreBuffering { store, load } = search.store_buffering?;

@@ -2,27 +2,27 @@
 
 use c11trace_format::{EventId, Span, descriptor_at};
 
-use super::causes::events_of;
 use super::context::Owner;
 use super::describe::{Describer, bytes};
 use super::history::{Step, Thread};
-use super::missing_edges::PathSearch;
+use super::remedies::Advice;
 use crate::check::{AccessKind, Conflict, ConflictKind};
-use crate::report::{Note, Report, Site, Tone};
+use crate::report::{Identity, Note, Remedy, Report, Site, Tone};
 
 /// A conflict, and what the walks found out about it.
 pub struct ConflictDraft {
     pub conflict: Conflict,
     pub owner: Option<Owner>,
-    /// For a race that is explained in full.
-    pub search: Option<PathSearch>,
+    pub advice: Advice,
 }
 
 impl ConflictDraft {
     /// The events that its report is about.
     pub fn events(&self) -> Vec<EventId> {
         let mut events = vec![self.conflict.earlier.event, self.conflict.later.event];
-        events.extend(self.search.iter().flat_map(events_of));
+        if let Advice::Raise(_, path) = self.advice {
+            events.extend(path.events());
+        }
         events
     }
 
@@ -36,13 +36,13 @@ impl ConflictDraft {
 
     /// Whether a missing ordering accounts for it.
     pub fn is_explained(&self) -> bool {
-        self.search.as_ref().is_some_and(|search| search.path.is_some())
+        self.advice.remedy().is_some()
     }
 
     /// Fills in a report, whose notes so far are the causes.
     pub fn write(&self, describer: &mut Describer<'_>, report: &mut Report) {
         let Conflict { kind, address, earlier, later } = self.conflict;
-        let memory = self.memory(describer);
+        let (memory, name) = self.memory(describer);
         report.title = match kind {
             ConflictKind::Race => format!("data race on {memory}"),
             ConflictKind::UseAfterFree => format!("use after free of {memory}"),
@@ -67,27 +67,49 @@ impl ConflictDraft {
                 report.sites.push(Site { label, ..describer.site(step.id, "") });
             }
         }
-        report.notes.extend(self.advice(describer));
+        report.remedy = self.advice.remedy().cloned().or(report.remedy.take());
+        // A stale read that is known to have led to the race has better help than a mutex.
+        if !report.notes.iter().any(|note| note.tone == Tone::Help) {
+            report.notes.extend(self.help(describer));
+            if matches!(self.advice, Advice::NoPath { certain: true }) {
+                report.remedy = Some(Remedy::new());
+            }
+        }
+        report.group = group(report, name.as_deref());
         let spawns = self.spawns(describer);
         report.notes.extend(describer.origins(spawns));
     }
 
-    fn advice(&self, describer: &mut Describer<'_>) -> Option<Note> {
-        let search = self.search.as_ref().filter(|search| search.complete)?;
-        let Some(path) = search.path else {
-            let message = if descriptor_at(self.conflict.address).is_some() {
+    fn help(&self, describer: &mut Describer<'_>) -> Option<Note> {
+        let message = match &self.advice {
+            Advice::Unknown => return None,
+            Advice::Raise(_, path) => {
+                return describer.missing_ordering(*path, "the accesses would be ordered");
+            }
+            Advice::Known(_, help) => return Some(help.clone()),
+            Advice::NoPath { .. } if descriptor_at(self.conflict.address).is_some() => {
                 "close it only when no other thread can use it; its number may be given out again"
-            } else {
+            }
+            Advice::NoPath { .. } => {
                 "no lock or atomic leads from the one access to the other; hold one mutex around \
                  both, or make both atomic"
-            };
-            return Some(Note { tone: Tone::Help, message: message.to_owned(), sites: Vec::new() });
+            }
         };
-        describer.missing_ordering(path, "the accesses would be ordered")
+        Some(Note { tone: Tone::Help, message: message.to_owned(), sites: Vec::new() })
     }
 
-    fn memory(&self, describer: &mut Describer<'_>) -> String {
-        let address = self.conflict.address;
+    /// The bytes that both accesses touch, from the first at which they conflict.
+    fn overlap(&self, describer: &Describer<'_>) -> Span {
+        let Conflict { address, earlier, later, .. } = self.conflict;
+        let spans = [earlier, later].into_iter().filter_map(|it| describer.step(it.event)?.span);
+        let end = spans.map(|span| span.end()).min().unwrap_or(address);
+        Span::new(address, end.saturating_sub(address).max(1))
+    }
+
+    /// The words for its memory, and the name in them if there is one.
+    fn memory(&self, describer: &mut Describer<'_>) -> (String, Option<String>) {
+        let Conflict { address, earlier, later, .. } = self.conflict;
+        let overlap = self.overlap(describer);
         let part = |what: &str, span: Option<Span>| {
             let (start, size) = span.map_or((address, 0), |span| (span.address, span.size));
             match address.wrapping_sub(start) {
@@ -96,9 +118,17 @@ impl ConflictDraft {
             }
         };
         // A library that is loaded is a mapping too, and its variables have names.
-        match (self.owner, describer.variable(address)) {
-            (Some(Owner::Block(step)), _) => part("heap block", step.span),
-            (_, Some(variable)) => variable,
+        let words = match (self.owner, describer.variable(overlap)) {
+            (Some(Owner::Block(step)), _) => {
+                let size = bytes(step.span.map_or(0, |span| span.size));
+                match describer.field(step.id, overlap, &[later.event, earlier.event]) {
+                    Some(field) => {
+                        return (format!("{field} in a heap block of {size}"), Some(field));
+                    }
+                    None => part("heap block", step.span),
+                }
+            }
+            (_, Some(variable)) => return (variable.clone(), Some(variable)),
             (Some(Owner::Mapping(step)), _) => part("mapping", step.span),
             (Some(Owner::Thread(thread)), _) => {
                 format!("the stack or thread-local storage of {}", describer.thread(thread))
@@ -107,7 +137,8 @@ impl ConflictDraft {
                 format!("the stack of {}", describer.thread(Thread(0)))
             }
             (None, _) => format!("memory at {address:#x}"),
-        }
+        };
+        (words, None)
     }
 
     /// The event that made the memory, if it has a site, and the verb for that.
@@ -123,6 +154,18 @@ impl ConflictDraft {
         let accesses = [self.conflict.earlier, self.conflict.later].into_iter();
         accesses.filter_map(|access| describer.step(access.event)?.born).collect()
     }
+}
+
+/// Races share a fix if they lack the same orders, or if they are on one variable and no order helps.
+fn group(report: &Report, memory: Option<&str>) -> Identity {
+    let parts = match (&report.remedy, memory) {
+        (Some(remedy), _) if !remedy.is_empty() => {
+            remedy.iter().map(|(place, order)| format!("{place} {}", order.name())).collect()
+        }
+        (Some(_), Some(name)) => vec![name.split(['[', ']']).step_by(2).collect()],
+        _ => return report.identity,
+    };
+    Identity::of(report.kind, parts)
 }
 
 fn access(

@@ -1,23 +1,15 @@
 //! The first walk: the stacks of the conflicting accesses, whose memory they touch, and the stale
 //! reads and quirks that came before each finding.
 
-use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
-use std::hash::{Hash, Hasher};
 use std::ops::ControlFlow;
 
-use c11trace_format::{EventId, LocationId, Op, Quirk, ThreadId, Trace};
-use rustc_hash::{FxHashMap, FxHashSet, FxHasher};
+use c11trace_format::{EventId, Op, ThreadId, Trace};
+use rustc_hash::FxHashSet;
 
+use super::anomalies::{Anomalies, Anomaly};
 use super::history::{History, StackedStep, Step, Thread};
-use crate::check::{Conflict, ConflictKind, Verdict};
-
-/// How many anomalies are remembered. When there are more, the older half goes.
-const REMEMBERED: usize = 512;
-/// The most stale reads in one report.
-const STALE_READS: usize = 4;
-/// The most quirks in one report.
-const QUIRKS: usize = 2;
+use crate::check::{Conflict, Verdict};
 
 /// What a piece of memory is part of.
 #[derive(Clone, Copy, Debug)]
@@ -28,19 +20,11 @@ pub enum Owner {
     Thread(Thread),
 }
 
-/// A stale read or a quirk.
-#[derive(Clone, Copy, Debug)]
-pub struct Anomaly {
-    pub step: Step,
-    /// The thread's latest stores before it.
-    pub stores: [Option<(LocationId, EventId)>; 2],
-}
-
 /// What led up to one finding.
 #[derive(Clone, Debug, Default)]
 pub struct FindingContext {
     pub owner: Option<Owner>,
-    /// In order of execution.
+    /// The likeliest cause first.
     pub anomalies: Vec<Anomaly>,
 }
 
@@ -59,17 +43,19 @@ pub struct Context {
 
 impl Context {
     /// Walks as far as the last conflict, or to the end if that is a finding too.
-    pub fn collect(trace: &Trace<'_>, verdict: &Verdict, to_end: bool) -> Self {
+    pub fn collect(trace: &Trace<'_>, verdict: &Verdict, to_end: bool, with_causes: bool) -> Self {
         let conflicts = &verdict.conflicts;
         let accesses = conflicts.iter().flat_map(|both| [both.earlier.event, both.later.event]);
         let mut wanted: Vec<EventId> = BTreeSet::from_iter(accesses).into_iter().rev().collect();
         let mut owners = Owners::of(conflicts);
-        let mut anomalies = Anomalies::default();
+        let mut anomalies = Anomalies::new(trace);
         let mut context = Self::default();
 
         let history = History::walk(trace, verdict.events, |step, history| {
             owners.note(step);
-            anomalies.note(step, history);
+            if with_causes {
+                anomalies.note(step, history);
+            }
             if wanted.pop_if(|next| *next == step.id).is_some() {
                 context.steps.insert(step.id, history.stacked(step));
                 let due = conflicts[context.findings.len()..].iter();
@@ -135,85 +121,5 @@ impl Owners {
             _ => return,
         };
         self.by_address.range_mut(span.address..span.end()).for_each(|(_, it)| *it = Some(owner));
-    }
-}
-
-/// The stale reads and quirks that still stand. One is forgotten when its thread comes back to the
-/// same place and does the plain thing, as a retry loop does.
-#[derive(Default)]
-struct Anomalies {
-    by_place: FxHashMap<u64, Anomaly>,
-}
-
-impl Anomalies {
-    #[inline]
-    fn note(&mut self, step: &Step, history: &History) {
-        // Unoptimised code shares one site in a library among all its callers.
-        let place = |location: Option<LocationId>| {
-            let mut hasher = FxHasher::default();
-            (step.thread, location).hash(&mut hasher);
-            history.stack(step).take(3).for_each(|pc| pc.hash(&mut hasher));
-            hasher.finish()
-        };
-        let stale = step.read.zip(step.missed).is_some_and(|(read, new)| read.value != new.value);
-        let place = match step.event.op {
-            Op::Load { location, .. } | Op::Update { location, .. } if stale => {
-                place(Some(location))
-            }
-            Op::Quirk(_) => place(None),
-            op @ (Op::Load { location, .. } | Op::Update { location, .. }) => {
-                if !self.by_place.is_empty() {
-                    self.by_place.remove(&place(Some(location)));
-                    if matches!(op, Op::Update { .. }) {
-                        self.forget_failure(place(None));
-                    }
-                }
-                return;
-            }
-            _ => return,
-        };
-        if self.by_place.len() == REMEMBERED {
-            let mut ids: Vec<EventId> = self.by_place.values().map(|it| it.step.id).collect();
-            let median = *ids.select_nth_unstable(REMEMBERED / 2).1;
-            self.by_place.retain(|_, anomaly| anomaly.step.id >= median);
-        }
-        let stores = history.slot(step.event.thread).map(|slot| slot.stores).unwrap_or_default();
-        self.by_place.insert(place, Anomaly { step: *step, stores });
-    }
-
-    fn forget_failure(&mut self, place: u64) {
-        let failure = Op::Quirk(Quirk::SpuriousFailure);
-        if self.by_place.get(&place).is_some_and(|anomaly| anomaly.step.event.op == failure) {
-            self.by_place.remove(&place);
-        }
-    }
-
-    fn before(
-        &self,
-        conflict: &Conflict,
-        thread: Thread,
-        steps: &BTreeMap<EventId, StackedStep>,
-    ) -> Vec<Anomaly> {
-        let earlier = steps.get(&conflict.earlier.event).map(|stacked| &stacked.step);
-        self.choose(Some(thread), |step| {
-            conflict.kind != ConflictKind::Race
-                || step.thread == thread
-                || earlier.is_some_and(|it| step.thread == it.thread && step.id < it.id)
-        })
-    }
-
-    /// The latest few, with those of the thread to blame first in line.
-    fn choose(&self, blamed: Option<Thread>, bears: impl Fn(&Step) -> bool) -> Vec<Anomaly> {
-        let mut all: Vec<&Anomaly> = self.by_place.values().filter(|it| bears(&it.step)).collect();
-        all.sort_unstable_by_key(|it| Reverse((Some(it.step.thread) == blamed, it.step.id)));
-        // Of a thread's reads of one store, the last stands for all.
-        let mut seen = BTreeSet::new();
-        let mut is_new =
-            |step: &Step| step.read.is_some_and(|it| seen.insert((step.thread, it.event)));
-        let stale = all.iter().map(|it| **it).filter(|it| is_new(&it.step)).take(STALE_READS);
-        let quirks = all.iter().map(|it| **it).filter(|it| it.step.read.is_none()).take(QUIRKS);
-        let mut chosen: Vec<Anomaly> = stale.chain(quirks).collect();
-        chosen.sort_unstable_by_key(|anomaly| anomaly.step.id);
-        chosen
     }
 }

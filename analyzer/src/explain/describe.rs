@@ -5,8 +5,14 @@ use std::collections::BTreeMap;
 use c11trace_format::{EventId, Op, Quirk, Span};
 
 use super::history::{StackedStep, Step, Thread};
-use crate::report::{Note, Site, Stack, Tone};
-use crate::symbols::Resolver;
+use crate::names::{fitted, unqualified};
+use crate::report::{Frame, Note, Site, Stack, Tone};
+use crate::symbols::{Clues, Resolver};
+
+/// The most characters in the name of a piece of memory.
+const NAME_WIDTH: usize = 72;
+/// How many accesses to one address are consulted for its field's name.
+const MOST_CLUES: usize = 8;
 
 /// What the writers of reports share.
 pub struct Describer<'a> {
@@ -15,11 +21,13 @@ pub struct Describer<'a> {
     pub steps: BTreeMap<EventId, StackedStep>,
     /// The names that the program gave its threads.
     pub names: BTreeMap<Thread, String>,
+    /// For each kept event that touches a heap block, the event that allocated the block.
+    pub blocks: BTreeMap<EventId, EventId>,
 }
 
 impl<'a> Describer<'a> {
     pub fn new(resolver: Resolver<'a>) -> Self {
-        Self { resolver, steps: BTreeMap::new(), names: BTreeMap::new() }
+        Self { resolver, steps: BTreeMap::new(), names: BTreeMap::new(), blocks: BTreeMap::new() }
     }
 
     pub fn step(&self, event: EventId) -> Option<Step> {
@@ -27,7 +35,10 @@ impl<'a> Describer<'a> {
     }
 
     pub fn stack(&mut self, event: EventId) -> Stack {
-        self.resolver.stack(self.steps.get(&event).map_or(&[], |stacked| &stacked.stack))
+        match self.steps.get(&event) {
+            Some(stacked) if stacked.step.is_atomic() => self.resolver.atomic_stack(&stacked.stack),
+            stacked => self.resolver.stack(stacked.map_or(&[], |stacked| &stacked.stack)),
+        }
     }
 
     /// `T1`, `T1 (worker)` or `T0 (main)`.
@@ -39,33 +50,71 @@ impl<'a> Describer<'a> {
         }
     }
 
-    /// `` `name` `` or `` `name`+8 ``, for an address inside a variable.
-    pub fn variable(&mut self, address: u64) -> Option<String> {
-        if let Some(number) = c11trace_format::descriptor_at(address) {
+    /// `` `queue.slots[3]` `` or `` `name`+8 ``, for bytes inside a variable.
+    pub fn variable(&mut self, span: Span) -> Option<String> {
+        if let Some(number) = c11trace_format::descriptor_at(span.address) {
             return Some(format!("descriptor {number}"));
         }
-        let variable = self.resolver.variable(address)?;
-        Some(match address.wrapping_sub(variable.address) {
-            0 => format!("`{}`", variable.name),
-            offset => format!("`{}`+{offset}", variable.name),
-        })
+        self.resolver.member(span).map(quoted)
+    }
+
+    /// `` `Node::next` ``, for bytes of the block that `allocation` made and `accesses` touch.
+    pub fn field(
+        &mut self,
+        allocation: EventId,
+        span: Span,
+        accesses: &[EventId],
+    ) -> Option<String> {
+        let block = self.step(allocation)?.span?;
+        let first = self.step(*accesses.first()?)?;
+        let sized = first.is_atomic()
+            || matches!(first.event.op, Op::Read(_) | Op::Write(_) | Op::Free { .. });
+        let line = |stack: &Stack| stack.user_frame()?.source_line().map(str::to_owned);
+        let mut clues = Clues {
+            block_size: block.size,
+            offset: span.address.wrapping_sub(block.address),
+            size: sized.then_some(span.size),
+            allocation: line(&self.stack(allocation)).unwrap_or_default(),
+            ..Clues::default()
+        };
+        for &event in accesses {
+            let stack = self.stack(event);
+            clues.accesses.extend(line(&stack));
+            clues.functions.extend(stack.user_frame().map(Frame::bare_function));
+        }
+        self.resolver.field(allocation, span, first.event.pc, &clues).map(quoted)
+    }
+
+    /// What a step touches: a variable, a field on the heap, or else an address.
+    pub fn memory_of(&mut self, step: &Step) -> String {
+        let field = self.blocks.get(&step.id).copied().zip(step.span).and_then(|(block, span)| {
+            let alike = |event: &EventId| self.step(*event).is_some_and(|it| it.span == step.span);
+            let sharing =
+                self.blocks.iter().filter(|(_, it)| **it == block).map(|(event, _)| *event);
+            let accesses: Vec<EventId> = sharing.filter(alike).take(MOST_CLUES).collect();
+            self.field(block, span, &accesses)
+        });
+        field.unwrap_or_else(|| self.memory(step.span))
     }
 
     /// A variable, or else the address.
     pub fn memory(&mut self, span: Option<Span>) -> String {
-        match span.map_or(0, |span| span.address) {
-            0 => "an object with no address".to_owned(),
-            address => self.variable(address).unwrap_or_else(|| format!("{address:#x}")),
+        match span.filter(|span| span.address != 0) {
+            None => "an object with no address".to_owned(),
+            Some(span) => self.variable(span).unwrap_or_else(|| format!("{:#x}", { span.address })),
         }
     }
 
     /// An event as a site, labelled with its thread and what it did, then `more`.
     pub fn site(&mut self, event: EventId, more: &str) -> Site {
+        let stack = self.stack(event);
+        let through = stack.wrapper().map(|it| format!(" through `{}`", unqualified(&it.function)));
+        let more = through.unwrap_or_default() + more;
         let label = match self.step(event) {
             Some(step) => format!("{} {}{more}", self.thread(step.thread), self.action(&step)),
             None => format!("event {}{more}", event.0),
         };
-        Site { label, event: Some(event.0), stack: self.stack(event) }
+        Site { label, event: Some(event.0), stack }
     }
 
     /// Where each of these threads was started, given the events that started them.
@@ -85,7 +134,7 @@ impl<'a> Describer<'a> {
     pub fn action(&mut self, step: &Step) -> String {
         let size = step.span.map_or(8, |span| span.size);
         let read = step.read.map_or_else(|| "nothing".to_owned(), |read| value(read.value, size));
-        let (it, bytes) = (self.memory(step.span), bytes(size));
+        let (it, bytes) = (self.memory_of(step), bytes(size));
         match step.event.op {
             Op::Read(_) => format!("reads {bytes} at {it}"),
             Op::Write(_) => format!("writes {bytes} at {it}"),
@@ -129,6 +178,13 @@ impl<'a> Describer<'a> {
     }
 }
 
+fn quoted((name, offset): (String, u64)) -> String {
+    match (fitted(&name, NAME_WIDTH), offset) {
+        (name, 0) => format!("`{name}`"),
+        (name, offset) => format!("`{name}`+{offset}"),
+    }
+}
+
 /// A trace holds no types, so this guesses: small numbers in decimal, signed from 4 bytes up, and
 /// the rest, which are mostly pointers, in hexadecimal.
 pub fn value(bits: u64, size: u64) -> String {
@@ -143,7 +199,7 @@ pub fn bytes(size: u64) -> String {
 /// A stack's place in the source, for an identity, and its function, for an outline. Folders are
 /// left out, since they differ from one machine to the next.
 pub fn signature(stack: &Stack) -> (String, String) {
-    let Some(frame) = stack.user_frame() else { return Default::default() };
+    let Some(frame) = stack.own_frame() else { return Default::default() };
     let function = match &*frame.function {
         "" => format!(
             "{}+{:#x}",

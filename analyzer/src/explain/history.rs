@@ -61,6 +61,12 @@ pub struct Step {
     pub child: Thread,
 }
 
+impl Step {
+    pub fn is_atomic(&self) -> bool {
+        matches!(self.event.op, Op::Load { .. } | Op::Store { .. } | Op::Update { .. })
+    }
+}
+
 /// A step with its stack.
 #[derive(Clone, Debug)]
 pub struct StackedStep {

@@ -21,7 +21,7 @@ const MOST_PLACES: usize = 1 << 16;
 pub struct EventFilter {
     /// Threads by order of creation.
     pub threads: Vec<u32>,
-    /// The name of a variable, or an address in hexadecimal after `0x`.
+    /// The name of a variable or of a part of one, or an address in hexadecimal after `0x`.
     pub location: Option<String>,
     /// Event numbers.
     pub range: Option<RangeInclusive<u32>>,
@@ -60,7 +60,9 @@ pub fn list_events(
         let stack =
             history.stack(step).take(if step.event.pc.0 == 0 { 0 } else { FRAMES }).collect();
         let place = places.entry(stack).or_insert_with_key(|stack| {
-            let stack = describer.resolver.stack(stack);
+            let resolver = &mut describer.resolver;
+            let stack =
+                if step.is_atomic() { resolver.atomic_stack(stack) } else { resolver.stack(stack) };
             stack.user_frame().map(|frame| format!("  {frame}")).unwrap_or_default()
         });
         let (thread, action) = (format!("T{}", step.thread.0), describer.action(step));
@@ -90,9 +92,12 @@ fn touches(describer: &mut Describer<'_>, span: Option<Span>, location: &str) ->
     let Some(span) = span else { return false };
     match location.strip_prefix("0x").and_then(|hex| u64::from_str_radix(hex, 16).ok()) {
         Some(address) => span.overlaps(Span::new(address, 1)),
-        None => describer.resolver.variable(span.address).is_some_and(|variable| {
-            let scope = variable.name.strip_suffix(location);
-            scope.is_some_and(|scope| scope.is_empty() || scope.ends_with("::"))
+        None => describer.resolver.member(span).is_some_and(|(name, _)| {
+            name.match_indices(location).any(|(at, _)| {
+                let (scope, rest) = (&name[..at], &name[at + location.len()..]);
+                (scope.is_empty() || scope.ends_with("::"))
+                    && (rest.is_empty() || rest.starts_with(['.', '[']))
+            })
         }),
     }
 }

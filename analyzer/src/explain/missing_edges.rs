@@ -36,6 +36,11 @@ impl Path {
         self.0.into_iter().flatten()
     }
 
+    /// The stores and loads at the ends of those edges.
+    pub fn events(self) -> impl Iterator<Item = EventId> {
+        self.0.into_iter().flatten().flat_map(|edge| [edge.store, edge.load])
+    }
+
     fn cost(&self) -> u8 {
         self.missing_edges()
             .map(|edge| u8::from(edge.needs_release) + u8::from(edge.needs_acquire))

@@ -1,44 +1,43 @@
-//! Explains a trace's findings, in up to three more walks over it.
+//! Explains a trace's findings, in a few more walks over it.
 //!
-//! [`context`] finds the stacks that tell findings apart and what led up to each. [`missing_edges`]
-//! seeks the synchronisation that was missing. [`slice`] collects every event that those two named.
-//! Each streams, and keeps an amount that depends on the findings and not on the length of the trace.
+//! [`remedies`] works out the fix for each race. [`context`] finds the stacks that tell findings
+//! apart and what led up to each, of which [`relevance`] picks what to show. [`missing_edges`] seeks
+//! the synchronisation that was missing, and [`slice`] collects every event that the others named.
+//! The walks stream, and keep an amount that depends on the findings and not on the trace's length.
 
+mod anomalies;
+mod blocks;
 mod causes;
 mod conflict;
 mod context;
 mod describe;
+mod draft;
 mod ending;
 mod graph;
 mod history;
 mod listing;
 mod missing_edges;
 mod notices;
+mod relevance;
+mod remedies;
 mod slice;
 
 use std::collections::BTreeSet;
 
-use c11trace_format::{EventId, Notes, ThreadId, Trace};
+use c11trace_format::{EventId, Notes, Trace};
 
-use self::causes::Cause;
-use self::conflict::ConflictDraft;
-use self::context::Context;
-use self::describe::{Describer, signature};
-use self::ending::EndingDraft;
+use self::describe::Describer;
+use self::draft::{Draft, blank, on_symbols};
 use self::graph::GraphRequest;
 pub use self::listing::{EventFilter, list_events};
 use self::missing_edges::PathSearch;
 use crate::check::{Verdict, Violation};
-use crate::finding::{Finding, Kind, findings};
-use crate::report::{Graph, Identity, Note, Relation, Report, Tone};
-use crate::symbols::{Resolver, Symbolizer, clipped};
+use crate::finding::Kind;
+use crate::report::{Identity, Note, Relation, Report, Tone};
+use crate::symbols::{Resolver, Symbolizer};
 
-/// How many conflicts of one trace get causes, advice and context. The rest get their stacks.
-const MOST_IN_FULL: usize = 24;
 /// How many links of a broken axiom's cycle are shown.
 const MOST_LINKS: usize = 32;
-/// How many of the last lines of each stream of output are shown.
-const OUTPUT_LINES: usize = 10;
 
 /// All that there is to say about one trace.
 #[derive(Clone, Debug, Default)]
@@ -54,16 +53,45 @@ pub struct Explanation {
 
 /// Explains the findings. The program's output is taken from the trace's notes.
 pub fn explain(trace: &Trace<'_>, verdict: &Verdict, symbolizer: &mut Symbolizer) -> Explanation {
+    explain_after(trace, verdict, symbolizer, &[])
+}
+
+/// Like [`explain`], for a program of which there are `earlier` reports. A race that one of their
+/// fixes would end joins its group.
+pub fn explain_after(
+    trace: &Trace<'_>,
+    verdict: &Verdict,
+    symbolizer: &mut Symbolizer,
+    earlier: &[&Report],
+) -> Explanation {
     let mut describer = Describer::new(Resolver::new(trace, symbolizer));
-    let mut drafts = start_drafts(trace, verdict, &mut describer);
+    let advised = remedies::advise(trace, verdict, earlier, &mut describer);
+    let drafts = draft::start(trace, verdict, Some(advised), &mut describer);
+    finish(trace, verdict, drafts, describer)
+}
+
+/// Reports that are good only for their identities and keys, at a fraction of the cost.
+pub fn identify(trace: &Trace<'_>, verdict: &Verdict, symbolizer: &mut Symbolizer) -> Explanation {
+    let mut describer = Describer::new(Resolver::new(trace, symbolizer));
+    let drafts = draft::start(trace, verdict, None, &mut describer);
+    let mut rest = finish(trace, verdict, Vec::new(), describer);
+    rest.reports.splice(..0, drafts.into_iter().map(|draft| draft.report));
+    rest
+}
+
+fn finish(
+    trace: &Trace<'_>,
+    verdict: &Verdict,
+    mut drafts: Vec<Draft<'_>>,
+    mut describer: Describer<'_>,
+) -> Explanation {
     PathSearch::run(trace, verdict.events, drafts.iter_mut().flat_map(Draft::searches).collect());
 
     let links = verdict.violation.iter().flat_map(|broken| broken.cycle.iter().take(MOST_LINKS));
     let mut named = BTreeSet::from_iter(links.flat_map(|link| [link.from, link.to]));
     named.extend(notices::events(verdict));
     let mut last = Vec::new();
-    for draft in &mut drafts {
-        draft.settle();
+    for draft in &drafts {
         named.extend(draft.events().into_iter().chain(draft.asides(&describer)));
         last.extend(draft.last_slots());
     }
@@ -71,165 +99,29 @@ pub fn explain(trace: &Trace<'_>, verdict: &Verdict, symbolizer: &mut Symbolizer
     let events = verdict.events + u64::from(verdict.violation.is_some());
     if !named.is_empty() || !last.is_empty() {
         describer.steps.append(&mut slice::collect(trace, events, named, &last));
+        blocks::find(trace, events, &mut describer);
     }
 
-    let mut reports: Vec<_> =
-        drafts.into_iter().map(|draft| draft.write(trace, &mut describer)).collect();
-    reports.extend(notices::reports(trace, verdict, &mut describer));
+    let mut reports: Vec<Report> = Vec::new();
+    for draft in drafts {
+        let report = draft.write(trace, &mut describer);
+        match reports.iter_mut().find(|it| it.identity == report.identity) {
+            Some(same) => {
+                let keys = [&same.keys[..], &report.keys].concat();
+                same.absorb(report);
+                same.keys = keys;
+            }
+            None => reports.push(report),
+        }
+    }
+    let notices = notices::reports(trace, verdict, &mut describer).into_iter();
+    reports.extend(notices.map(|report| Report { group: report.identity, ..report }));
     let violation = verdict.violation.as_ref().map(|it| broken_axiom(trace, it, &mut describer));
     let output = trace.notes.as_ref().map(|notes| (notes.stdout.clone(), notes.stderr.clone()));
     let (stdout, stderr) = output.unwrap_or_default();
-    let notes = Notes { stdout, stderr, ..describer.resolver.into_notes() };
+    let tested = trace.notes.as_ref().map(|notes| notes.tested.clone()).unwrap_or_default();
+    let notes = Notes { stdout, stderr, tested, ..describer.resolver.into_notes() };
     Explanation { reports, violation, notes }
-}
-
-/// A report in the making.
-struct Draft<'a> {
-    report: Report,
-    subject: Subject<'a>,
-    causes: Vec<Cause>,
-    in_full: bool,
-}
-
-enum Subject<'a> {
-    Conflict(Box<ConflictDraft>),
-    Ending(EndingDraft<'a>),
-}
-
-/// Walks the trace, and merges the findings that are the same in the source.
-fn start_drafts<'a>(
-    trace: &'a Trace<'_>,
-    verdict: &Verdict,
-    describer: &mut Describer<'_>,
-) -> Vec<Draft<'a>> {
-    let mut findings = findings(trace, verdict);
-    findings.retain(|finding| finding.key.kind != Kind::Misuse);
-    if findings.is_empty() {
-        return Vec::new();
-    }
-    let ending = trace.ending.as_ref().ok();
-    let mut context =
-        Context::collect(trace, verdict, findings.iter().any(|it| it.conflict.is_none()));
-    describer.steps.append(&mut context.steps);
-    for state in ending.iter().flat_map(|it| &it.threads).filter(|state| !state.name.is_empty()) {
-        if let Some(&(thread, _)) = context.threads.get(state.thread.index()) {
-            describer.names.insert(thread, state.name.chars().take(64).collect());
-        }
-    }
-
-    let mut drafts: Vec<Draft<'_>> = Vec::new();
-    for (&Finding { key, conflict }, found) in findings.iter().zip(&context.findings) {
-        let mut report = blank(key.kind);
-        let in_full = drafts.len() < MOST_IN_FULL || conflict.is_none();
-        let subject = match (conflict, ending) {
-            (Some(conflict), _) => {
-                let (from, to) = (conflict.earlier.event, conflict.later.event);
-                let signatures = [from, to].map(|event| signature(&describer.stack(event)));
-                let (places, functions) = signatures.into_iter().unzip();
-                report.identity = Identity::of(key.kind, places);
-                report.outline = Identity::of(key.kind, functions);
-                if let Some(same) =
-                    drafts.iter_mut().find(|it| it.report.identity == report.identity)
-                {
-                    same.report.keys.push(key);
-                    continue;
-                }
-                let search =
-                    (in_full && key.kind == Kind::Race).then(|| PathSearch::race(from, to));
-                Subject::Conflict(Box::new(ConflictDraft { conflict, owner: found.owner, search }))
-            }
-            (None, Some(ending)) => Subject::Ending(EndingDraft::new(ending, &context)),
-            (None, None) => continue,
-        };
-        report.keys.push(key);
-        let causes = found.anomalies.iter().filter(|_| in_full).map(Cause::new).collect();
-        drafts.push(Draft { report, subject, causes, in_full });
-    }
-    drafts
-}
-
-impl Draft<'_> {
-    fn searches(&mut self) -> impl Iterator<Item = &mut PathSearch> {
-        let own = match &mut self.subject {
-            Subject::Conflict(draft) => draft.search.as_mut(),
-            Subject::Ending(_) => None,
-        };
-        self.causes.iter_mut().filter_map(|cause| cause.search.as_mut()).chain(own)
-    }
-
-    /// Stale reads only distract from a race that a missing ordering accounts for.
-    fn settle(&mut self) {
-        if matches!(&self.subject, Subject::Conflict(draft) if draft.is_explained()) {
-            self.causes.clear();
-        }
-    }
-
-    fn events(&self) -> Vec<EventId> {
-        let mut events = match &self.subject {
-            Subject::Conflict(draft) => draft.events(),
-            Subject::Ending(ending) => ending.events(),
-        };
-        events.extend(self.causes.iter().flat_map(Cause::events));
-        events
-    }
-
-    fn asides(&self, describer: &Describer<'_>) -> Vec<EventId> {
-        match &self.subject {
-            Subject::Conflict(draft) => draft.asides(describer),
-            Subject::Ending(ending) => ending.asides(),
-        }
-    }
-
-    fn last_slots(&self) -> Vec<ThreadId> {
-        match &self.subject {
-            Subject::Conflict(_) => Vec::new(),
-            Subject::Ending(ending) => ending.threads.iter().map(|it| it.state.thread).collect(),
-        }
-    }
-
-    fn write(self, trace: &Trace<'_>, describer: &mut Describer<'_>) -> Report {
-        let mut request = GraphRequest {
-            events: self.events(),
-            context: self.in_full,
-            ..GraphRequest::default()
-        };
-        request.edges.extend(self.causes.iter().filter_map(Cause::edge));
-        let mut report = self.report;
-        report.notes = describer.causes(&self.causes);
-        match &self.subject {
-            Subject::Conflict(draft) => {
-                draft.write(describer, &mut report);
-                let (from, to) = (draft.conflict.earlier.event, draft.conflict.later.event);
-                request.edges.push((from, to, Relation::Conflict));
-            }
-            Subject::Ending(ending) => {
-                ending.write(describer, &mut report);
-                report.output = trace.notes.as_ref().map(last_output).unwrap_or_default();
-                request.ends =
-                    ending.threads.iter().map(|it| it.thread).zip(&report.sites).collect();
-            }
-        }
-        report.graph = describer.graph(&request, trace.events());
-        report.notes.extend(on_symbols(&report, describer));
-        report
-    }
-}
-
-fn blank(kind: Kind) -> Report {
-    Report {
-        kind,
-        identity: Identity::default(),
-        outline: Identity::default(),
-        keys: Vec::new(),
-        title: String::new(),
-        variable: None,
-        notice: None,
-        waived_by: None,
-        sites: Vec::new(),
-        notes: Vec::new(),
-        output: Vec::new(),
-        graph: Graph::default(),
-    }
 }
 
 fn broken_axiom(trace: &Trace<'_>, broken: &Violation, describer: &mut Describer<'_>) -> Report {
@@ -238,7 +130,7 @@ fn broken_axiom(trace: &Trace<'_>, broken: &Violation, describer: &mut Describer
     report.title =
         format!("the execution breaks the {} axiom{}", broken.axiom, on.unwrap_or_default());
     report.identity = Identity::of(report.kind, vec![broken.axiom.to_string()]);
-    report.outline = report.identity;
+    (report.outline, report.group) = (report.identity, report.identity);
 
     let mut request = GraphRequest { context: true, ..GraphRequest::default() };
     let mut note = |tone, message| report.notes.push(Note { tone, message, sites: Vec::new() });
@@ -261,40 +153,4 @@ fn broken_axiom(trace: &Trace<'_>, broken: &Violation, describer: &mut Describer
     report.sites = request.events.iter().map(site).collect();
     report.graph = describer.graph(&request, trace.events());
     report
-}
-
-fn last_output(notes: &Notes) -> Vec<(&'static str, String)> {
-    let streams = [("stdout", &notes.stdout), ("stderr", &notes.stderr)];
-    let tail = |(name, bytes): (&'static str, &Vec<u8>)| {
-        let text = String::from_utf8_lossy(bytes);
-        let mut lines: Vec<String> =
-            text.trim_end().lines().rev().take(OUTPUT_LINES).map(clipped).collect();
-        lines.reverse();
-        (!lines.is_empty()).then(|| (name, lines.join("\n")))
-    };
-    streams.into_iter().filter_map(tail).collect()
-}
-
-/// Says why a report has less source than it could have, or source that may be wrong.
-fn on_symbols(report: &Report, describer: &Describer<'_>) -> Vec<Note> {
-    let sites = report.sites.iter().chain(report.notes.iter().flat_map(|note| &note.sites));
-    let frames = sites.filter_map(|site| site.stack.user_frame()).filter(|frame| !frame.library);
-    let messages = frames.filter_map(|frame| {
-        let module = &frame.module;
-        if frame.excerpt.as_ref().is_some_and(|excerpt| excerpt.changed) {
-            let file = frame.file_name();
-            return Some(format!(
-                "{file} was changed after the build, so its excerpts may be wrong"
-            ));
-        }
-        if frame.line > 0 || module.is_empty() {
-            return None;
-        }
-        Some(match describer.resolver.why_missing(module) {
-            Some(why) => format!("there are no symbols, because {module} {why}"),
-            None => format!("{module} has no line numbers here; compile it with -g"),
-        })
-    });
-    let note = |message| Note { tone: Tone::Aside, message, sites: Vec::new() };
-    BTreeSet::from_iter(messages).into_iter().map(note).collect()
 }

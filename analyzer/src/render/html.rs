@@ -5,14 +5,20 @@
 
 use std::io::{self, Write};
 
-use super::{Document, Entry, lanes, markup, text};
-use crate::report::{Node, Role, Tone};
+use super::groups::Group;
+use super::{Document, lanes, markup, text};
+use crate::report::{Node, Role, Site, Tone};
 
 const STYLE: &str = include_str!("page.css");
 const SCRIPT: &str = include_str!("page.js");
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
 
-pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
+pub fn write(
+    document: &Document,
+    groups: &[Group<'_>],
+    full: bool,
+    out: &mut dyn Write,
+) -> io::Result<()> {
     let subject = markup(&document.subject);
     writeln!(out, "<!DOCTYPE html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">")?;
     writeln!(out, r#"<meta http-equiv="Content-Security-Policy" content="{POLICY}">"#)?;
@@ -25,32 +31,36 @@ pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
     for error in &document.errors {
         writeln!(out, r#"<p class="error">{}</p>"#, markup(error))?;
     }
-    if document.entries.len() > 1 {
+    if groups.len() > 1 {
         writeln!(out, "<ol>")?;
-        for (number, Entry { report, .. }) in document.entries.iter().enumerate() {
+        for (number, group) in groups.iter().enumerate() {
             writeln!(
                 out,
                 r##"<li><a href="#finding-{number}">{}</a></li>"##,
-                markup(&report.title)
+                prose(&group.headline())
             )?;
         }
         writeln!(out, "</ol>")?;
     }
     writeln!(out, "</header>")?;
     lanes::write_markers(out)?;
-    for (number, entry) in document.entries.iter().enumerate() {
+    for (number, group) in groups.iter().enumerate() {
         writeln!(out, r#"<section id="finding-{number}">"#)?;
-        finding(entry, document.executions, out)?;
+        finding(group, document.executions, full, out)?;
         writeln!(out, "</section>")?;
     }
     writeln!(out, "<script>\n{SCRIPT}</script>\n</body>\n</html>")
 }
 
-fn finding(entry: &Entry, executions: u64, out: &mut dyn Write) -> io::Result<()> {
-    let (report, graph) = (&entry.report, &entry.report.graph);
+fn finding(group: &Group<'_>, executions: u64, full: bool, out: &mut dyn Write) -> io::Result<()> {
+    let (report, graph) = (group.first.report, &group.first.report.graph);
     let level = if report.kind.is_warning() { "warning: " } else { "" };
-    writeln!(out, "<h2><span>{level}{}</span> {}</h2>", report.kind, prose(&report.title))?;
-    writeln!(out, r#"<p class="about">{}</p>"#, markup(&entry.footer(executions).join(" · ")))?;
+    writeln!(out, "<h2><span>{level}{}</span> {}</h2>", report.kind, prose(&group.title()))?;
+    writeln!(
+        out,
+        r#"<p class="about">{}</p>"#,
+        markup(&group.first.footer(executions).join(" · "))
+    )?;
 
     writeln!(out, r#"<div class="panes"><div class="drawing">"#)?;
     let selected = graph.nodes.iter().rposition(|node| node.role == Role::Fault).unwrap_or(0);
@@ -79,8 +89,17 @@ fn finding(entry: &Entry, executions: u64, out: &mut dyn Write) -> io::Result<()
             let node =
                 graph.nodes.iter().position(|it| it.event.is_some() && it.event == site.event);
             if let Some(at) = node {
-                writeln!(out, r#"<button data-node="{at}">{}</button>"#, prose(&site.label))?;
+                writeln!(out, r#"<button data-node="{at}">{}</button>"#, labelled(site))?;
+            } else {
+                writeln!(out, r#"<div class="site">{}</div>"#, labelled(site))?;
             }
+        }
+        writeln!(out, "</div>")?;
+    }
+    if !group.others.is_empty() {
+        writeln!(out, r#"<div class="note"><p>With the same cause</p>"#)?;
+        for member in &group.others {
+            writeln!(out, r#"<div class="site">{}</div>"#, prose(&member.in_brief()))?;
         }
         writeln!(out, "</div>")?;
     }
@@ -88,8 +107,15 @@ fn finding(entry: &Entry, executions: u64, out: &mut dyn Write) -> io::Result<()
         writeln!(out, r#"<div class="note"><p>{stream}</p><pre>{}</pre></div>"#, markup(lines))?;
     }
     writeln!(out, "</aside></div>")?;
-    let text = markup(&text::entry_text(entry, executions, false));
+    let text = markup(&text::alone(group, executions, text::Style { colour: false, full }));
     writeln!(out, "<details><summary>The report as text</summary><pre>{text}</pre></details>")
+}
+
+/// A site's file and line, then its label.
+fn labelled(site: &Site) -> String {
+    let frame = site.stack.user_frame().filter(|frame| frame.line > 0);
+    let place = frame.map(|it| format!("<b>{}:{}</b> ", markup(it.file_name()), it.line));
+    place.unwrap_or_default() + &prose(&site.label)
 }
 
 /// Like [`markup`], with what is between backticks set as a name.

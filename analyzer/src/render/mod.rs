@@ -4,15 +4,18 @@
 //! markup or terminal commands.
 
 mod dot;
+mod groups;
 mod html;
 mod junit;
 mod lanes;
 mod sarif;
 mod text;
+mod wrap;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
 
+pub use self::groups::{Group, groups};
 use crate::report::Report;
 
 /// A way to write a [`Document`]. JSON is not one: each command has its own top level, around
@@ -60,14 +63,30 @@ pub struct Document {
     pub errors: Vec<String>,
 }
 
-/// Writes a document.
+/// Writes a document. Text and the page have one entry for each cause, and are cut to what matters.
 ///
 /// # Errors
 /// The sink's.
 pub fn render(document: &Document, format: Format, out: &mut dyn Write) -> io::Result<()> {
+    write(document, format, false, out)
+}
+
+/// Like [`render`], with an entry for each finding, and with whole stacks and names.
+///
+/// # Errors
+/// The sink's.
+pub fn render_in_full(document: &Document, format: Format, out: &mut dyn Write) -> io::Result<()> {
+    write(document, format, true, out)
+}
+
+fn write(document: &Document, format: Format, full: bool, out: &mut dyn Write) -> io::Result<()> {
+    let groups =
+        || if full { groups::singly(&document.entries) } else { groups(&document.entries) };
     match format {
-        Format::Text { colour } => text::write(document, colour, out),
-        Format::Html => html::write(document, out),
+        Format::Text { colour } => {
+            text::write(document, &groups(), text::Style { colour, full }, out)
+        }
+        Format::Html => html::write(document, &groups(), full, out),
         Format::Dot => dot::write(document, out),
         Format::Sarif => sarif::write(document, out),
         Format::Junit => junit::write(document, out),

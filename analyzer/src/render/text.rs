@@ -5,49 +5,183 @@ use std::ops::Range;
 
 use annotate_snippets::{AnnotationKind, Element, Group, Level, Padding, Renderer, Snippet};
 
+use super::groups::{self, singly};
+use super::wrap::wrapped;
 use super::{Document, Entry, printable};
-use crate::report::{Note, Site, Tone};
+use crate::report::{Note, Report, Site, Stack, Tone};
 
-pub fn write(document: &Document, colour: bool, out: &mut dyn Write) -> io::Result<()> {
-    for entry in &document.entries {
-        writeln!(out, "{}\n", entry_text(entry, document.executions, colour))?;
-    }
-    document.summary.iter().try_for_each(|line| writeln!(out, "{}", printable(line)))
+/// A report with more entries than this opens with an index.
+const WITHOUT_INDEX: usize = 2;
+/// The entries after these have only their line in the index.
+const MOST_ENTRIES: usize = 10;
+const MOST_INDEXED: usize = 50;
+/// The most other races that an entry lists.
+const MOST_OTHERS: usize = 24;
+/// The most lines of a stack.
+const MOST_FRAMES: usize = 8;
+/// Source lines are cut to this, which leaves room for a label beside the mark.
+const SOURCE_WIDTH: usize = 120;
+
+#[derive(Clone, Copy)]
+pub struct Style {
+    pub colour: bool,
+    /// Whether nothing is left out.
+    pub full: bool,
 }
 
-/// One report, with no line break at its end.
-pub fn entry_text(entry: &Entry, executions: u64, colour: bool) -> String {
-    let report = &entry.report;
-    let level = if report.kind.is_warning() { Level::WARNING } else { Level::ERROR };
-    let title = level.primary_title(printable(&report.title)).id(report.kind.name());
-    let sites = report.sites.iter().flat_map(|site| excerpt(&[site], true, true));
-    let mut groups = vec![Group::with_title(title).elements(sites).element(Padding)];
-    let (asides, notes): (Vec<&Note>, _) =
-        report.notes.iter().partition(|it| it.tone == Tone::Aside);
-    for note in notes {
-        let level = if note.tone == Tone::Help { Level::HELP } else { Level::NOTE };
-        let sites: Vec<&Site> = note.sites.iter().collect();
-        let lines = (0..).zip(sites.chunk_by(|a, b| line(a).is_some() && line(a) == line(b)));
-        let sites = lines.flat_map(|(at, sites)| excerpt(sites, at == 0, false));
-        groups.push(level.secondary_title(printable(&note.message)).elements(sites));
+pub fn write(
+    document: &Document,
+    groups: &[groups::Group<'_>],
+    style: Style,
+    out: &mut dyn Write,
+) -> io::Result<()> {
+    let mut line = |text: &str| writeln!(out, "{}", style.fitted(text));
+    if groups.len() > WITHOUT_INDEX {
+        line(&format!("This report has {} entries:", groups.len()))?;
+        for (number, group) in (1..).zip(groups).take(style.limit(MOST_INDEXED)) {
+            line(&format!(
+                "{number:>3}. {}: {}",
+                group.first.report.kind,
+                printable(&group.headline())
+            ))?;
+        }
+        line("")?;
+    }
+    let mut given = Vec::new();
+    for group in groups.iter().take(style.limit(MOST_ENTRIES)) {
+        line(&group_text(group, document.executions, style, &mut given))?;
+        line("")?;
+    }
+    if let left @ 1.. = groups.len().saturating_sub(style.limit(MOST_ENTRIES)) {
+        line(&format!(
+            "Only the first {MOST_ENTRIES} entries are shown; --full gives the other {left} too."
+        ))?;
+    }
+    document.summary.iter().try_for_each(|text| line(&printable(text)))
+}
+
+impl Style {
+    fn limit(self, most: usize) -> usize {
+        if self.full { usize::MAX } else { most }
     }
 
-    let mut closing = Vec::new();
-    for (stream, text) in &report.output {
+    fn fitted(self, text: &str) -> String {
+        if self.full { text.to_owned() } else { wrapped(text) }
+    }
+
+    fn stack(self, stack: &Stack) -> Vec<String> {
+        if self.full {
+            return stack.lines(|frame| format!("{frame:#}"));
+        }
+        let mut lines = stack.folded();
+        if lines.len() > MOST_FRAMES {
+            // The outermost frame says which thread this is.
+            let hidden = MOST_FRAMES - 2..lines.len() - 1;
+            lines.splice(
+                hidden.clone(),
+                [format!("({} more lines, which --full shows)", hidden.len())],
+            );
+        }
+        lines
+    }
+}
+
+/// One finding with all its causes, with no line break at its end.
+pub fn entry_text(entry: &Entry, executions: u64, colour: bool) -> String {
+    let causes = singly([entry]);
+    let texts = causes.iter().map(|cause| alone(cause, executions, Style { colour, full: false }));
+    texts.collect::<Vec<_>>().join("\n\n")
+}
+
+/// One group, to be read with no other.
+pub fn alone(group: &groups::Group<'_>, executions: u64, style: Style) -> String {
+    style.fitted(&group_text(group, executions, style, &mut Vec::new()))
+}
+
+/// `given` has the help of the entries so far, which is not repeated.
+fn group_text<'a>(
+    group: &groups::Group<'a>,
+    executions: u64,
+    style: Style,
+    given: &mut Vec<&'a Note>,
+) -> String {
+    let report = group.first.report;
+    let level = if report.kind.is_warning() { Level::WARNING } else { Level::ERROR };
+    let title = level.primary_title(printable(&group.title())).id(report.kind.name());
+    let sites = report.sites.iter().flat_map(|site| excerpt(&[site], true, Some(style)));
+    let mut notes = |tone: fn(Tone) -> bool| -> Vec<Group<'static>> {
+        let notes = report.notes.iter().filter(|note| tone(note.tone));
+        notes
+            .map(|it| {
+                let repeated = !style.full
+                    && it.tone == Tone::Help
+                    && !it.sites.is_empty()
+                    && given.contains(&it);
+                given.push(it);
+                note(it, repeated)
+            })
+            .collect()
+    };
+
+    let mut parts = Vec::new();
+    if group.others.is_empty() {
+        parts.push(Group::with_title(title).elements(sites).element(Padding));
+        parts.extend(notes(|tone| tone != Tone::Aside));
+    } else {
+        parts.push(Group::with_title(title));
+        parts.extend(notes(|tone| tone == Tone::Help));
+        parts.push(
+            Level::NOTE.secondary_title("the first of them").elements(sites).element(Padding),
+        );
+        parts.extend(notes(|tone| tone == Tone::Cause));
+    }
+    let footer = group.first.footer(executions);
+    let footer = footer.iter().map(|line| Level::NOTE.no_name().message(printable(line)));
+    let remarks =
+        others(group).into_iter().chain(asides(report)).map(|text| Level::NOTE.message(text));
+    if let Some(last) = parts.pop() {
+        parts.push(last.elements(remarks.chain(footer)));
+    }
+    let renderer = if style.colour { Renderer::styled() } else { Renderer::plain() };
+    renderer.term_width(if style.full { 1000 } else { SOURCE_WIDTH }).render(&parts)
+}
+
+fn note(note: &Note, repeated: bool) -> Group<'static> {
+    let level = if note.tone == Tone::Help { Level::HELP } else { Level::NOTE };
+    if repeated {
+        return Group::with_title(
+            level.secondary_title(printable(&format!("as above: {}", note.message))),
+        );
+    }
+    let sites: Vec<&Site> = note.sites.iter().collect();
+    let lines = (0..).zip(sites.chunk_by(|a, b| line(a).is_some() && line(a) == line(b)));
+    let sites = lines.flat_map(|(at, sites)| excerpt(sites, at == 0, None));
+    level.secondary_title(printable(&note.message)).elements(sites)
+}
+
+/// The races of a group after the first, a line each.
+fn others(group: &groups::Group<'_>) -> Option<String> {
+    let shown = group.others.iter().take(MOST_OTHERS);
+    let mut lines: Vec<String> = shown.map(|member| printable(&member.in_brief())).collect();
+    if let left @ 1.. = group.others.len() - lines.len() {
+        lines.push(format!("and {left} more"));
+    }
+    (!lines.is_empty())
+        .then(|| format!("the others, which --full shows one by one, are on\n{}", lines.join("\n")))
+}
+
+/// The program's last output, and the notes that need no excerpt.
+fn asides(report: &Report) -> impl Iterator<Item = String> {
+    let output = report.output.iter().map(|(stream, text)| {
         let lines: String = text.lines().map(|line| format!("\n{}", printable(line))).collect();
-        closing.push(Level::NOTE.message(format!("the program's {stream} ends with{lines}")));
-    }
-    for Note { message, sites, .. } in asides {
-        let frame = sites.first().and_then(|site| site.stack.user_frame());
+        format!("the program's {stream} ends with{lines}")
+    });
+    let notes = report.notes.iter().filter(|note| note.tone == Tone::Aside).map(|note| {
+        let frame = note.sites.first().and_then(|site| site.stack.user_frame());
         let place = frame.map(|frame| format!(" {frame}")).unwrap_or_default();
-        closing.push(Level::NOTE.message(printable(&format!("{message}{place}"))));
-    }
-    let footer = entry.footer(executions);
-    closing.extend(footer.iter().map(|line| Level::NOTE.no_name().message(printable(line))));
-    if let Some(last) = groups.pop() {
-        groups.push(last.elements(closing));
-    }
-    if colour { Renderer::styled() } else { Renderer::plain() }.render(&groups)
+        printable(&format!("{}{place}", note.message))
+    });
+    output.chain(notes)
 }
 
 /// The file, number and text of a site's line, if there is something to show.
@@ -59,9 +193,11 @@ fn line(site: &Site) -> Option<(&str, u32, &str)> {
 
 /// The line that some sites share, with their labels, then the first one's stack if that is wanted.
 /// A site with no line to show is its label and its place.
-fn excerpt(sites: &[&Site], primary: bool, with_stack: bool) -> Vec<Element<'static>> {
+fn excerpt(sites: &[&Site], primary: bool, with_stack: Option<Style>) -> Vec<Element<'static>> {
     let mut elements = Vec::new();
-    let mut lines = sites[0].stack.folded();
+    let stack = &sites[0].stack;
+    let mut lines = with_stack.map_or_else(|| stack.folded(), |style| style.stack(stack));
+    let with_stack = with_stack.is_some();
     if let Some((file, number, text)) = line(sites[0]) {
         let kind = if primary { AnnotationKind::Primary } else { AnnotationKind::Context };
         let annotations = sites.iter().map(|site| {

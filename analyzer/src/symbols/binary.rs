@@ -1,21 +1,25 @@
 //! The symbol tables and DWARF of one executable or shared library.
 
+use std::cell::OnceCell;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use addr2line::Context;
-use c11trace_format::{CodeNote, MappedFile};
+use c11trace_format::CodeNote;
 use cpp_demangle::DemangleOptions;
-use gimli::{EndianArcSlice, LittleEndian, SectionId};
+use gimli::{Dwarf, LittleEndian, SectionId};
 use object::{Object, ObjectSection, ObjectSymbol, SymbolKind};
+use rustc_hash::FxHashMap;
 
-const MOST_FILE_BYTES: usize = 16 << 30;
+use super::heap_types::{self, Clues};
+use super::types::{MemberPath, Types};
+use super::{Reader, debug_file};
+use crate::names::abridged;
+
 const MOST_SECTION_BYTES: u64 = 2 << 30;
 /// Template arguments can make a name far longer than anyone reads.
 const MOST_NAME_BYTES: usize = 1000;
-
-type Reader = EndianArcSlice<LittleEndian>;
 
 struct Symbol {
     address: u64,
@@ -27,35 +31,63 @@ struct Symbol {
 pub struct Binary {
     /// When it was built.
     pub modified: Option<SystemTime>,
-    dwarf: Option<Context<Reader>>,
+    /// Whether its symbol table was removed, and no file was found that has it.
+    pub stripped: bool,
+    dwarf: Arc<Dwarf<Reader>>,
+    lines: Option<Context<Reader>>,
+    /// Indexed when a variable is first asked for, since that reads all of the DWARF.
+    types: OnceCell<Types>,
+    fields: FxHashMap<Clues, Option<(String, u64)>>,
     functions: Vec<Symbol>,
     variables: Vec<Symbol>,
 }
 
 impl Binary {
     /// Opens a file that must have this build id, or says in a clause why that cannot be trusted.
-    pub fn open(path: &Path, build_id: &[u8]) -> Result<Self, &'static str> {
+    /// `search` allows a separate debug file to stand in for what it lacks.
+    pub fn open(path: &Path, build_id: &[u8], search: bool) -> Result<Self, &'static str> {
         if build_id.is_empty() {
             return Err("has no build id; link it with -Wl,--build-id");
         }
-        let bytes = MappedFile::open(path).ok().filter(|bytes| bytes.len() <= MOST_FILE_BYTES);
-        let bytes = bytes.ok_or("cannot be read")?;
-        let file = object::File::parse(&*bytes).ok();
-        let file = file.filter(|file| file.build_id() == Ok(Some(build_id)));
-        let file = file.ok_or("is not the build that was traced")?;
-        let dwarf = gimli::Dwarf::load(|id| Ok::<_, ()>(section(&file, id))).ok();
+        let filed = || search.then(|| debug_file::by_build_id(build_id)).flatten();
+        let own = if path.exists() { debug_file::open(path, build_id) } else { Err("is gone") };
+        let modified = path.metadata().and_then(|about| about.modified()).ok();
+        let (bytes, modified) = match own {
+            Ok(bytes) => (bytes, modified),
+            Err(why) => (filed().ok_or(why)?, None),
+        };
+        let file = object::File::parse(&*bytes).map_err(|_| "cannot be read")?;
+        let lacking = search && file.section_by_name(".debug_info").is_none();
+        let separate =
+            lacking.then(|| filed().or_else(|| debug_file::by_link(path, &file, build_id)));
+        let separate = separate.flatten();
+        let separate = separate.as_ref().and_then(|bytes| object::File::parse(&**bytes).ok());
+        let debug = separate.as_ref().unwrap_or(&file);
+
+        let mut dwarf = load(debug);
+        if let Some(bytes) = debug_file::supplement(debug)
+            && let Ok(supplement) = object::File::parse(&*bytes)
+        {
+            dwarf.set_sup(load(&supplement));
+        }
+        let dwarf = Arc::new(dwarf);
+        let named = if debug.symbol_table().is_some() { debug } else { &file };
         Ok(Self {
-            modified: path.metadata().and_then(|about| about.modified()).ok(),
-            dwarf: dwarf.and_then(|dwarf| Context::from_dwarf(dwarf).ok()),
-            functions: symbols(&file, SymbolKind::Text),
-            variables: symbols(&file, SymbolKind::Data),
+            modified,
+            stripped: named.symbol_table().is_none(),
+            lines: Context::from_arc_dwarf(Arc::clone(&dwarf)).ok(),
+            dwarf,
+            types: OnceCell::new(),
+            fields: FxHashMap::default(),
+            functions: symbols(named, SymbolKind::Text),
+            variables: symbols(named, SymbolKind::Data),
         })
     }
 
     /// The calls inlined at an address, then the function that holds them. Never empty.
     pub fn code(&self, address: u64) -> Vec<CodeNote> {
         let mut notes = Vec::new();
-        let frames = self.dwarf.as_ref().map(|dwarf| dwarf.find_frames(address).skip_all_loads());
+        let frames = self.lines.as_ref().map(|lines| lines.find_frames(address).skip_all_loads());
         if let Some(Ok(mut frames)) = frames {
             while let Ok(Some(frame)) = frames.next() {
                 let name = frame.function.as_ref().and_then(|name| name.raw_name().ok());
@@ -83,8 +115,30 @@ impl Binary {
     /// The name, address and size of the variable that holds an address.
     pub fn variable(&self, address: u64) -> Option<(String, u64, u64)> {
         let symbol = holding(&self.variables, address)?;
-        Some((demangle(&symbol.name), symbol.address, symbol.size))
+        Some((variable_name(&symbol.name), symbol.address, symbol.size))
     }
+
+    /// The part of the variable at `address` that holds `size` bytes from `offset`.
+    pub fn member(&self, address: u64, offset: u64, size: u64) -> Option<MemberPath> {
+        self.types().in_variable(address, offset, size)
+    }
+
+    /// The field of a heap block that the clues point to, and the offset within it.
+    pub fn field(&mut self, clues: &Clues) -> Option<(String, u64)> {
+        if !self.fields.contains_key(clues) {
+            self.fields.insert(clues.clone(), heap_types::field(self.types(), clues));
+        }
+        self.fields[clues].clone()
+    }
+
+    fn types(&self) -> &Types {
+        self.types.get_or_init(|| Types::index(Arc::clone(&self.dwarf)))
+    }
+}
+
+fn load(file: &object::File<'_>) -> Dwarf<Reader> {
+    let Ok(dwarf) = Dwarf::load(|id| Ok::<_, std::convert::Infallible>(section(file, id)));
+    dwarf
 }
 
 fn section(file: &object::File<'_>, id: SectionId) -> Reader {
@@ -116,6 +170,22 @@ fn holding(symbols: &[Symbol], address: u64) -> Option<&Symbol> {
     before.last().filter(|symbol| address - symbol.address < symbol.size)
 }
 
+/// In C, clang calls a function's static variable `function.variable`, and gcc `variable.1`.
+fn variable_name(symbol: &str) -> String {
+    let is_mark = |part: &str| {
+        part.starts_with(|c: char| c.is_ascii_digit())
+            || matches!(part, "" | "llvm" | "lto_priv" | "__uniq")
+    };
+    match symbol.split('.').take(2).collect::<Vec<_>>()[..] {
+        [function, variable]
+            if !function.is_empty() && !symbol.starts_with("_Z") && !is_mark(variable) =>
+        {
+            format!("{function}::{variable}")
+        }
+        _ => demangle(symbol),
+    }
+}
+
 fn demangle(name: &str) -> String {
     // What follows is a version, or the compiler's mark on a clone or a static local.
     let name = name.split(['.', '@']).next().filter(|head| !head.is_empty()).unwrap_or(name);
@@ -123,6 +193,8 @@ fn demangle(name: &str) -> String {
     let symbol = name.starts_with("_Z").then(|| cpp_demangle::Symbol::new(name).ok()).flatten();
     let demangled = symbol.and_then(|symbol| symbol.demangle_with_options(&options).ok());
     let name = demangled.as_deref().unwrap_or(name);
+    // The end of a name tells the most, so its template arguments go first.
+    let name = if name.len() > MOST_NAME_BYTES { &abridged(name, 24) } else { name };
     name.char_indices().take_while(|(at, _)| *at < MOST_NAME_BYTES).map(|(_, c)| c).collect()
 }
 

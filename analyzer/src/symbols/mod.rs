@@ -4,8 +4,15 @@
 //! never from another build. Source files are opened only at paths that such a file names.
 
 mod binary;
+mod debug_file;
+mod heap_types;
+mod members;
 mod resolver;
 mod source;
+mod standard;
+mod tokens;
+mod types;
+mod wrappers;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -15,9 +22,13 @@ use c11trace_format::{Module, Pc, Trace};
 use rustc_hash::FxHashMap;
 
 use self::binary::Binary;
+pub(crate) use self::heap_types::Clues;
 pub(crate) use self::resolver::{Resolver, clipped};
 use self::source::Source;
+pub(crate) use self::tokens::{is_word, tokens};
 use crate::report::Stack;
+
+type Reader = gimli::EndianArcSlice<gimli::LittleEndian>;
 
 /// Keeps programs and sources open from one trace to the next, so that DWARF is parsed once.
 #[derive(Default)]
@@ -33,11 +44,22 @@ impl Symbolizer {
         Resolver::new(trace, self).stack(pcs)
     }
 
-    fn binary(&mut self, module: &Module) -> Result<&Binary, &'static str> {
+    /// For the stack of an atomic operation: how many of its addresses lead out of the standard
+    /// library and any wrappers, and their frames. Nothing if no code of the user's is among them.
+    pub fn call_site(&mut self, trace: &Trace<'_>, pcs: &[Pc]) -> Option<(usize, Stack)> {
+        let mut resolver = Resolver::new(trace, self);
+        let depth = (1..=pcs.len()).find(|&depth| resolver.call_site(&pcs[..depth]).is_some())?;
+        Some((depth, resolver.atomic_stack(&pcs[..depth])))
+    }
+
+    fn binary(&mut self, module: &Module) -> Result<&mut Binary, &'static str> {
         let path = Path::new(OsStr::from_bytes(&module.path));
-        let real = path.canonicalize().map_err(|_| "is gone")?;
+        let real = path.canonicalize().unwrap_or_default();
+        // The frames of the standard library are folded, so its debug files would only cost time.
+        let search = !standard::is_standard_module(&resolver::file_name(module));
         let known = self.binaries.entry((real, module.build_id.clone()));
-        known.or_insert_with_key(|(path, id)| Binary::open(path, id)).as_ref().map_err(|why| *why)
+        let known = known.or_insert_with_key(|(path, id)| Binary::open(path, id, search));
+        known.as_mut().map_err(|why| *why)
     }
 
     fn source(&mut self, path: &str) -> Option<&Source> {

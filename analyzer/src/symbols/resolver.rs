@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
-use c11trace_format::{CodeNote, Module, Notes, Pc, SourceNote, Trace, VariableNote};
+use c11trace_format::{CodeNote, Module, Notes, Pc, SourceNote, Trace, VariableNote, Wrapping};
 
-use super::Symbolizer;
+use super::members::Members;
+use super::standard::{is_runtime, is_standard};
+use super::{Symbolizer, wrappers};
 use crate::report::{Excerpt, Frame, Stack};
 
 /// Lines of an excerpt on each side of its frame's.
@@ -16,25 +18,11 @@ const MOST_FRAMES: usize = 96;
 /// small hostile trace could otherwise fill the memory.
 const MOST_BYTES: usize = 128 << 20;
 
+/// Why a module has no symbols, if it has no symbol table.
+const STRIPPED: &str = "was stripped, and no debug file has its build id";
+
 /// The main thread's stack is above this, however far it was moved at random.
 const STACK_REGION: u64 = 0x7ff0_0000_0000;
-
-/// Where compilers and C libraries keep their own headers.
-const STANDARD_FOLDERS: &[&str] =
-    &["/include/c++/", "/lib/gcc/", "/lib/clang/", "-linux-gnu/bits/", "-linux-gnu/c++/"];
-const STANDARD_PREFIXES: &[&str] = &["std::", "__gnu_cxx::", "__gthread", "__cxa_", "_start"];
-const STANDARD_MODULES: &[&str] = &[
-    "libc.so",
-    "libm.so",
-    "libpthread",
-    "libstdc++",
-    "libc++",
-    "libgcc_s",
-    "libatomic",
-    "libunwind",
-    "ld-linux",
-    "linux-vdso",
-];
 
 #[derive(Default)]
 struct Lines {
@@ -45,9 +33,11 @@ struct Lines {
 /// See the module.
 pub(crate) struct Resolver<'a> {
     modules: &'a [Module],
-    symbolizer: &'a mut Symbolizer,
+    pub(super) symbolizer: &'a mut Symbolizer,
     code: BTreeMap<Pc, Vec<CodeNote>>,
     variables: BTreeMap<u64, VariableNote>,
+    pub(super) members: Members,
+    wrappers: BTreeMap<Pc, Vec<Wrapping>>,
     sources: BTreeMap<String, Lines>,
     /// The files that a matching binary named, with the time of its build.
     vouched: BTreeMap<String, Option<SystemTime>>,
@@ -67,6 +57,8 @@ impl<'a> Resolver<'a> {
             symbolizer,
             code: notes.code.into_iter().collect(),
             variables: notes.variables.into_iter().map(|note| (note.address, note)).collect(),
+            members: Members::from(notes.members),
+            wrappers: notes.wrappers.into_iter().collect(),
             sources: sources.collect(),
             vouched: BTreeMap::new(),
             missing: BTreeSet::new(),
@@ -76,13 +68,33 @@ impl<'a> Resolver<'a> {
 
     /// The frames of return addresses, without c11trace's own.
     pub fn stack(&mut self, pcs: &[Pc]) -> Stack {
-        let mut frames = Vec::new();
+        let stack = self.frames(pcs, false);
+        self.with_excerpt(stack)
+    }
+
+    /// The same for an atomic operation, with the wrappers around it marked.
+    pub fn atomic_stack(&mut self, pcs: &[Pc]) -> Stack {
+        let stack = self.frames(pcs, true);
+        self.with_excerpt(stack)
+    }
+
+    /// The frame that asked for an atomic operation, if these addresses reach that far out.
+    pub fn call_site(&mut self, pcs: &[Pc]) -> Option<Frame> {
+        self.frames(pcs, true).0.into_iter().find(|frame| !frame.library && !frame.is_wrapper())
+    }
+
+    fn frames(&mut self, pcs: &[Pc], atomic: bool) -> Stack {
+        let mut frames: Vec<Frame> = Vec::new();
         for &pc in pcs.iter().filter(|pc| pc.0 != 0).take(MOST_FRAMES) {
             if self.bytes_left > 0 {
-                self.push_frames(pc, &mut frames);
+                let inside = atomic && frames.iter().all(|it| it.library || it.is_wrapper());
+                self.push_frames(pc, inside, &mut frames);
             }
         }
-        let mut stack = Stack(frames);
+        Stack(frames)
+    }
+
+    fn with_excerpt(&mut self, mut stack: Stack) -> Stack {
         let user = stack.user_frame();
         let at = stack.0.iter().position(|frame| user.is_some_and(|it| std::ptr::eq(it, frame)));
         if let Some(frame) = at.map(|at| &mut stack.0[at]).filter(|frame| !frame.library) {
@@ -106,7 +118,7 @@ impl<'a> Resolver<'a> {
     }
 
     /// The module that holds an address.
-    fn module(&self, address: u64) -> Option<&'a Module> {
+    pub(super) fn module(&self, address: u64) -> Option<&'a Module> {
         self.modules.iter().find(|module| (module.start..module.end).contains(&address))
     }
 
@@ -133,12 +145,15 @@ impl<'a> Resolver<'a> {
         Notes {
             code: self.code.into_iter().collect(),
             variables: self.variables.into_values().collect(),
+            members: self.members.into(),
+            wrappers: self.wrappers.into_iter().collect(),
             sources: sources.collect(),
             ..Notes::default()
         }
     }
 
-    fn push_frames(&mut self, pc: Pc, frames: &mut Vec<Frame>) {
+    /// `inside` says that only wrappers lie between this address and an atomic operation.
+    fn push_frames(&mut self, pc: Pc, inside: bool, frames: &mut Vec<Frame>) {
         let module = self.module(pc.0);
         let name = module.map(file_name).unwrap_or_default();
         let offset = pc.0.wrapping_sub(module.map_or(0, |module| module.bias));
@@ -147,6 +162,9 @@ impl<'a> Resolver<'a> {
                 Ok(binary) => {
                     let notes = binary.code(offset.wrapping_sub(1));
                     self.vouched.extend(notes.iter().map(|it| (it.file.clone(), binary.modified)));
+                    if binary.stripped {
+                        self.missing.insert((name.clone(), STRIPPED));
+                    }
                     self.code.insert(pc, notes);
                 }
                 Err(why) => drop(self.missing.insert((name.clone(), why))),
@@ -154,7 +172,9 @@ impl<'a> Resolver<'a> {
         }
         let unknown = [CodeNote::default()];
         let notes = self.code.get(&pc).map_or(&unknown[..], Vec::as_slice);
-        for note in notes.iter().take(MOST_FRAMES - frames.len()) {
+        let mut wrappings = self.wrappers.get(&pc).filter(|_| inside).cloned().unwrap_or_default();
+        let mut judging = inside && wrappings.is_empty();
+        for (at, note) in notes.iter().enumerate().take(MOST_FRAMES - frames.len()) {
             let mut frame = Frame {
                 function: clipped(&note.function),
                 file: clipped(&note.file),
@@ -166,10 +186,24 @@ impl<'a> Resolver<'a> {
             };
             let bytes = size_of::<Frame>() + frame.function.len() + frame.file.len() + name.len();
             self.bytes_left = self.bytes_left.saturating_sub(bytes);
+            frame.library = is_standard(&frame);
+            if judging && (frame.library || is_runtime(&frame)) {
+                wrappings.push(Wrapping::None);
+            } else if judging {
+                let built = self.vouched.get(&frame.file).copied();
+                let source = built.and_then(|_| self.symbolizer.source(&frame.file));
+                let source = source.filter(|source| !source.is_newer_than(built.flatten()));
+                let wrapping = wrappers::wrapping(&frame.function, source, note.line, note.column);
+                judging = wrapping != Wrapping::None;
+                wrappings.push(wrapping);
+            }
+            frame.wrapping = wrappings.get(at).copied().unwrap_or_default();
             if !is_runtime(&frame) {
-                frame.library = is_standard(&frame);
                 frames.push(frame);
             }
+        }
+        if inside && self.code.contains_key(&pc) {
+            self.wrappers.insert(pc, wrappings);
         }
     }
 
@@ -179,10 +213,10 @@ impl<'a> Resolver<'a> {
         let noted = self.sources.get(file).is_some_and(|lines| lines.text.contains_key(&line));
         if let Some(&built) = self.vouched.get(file)
             && let Some(source) = self.symbolizer.source(file)
-            && !(noted && source.modified > built)
+            && !(noted && source.is_newer_than(built))
         {
             let lines = self.sources.entry(file.to_owned()).or_default();
-            lines.changed |= source.modified > built;
+            lines.changed |= source.is_newer_than(built);
             let found = wanted.clone().filter_map(|at| Some((at, source.line(at)?.to_owned())));
             lines.text.extend(found);
         }
@@ -201,19 +235,7 @@ pub(crate) fn clipped(text: &str) -> String {
     text.chars().take(1024).collect()
 }
 
-fn file_name(module: &Module) -> String {
+pub(super) fn file_name(module: &Module) -> String {
     let name = module.path.rsplit(|&byte| byte == b'/').take(1).flatten().take(255);
     String::from_utf8_lossy(&name.copied().collect::<Vec<u8>>()).into_owned()
-}
-
-fn is_runtime(frame: &Frame) -> bool {
-    let name = &frame.function;
-    frame.line == 0
-        && (name.contains("c11trace") || name.starts_with("__tsan_") || name.starts_with("__wrap_"))
-}
-
-fn is_standard(frame: &Frame) -> bool {
-    STANDARD_FOLDERS.iter().any(|folder| frame.file.contains(folder))
-        || STANDARD_PREFIXES.iter().any(|prefix| frame.function.starts_with(prefix))
-        || STANDARD_MODULES.iter().any(|name| frame.module.starts_with(name))
 }

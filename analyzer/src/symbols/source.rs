@@ -10,8 +10,7 @@ const MOST_LINE_CHARS: usize = 400;
 
 /// A source file as it is now.
 pub struct Source {
-    /// When it was last changed.
-    pub modified: Option<SystemTime>,
+    modified: Option<SystemTime>,
     lines: Vec<Box<str>>,
 }
 
@@ -24,10 +23,18 @@ impl Source {
         }
         let mut bytes = Vec::new();
         File::open(path).ok()?.take(about.len()).read_to_end(&mut bytes).ok()?;
-        let text = String::from_utf8_lossy(&bytes);
+        Some(Self::of(&String::from_utf8_lossy(&bytes), about.modified().ok()))
+    }
+
+    pub fn of(text: &str, modified: Option<SystemTime>) -> Self {
         let lines = text.trim_start_matches('\u{feff}').lines();
         let lines = lines.map(|line| line.chars().take(MOST_LINE_CHARS).collect()).collect();
-        Some(Self { modified: about.modified().ok(), lines })
+        Self { modified, lines }
+    }
+
+    /// Whether it was changed after this time, if that is known.
+    pub fn is_newer_than(&self, built: Option<SystemTime>) -> bool {
+        self.modified.zip(built).is_some_and(|(modified, built)| modified > built)
     }
 
     /// The line with this number, from 1.

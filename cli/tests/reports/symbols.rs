@@ -22,7 +22,7 @@ fn every_compiler_and_level_gives_the_same_finding_at_the_users_lines() {
         trace(&sandbox, name);
         sandbox
             .run("c11analyze t.c11trace")
-            .says("data race on `post::message`+8")
+            .says("data race on `post::message[2]`")
             .says("in post::Box<int>::take at race_missing_acquire.cpp:12")
             .says("in consume at race_missing_acquire.cpp:23")
             .says("while (!post::sent.load(std::memory_order_relaxed))")

@@ -1,0 +1,88 @@
+//! Works out which field of which structure an access to a heap block touches.
+//!
+//! A block has no type on record. A structure is taken only if its size fits the block and the
+//! source bears it out, and only if no other one does as well. No name is better than a wrong one.
+
+use std::collections::BTreeSet;
+
+use super::tokens::{Token, tokens};
+use super::types::{MemberPath, Types};
+
+/// What `std::make_shared` puts before the object, in libstdc++ and in libc++.
+const SHARED_HEADERS: [u64; 2] = [16, 24];
+
+/// An access to a block, with the lines of source that bear on its type.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct Clues {
+    pub block_size: u64,
+    pub offset: u64,
+    /// Nothing for a lock, whose size a trace does not hold.
+    pub size: Option<u64>,
+    pub allocation: String,
+    /// The lines that touch these bytes.
+    pub accesses: BTreeSet<String>,
+    /// The functions in which they do.
+    pub functions: BTreeSet<String>,
+}
+
+/// Such as `Node::next`, or `Cell[3].sequence` in an array, and the offset within that.
+pub fn field(types: &Types, clues: &Clues) -> Option<(String, u64)> {
+    let allocation = tokens(&clues.allocation);
+    let accesses: Vec<_> = clues.accesses.iter().map(|line| tokens(line)).collect();
+    let scopes = BTreeSet::from_iter(clues.functions.iter().flat_map(|name| tokens(name)));
+    let headers = SHARED_HEADERS.into_iter().filter(|_| allocation.contains(&"make_shared"));
+    let mut candidates = BTreeSet::new();
+    for header in headers.chain([0]) {
+        let Some(offset) = clues.offset.checked_sub(header) else { continue };
+        let room = clues.block_size.saturating_sub(header);
+        for (size, name, die) in types.structures(room) {
+            let (name, single) = (name.split('<').next().unwrap_or(name), size == room);
+            if !(single || header == 0 && size > 1 && room.is_multiple_of(size)) {
+                continue;
+            }
+            let path = types.member(die, offset % size, clues.size.unwrap_or(1));
+            let Some(path) = path.filter(|path| !path.member.is_empty()) else { continue };
+            let allocated = allocates(&allocation, name);
+            let whole = path.offset == 0 && clues.size.is_none_or(|size| size == path.size);
+            let named = whole && accesses.iter().any(|line| touches(line, &path));
+            if named || allocated && single {
+                let text = match path.text.strip_prefix('.') {
+                    Some(members) if single => format!("{name}::{members}"),
+                    _ => format!("{name}[{}]{}", offset / size, path.text),
+                };
+                candidates.insert((
+                    (allocated, named, single, scopes.contains(name)),
+                    (text, path.offset),
+                ));
+            }
+        }
+    }
+    let (rank, best) = candidates.pop_last()?;
+    candidates.last().is_none_or(|next| next.0 < rank).then_some(best)
+}
+
+/// Whether the line asks for an object of this type, or for its size.
+fn allocates(line: &[Token<'_>], name: &str) -> bool {
+    let asks = |word: &str| matches!(word, "new" | "sizeof" | "make_unique" | "make_shared");
+    (0..line.len()).filter(|&at| asks(line[at])).any(|at| {
+        let mut rest =
+            line[at + 1..].iter().copied().skip_while(|it| matches!(*it, "(" | "<" | "struct"));
+        let (mut last, mut next) = (rest.next(), rest.next());
+        while next == Some("::") {
+            (last, next) = (rest.next(), rest.next());
+        }
+        last == Some(name) && next != Some("*")
+    })
+}
+
+/// Whether the line touches the member itself. If it is a pointer, the line may only go through it.
+fn touches(line: &[Token<'_>], path: &MemberPath) -> bool {
+    (0..line.len()).filter(|&at| line[at] == path.member).any(|at| {
+        let part = |token: &&Token<'_>| matches!(**token, "." | "->" | "this");
+        let before = line[..at].iter().rev().find(|token| !part(token));
+        match line.get(at + 1).copied() {
+            Some("[") => path.text.ends_with(']'),
+            next => next != Some("->") && before != Some(&"*"),
+        }
+    })
+}

@@ -1,0 +1,71 @@
+//! Names the member or element that an access touches, in a variable or in a heap block.
+
+use std::collections::BTreeMap;
+
+use c11trace_format::{EventId, MemberNote, Pc, Span};
+
+use super::heap_types::Clues;
+use super::resolver::{Resolver, clipped};
+
+/// The names found so far for one trace, by allocation, address and size.
+pub(super) struct Members(BTreeMap<(Option<u32>, u64, u64), (String, u64)>);
+
+impl From<Vec<MemberNote>> for Members {
+    fn from(notes: Vec<MemberNote>) -> Self {
+        let entry =
+            |it: MemberNote| ((it.allocation, it.address, it.size), (clipped(&it.name), it.offset));
+        Self(notes.into_iter().map(entry).collect())
+    }
+}
+
+impl From<Members> for Vec<MemberNote> {
+    fn from(members: Members) -> Self {
+        let note = |((allocation, address, size), (name, offset))| MemberNote {
+            allocation,
+            address,
+            size,
+            name,
+            offset,
+        };
+        members.0.into_iter().map(note).collect()
+    }
+}
+
+impl Resolver<'_> {
+    /// The smallest named part of a variable that holds these bytes, and their offset in it.
+    pub fn member(&mut self, span: Span) -> Option<(String, u64)> {
+        let key = (None, span.address, span.size);
+        if let Some(known) = self.members.0.get(&key) {
+            return Some(known.clone());
+        }
+        let variable = self.variable(span.address)?;
+        let offset = span.address.wrapping_sub(variable.address);
+        let path = self.module(span.address).and_then(|module| {
+            let start = variable.address.wrapping_sub(module.bias);
+            self.symbolizer.binary(module).ok()?.member(start, offset, span.size.max(1))
+        });
+        let Some(path) = path.filter(|path| !path.text.is_empty()) else {
+            return Some((variable.name, offset));
+        };
+        let member = (clipped(&(variable.name + &path.text)), path.offset);
+        self.members.0.insert(key, member.clone());
+        Some(member)
+    }
+
+    /// The same within a heap block, by the types that are known where the code at `pc` is.
+    pub fn field(
+        &mut self,
+        allocation: EventId,
+        span: Span,
+        pc: Pc,
+        clues: &Clues,
+    ) -> Option<(String, u64)> {
+        let key = (Some(allocation.0), span.address, span.size);
+        if !self.members.0.contains_key(&key) {
+            let module = self.module(pc.0)?;
+            let (name, offset) = self.symbolizer.binary(module).ok()?.field(clues)?;
+            self.members.0.insert(key, (clipped(&name), offset));
+        }
+        self.members.0.get(&key).cloned()
+    }
+}
