@@ -3,6 +3,7 @@
 //! A strategy proposes, and the scheduler keeps it fair: a thread that spins gives way, and one that
 //! has waited too long gets a turn. All choices pass through here, so that a script of them replays.
 
+mod hold;
 mod places;
 mod reads;
 mod script;
@@ -12,6 +13,7 @@ use c11trace_format::{Action, Choice, Counts, Fidelity, Options, Pc, ThreadId};
 use fastrand::Rng;
 
 use crate::memory::{Pick, Read};
+use hold::Holds;
 use places::PlacePolicy;
 use reads::ReadPolicy;
 use script::{Point, Recorder, Script};
@@ -85,6 +87,7 @@ struct Thread {
 pub struct Scheduler {
     strategy: Box<dyn Strategy>,
     reads: ReadPolicy,
+    holds: Holds,
     places: PlacePolicy,
     /// Where a place in S was last chosen.
     placed_at: Point,
@@ -130,6 +133,7 @@ impl Scheduler {
         Self {
             strategy,
             reads: ReadPolicy::new(options.reads, &mut rng),
+            holds: Holds::new(options.hold, &mut rng),
             places: PlacePolicy::new(options.reads, &mut rng),
             placed_at: Point::default(),
             script: script.map(Script::new),
@@ -225,21 +229,28 @@ impl Scheduler {
     ) -> ThreadId {
         let (now, continuing) = (self.counts.steps, kinds.is_some());
         let gives_way = yielding || !continuing;
+        if self.holds.is_open() && (!self.is_holding() || self.holds.free.is_empty()) {
+            self.end_hold();
+        }
+        let candidates = if self.holds.is_open() { &self.holds.free } else { &self.runnable };
         let next = if let Some(script) = &mut self.script {
             let slot = |ordinal| {
-                self.runnable.iter().find(|slot| self.threads[slot.index()].point.thread == ordinal)
+                candidates.iter().find(|slot| self.threads[slot.index()].point.thread == ordinal)
             };
             let scripted = script.switch(self.point, |ordinal| slot(ordinal).copied());
             scripted.or(starved).unwrap_or_else(|| self.plain_course(gives_way))
         } else if let Some(starved) = starved {
-            self.rescue_ends = now + REVIEW / 2;
+            // In a long execution, a thread that the strategy shuns must still get its work done.
+            let waited =
+                if now > LONG_RUN { now - self.threads[starved.index()].last_run } else { 0 };
+            self.rescue_ends = now + (waited / 8).max(REVIEW / 2);
             self.turn_ends = self.rescue_ends;
             starved
         } else if !gives_way && now < self.turn_ends.max(self.rescue_ends) {
             self.current
         } else {
             let turn = self.strategy.next(&mut Moment {
-                runnable: &self.runnable,
+                runnable: candidates,
                 threads: &self.threads,
                 current: self.current,
                 kinds: kinds.unwrap_or_default(),
@@ -267,7 +278,7 @@ impl Scheduler {
     /// Keep the running thread if it is willing, or else take the threads in turn.
     fn plain_course(&self, gives_way: bool) -> ThreadId {
         let distance = |thread: &&ThreadId| thread.0.wrapping_sub(self.current.0).wrapping_sub(1);
-        let after = gives_way.then(|| self.runnable.iter().min_by_key(distance)).flatten();
+        let after = gives_way.then(|| self.candidates().iter().min_by_key(distance)).flatten();
         after.copied().unwrap_or(self.current)
     }
 
@@ -300,7 +311,7 @@ impl Scheduler {
             .iter()
             .copied()
             .min_by_key(last_run)
-            .filter(|thread| now - last_run(thread) > limit)
+            .filter(|thread| now - last_run(thread) > limit && !self.is_holding())
     }
 
     /// The running thread saw or did something new.
@@ -331,7 +342,7 @@ impl Scheduler {
         if read.progress {
             self.progress();
         }
-        if pick != Pick::Newest {
+        if read.stale || pick != Pick::Newest {
             self.did_choose_read(Point { decision: picked, ..self.point }, pick, read);
         }
     }
@@ -397,6 +408,9 @@ impl Scheduler {
             (thread.runnable, thread.last_run) = (Some(self.runnable.len()), self.counts.steps);
             thread.untimed_steps = 0;
             self.runnable.push(woken);
+            if self.holds.is_open() {
+                self.holds.free.push(woken);
+            }
             (self.turn_ends, self.ask_at) = (0, 0);
         }
     }
@@ -405,6 +419,9 @@ impl Scheduler {
     pub fn suspend(&mut self, thread: ThreadId) {
         if let Some(at) = self.threads[thread.index()].runnable.take() {
             self.runnable.swap_remove(at);
+            if self.holds.is_open() {
+                self.holds.free.retain(|&free| free != thread);
+            }
             if let Some(moved) = self.runnable.get(at) {
                 self.threads[moved.index()].runnable = Some(at);
             }
@@ -418,14 +435,12 @@ impl Scheduler {
 
     /// How many steps every runnable thread has had since this last gave more than 0. Time passes at
     /// this pace, as on a machine with a core for each thread, so a starved thread holds it still.
+    /// Threads that spin count only if all do.
     pub fn common_steps(&mut self) -> u64 {
         self.write_back();
-        let busy = self
-            .runnable
-            .iter()
-            .map(|thread| &self.threads[thread.index()])
-            .filter(|thread| !thread.spinning);
-        let common = busy.map(|thread| thread.untimed_steps).min().unwrap_or(0);
+        let threads = self.runnable.iter().map(|thread| &self.threads[thread.index()]);
+        let slowest = threads.min_by_key(|thread| (thread.spinning, thread.untimed_steps));
+        let common = slowest.map_or(0, |thread| thread.untimed_steps);
         if common > 0 {
             self.runnable.iter().for_each(|thread| self.threads[thread.index()].untimed_steps = 0);
         }

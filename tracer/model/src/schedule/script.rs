@@ -120,6 +120,12 @@ impl Script {
         self.refuse_unless(inserted, (point, Topic::Place));
     }
 
+    /// The steps for which to hold other threads.
+    pub fn hold(&mut self, point: Point) -> Option<u32> {
+        let steps = |action| if let Action::Hold(steps) = action { Some(steps) } else { None };
+        self.take_on((point, Topic::Hold), steps)
+    }
+
     fn refuse_unless(&mut self, allowed: bool, key: (Point, Topic)) {
         if let (false, Some(entry)) = (allowed, self.0.get_mut(&key)) {
             entry.fate = Fate::Refused;

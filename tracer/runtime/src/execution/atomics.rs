@@ -2,7 +2,7 @@
 
 use c11trace_format::options::Volatile;
 use c11trace_format::{Fix, LocationId, Op, Order, Pc, Quirk, Span, Value};
-use c11trace_model::{CompareExchange, Kind, Operation, Pick, Read, Site, Surprise};
+use c11trace_model::{CompareExchange, Intent, Kind, Operation, Pick, Place, Read, Site, Surprise};
 
 use super::{Entry, Execution, Phase};
 
@@ -78,13 +78,15 @@ impl Entry {
         let changed = self.begin_access(access, order, Kind::Update);
         let (order, execution) = (changed.order, &mut **self);
         let site = Site { thread: execution.me, location: execution.locate(access.span) };
+        let place = execution.place(order);
         let (pick, decision) = (
             execution.scheduler.pick(access.operation(Kind::Update)),
             execution.scheduler.decision(),
         );
-        let (read, value) = execution.memory.update(site, order, pick, change);
+        let placed = execution.pick_at(place, site.location, Intent::Update, pick);
+        let (read, value) = execution.memory.update(site, order, placed, change);
         execution.did_read(decision, pick, &read);
-        execution.did_update(site.location, access, order, &read, value);
+        execution.did_update(site.location, access, (order, place), &read, value);
         self.end_access(access, changed);
         read.value
     }
@@ -107,20 +109,28 @@ impl Entry {
         }
         let execution = &mut **self;
         let location = execution.locate(access.span);
+        let place = execution.place(operands.success.max(operands.failure));
+        let pick = execution.scheduler.pick(access.operation(Kind::CompareExchange));
+        let decision = execution.scheduler.decision();
+        let placed = execution.pick_at(place, location, Intent::CompareExchange(operands), pick);
         let Execution { scheduler, memory, me, .. } = execution;
-        let (pick, decision) =
-            (scheduler.pick(access.operation(Kind::CompareExchange)), scheduler.decision());
         let spuriously = || weak && scheduler.surprise(Surprise::FailedExchange);
         let (read, replaced) =
-            memory.compare_exchange(Site { thread: *me, location }, operands, pick, spuriously);
+            memory.compare_exchange(Site { thread: *me, location }, operands, placed, spuriously);
         execution.did_read(decision, pick, &read);
         if replaced {
-            execution.did_update(location, access, operands.success, &read, operands.desired);
+            execution.did_update(
+                location,
+                access,
+                (operands.success, place),
+                &read,
+                operands.desired,
+            );
         } else {
             if read.value == operands.expected {
                 execution.note(access.pc, Op::Quirk(Quirk::SpuriousFailure));
             }
-            execution.did_load(location, access, operands.failure, &read);
+            execution.did_load(location, access, (operands.failure, place), &read);
         }
         self.end_access(access, changed);
         (read.value, replaced)
@@ -132,7 +142,12 @@ impl Entry {
             self.step(Kind::Fence, 0);
         }
         let execution = &mut **self;
+        let place = execution.place(order);
+        if place != Place::Last {
+            execution.memory.place_fence(execution.me, place);
+        }
         execution.memory.fence(execution.me, order);
+        execution.did_place(place, pc);
         execution.record(pc, Op::Fence { order });
         if order.releases() {
             execution.filter.forget();
@@ -244,11 +259,13 @@ impl Execution {
                 None => self.make_location(access.span),
             },
         };
+        let place = self.place(order);
         let (pick, decision) =
             (self.scheduler.pick(access.operation(Kind::Load)), self.scheduler.decision());
-        let read = self.memory.load(Site { thread: self.me, location }, order, pick);
+        let placed = self.pick_at(place, location, Intent::Load, pick);
+        let read = self.memory.load(Site { thread: self.me, location }, order, placed);
         self.did_read(decision, pick, &read);
-        self.did_load(location, access, order, &read);
+        self.did_load(location, access, (order, place), &read);
         read.value
     }
 
@@ -280,7 +297,14 @@ impl Execution {
     }
 
     #[inline(always)]
-    fn did_load(&mut self, location: LocationId, access: Access, order: Order, read: &Read) {
+    fn did_load(
+        &mut self,
+        location: LocationId,
+        access: Access,
+        (order, place): (Order, Place),
+        read: &Read,
+    ) {
+        self.did_place(place, access.pc);
         if read.stale {
             self.restore(location);
         }
@@ -292,11 +316,12 @@ impl Execution {
         &mut self,
         location: LocationId,
         access: Access,
-        order: Order,
+        (order, place): (Order, Place),
         read: &Read,
         value: u128,
     ) {
         self.poke(access.span, if read.stale { self.memory.value(location) } else { value });
+        self.did_place(place, access.pc);
         self.record(
             access.pc,
             Op::Update { location, order, age: read.age, value: Value(value as u64) },
@@ -306,9 +331,12 @@ impl Execution {
 
     #[inline(always)]
     fn write_atomic(&mut self, location: LocationId, access: Access, order: Order, value: u128) {
+        let place = self.place(order);
+        self.pick_at(place, location, Intent::Store, Pick::Newest);
         if self.memory.store(Site { thread: self.me, location }, order, value) {
             self.scheduler.progress();
         }
+        self.did_place(place, access.pc);
         self.record(access.pc, Op::Store { location, order, value: Value(value as u64) });
         self.did_write(location, order);
     }

@@ -75,6 +75,7 @@ impl Execution {
             left_children: self.processes.has_live_children(),
             used_volatile: self.used_volatile,
         };
+        let haste = self.haste();
         let writer = self.recorder.writer.as_mut()?;
         let before = writer.sink().bytes;
         let ending = Ending {
@@ -86,7 +87,7 @@ impl Execution {
             activity,
             cut_off,
             watchdog,
-            ..Ending::default()
+            haste,
         };
         if let Err(why) = writer.ending(&ending) {
             self.recorder.fail(&why);

@@ -25,6 +25,7 @@ mod loopback;
 mod modules;
 pub mod notices;
 mod objects;
+mod placement;
 mod plain;
 pub mod processes;
 mod record;
@@ -126,7 +127,7 @@ impl Execution {
     ) -> Self {
         let mut rng = Rng::with_seed(!options.seed.unwrap_or(0));
         // Every process of an execution has the same time of day.
-        let clock = time::Clock::new(&mut rng);
+        let clock = time::Clock::new(options.pace, &mut rng);
         let (plan, own_options) = (processes.own_plan(), processes.own_options(&options));
         let mut rng = Rng::with_seed(!own_options.seed.unwrap_or(0)).fork();
         heap::set_policy(options.heap, &mut rng);

@@ -51,6 +51,9 @@ impl Entry {
         if self.threads[self.me].pins > 0 && !yielding {
             return self.scheduler.stay();
         }
+        if yielding {
+            self.offer_hold(false);
+        }
         let operation = Operation {
             kind,
             address,
@@ -78,6 +81,9 @@ impl Entry {
     /// Runs other threads until this one, which has been suspended, is woken and chosen.
     pub(super) fn run_others(&mut self) {
         loop {
+            if self.skip_short_wait() {
+                continue;
+            }
             if let Some(next) = self.scheduler.resume() {
                 if next != self.me {
                     self.switch_to(next);

@@ -109,9 +109,9 @@ impl Entry {
         if let Some(deadline) = deadline {
             let patience =
                 if what == WaitKind::Sleep { Patience::Sleep } else { Patience::Timeout };
-            execution.clock.set(deadline, Alarm::Thread(me), patience, execution.scheduler.steps());
+            self.set_deadline(deadline, patience);
         }
-        execution.scheduler.suspend(me);
+        self.scheduler.suspend(me);
         self.run_others();
         let woke = self.threads[me].woke;
         if self.signals.may_be_pending {

@@ -14,8 +14,7 @@ use crate::platform::sys::{self, SECOND, error, syscall, to_int};
 /// A loop that watches a clock must let other threads run.
 fn read(rt: &mut Entry, clock: clockid_t) -> u64 {
     rt.sync_step(0);
-    let step = rt.scheduler.steps();
-    rt.clock.read(clock, step)
+    rt.read_clock(clock)
 }
 
 fn read_cpu_time(rt: &mut Entry, clock: CpuClock) -> u64 {

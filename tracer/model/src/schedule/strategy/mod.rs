@@ -1,6 +1,7 @@
 //! Strategies choose the thread and the store. Each draws its own parameters from the seed.
 //!
-//! None has to be fair, though each takes a yield as a reason to run another thread.
+//! None has to be fair, though each takes a yield as a reason to run another thread. During a
+//! [hold](super::hold) it is shown only the threads that are free.
 
 mod burst;
 mod lockstep;

@@ -33,10 +33,11 @@ pub struct Stall {
 impl Stall {
     pub fn new(rng: &mut Rng) -> Self {
         let divisor = [1, 2, 2, 2, 3][rng.usize(..5)];
+        let bits = [5, 5, 5, 10][rng.usize(..4)];
         Self {
             odds: [2, 3, 4, 8, 24][rng.usize(..5)],
             switch_odds: [1, 1, 2, 8][rng.usize(..4)],
-            patience: 2 * any_scale(rng, 5),
+            patience: 2 * any_scale(rng, bits),
             arrivals: FxHashMap::default(),
             victims: (rng.u16(..divisor), divisor),
             fresh: Vec::new(),

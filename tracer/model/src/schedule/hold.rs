@@ -1,0 +1,105 @@
+//! Holds: a yield is only a hint, and the thread that it waits for may have been preempted.
+//!
+//! Now and then, as a thread yields or takes a short sleep, all the threads that have work to do are
+//! held. The waiter goes on by itself, into the slow path that follows its spinning. Held threads stay
+//! runnable, and are let go when no other can run or after a number of steps, so spin loops still end.
+
+use c11trace_format::{Action, ThreadId};
+use fastrand::Rng;
+
+use super::Scheduler;
+use super::script::Point;
+
+/// The steps that a hold may last, for a seed to choose from. Real locks spin from a few times to
+/// ten thousand, and a spin that never gives up uses them all.
+const LENGTHS: [u32; 6] = [256, 256, 2048, 2048, 2048, 1 << 15];
+/// Holds take at most one step in this many, apart from the first few.
+const RARITY: u64 = 32;
+const FIRST_STEPS: u64 = 1 << 16;
+
+#[derive(Default)]
+pub struct Holds {
+    /// One chance in this many begins a hold; 0 for none.
+    odds: u32,
+    length: u32,
+    began: u64,
+    /// The step at which the present one ends, or 0.
+    ends: u64,
+    /// The steps that all have taken, and the step before which no other begins.
+    spent: u64,
+    next: u64,
+    /// During a hold, the runnable threads that are not held.
+    pub free: Vec<ThreadId>,
+}
+
+impl Holds {
+    pub fn new(allowed: bool, rng: &mut Rng) -> Self {
+        let odds = [0, 0, 0, 2, 4, 16][rng.usize(..6)] * u32::from(allowed);
+        Self { odds, length: LENGTHS[rng.usize(..LENGTHS.len())], ..Self::default() }
+    }
+
+    /// Whether one has begun and not been wound up. It may have run out.
+    #[inline(always)]
+    pub fn is_open(&self) -> bool {
+        self.ends != 0
+    }
+}
+
+impl Scheduler {
+    /// Comes before [`Self::decide`] at a yield, or before a thread is suspended for a short wait.
+    /// Says whether a hold has begun.
+    pub fn offer_hold(&mut self, blocking: bool) -> bool {
+        let now = self.counts.steps;
+        if self.is_holding() || (self.holds.odds == 0 && self.script.is_none()) {
+            return false;
+        }
+        self.end_hold();
+        let is_free =
+            |&thread: &ThreadId| thread == self.current || self.threads[thread.index()].spinning;
+        if self.runnable.iter().all(is_free) {
+            return false;
+        }
+        // A thread may yield and then block within one step.
+        let point = Point { decision: self.point.decision + u32::from(blocking), ..self.point };
+        let Holds { odds, length, next, .. } = self.holds;
+        let chosen = match &mut self.script {
+            Some(script) => script.hold(point),
+            None => (now >= next && self.rng.u32(..odds) == 0).then_some(length),
+        };
+        let Some(steps) = chosen else { return false };
+        self.holds.free = self.runnable.iter().copied().filter(is_free).collect();
+        (self.holds.began, self.holds.ends) = (now, now + u64::from(steps).clamp(1, FIRST_STEPS));
+        self.recorder.add(point, Action::Hold(steps));
+        true
+    }
+
+    /// Whether some threads are being held.
+    #[inline]
+    pub fn is_holding(&self) -> bool {
+        self.counts.steps < self.holds.ends
+    }
+
+    /// Whether [`Self::resume`] would have to let them go.
+    pub fn only_held_can_run(&self) -> bool {
+        self.is_holding() && self.holds.free.is_empty()
+    }
+
+    /// The threads to choose from.
+    #[inline(always)]
+    pub(super) fn candidates(&self) -> &[ThreadId] {
+        if self.holds.is_open() { &self.holds.free } else { &self.runnable }
+    }
+
+    /// Winds up the last hold, if that is still to do.
+    pub(super) fn end_hold(&mut self) {
+        let (now, holds) = (self.counts.steps, &mut self.holds);
+        if holds.is_open() {
+            holds.spent += now.min(holds.ends) - holds.began;
+            // A waiter that outlasts a hold may never give up, and another would only cost time.
+            if now >= holds.ends || holds.spent > FIRST_STEPS {
+                holds.next = RARITY * holds.spent;
+            }
+            holds.ends = 0;
+        }
+    }
+}
