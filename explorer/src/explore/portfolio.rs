@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use c11trace_format::options::{Options, Reads, Strategy};
+use c11trace_format::options::{Options, Pace, Reads, Strategy};
 use rustc_hash::FxHashSet;
 
 use super::behaviour::mix;
@@ -78,6 +78,9 @@ impl Pick {
             if options.reads == Reads::Auto {
                 options.reads = reads;
             }
+        }
+        if options.pace == Pace::Auto {
+            options.pace = Pace::Fast;
         }
         if options.length == 0 {
             options.length = self.length;
