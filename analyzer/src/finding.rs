@@ -143,6 +143,7 @@ pub fn shortfall(trace: &Trace<'_>, verdict: &Verdict) -> Option<String> {
 /// executions merge.
 pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<&'static str> {
     let counts = trace.ending.as_ref().map(|ending| ending.counts).unwrap_or_default();
+    let outcome = trace.ending.as_ref().map(|ending| &ending.outcome);
     let all = [
         (
             counts.window_cuts > 0,
@@ -153,6 +154,10 @@ pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<&'static str> {
             counts.forced_slots > 0,
             "a new thread took the slot of an ended one that it had not synchronised with, which \
              can hide a race between the two",
+        ),
+        (
+            is_parents_business(trace) && !matches!(outcome, Ok(Outcome::Exited { .. })),
+            "a child process failed an assertion or died by a signal, which is left to its parent to judge",
         ),
         (
             verdict.more_conflicts,
@@ -172,6 +177,16 @@ pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<&'static str> {
     all.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect()
 }
 
+/// Whether this is a child process that failed. A test may want that, and its parent will know.
+fn is_parents_business(trace: &Trace<'_>) -> bool {
+    let outcome = trace.ending.as_ref().map(|ending| &ending.outcome);
+    trace.header.process.as_ref().is_some_and(|process| !process.ends_execution)
+        && matches!(
+            outcome,
+            Ok(Outcome::Exited { status: 1.. } | Outcome::Assertion { .. } | Outcome::Crash { .. })
+        )
+}
+
 fn ending_key(trace: &Trace<'_>) -> Option<Key> {
     let ending = trace.ending.as_ref().ok()?;
     let place = |thread: &ThreadState| {
@@ -186,6 +201,7 @@ fn ending_key(trace: &Trace<'_>) -> Option<Key> {
         digest(places)
     };
     let (kind, digest) = match &ending.outcome {
+        _ if is_parents_business(trace) => return None,
         Outcome::Exited { status: 0 } | Outcome::Replaced | Outcome::Abandoned { .. } => {
             return None;
         }

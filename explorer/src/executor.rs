@@ -7,7 +7,7 @@ use c11trace_format::control::Plan;
 use rustc_hash::FxHashMap;
 
 use crate::code_offset::RelocatableChange;
-use crate::judge::{Case, Judged, Key};
+use crate::judge::{Case, Key, judge};
 use crate::launch::{Failure, Program, Runner};
 
 pub struct Executor<'a> {
@@ -19,7 +19,7 @@ pub struct Executor<'a> {
 impl<'a> Executor<'a> {
     /// For plans with the time limit of `like`.
     pub fn new(program: &Program, like: &Plan, symbolizer: &'a mut Symbolizer) -> Result<Self> {
-        let runner = Runner::new(program, like.options.parse::<Options>()?.timeout);
+        let runner = Runner::new(program, like.options.parse::<Options>()?.timeout)?;
         Ok(Self { runner, symbolizer, identities: FxHashMap::default() })
     }
 
@@ -31,9 +31,19 @@ impl<'a> Executor<'a> {
         }
     }
 
+    /// Gives the process that the plan is for.
     pub fn run(&mut self, plan: &Plan, changes: &[RelocatableChange]) -> Result<Case, Failure> {
-        let execution = self.runner.run(plan.clone(), changes, &|| false)?;
-        Ok(Case::new(execution, &Judged::of(execution, false)?))
+        let execution = self.runner.run(plan.clone(), changes, &())?;
+        let (judged, _) = judge(execution, false)?;
+        let own = judged.iter().find(|judged| judged.process() == plan.process);
+        let absent = || Failure::Lost(format!("the execution had no process {}", plan.process));
+        Ok(Case::new(execution, own.ok_or_else(absent)?))
+    }
+
+    /// Gives every process.
+    pub fn run_all(&mut self, plan: &Plan) -> Result<Vec<Case>, Failure> {
+        let execution = self.runner.run(plan.clone(), &[], &())?;
+        Ok(judge(execution, false)?.0.iter().map(|judged| Case::new(execution, judged)).collect())
     }
 
     /// The identity of each key that has one. Only an execution with a new key is explained.

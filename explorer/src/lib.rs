@@ -5,7 +5,7 @@
 //!
 //! Imports point down this list:
 //! - `session` and `results`: the whole job, and its report.
-//! - `replay`, `follow_up`, `shrink` and `suggest`: executions chosen for the sake of a finding.
+//! - `replay`, `cross_check`, `follow_up`, `shrink` and `suggest`: executions chosen for the sake of a finding.
 //! - `findings` and `corpus`: what was found, each once.
 //! - `explore` runs many executions on all cores, and `executor` runs one on the calling thread.
 //! - `judge` has the analyzer check a trace, and `launch` turns a plan into one.
@@ -13,6 +13,7 @@
 mod call_stacks;
 mod code_offset;
 mod corpus;
+mod cross_check;
 mod executor;
 mod explore;
 mod files;
@@ -30,11 +31,13 @@ mod suggest;
 mod text;
 mod trace_folder;
 
-pub use explore::{Budget, Campaign, Seeds, Shard, inherited_options};
+pub use explore::{
+    Budget, Campaign, Seeds, Shard, ShownExecution, apply_options, inherited_options,
+};
 pub use files::{FoundFiles, TRACE_EXTENSION};
 pub use judge::{Case, Fault};
 pub use launch::process::{catch_interrupts, kill_all, run_debugger};
-pub use launch::{Input, Program, ServerStdin};
+pub use launch::{Input, Program, Reset, ServerStdin};
 pub use progress::{NoProgress, Progress};
 pub use replay::{ReplayRequest, Replayed};
 pub use results::Results;

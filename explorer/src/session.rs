@@ -13,9 +13,9 @@ use crate::findings::Findings;
 use crate::launch::process;
 use crate::progress::{Activity, Progress};
 use crate::replay::{ReplayRequest, Replayer};
-use crate::results::{Results, Work};
+use crate::results::{Results, Work, unjudged};
 use crate::trace_folder::TraceFolder;
-use crate::{follow_up, suggest};
+use crate::{cross_check, follow_up, suggest};
 
 /// What to do with the findings.
 #[derive(Clone, Debug)]
@@ -108,6 +108,13 @@ impl<'a> Session<'a> {
     fn finish(self, campaign: &Campaign, work: Work, statistics: Statistics) -> Result<Results> {
         let Self { settings, mut findings, corpus, progress } = self;
         findings.count(&statistics.counts);
+        let notes = match work {
+            Work::Exploration(_) => cross_check::notes(campaign, &statistics, &mut findings),
+            Work::Replays(_) => Vec::new(),
+        };
+        let cut_off = statistics.cut_off.iter();
+        let cut_off_places =
+            cut_off.flat_map(|it| unjudged::places(it, &mut findings.symbolizer)).collect();
         follow_up::shrink_and_keep(&mut findings, settings.shrink, corpus, progress);
         if settings.suggest && !process::interrupted() {
             let campaign = match work {
@@ -123,6 +130,8 @@ impl<'a> Session<'a> {
             work,
             statistics,
             findings,
+            notes,
+            cut_off_places,
             deny_warnings: settings.deny_warnings,
         })
     }

@@ -39,7 +39,7 @@ pub fn shrink(
     let mut search = Search {
         executor,
         finding: found.identity(),
-        options: options.to_string(),
+        plan: Plan { options: options.to_string(), ..found.plan.clone() },
         script: original.plan().script,
         counts: before,
         trials: 0,
@@ -68,7 +68,8 @@ pub fn shrink(
 struct Search<'a> {
     executor: Executor<'a>,
     finding: Identity,
-    options: String,
+    /// All but the script.
+    plan: Plan,
     /// The best so far.
     script: Option<Vec<Choice>>,
     counts: Counts,
@@ -167,7 +168,7 @@ impl Search<'_> {
     fn attempt(&mut self, script: Vec<Choice>) -> Result<bool> {
         self.trials += 1;
         self.progress.show(self.share_spent(), counted(self.counts.switches, "context switch"));
-        let plan = Plan { options: self.options.clone(), script: Some(script), ..Plan::default() };
+        let plan = Plan { script: Some(script), ..self.plan.clone() };
         let Some(mut case) = self.executor.try_plan(&plan, &[])? else { return Ok(false) };
         let (counts, script) = (case.counts(), case.plan().script.or(plan.script));
         let better = size(counts, script.as_ref()) < size(self.counts, self.script.as_ref())

@@ -36,8 +36,8 @@ pub const RUNNER_VARIABLE: &str = "C11TRACE_C11RUN";
 pub const EXPLORE_FLAG: &str = "--explore-self";
 /// The ELF section that marks an instrumented program.
 pub const MARKER_SECTION: &str = ".c11trace";
-/// Where the trace starts in the memory file. The first eight bytes count the steps of the
-/// execution that is under way, and the server keeps the rest before the trace for itself.
+/// Where the trace starts in the memory file. The file begins with two words that count the steps
+/// and the trace's bytes of the execution under way. The server keeps the rest for itself.
 pub const TRACE_OFFSET: usize = 64;
 
 /// The server's first message.

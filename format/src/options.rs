@@ -181,6 +181,7 @@ pub const KEYS: &[&str] = &[
     "timeout",
     "max_trace",
     "soft_limits",
+    "runaway",
     "pace",
     "hold",
     "explore",
@@ -217,6 +218,8 @@ pub struct Options {
     pub max_trace: u64,
     /// Whether `max_steps` and `timeout` make a timeout only of an execution that gets nowhere.
     pub soft_limits: bool,
+    /// The steps after which it is a timeout for being far longer than the others; 0 for no limit.
+    pub runaway: u64,
     pub pace: Pace,
     /// Whether threads may be held while another yields or takes short sleeps.
     pub hold: bool,
@@ -245,6 +248,7 @@ impl Default for Options {
             timeout: 0,
             max_trace: 0,
             soft_limits: false,
+            runaway: 0,
             pace: Pace::default(),
             hold: true,
             explore: 0,
@@ -356,6 +360,7 @@ impl Options {
             "soft_limits" => self.soft_limits = number(value, 0..=1)? == 1,
             "pace" => self.pace = value.parse()?,
             "hold" => self.hold = number(value, 0..=1)? == 1,
+            "runaway" => self.runaway = long()?,
             "explore" => self.explore = long()?,
             "c11run" => self.c11run = value.into(),
             _ => unreachable!("`{key}` is in KEYS and has no arm"),
@@ -378,7 +383,7 @@ impl FromStr for Options {
 impl fmt::Display for Options {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { model, strategy, reads, volatile, heap, cpus, prune, window, .. } = self;
-        let Self { length, max_steps, timeout, max_trace, pace, .. } = self;
+        let Self { length, max_steps, timeout, max_trace, runaway, pace, .. } = self;
         let [spurious, soft_limits, hold] =
             [self.spurious, self.soft_limits, self.hold].map(u8::from);
         if let Some(seed) = self.seed {
@@ -389,7 +394,7 @@ impl fmt::Display for Options {
             "model={model} strategy={strategy} reads={reads} spurious={spurious} \
              volatile={volatile} heap={heap} cpus={cpus} prune={prune} window={window} \
              length={length} max_steps={max_steps} timeout={timeout} max_trace={max_trace} \
-             soft_limits={soft_limits} pace={pace} hold={hold}"
+             soft_limits={soft_limits} runaway={runaway} pace={pace} hold={hold}"
         )
     }
 }

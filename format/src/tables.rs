@@ -42,6 +42,19 @@ pub struct Process {
     pub ends_execution: bool,
 }
 
+impl std::fmt::Display for Process {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let relation = if self.name.contains('+') { "a fork of" } else { "started as" };
+        let command = self.command.join(&b' ');
+        write!(
+            out,
+            "process {}, {relation} `{:.120}`",
+            self.name,
+            String::from_utf8_lossy(&command)
+        )
+    }
+}
+
 /// An executable or shared library. The first of a trace is the program.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Module {

@@ -30,6 +30,8 @@ pub struct ShownThread<'a> {
 /// An ending that is a finding.
 pub struct EndingDraft<'a> {
     outcome: &'a Outcome,
+    /// How the program's own watchdog ended the hang that is the outcome.
+    watchdog: Option<&'a Outcome>,
     /// In the order of the report's sites.
     pub threads: Vec<ShownThread<'a>>,
     hidden: Vec<&'a ThreadState>,
@@ -63,7 +65,7 @@ impl<'a> EndingDraft<'a> {
                 None => hidden.push(state),
             }
         }
-        Self { outcome: &ending.outcome, threads, hidden }
+        Self { outcome: &ending.outcome, watchdog: ending.watchdog.as_ref(), threads, hidden }
     }
 
     /// The events that its report is about.
@@ -79,23 +81,19 @@ impl<'a> EndingDraft<'a> {
     /// Fills in a report, whose notes so far are the causes.
     pub fn write(&self, describer: &mut Describer<'_>, report: &mut Report) {
         report.sites = self.threads.iter().map(|shown| self.site(describer, shown)).collect();
-        report.title = match self.outcome {
-            Outcome::Assertion { expression, .. } => {
-                format!("assertion failed: {}", clipped(expression))
-            }
-            Outcome::Crash { stack_overflow: true, .. } => "stack overflow".to_owned(),
-            Outcome::Crash { signal, .. } => format!("killed by {}", signal_name(*signal)),
-            Outcome::Exited { status } => format!("the program exited with status {status}"),
-            Outcome::Deadlock => "every thread is blocked".to_owned(),
-            Outcome::Timeout { reason } => format!("no progress: {}", clipped(reason)),
-            Outcome::Replaced | Outcome::Abandoned { .. } => String::new(),
-        };
+        report.title = title(self.outcome);
         if let Outcome::Assertion { file, line, .. } = self.outcome {
             place_assertion(&mut report.sites, file, *line);
         }
         let (places, functions) = self.signatures(describer, &report.sites).into_iter().unzip();
         report.identity = Identity::of(report.kind, places);
         report.outline = Identity::of(report.kind, functions);
+
+        if let Some(outcome) = self.watchdog {
+            let message =
+                format!("the program's own alarm or watchdog then ended it ({})", title(outcome));
+            report.notes.push(Note { tone: Tone::Aside, message, sites: Vec::new() });
+        }
 
         let locks: Vec<Site> = self.events().into_iter().map(|it| describer.site(it, "")).collect();
         if !locks.is_empty() {
@@ -155,6 +153,20 @@ impl<'a> EndingDraft<'a> {
         };
         let label = format!("{} {action}{alike}", describer.thread(shown.thread));
         Site { label, event: None, stack: describer.resolver.stack(&shown.state.stack) }
+    }
+}
+
+fn title(outcome: &Outcome) -> String {
+    match outcome {
+        Outcome::Assertion { expression, .. } => {
+            format!("assertion failed: {}", clipped(expression))
+        }
+        Outcome::Crash { stack_overflow: true, .. } => "stack overflow".to_owned(),
+        Outcome::Crash { signal, .. } => format!("killed by {}", signal_name(*signal)),
+        Outcome::Exited { status } => format!("the program exited with status {status}"),
+        Outcome::Deadlock => "every thread is blocked".to_owned(),
+        Outcome::Timeout { reason } => format!("no progress: {}", clipped(reason)),
+        Outcome::Replaced | Outcome::Abandoned { .. } => String::new(),
     }
 }
 

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{Document, Entry, printable};
 use crate::finding::Kind;
-use crate::report::{Frame, Site};
+use crate::report::{Frame, Report, Site};
 
 const SCHEMA: &str =
     "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json";
@@ -30,18 +30,19 @@ pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
                 "toolExecutionNotifications": Value::from_iter(document.errors.iter().map(error)),
             }],
             "columnKind": "unicodeCodePoints",
-            "results": Value::from_iter(document.entries.iter().map(|it| result(it, document.fails(it)))),
+            "results": Value::from_iter(document.entries.iter().map(|it| result(it, document))),
         }],
     });
     serde_json::to_writer_pretty(&mut *out, &log)?;
     writeln!(out)
 }
 
-fn result(entry: &Entry, fails: bool) -> Value {
+fn result(entry: &Entry, document: &Document) -> Value {
+    let fails = document.fails(entry);
     let report = &entry.report;
     let noted = report.notes.iter().flat_map(|note| &note.sites);
-    let related = report.sites.iter().skip(1).chain(noted).zip(1..).map(|(site, id)| {
-        let mut location = site_location(site);
+    let related = report.sites.iter().skip(1).chain(noted).map(site_location).filter(is_physical);
+    let related = related.zip(1..).map(|(mut location, id)| {
         location["id"] = json!(id);
         location
     });
@@ -59,7 +60,7 @@ fn result(entry: &Entry, fails: bool) -> Value {
         "ruleId": report.kind,
         "level": if fails { "error" } else { "warning" },
         "message": { "text": text },
-        "locations": Value::from_iter(report.sites.first().map(site_location)),
+        "locations": [primary_location(report, &document.subject)],
         "relatedLocations": Value::from_iter(related),
         "stacks": stacks,
         "partialFingerprints": { "c11trace/v1": report.identity },
@@ -70,6 +71,28 @@ fn result(entry: &Entry, fails: bool) -> Value {
             "trace": entry.trace.as_ref().map(|path| path.to_string_lossy()),
         },
     })
+}
+
+fn is_physical(location: &Value) -> bool {
+    location.get("physicalLocation").is_some()
+}
+
+/// Code scanning refuses a whole file for one result that has no place in a file. A finding with no
+/// line of its own takes the first that its report has, or else the program.
+fn primary_location(report: &Report, subject: &str) -> Value {
+    let mut primary = report.sites.first().map_or_else(|| json!({}), site_location);
+    if !is_physical(&primary) {
+        let sites = report.sites.iter().chain(report.notes.iter().flat_map(|note| &note.sites));
+        let mut frames: Vec<&Frame> = sites.flat_map(|site| &site.stack.0).collect();
+        frames.sort_by_key(|frame| frame.library);
+        let program = subject.trim_start_matches("./");
+        let whole =
+            || json!({ "artifactLocation": { "uri": uri(program) }, "region": { "startLine": 1 } });
+        let placed = frames.into_iter().map(location).find(is_physical);
+        primary["physicalLocation"] =
+            placed.map_or_else(whole, |it| it["physicalLocation"].clone());
+    }
+    primary
 }
 
 fn site_location(site: &Site) -> Value {

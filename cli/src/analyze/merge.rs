@@ -23,6 +23,8 @@ use super::output::{complain, counted, to_stdout};
 #[derive(Default)]
 struct Examined {
     seed: u64,
+    /// Which process it is of, unless that is the first of its execution.
+    process: Option<String>,
     events: u64,
     error: Option<String>,
     caveats: Vec<&'static str>,
@@ -88,6 +90,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Status> {
             }
             Examined {
                 seed: trace.header.seed,
+                process: trace.header.process.as_ref().map(|process| format!("in {process}")),
                 events: verdict.events,
                 error: shortfall(trace, verdict).map(|why| about(path, why)),
                 caveats: caveats(trace, verdict),
@@ -120,7 +123,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Status> {
 
 impl Merged {
     fn add(&mut self, path: &Path, examined: Examined, suppressions: &Suppressions) {
-        let Examined { seed, events, error, caveats, explanation } = examined;
+        let Examined { seed, process, events, error, caveats, explanation } = examined;
         let mut row = TraceJson {
             path: path.to_string_lossy().into_owned(),
             complete: error.is_none(),
@@ -149,7 +152,7 @@ impl Merged {
                     count: 0,
                     seed,
                     trace: Some(path.into()),
-                    remarks: vec![],
+                    remarks: Vec::from_iter(process.clone()),
                 });
             }
             entries[at].count += 1;
@@ -196,7 +199,9 @@ impl Merged {
     }
 
     fn summary(&self) -> Vec<String> {
+        let is_whole = self.document.errors.is_empty();
         let found = match self.findings().count() {
+            0 if !is_whole => "nothing found so far".to_owned(),
             0 => "no findings".to_owned(),
             count => counted(count, "finding"),
         };

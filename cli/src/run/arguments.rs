@@ -1,15 +1,19 @@
 //! The command line of `c11run`.
 
 use std::ffi::OsString;
+use std::io::{self, IsTerminal};
 use std::num::NonZero;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use c11trace_explorer::{Budget, Campaign, Program, Seeds, Settings, Shard};
+use c11trace_explorer::{
+    Budget, Campaign, Input, Program, Reset, Seeds, Settings, Shard, apply_options,
+};
 use c11trace_format::options::{self, Model, Options, Strategy, Volatile};
 use clap::Parser;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use tempfile::TempDir;
 
 use crate::analyze::output::OutputFormat;
 
@@ -86,10 +90,10 @@ pub struct Arguments {
     /// What a volatile access means [default: relaxed]
     #[arg(long, value_name = "ORDER", value_parser = one_of!(Volatile), help_heading = EXECUTIONS)]
     volatile: Option<Volatile>,
-    /// Report a timeout after N steps; 0 for never [default: 50000000]
+    /// Report a timeout after N steps; 0 for never [default: 50000000, if it only waits]
     #[arg(long, value_name = "N", help_heading = EXECUTIONS)]
     max_steps: Option<u64>,
-    /// Report a timeout after this much real time; 0 for never [default: 60s]
+    /// Report a timeout after this much real time; 0 for never [default: 60s, if it only waits]
     #[arg(long, value_name = "D", value_parser = duration, help_heading = EXECUTIONS)]
     timeout: Option<Duration>,
     /// Abandon an execution when its trace reaches a size such as 64M
@@ -98,6 +102,13 @@ pub struct Arguments {
     /// Set any option of C11TRACE_OPTIONS, such as cpus=8
     #[arg(long, value_name = "KEY=VALUE", help_heading = EXECUTIONS)]
     set: Vec<String>,
+    /// Run each execution in an empty folder of its own, or in a fresh copy of DIR
+    #[arg(long, value_name = "DIR", help_heading = EXECUTIONS)]
+    #[arg(num_args = 0..=1, require_equals = true)]
+    private_folder: Option<Option<PathBuf>>,
+    /// Run a shell command before each execution; one job, unless each has a private folder
+    #[arg(long, value_name = "COMMAND", help_heading = EXECUTIONS)]
+    before: Option<OsString>,
 
     /// The form of the report
     #[arg(long, value_enum, default_value = "text", help_heading = REPORTING)]
@@ -142,6 +153,14 @@ fn duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "expected a time such as 500ms, 30s, 5m or 1h".into())
 }
 
+fn ask_for_input() {
+    if io::stdin().is_terminal() {
+        eprintln!(
+            "c11run: the program reads stdin: type the input for every execution, then Ctrl-D"
+        );
+    }
+}
+
 impl Arguments {
     /// Takes the program from after `--` if none stands before it, as a test launcher needs.
     pub fn normalized(mut self) -> Self {
@@ -162,15 +181,30 @@ impl Arguments {
         }
     }
 
+    /// A program that had to be compiled lasts as long as the folder that comes with it.
+    pub fn program(&self) -> Result<(Program, Option<TempDir>)> {
+        let input = Input::of_this_process(ask_for_input);
+        let (mut program, folder) =
+            Program::prepare(&self.inputs, &self.cflags, self.arguments.clone(), input)?;
+        program.reset = Reset {
+            private_folder: self.private_folder.is_some(),
+            template: self.private_folder.clone().flatten(),
+            before: self.before.clone(),
+        };
+        Ok((program, folder))
+    }
+
     pub fn campaign(&self, program: Program, options: Options) -> Campaign {
         let usual = Campaign::new(program, options);
+        // The command would pull the files from under another job's execution.
+        let is_serial = self.before.is_some() && self.private_folder.is_none();
         Campaign {
             seeds: Seeds::new(self.seed.or(usual.options.seed), self.shard.unwrap_or_default()),
             budget: match (self.runs, self.time) {
                 (None, None) => usual.budget,
-                (runs, time) => Budget { runs: runs.map(NonZero::get), time },
+                (runs, time) => Budget { runs: runs.map(NonZero::get), time, is_elastic: false },
             },
-            jobs: self.jobs.map_or(usual.jobs, usize::from),
+            jobs: self.jobs.map_or(if is_serial { 1 } else { usual.jobs }, usize::from),
             verify: self.verify,
             outputs: self.outputs,
             fail_fast: self.fail_fast,
@@ -182,12 +216,13 @@ impl Arguments {
     pub fn overlay(&self, mut options: Options) -> Result<Options> {
         options.trace = None;
         for pairs in &self.set {
-            options.apply(pairs).context("cannot use --set")?;
+            apply_options(&mut options, pairs).context("cannot use --set")?;
         }
         ensure!(options.trace.is_none(), "--set cannot place the traces; use --out DIR");
         options.model = self.model.unwrap_or(options.model);
         options.strategy = self.strategy.unwrap_or(options.strategy);
         options.volatile = self.volatile.unwrap_or(options.volatile);
+        options.soft_limits &= self.max_steps.is_none() && self.timeout.is_none();
         options.max_steps = self.max_steps.unwrap_or(options.max_steps);
         options.max_trace = self.max_trace.unwrap_or(options.max_trace);
         if let Some(timeout) = self.timeout {

@@ -21,6 +21,12 @@ const PAGE_MASK: u64 = 0xfff;
 pub fn debug(replayed: &Replayed<'_>, more: &[OsString]) -> Result<()> {
     let &Replayed { program, case, report, .. } = replayed;
     eprintln!("c11run: {}", replayed.summary);
+    if let Some(process) = case.trace().header.process {
+        let process = c11trace_analyzer::printable(&process.to_string());
+        anyhow::bail!(
+            "--gdb stops only in an execution's first process, and this trace is of {process}; run that part of the test by itself"
+        );
+    }
     let folder = tempfile::tempdir().context("cannot make a folder for gdb; set TMPDIR")?;
     let (plan_file, commands) = (folder.path().join("plan"), folder.path().join("frame.gdb"));
     control::send(File::create(&plan_file)?, &plan(case, report)?)?;

@@ -1,16 +1,19 @@
 //! `c11run`: the command line and the terminal, in front of the explorer.
 
 mod arguments;
+mod explore_self;
 mod gdb;
+mod listing;
 mod progress;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use c11trace_analyzer::{printable, render};
-use c11trace_explorer::{self as explorer, Fault, Input, Program, ReplayRequest, Results, Session};
+use c11trace_explorer::{self as explorer, Fault, ReplayRequest, Results, Session};
+use c11trace_format::control::EXPLORE_FLAG;
 use clap::{CommandFactory, Parser};
 
 use crate::analyze::output::to_stdout;
@@ -24,8 +27,14 @@ pub fn command() -> clap::Command {
 
 /// Runs `c11run` on the process's arguments.
 pub fn main() -> ExitCode {
-    let arguments = Arguments::parse().normalized();
-    let status = std::panic::catch_unwind(|| run(&arguments));
+    let status = std::panic::catch_unwind(|| {
+        explorer::catch_interrupts().context("cannot catch Ctrl-C")?;
+        let mut words = std::env::args_os().skip(1);
+        match words.next() {
+            Some(first) if first == EXPLORE_FLAG => explore_self::run(words.collect()),
+            _ => run(&Arguments::parse().normalized()),
+        }
+    });
     explorer::kill_all();
     ExitCode::from(match status {
         Ok(Ok(status)) => status,
@@ -43,7 +52,6 @@ fn complain(message: &str) {
 }
 
 fn run(arguments: &Arguments) -> Result<u8> {
-    explorer::catch_interrupts().context("cannot catch Ctrl-C")?;
     let options = arguments.overlay(explorer::inherited_options()?)?;
     let settings = arguments.settings();
     match &arguments.replay {
@@ -53,12 +61,10 @@ fn run(arguments: &Arguments) -> Result<u8> {
     }
     let progress = ProgressLine::default();
     let session = Session::open(settings, &progress)?;
-    let (program, _compiled) = Program::prepare(
-        &arguments.inputs,
-        &arguments.cflags,
-        arguments.arguments.clone(),
-        Input::of_this_process(ask_for_input),
-    )?;
+    let (program, _compiled) = arguments.program()?;
+    if arguments.replay.is_none() && listing::is_asked_for(&program) {
+        return listing::pass_through(&program);
+    }
     let campaign = arguments.campaign(program, options);
 
     let results = match &arguments.replay {
@@ -82,14 +88,6 @@ fn refuse_folder(arguments: &Arguments, folder: &Path) -> Result<()> {
     ensure!(!arguments.suggest, "--suggest takes one trace");
     ensure!(arguments.gdb.is_none(), "--gdb takes one trace, and {name} is a folder");
     Ok(())
-}
-
-fn ask_for_input() {
-    if io::stdin().is_terminal() {
-        eprintln!(
-            "c11run: the program reads stdin: type the input for every execution, then Ctrl-D"
-        );
-    }
 }
 
 /// Writes the results, and gives the exit status.

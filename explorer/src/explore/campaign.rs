@@ -4,24 +4,31 @@ use std::num::NonZero;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use c11trace_format::options::{self, Options};
+use c11trace_format::options::{self, OptionError, Options, Pair};
 
 use super::seeds::{Seeds, Shard};
 use crate::code_offset::RelocatableChange;
 use crate::launch::Program;
 
-/// The default options, with limits on one execution that a correct test never meets.
+/// The default options, with limits on an execution that gets nowhere.
 pub fn default_options() -> Options {
-    Options { max_steps: 50_000_000, timeout: 60, ..Options::default() }
+    Options { max_steps: 50_000_000, timeout: 60, soft_limits: true, ..Options::default() }
 }
 
 /// [`default_options`], then those in this process's `C11TRACE_OPTIONS`.
 pub fn inherited_options() -> Result<Options> {
     let mut options = default_options();
     let inherited = std::env::var_os(options::VARIABLE).unwrap_or_default();
-    let applied = options.apply(&inherited.to_string_lossy());
+    let applied = apply_options(&mut options, &inherited.to_string_lossy());
     applied.with_context(|| format!("cannot use {}", options::VARIABLE))?;
     Ok(options)
+}
+
+/// Sets the options that `text` names. A limit that the user sets holds for every execution.
+pub fn apply_options(options: &mut Options, text: &str) -> Result<(), OptionError> {
+    let is_limit = |pair: &Pair<'_>| matches!(pair.key, "max_steps" | "timeout");
+    options.soft_limits &= !options::pairs(text)?.iter().any(is_limit);
+    options.apply(text)
 }
 
 /// An exploration ends at whichever of these comes first.
@@ -31,11 +38,13 @@ pub struct Budget {
     pub runs: Option<u64>,
     /// Real time.
     pub time: Option<Duration>,
+    /// Whether the time stretches for the sake of one whole execution.
+    pub is_elastic: bool,
 }
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { runs: Some(1000), time: Some(Duration::from_secs(10)) }
+        Self { runs: Some(1000), time: Some(Duration::from_secs(10)), is_elastic: true }
     }
 }
 
@@ -67,6 +76,9 @@ pub struct Campaign {
     pub outputs: bool,
     /// Whether to stop at the first finding.
     pub fail_fast: bool,
+    /// Whether it stands in for one run of the program. One execution's output is then kept, and a
+    /// program with no thread and no child is executed once and may exit with any status.
+    pub stands_in: bool,
 }
 
 impl Campaign {
@@ -82,6 +94,7 @@ impl Campaign {
             verify: false,
             outputs: false,
             fail_fast: false,
+            stands_in: false,
         }
     }
 }

@@ -2,112 +2,35 @@
 //!
 //! It takes the queue's lock once for an execution without findings, and wakes nobody.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::Instant;
 
-use c11trace_analyzer::caveats;
+use c11trace_analyzer::{Kind, caveats};
+use c11trace_format::control::Plan;
+use c11trace_format::{Outcome, write_trace};
 
-use super::behaviour::BehaviourHasher;
-use super::campaign::Campaign;
-use super::queue::{Queue, TaskResult};
-use super::source::{Next, PlanSource};
-use crate::judge::{Case, Fault, Judged};
-use crate::launch::{Failure, Runner};
-
-/// What the jobs share with the thread that supervises them.
-pub struct Shared<S: PlanSource> {
-    pub campaign: Campaign,
-    queue: Mutex<Queue<S>>,
-    /// Set once the queue is closed, to be read without the lock.
-    over: AtomicBool,
-    /// Whether any job waits for `folded`. Changes under the lock.
-    starving: AtomicBool,
-    folded: Condvar,
-    attention: Condvar,
-}
-
-impl<S: PlanSource> Shared<S> {
-    pub fn new(campaign: Campaign, source: S) -> Self {
-        Self {
-            campaign,
-            queue: Mutex::new(Queue::new(source)),
-            over: false.into(),
-            starving: false.into(),
-            folded: Condvar::new(),
-            attention: Condvar::new(),
-        }
-    }
-
-    pub fn lock(&self) -> MutexGuard<'_, Queue<S>> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Locks the queue once it needs its supervisor, or after `wait`.
-    pub fn watch(&self, wait: Duration) -> MutexGuard<'_, Queue<S>> {
-        let calm = |queue: &mut Queue<S>| !queue.closed && !queue.has_case();
-        let woken = self.attention.wait_timeout_while(self.lock(), wait, calm);
-        woken.unwrap_or_else(PoisonError::into_inner).0
-    }
-
-    /// Folds what can be folded and wakes whoever that concerns.
-    pub fn advance(&self, queue: &mut Queue<S>) {
-        queue.fold(&self.campaign);
-        if queue.closed {
-            self.over.store(true, Ordering::Relaxed);
-        }
-        if queue.closed || queue.has_case() {
-            self.attention.notify_one();
-        }
-        if self.starving.swap(false, Ordering::Relaxed) {
-            self.folded.notify_all();
-        }
-    }
-
-    fn fail(&self, why: anyhow::Error) {
-        let mut queue = self.lock();
-        if !queue.closed {
-            queue.error = Some(why);
-            queue.close(&self.campaign);
-        }
-        self.advance(&mut queue);
-    }
-
-    /// Files a result and takes the next task.
-    fn exchange(&self, result: Option<(u64, TaskResult<S::Feedback>)>) -> Option<(u64, S::Task)> {
-        let mut queue = self.lock();
-        if let Some((index, result)) = result {
-            queue.file(index, result);
-            self.advance(&mut queue);
-        }
-        loop {
-            match queue.next(&self.campaign) {
-                Next::Run(task) => return Some(task),
-                Next::Stop => {
-                    self.advance(&mut queue);
-                    return None;
-                }
-                Next::Wait => {
-                    self.starving.store(true, Ordering::Relaxed);
-                    queue = self.folded.wait(queue).unwrap_or_else(PoisonError::into_inner);
-                }
-            }
-        }
-    }
-}
+use super::behaviour::{BehaviourHasher, mix};
+use super::queue::TaskResult;
+use super::shared::Shared;
+use super::source::PlanSource;
+use super::statistics::{CutOff, ShownExecution};
+use crate::judge::{Case, Fault, Judged, Key, judge};
+use crate::launch::{Execution, Failure, Runner, Supervisor};
 
 /// Works until the queue has no more to hand out.
 pub fn work<S: PlanSource>(shared: &Shared<S>) {
     let _guard = PanicGuard(shared);
     let campaign = &shared.campaign;
-    let mut job = Job {
-        shared,
-        runner: Runner::new(&campaign.program, campaign.options.timeout),
-        hasher: BehaviourHasher::default(),
+    let mut runner = match Runner::new(&campaign.program, campaign.options.timeout) {
+        Ok(runner) => runner,
+        Err(why) => return shared.fail(why),
     };
+    if campaign.stands_in {
+        runner.keep_whole_output();
+    }
+    let mut job = Job { shared, hasher: BehaviourHasher::default() };
     let mut finished = None;
     while let Some((index, task)) = shared.exchange(finished.take()) {
-        let result = match job.perform(index, &task) {
+        let result = match job.perform(&mut runner, index, &task) {
             Ok(result) => result,
             Err(Failure::Lost(why)) => TaskResult { unjudged: Some(why), ..TaskResult::default() },
             Err(Failure::Cancelled) => return,
@@ -128,29 +51,123 @@ impl<S: PlanSource> Drop for PanicGuard<'_, S> {
     }
 }
 
+impl<S: PlanSource> Supervisor for Shared<S> {
+    fn cancels(&self) -> bool {
+        self.is_over()
+    }
+
+    fn cuts_off(&self, steps: u64) -> bool {
+        self.is_cutting_off() || self.runaway_steps().is_some_and(|most| steps > most)
+    }
+}
+
+/// For an execution that has a limit of its own, and is worth the wait.
+struct UntilOver<'a, S: PlanSource>(&'a Shared<S>);
+
+impl<S: PlanSource> Supervisor for UntilOver<'_, S> {
+    fn cancels(&self) -> bool {
+        self.0.is_over()
+    }
+}
+
 struct Job<'a, S: PlanSource> {
     shared: &'a Shared<S>,
-    runner: Runner,
     hasher: BehaviourHasher,
 }
 
 impl<S: PlanSource> Job<'_, S> {
-    fn perform(&mut self, index: u64, task: &S::Task) -> Result<TaskResult<S::Feedback>, Failure> {
-        let Shared { campaign, over, .. } = self.shared;
-        let plan = S::plan(task, campaign);
-        let cancelled = || over.load(Ordering::Relaxed);
-        let execution = self.runner.run(plan, &campaign.changes, &cancelled)?;
-        let judged = Judged::of(execution, campaign.verify)?;
-        let (behaviour, pairs) = self.hasher.observe(&judged.trace);
-        let first = !judged.keys.is_empty() && self.shared.lock().claim(index, &judged.keys);
-        Ok(TaskResult {
-            case: first.then(|| Box::new(Case::new(execution, &judged))),
-            behaviour: Some(behaviour),
-            feedback: S::observe(task, &judged.trace, pairs),
-            caveats: caveats(&judged.trace, &judged.verdict),
-            stdout: campaign.outputs.then(|| execution.stdout.abridged()),
-            unjudged: judged.unjudged,
-            keys: judged.keys,
-        })
+    fn perform(
+        &mut self,
+        runner: &mut Runner,
+        index: u64,
+        task: &S::Task,
+    ) -> Result<TaskResult<S::Feedback>, Failure> {
+        let (shared, started) = (self.shared, Instant::now());
+        let (campaign, plan) = (&shared.campaign, S::plan(task, &shared.campaign));
+        let mut execution = runner.run(plan.clone(), &campaign.changes, shared)?;
+        // A runaway is run again to an exact limit, so that its trace replays.
+        if execution.cut_off
+            && let Some(steps) = shared.runaway_steps().filter(|&most| execution.steps() > most)
+        {
+            let options = format!("{} runaway={steps}", plan.options);
+            execution =
+                runner.run(Plan { options, ..plan }, &campaign.changes, &UntilOver(shared))?;
+        }
+        let age = started.elapsed();
+        let (mut judged, gaps) = judge(execution, campaign.verify)?;
+        let endings = || judged.iter().flat_map(Judged::ending);
+        let used_volatile = endings().any(|ending| ending.activity.used_volatile);
+        let is_sequential = judged.len() == 1
+            && endings().any(|ending| ending.activity.threads + ending.activity.children == 0);
+        let was_stopped = |it: &Judged<'_>| it.ending().is_some_and(|ending| ending.cut_off);
+        let is_cut_off = judged
+            .iter()
+            .filter(|it| it.process().is_empty() || execution.cut_off || gaps.is_empty())
+            .any(was_stopped);
+        if campaign.stands_in && is_sequential {
+            judged[0]
+                .keys
+                .retain(|key| !matches!(key, Key::Finding(key, _) if key.kind == Kind::ExitStatus));
+        }
+        let mut result = self.summarise(index, task, execution, &judged);
+        if !is_cut_off && judged[0].ending().is_some_and(|it| it.outcome == Outcome::default()) {
+            shared.count_pass(judged[0].ending().map_or(0, |ending| ending.counts.steps));
+        }
+        result.cut_off = is_cut_off.then(|| {
+            Box::new(CutOff {
+                options: S::options(task, campaign),
+                age,
+                events: judged.iter().map(|it| it.verdict.events).sum(),
+                is_judged_in_part: judged.iter().any(|it| it.is_shortened),
+                by_budget: execution.cut_off && shared.is_cutting_off(),
+                endings: judged
+                    .iter()
+                    .filter(|it| was_stopped(it))
+                    .flat_map(ending_alone)
+                    .collect(),
+            })
+        });
+        Ok(TaskResult { gaps, used_volatile, is_sequential, ..result })
     }
+
+    fn summarise(
+        &mut self,
+        index: u64,
+        task: &S::Task,
+        execution: &Execution,
+        judged: &[Judged<'_>],
+    ) -> TaskResult<S::Feedback> {
+        let campaign = &self.shared.campaign;
+        let (mut result, mut behaviour, mut pairs) = (TaskResult::default(), 0, Vec::new());
+        for process in judged {
+            let (own, more) = self.hasher.observe(&process.trace);
+            behaviour = if own == 0 { behaviour } else { mix(behaviour, own) };
+            pairs.extend(more);
+            if !process.keys.is_empty() && self.shared.lock().claim(index, &process.keys) {
+                result.cases.push(Case::new(execution, process));
+            }
+            result.keys.extend(&process.keys);
+            result.caveats.extend(caveats(&process.trace, &process.verdict));
+            result.unjudged = result.unjudged.or_else(|| process.unjudged.clone());
+        }
+        result.caveats.sort_unstable();
+        result.caveats.dedup();
+        // The source plans for the process that does the work.
+        let busiest = judged.iter().max_by_key(|it| it.ending().map(|ending| ending.counts.length));
+        let is_shown = campaign.stands_in && (index == 0 || !result.cases.is_empty());
+        let (stdout, stderr, status) = (&execution.stdout, &execution.stderr, execution.status);
+        TaskResult {
+            behaviour: Some(behaviour),
+            feedback: S::observe(task, &busiest.unwrap_or(&judged[0]).trace, pairs),
+            stdout: campaign.outputs.then(|| stdout.abridged()),
+            shown: is_shown.then(|| {
+                Box::new(ShownExecution { stdout: stdout.kept(), stderr: stderr.kept(), status })
+            }),
+            ..result
+        }
+    }
+}
+
+fn ending_alone(judged: &Judged<'_>) -> Option<Vec<u8>> {
+    write_trace(&judged.trace.header, &judged.trace.modules, [], judged.ending()?).ok()
 }

@@ -10,21 +10,27 @@ use rustc_hash::FxHashMap;
 
 use super::campaign::Campaign;
 use super::source::{Next, PlanSource};
-use super::statistics::{Class, Statistics};
-use crate::judge::{Case, Key};
+use super::statistics::{Class, CutOff, ShownExecution, Statistics};
+use crate::judge::{Case, Gap, Key};
 
 /// What came of one execution.
 #[derive(Default)]
 pub struct TaskResult<F> {
     pub keys: Vec<Key>,
-    /// The whole of it, if it may be the first to show one of the keys.
-    pub case: Option<Box<Case>>,
+    /// Each process that may be the first to show one of the keys.
+    pub cases: Vec<Case>,
     pub behaviour: Option<u64>,
     /// For the source of plans.
     pub feedback: F,
     pub caveats: Vec<&'static str>,
     pub stdout: Option<String>,
     pub unjudged: Option<String>,
+    pub gaps: Vec<Gap>,
+    pub cut_off: Option<Box<CutOff>>,
+    pub used_volatile: bool,
+    /// Whether it started no thread and no process.
+    pub is_sequential: bool,
+    pub shown: Option<Box<ShownExecution>>,
 }
 
 struct Pending<S: PlanSource> {
@@ -41,8 +47,8 @@ enum KeyState {
 
 pub struct Queue<S: PlanSource> {
     source: S,
-    /// Whether the source has run out.
-    exhausted: bool,
+    /// Whether the source, or the time, has run out.
+    pub exhausted: bool,
     issued: u64,
     /// Executions that were handed out and are not folded yet.
     open: VecDeque<Pending<S>>,
@@ -72,6 +78,9 @@ impl<S: PlanSource> Queue<S> {
     pub fn next(&mut self, campaign: &Campaign) -> Next<(u64, S::Task)> {
         if self.closed || self.exhausted || campaign.budget.runs == Some(self.issued) {
             return Next::Stop;
+        }
+        if campaign.stands_in && self.issued == 1 && self.statistics.executions == 0 {
+            return Next::Wait;
         }
         let index = self.issued;
         let task = match self.source.next(index, campaign) {
@@ -107,8 +116,10 @@ impl<S: PlanSource> Queue<S> {
         if !self.closed {
             let first = self.issued - self.open.len() as u64;
             let open = &mut self.open[(index - first) as usize];
+            if result.cut_off.is_none() {
+                self.statistics.slowest = self.statistics.slowest.max(Some(open.started.elapsed()));
+            }
             open.result = Some(result);
-            self.statistics.slowest = self.statistics.slowest.max(open.started.elapsed());
         }
     }
 
@@ -119,8 +130,12 @@ impl<S: PlanSource> Queue<S> {
                 Some(KeyState::Known(class)) => Some(*class),
                 _ => None,
             };
+            if !result.cases.is_empty() {
+                return;
+            }
             let Some(classes) = result.keys.iter().map(class).collect() else { return };
             if let Some(Pending { task, result: Some(result), .. }) = self.open.pop_front() {
+                self.exhausted |= campaign.stands_in && result.is_sequential;
                 self.count(campaign, task, result, classes);
             }
             let failed = campaign.fail_fast && self.statistics.buggy_executions > 0;
@@ -140,7 +155,23 @@ impl<S: PlanSource> Queue<S> {
         classes: Vec<Class>,
     ) {
         let statistics = &mut self.statistics;
+        let is_buggy = classes.iter().any(|class| class.is_bug);
+        if statistics.executions == 0 || (is_buggy && statistics.buggy_executions == 0) {
+            statistics.shown = result.shown.map(|shown| *shown);
+        }
+        let failed = result.keys.iter().any(|key| !key.is_warning());
+        let is_whole = result.unjudged.is_none() && result.cut_off.is_none();
+        if statistics.first_pass.is_none() && is_whole && !failed {
+            statistics.first_pass = Some(S::options(&task, campaign));
+        }
         statistics.add_execution(classes);
+        statistics.used_volatile |= result.used_volatile;
+        for gap in result.gaps {
+            *statistics.gaps.entry(gap).or_default() += 1;
+        }
+        if let Some(cut_off) = result.cut_off {
+            statistics.add_cut_off(*cut_off);
+        }
         if let Some(hash) = result.behaviour {
             statistics.add_behaviour(hash);
         }
@@ -153,17 +184,21 @@ impl<S: PlanSource> Queue<S> {
         if let Some(message) = result.unjudged {
             statistics.add_unjudged(message, S::options(&task, campaign));
         }
-        self.source.learn(task, result.feedback, result.keys.iter().any(|key| !key.is_warning()));
+        self.source.learn(task, result.feedback, failed);
     }
 
     /// Whether the fold waits for [`Self::take_case`] and [`Self::classify`].
     pub fn has_case(&self) -> bool {
-        self.open.front().and_then(|open| open.result.as_ref()).is_some_and(|it| it.case.is_some())
+        self.open
+            .front()
+            .and_then(|open| open.result.as_ref())
+            .is_some_and(|it| !it.cases.is_empty())
     }
 
-    /// The execution at which the fold has stopped.
-    pub fn take_case(&mut self) -> Option<Box<Case>> {
-        self.open.front_mut()?.result.as_mut()?.case.take()
+    /// The next process of the execution at which the fold has stopped.
+    pub fn take_case(&mut self) -> Option<Case> {
+        let cases = &mut self.open.front_mut()?.result.as_mut()?.cases;
+        (!cases.is_empty()).then(|| cases.remove(0))
     }
 
     pub fn classify(&mut self, key: Key, class: Class) {
@@ -171,19 +206,13 @@ impl<S: PlanSource> Queue<S> {
     }
 
     /// Gives up the executions under way, so that those which finished after them can be folded.
-    pub fn close(&mut self, campaign: &Campaign) {
+    pub fn close(&mut self) {
         self.closed = true;
-        if let Some(oldest) = self.open.iter().find(|open| open.result.is_none()) {
-            self.statistics.unfinished =
-                Some((S::options(&oldest.task, campaign), oldest.started.elapsed()));
-        }
         // One that is given up may have claimed a key, and later ones then kept no trace of it.
         let mut shown: Vec<Key> = Vec::new();
         self.open.retain(|open| {
             let Some(result) = &open.result else { return false };
-            if result.case.is_some() {
-                shown.extend_from_slice(&result.keys);
-            }
+            shown.extend(result.cases.iter().flat_map(|case| &case.keys));
             let known = |key| matches!(self.keys.get(key), Some(KeyState::Known(_)));
             result.keys.iter().all(|key| known(key) || shown.contains(key))
         });

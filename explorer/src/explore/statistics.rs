@@ -1,21 +1,19 @@
 //! What an exploration has seen, in memory that does not grow with its length.
 
 use std::collections::BTreeMap;
+use std::process::ExitStatus;
 use std::time::Duration;
 
 use c11trace_format::Options;
 use rustc_hash::FxHashSet;
+
+use crate::judge::Gap;
 
 const MOST_BEHAVIOURS: usize = 1_000_000;
 const MOST_OUTPUT_BYTES: usize = 32 << 20;
 /// Roughly what an entry of a map costs beyond its text.
 const ENTRY_BYTES: usize = 64;
 const MOST_REASONS: usize = 20;
-
-/// An execution that is cut off sooner than this is not worth a mention.
-const NOTABLE_AGE: Duration = Duration::from_secs(1);
-/// One that has taken this many times as long as any other is taken to be stuck.
-const STUCK_FACTOR: u32 = 20;
 
 /// What the caller makes of a key. Keys of one class are counted together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,11 +24,28 @@ pub struct Class {
     pub is_bug: bool,
 }
 
-/// An execution that ran for most of an exploration and did not end.
-pub struct Straggler<'a> {
-    pub options: &'a Options,
+/// An execution that was stopped before its end, and judged as far as it ran.
+#[derive(Clone, Debug)]
+pub struct CutOff {
+    pub options: Options,
+    /// How long it ran, and how many of its events were judged.
     pub age: Duration,
-    pub stuck: bool,
+    pub events: u64,
+    /// Whether those are only the start of its trace, which had a finding.
+    pub is_judged_in_part: bool,
+    /// Whether the exploration's time was up, and not its own.
+    pub by_budget: bool,
+    /// For each process, a trace with its ending and no events.
+    pub endings: Vec<Vec<u8>>,
+}
+
+/// What one execution wrote, and how it ended.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub struct ShownExecution {
+    pub stdout: Vec<u8>,
+    pub stderr: Vec<u8>,
+    pub status: ExitStatus,
 }
 
 /// Something that kept executions from being judged whole.
@@ -58,10 +73,17 @@ pub struct Statistics {
     /// Executions whose output found no room in the histogram.
     pub other_outputs: u64,
     pub unjudged: Vec<Unjudged>,
-    /// The options of the oldest execution that was still running at the end, and its age.
-    pub(super) unfinished: Option<(Options, Duration)>,
-    /// The time that the slowest finished execution took.
-    pub(super) slowest: Duration,
+    pub gaps: BTreeMap<Gap, u64>,
+    /// How many executions were cut off, and the one that ran longest.
+    pub cut_off_count: u64,
+    pub cut_off: Option<CutOff>,
+    /// The time that the slowest execution took, of those that were not.
+    pub slowest: Option<Duration>,
+    /// The options of the first execution in which nothing was wrong.
+    pub first_pass: Option<Options>,
+    pub used_volatile: bool,
+    /// The first buggy execution, or else the first, if the campaign keeps one.
+    pub shown: Option<ShownExecution>,
     pub elapsed: Duration,
 }
 
@@ -106,6 +128,12 @@ impl Statistics {
         }
     }
 
+    pub(super) fn add_cut_off(&mut self, cut_off: CutOff) {
+        self.cut_off_count += 1;
+        let weight = |it: &CutOff| (!it.by_budget, it.age);
+        self.cut_off = self.cut_off.take().into_iter().chain([cut_off]).max_by_key(weight);
+    }
+
     /// How many distinct behaviours there were, or at least, if [`Self::is_full`].
     pub fn behaviours(&self) -> u64 {
         self.behaviours.len() as u64
@@ -120,42 +148,10 @@ impl Statistics {
         self.since_new_behaviour > self.executions / 4
     }
 
-    pub fn straggler(&self) -> Option<Straggler<'_>> {
-        let (options, age) = self.unfinished.as_ref()?;
-        let stuck = self.executions > 0 && *age > self.slowest * STUCK_FACTOR;
-        (*age >= NOTABLE_AGE.max(self.elapsed / 2)).then_some(Straggler {
-            options,
-            age: *age,
-            stuck,
-        })
-    }
-
     /// The outputs with their counts, the commonest first.
     pub fn outputs(&self) -> Vec<(&str, u64)> {
         let mut rows: Vec<_> = self.outputs.iter().map(|(text, count)| (&**text, *count)).collect();
         rows.sort_by_key(|row| std::cmp::Reverse(row.1));
         rows
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_an_execution_far_slower_than_the_rest_is_stuck() {
-        let is_stuck = |slowest, age| {
-            let statistics = Statistics {
-                executions: 5,
-                slowest: Duration::from_millis(slowest),
-                unfinished: Some((Options::default(), Duration::from_millis(age))),
-                elapsed: Duration::from_secs(10),
-                ..Statistics::default()
-            };
-            statistics.straggler().map(|straggler| straggler.stuck)
-        };
-        assert_eq!(is_stuck(2, 9000), Some(true));
-        assert_eq!(is_stuck(3000, 9000), Some(false));
-        assert_eq!(is_stuck(2, 900), None);
     }
 }

@@ -6,6 +6,7 @@ mod suggestion;
 use std::path::{Path, PathBuf};
 
 use c11trace_analyzer::{Entry, Identity, Kind, Report, Suppressions, Symbolizer};
+use c11trace_format::Header;
 use c11trace_format::control::Plan;
 
 use crate::explore::Class;
@@ -103,9 +104,10 @@ impl Findings {
         let hidden_by = self.suppressions.hides(&report).map(str::to_owned);
         let same = |it: &Finding| it.identity() == report.identity && it.hidden_by == hidden_by;
         let at = self.found.iter().position(same).unwrap_or_else(|| {
-            let seed = case.trace().header.seed;
+            let Header { seed, process, .. } = case.trace().header;
+            let remarks = Vec::from_iter(process.map(|process| format!("in {process}")));
             self.found.push(Finding {
-                entry: Entry { report, count: 0, seed, trace: None, remarks: Vec::new() },
+                entry: Entry { report, count: 0, seed, trace: None, remarks },
                 hidden_by,
                 program: program.clone(),
                 plan: case.plan(),

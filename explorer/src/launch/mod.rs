@@ -2,13 +2,17 @@
 //! program, its server process, its stdin and its output.
 
 mod capture;
+mod descendants;
 mod input;
 pub mod process;
 mod program;
 mod runner;
 mod server;
+mod workspace;
 
 pub use capture::Capture;
 pub use input::{Input, ServerStdin};
 pub use program::Program;
-pub use runner::{Execution, Failure, Runner};
+pub use runner::{Failure, Runner};
+pub use server::{Execution, Supervisor};
+pub use workspace::Reset;

@@ -6,14 +6,14 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, ExitStatus};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use c11trace_format::control::SERVER_VARIABLE;
 use rustix::io::fcntl_dupfd_cloexec;
-use rustix::process::{self, Pid, Signal, WaitOptions};
+use rustix::process::{self, Pid, Signal, WaitId, WaitIdOptions, WaitOptions};
 
 /// Above the descriptors that shells and build tools hand down, and below any usual limit.
 const FIRST_RESERVED: i32 = 100;
@@ -58,6 +58,20 @@ fn ignore_hangups(ignore: bool) -> bool {
 /// Whether the user has asked us to stop.
 pub fn interrupted() -> bool {
     INTERRUPTED.load(Ordering::Relaxed)
+}
+
+/// Whether a process is there and has not ended. Its state follows its name, which is in brackets.
+pub fn is_running(id: i32) -> bool {
+    let status = std::fs::read_to_string(format!("/proc/{id}/stat")).unwrap_or_default();
+    status.rsplit_once(") ").is_some_and(|(_, rest)| !rest.starts_with(['Z', 'X']))
+}
+
+/// Signals one process of an execution, if it is still there.
+pub fn signal(id: i32, signal: i32) {
+    if id > 0 {
+        // SAFETY: it takes no pointer.
+        unsafe { libc::kill(id, signal) };
+    }
 }
 
 /// Runs a debugger in the foreground. Ctrl-C is meant for it until it ends.
@@ -127,6 +141,23 @@ impl Group {
         let child = unsafe { command.pre_exec(prepare) }.spawn()?;
         groups.leaders.push(Pid::from_child(&child));
         Ok(Self(child))
+    }
+
+    /// Signals every process in it.
+    pub fn signal(&self, signal: i32) {
+        let leader = Pid::from_child(&self.0);
+        if groups().leaders.contains(&leader) {
+            // SAFETY: it takes no pointer.
+            unsafe { libc::killpg(leader.as_raw_nonzero().get(), signal) };
+        }
+    }
+
+    /// The leader's status if it has ended. It is not reaped.
+    pub fn ended(&self) -> Option<ExitStatus> {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        let status = process::waitid(WaitId::Pid(Pid::from_child(&self.0)), options).ok()??;
+        let raw = status.exit_status().map(|code| code << 8).or(status.terminating_signal());
+        raw.map(ExitStatus::from_raw)
     }
 
     /// Kills the group. The status is the leader's own if it had ended already.

@@ -15,6 +15,7 @@ use rustix::fs::Access;
 use tempfile::TempDir;
 
 use super::input::Input;
+use super::workspace::Reset;
 use crate::text::{shell_line, shown};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,6 +33,8 @@ pub struct Program {
     pub arguments: Vec<OsString>,
     /// What every execution reads.
     pub input: Arc<Input>,
+    /// What is done before each execution.
+    pub reset: Reset,
     /// Its `argv[0]`, which does not show where a source was compiled to.
     zeroth: OsString,
     /// The words that name it to `c11run`.
@@ -75,7 +78,19 @@ impl Program {
         };
         check(&path)?;
         let input = Arc::new(input);
-        Ok((Self { path, arguments, input, zeroth, spelling }, folder))
+        Ok((Self { path, arguments, input, reset: Reset::default(), zeroth, spelling }, folder))
+    }
+
+    /// The same with another `argv[0]`.
+    #[must_use]
+    pub fn called(self, zeroth: &OsStr) -> Self {
+        Self { zeroth: zeroth.into(), ..self }
+    }
+
+    /// Its `argv`.
+    pub(crate) fn words(&self) -> Vec<Vec<u8>> {
+        let words = [&self.zeroth].into_iter().chain(&self.arguments);
+        words.map(|word| word.as_encoded_bytes().to_vec()).collect()
     }
 
     /// For messages.
@@ -91,19 +106,32 @@ impl Program {
     /// The command that replays a trace on this program. The trace holds the arguments.
     pub fn replay_command(&self, trace: &Path) -> String {
         let start = ["c11run".into(), "--replay".into(), as_operand(trace).into()];
-        shell_line(start.iter().chain(&self.spelling))
+        shell_line(start.iter().chain(&self.reset.flags()).chain(&self.spelling))
     }
 
     /// The command that performs the one execution that has these options.
     pub fn rerun_command(&self, options: &str) -> String {
         let start = ["c11run", "--runs", "1", "--set", options].map(OsString::from);
         let divider = (!self.arguments.is_empty()).then(|| "--".into());
-        shell_line(start.iter().chain(&self.spelling).chain(&divider).chain(&self.arguments))
+        shell_line(
+            start
+                .iter()
+                .chain(&self.reset.flags())
+                .chain(&self.spelling)
+                .chain(&divider)
+                .chain(&self.arguments),
+        )
     }
 
-    pub(super) fn command(&self) -> Command {
-        let mut command = Command::new(&self.path);
-        command.arg0(&self.zeroth).args(&self.arguments);
+    /// The command that starts it.
+    pub fn command(&self) -> Command {
+        // From a private folder, a relative path would lead elsewhere.
+        let absolute = std::path::absolute(&self.path).ok().filter(|_| self.reset.private_folder);
+        let mut command = Command::new(absolute.as_ref().unwrap_or(&self.path));
+        let is_path = self.zeroth.as_encoded_bytes().contains(&b'/');
+        command
+            .arg0(absolute.filter(|_| is_path).map_or(self.zeroth.clone(), Into::into))
+            .args(&self.arguments);
         command
     }
 }

@@ -3,27 +3,22 @@
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use anyhow::anyhow;
+use anyhow::{Context, Result, anyhow};
 use c11trace_analyzer::printable;
-use c11trace_format::control::{PROTOCOL, Plan};
-use c11trace_format::{Module, Trace};
+use c11trace_format::control::{FOLDER_VARIABLE, PROTOCOL, Plan};
+use c11trace_format::{Ending, Header, Module, Options, Outcome, Trace, write_trace};
 
+use super::descendants::DescendantFolder;
 use super::server::{NoReply, Server, WaitLimit};
-use super::{Capture, Program, process};
+use super::workspace::Workspace;
+use super::{Execution, Program, Supervisor, process};
 use crate::code_offset::RelocatableChange;
 
 /// How long after the runtime's own time limit we conclude that it cannot act on it.
 const GRACE: Duration = Duration::from_secs(10);
+/// How much of each stream is kept for a caller that must show it whole.
+const WHOLE_OUTPUT: usize = 1 << 30;
 const MOST_RELOCATIONS: usize = 3;
-
-/// What one execution left behind.
-#[derive(Clone, Debug, Default)]
-pub struct Execution {
-    pub status: ExitStatus,
-    pub trace: Vec<u8>,
-    pub stdout: Capture,
-    pub stderr: Capture,
-}
 
 /// Why a plan was not carried out.
 #[derive(Debug)]
@@ -51,41 +46,51 @@ pub struct Runner {
     program: Program,
     limit: Option<Duration>,
     server: Option<Server>,
+    descendants: DescendantFolder,
+    workspace: Workspace,
     execution: Execution,
     modules: Vec<Module>,
 }
 
 impl Runner {
     /// `timeout` is the option of that name in the plans to come.
-    pub fn new(program: &Program, timeout: u32) -> Self {
-        let limit = (timeout != 0).then(|| Duration::from_secs(timeout.into()) + GRACE);
-        Self {
+    pub fn new(program: &Program, timeout: u32) -> Result<Self> {
+        Ok(Self {
             program: program.clone(),
-            limit,
+            limit: (timeout != 0).then(|| Duration::from_secs(timeout.into()) + GRACE),
             server: None,
-            execution: Execution::default(),
+            descendants: DescendantFolder::new()
+                .context("cannot make a folder for traces; set TMPDIR")?,
+            workspace: Workspace::new(&program.reset)?,
+            execution: Execution { command: program.words(), ..Execution::default() },
             modules: Vec::new(),
-        }
+        })
     }
 
-    /// Carries out `plan` with `changes` for its own. Gives up soon after `cancelled` holds.
+    /// Keeps all that an execution writes, and not only its start and its end.
+    pub fn keep_whole_output(&mut self) {
+        (self.execution.stdout.more_room, self.execution.stderr.more_room) =
+            (WHOLE_OUTPUT, WHOLE_OUTPUT);
+    }
+
+    /// Carries out `plan` with `changes` for its own.
     pub fn run(
         &mut self,
         mut plan: Plan,
         changes: &[RelocatableChange],
-        cancelled: &dyn Fn() -> bool,
+        supervisor: &dyn Supervisor,
     ) -> Result<&Execution, Failure> {
         let relocate =
             |modules: &[Module]| changes.iter().map(|it| it.relocated(modules)).collect();
         // Only a trace tells where a server has loaded the code, so its first plan misses.
         for _ in 0..MOST_RELOCATIONS {
             plan.changes = relocate(&self.modules);
-            self.execute(&plan, cancelled)?;
+            self.execute(&plan, supervisor)?;
             if !changes.is_empty()
-                && let Ok(trace) = Trace::open(&self.execution.trace)
-                && trace.modules.len() >= self.modules.len()
+                && let Some(modules) = self.modules_of(&plan.process)
+                && modules.len() >= self.modules.len()
             {
-                self.modules = trace.modules;
+                self.modules = modules;
             }
             if plan.changes == relocate(&self.modules) {
                 return Ok(&self.execution);
@@ -97,47 +102,128 @@ impl Runner {
         )))
     }
 
-    fn execute(&mut self, plan: &Plan, cancelled: &dyn Fn() -> bool) -> Result<(), Failure> {
-        let cancelled = || cancelled() || process::interrupted();
-        let wait = WaitLimit { limit: self.limit, cancelled: &cancelled };
+    /// Those of the process with this name in the last execution, or else of the first that has any.
+    fn modules_of(&self, name: &str) -> Option<Vec<Module>> {
+        let Execution { trace, descendants, .. } = &self.execution;
+        let named = descendants.iter().filter(|it| it.name == name).map(|it| &it.trace);
+        let traces = named.chain([trace]).chain(descendants.iter().map(|it| &it.trace));
+        traces.flat_map(|bytes| Trace::open(bytes)).map(|it| it.modules).find(|it| !it.is_empty())
+    }
+
+    fn execute(&mut self, plan: &Plan, supervisor: &dyn Supervisor) -> Result<(), Failure> {
+        let wait = WaitLimit { limit: self.limit, supervisor };
         loop {
-            if cancelled() {
+            if supervisor.cancels() || process::interrupted() {
                 return Err(Failure::Cancelled);
             }
-            let greeted = self.server.is_some();
-            let server = match &mut self.server {
+            self.workspace.reset().map_err(Failure::Fatal)?;
+            self.descendants.post(plan);
+            self.execution.cut_off = false;
+            let mut server = match self.server.take() {
                 Some(server) => server,
-                none => none.insert(Server::start(&self.program).map_err(Failure::Fatal)?),
+                None => self.start().map_err(Failure::Fatal)?,
             };
-            let answer = if greeted {
-                server.execute(plan, &mut self.execution, wait).map(|()| None)
-            } else {
-                server.hello(&mut self.execution, wait).map(Some)
-            };
-            if server.stdin.has_misled() {
-                self.server = None;
-                self.program.input.spool();
-                continue;
-            }
-            match answer {
-                Ok(None) => return Ok(()),
-                Ok(Some(hello)) if hello.protocol == PROTOCOL => {}
-                Ok(Some(hello)) => {
-                    self.server = None;
-                    return Err(Failure::Fatal(anyhow!(
-                        "{} was built by another version of c11trace (protocol {}, and this is \
-                         {PROTOCOL}); rebuild it with the c11cc or c11cxx that came with this c11run",
-                        self.program.name(),
-                        hello.protocol
-                    )));
+            let performed = self.perform(&mut server, plan, wait);
+            let is_misled = server.stdin.has_misled();
+            match performed {
+                Err(NoReply::Unstoppable) if server.protocol.is_some() => {
+                    server.salvage(&mut self.execution).map_err(|why| self.explain(why, None))?;
+                    self.collect(false)?;
                 }
-                Err(no_reply) => return Err(self.explain(no_reply, greeted)),
+                Err(no_reply) if !is_misled => {
+                    let failure = self.explain(no_reply, Some(server));
+                    // They must not be taken for the next execution's.
+                    self.collect(false)?;
+                    return Err(failure);
+                }
+                _ => {
+                    let left_children = Trace::open(&self.execution.trace).is_ok_and(|it| {
+                        it.ending.is_ok_and(|ending| ending.activity.left_children)
+                    });
+                    self.collect(left_children)?;
+                    self.server = Some(server).filter(|it| it.protocol.is_some() && !is_misled);
+                }
             }
+            if !is_misled {
+                return Ok(());
+            }
+            self.program.input.spool();
         }
     }
 
-    fn explain(&mut self, no_reply: NoReply, greeted: bool) -> Failure {
-        let status = self.server.take().and_then(Server::kill);
+    fn start(&self) -> Result<Server> {
+        let mut command = self.program.command();
+        self.workspace.enter(command.env(FOLDER_VARIABLE, self.descendants.path()));
+        Server::start(&self.program, command)
+    }
+
+    fn collect(&mut self, expects_more: bool) -> Result<(), Failure> {
+        let collected =
+            self.descendants.collect(expects_more).context("cannot read a child's trace");
+        self.execution.descendants = collected.map_err(Failure::Fatal)?;
+        Ok(())
+    }
+
+    fn perform(
+        &mut self,
+        server: &mut Server,
+        plan: &Plan,
+        wait: WaitLimit<'_>,
+    ) -> Result<(), NoReply> {
+        if server.protocol.is_none() {
+            match server.hello(&mut self.execution, wait) {
+                Ok(hello) if (1..=PROTOCOL).contains(&hello.protocol) => {
+                    server.protocol = Some(hello.protocol)
+                }
+                Ok(hello) => {
+                    let why = format!(
+                        "it speaks protocol {}, and this c11run up to {PROTOCOL}",
+                        hello.protocol
+                    );
+                    return Err(NoReply::Broken(std::io::Error::other(why)));
+                }
+                Err(NoReply::Gone) => {
+                    let status = server.await_end(&mut self.execution, wait);
+                    return self.finish_script(plan, status);
+                }
+                Err(no_reply) => return self.finish_script(plan, Err(no_reply)),
+            }
+        }
+        server.execute(plan, &mut self.execution, wait)
+    }
+
+    /// A script has no trace, so it gets one with no events: as if it had executed its programs.
+    fn finish_script(
+        &mut self,
+        plan: &Plan,
+        ended: Result<ExitStatus, NoReply>,
+    ) -> Result<(), NoReply> {
+        let has_traces = !self.descendants.is_empty();
+        self.execution.status = match ended {
+            Err(NoReply::Overdue) if has_traces => {
+                self.execution.cut_off = true;
+                ExitStatus::default()
+            }
+            Err(NoReply::Unstoppable) => ExitStatus::default(),
+            Ok(_) if !has_traces && !self.execution.cut_off => return Err(NoReply::Gone),
+            other => other?,
+        };
+        let options: Options = plan.options.parse().map_err(std::io::Error::other)?;
+        let header = Header {
+            model: options.model,
+            seed: options.seed.unwrap_or(0),
+            options: plan.options.clone(),
+            command: self.execution.command.clone(),
+            ..Header::default()
+        };
+        let ending = Ending { outcome: Outcome::Replaced, ..Ending::default() };
+        self.execution.trace = write_trace(&header, &[], [], &ending)?;
+        Ok(())
+    }
+
+    fn explain(&self, no_reply: NoReply, server: Option<Server>) -> Failure {
+        let greeted = server.as_ref().is_none_or(|server| server.protocol.is_some());
+        let status = server.and_then(Server::kill);
         let status = status.map_or("killed".into(), |status| status.to_string());
         let name = self.program.name();
         let stderr = String::from_utf8_lossy(self.execution.stderr.tail());
@@ -154,14 +240,14 @@ impl Runner {
             (NoReply::Gone, false) => Failure::Fatal(anyhow!(
                 "{name} ended ({status}) before c11trace's runtime started. {advice}{stderr_tail}"
             )),
-            (NoReply::Overdue, false) => Failure::Fatal(anyhow!(
+            (NoReply::Overdue | NoReply::Unstoppable, false) => Failure::Fatal(anyhow!(
                 "c11trace's runtime did not start in {name} within --timeout. {advice}{stderr_tail}"
             )),
             (NoReply::Gone, true) => Failure::Lost(format!(
                 "the process that forks the executions ended ({status}). A program under c11run \
                  must not signal its parent or its process group"
             )),
-            (NoReply::Overdue, true) => Failure::Lost(
+            (NoReply::Overdue | NoReply::Unstoppable, true) => Failure::Lost(
                 "it did not stop at --timeout and was killed. A program under c11run must not stop \
                  itself or block the signal SIGRTMAX-1"
                     .into(),

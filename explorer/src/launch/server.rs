@@ -1,4 +1,6 @@
-//! Our end of the control protocol: one server process, and the pipes that its executions write to.
+//! Our end of the control protocol: one process that we started, and the pipes that it writes to.
+//!
+//! An instrumented program becomes a server for many executions. A script does not: it is one.
 
 use std::fs::File;
 use std::io::{self, BufReader, PipeReader, Read};
@@ -6,19 +8,20 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
-use std::process::ExitStatus;
+use std::process::{Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use c11trace_format::control::{self, Done, Hello, Plan, TRACE_OFFSET};
-use c11trace_format::options;
+use c11trace_format::control::{self, Done, Hello, PROTOCOL, Plan, STOP_SIGNAL, TRACE_OFFSET};
+use c11trace_format::{Trace, options};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::io::{Errno, ioctl_fionbio};
 
+use super::descendants::Descendant;
 use super::input::ServerStdin;
-use super::process::Group;
-use super::{Execution, Program};
+use super::process::{self, Group};
+use super::{Capture, Program};
 
 /// What a pipe holds by default.
 const PIPE_BYTES: usize = 64 << 10;
@@ -29,17 +32,62 @@ const QUIET_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 5_000_000 };
 /// How often a longer wait asks whether to go on.
 const WATCHFUL_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
 
+/// How long an execution has to obey a request to stop, before it is killed.
+const STOP_GRACE: Duration = Duration::from_secs(3);
+/// How long the end of a script is waited for once it has closed the socket, and the other way round.
+const SCRIPT_GRACE: Duration = Duration::from_millis(200);
+
+/// What one execution left behind.
+#[derive(Clone, Debug, Default)]
+pub struct Execution {
+    pub status: ExitStatus,
+    /// The first process's.
+    pub trace: Vec<u8>,
+    pub descendants: Vec<Descendant>,
+    /// The first process's `argv`.
+    pub command: Vec<Vec<u8>>,
+    /// Whether it was asked to stop before its end.
+    pub cut_off: bool,
+    pub stdout: Capture,
+    pub stderr: Capture,
+}
+
+impl Execution {
+    /// Those of its first process.
+    pub fn steps(&self) -> u64 {
+        let ending = Trace::open(&self.trace).and_then(|trace| trace.ending);
+        ending.map_or(0, |ending| ending.counts.steps)
+    }
+}
+
+/// Says what is to become of an execution that is taking a while. By default it goes on.
+pub trait Supervisor {
+    /// Whether to drop it.
+    fn cancels(&self) -> bool {
+        false
+    }
+
+    /// Whether to stop it and keep what it has done, given the steps of its first process.
+    fn cuts_off(&self, _steps: u64) -> bool {
+        false
+    }
+}
+
+impl Supervisor for () {}
+
 /// When to stop waiting for a server.
 #[derive(Clone, Copy)]
 pub struct WaitLimit<'a> {
     pub limit: Option<Duration>,
-    pub cancelled: &'a dyn Fn() -> bool,
+    pub supervisor: &'a dyn Supervisor,
 }
 
 /// Why a server gave no answer.
 pub enum NoReply {
     Cancelled,
     Overdue,
+    /// It was asked to stop, and did not.
+    Unstoppable,
     Gone,
     Broken(io::Error),
 }
@@ -58,6 +106,8 @@ pub struct Server {
     group: Group,
     socket: BufReader<UnixStream>,
     memory: File,
+    /// That of the runtime, once it has said hello.
+    pub protocol: Option<u32>,
     pub stdin: ServerStdin,
     /// Stdout and stderr, until nothing can write to them any more.
     pipes: [Option<PipeReader>; 2],
@@ -65,27 +115,27 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(program: &Program) -> Result<Self> {
+    pub fn start(program: &Program, command: Command) -> Result<Self> {
         let stdin = program.input.open()?;
-        Self::spawn(program, stdin).with_context(|| format!("cannot start {}", program.name()))
+        Self::spawn(command, stdin).with_context(|| format!("cannot start {}", program.name()))
     }
 
-    fn spawn(program: &Program, stdin: ServerStdin) -> io::Result<Self> {
+    fn spawn(mut command: Command, stdin: ServerStdin) -> io::Result<Self> {
         let (socket, their_socket) = UnixStream::pair()?;
         let memory = File::from(memfd_create("c11trace", MemfdFlags::CLOEXEC)?);
         let ((stdout, their_stdout), (stderr, their_stderr)) = (io::pipe()?, io::pipe()?);
         ioctl_fionbio(&stdout, true)?;
         ioctl_fionbio(&stderr, true)?;
 
-        let mut command = program.command();
         // Symbols are bound once, not in every execution. Plans carry the options, so this variable
-        // reaches only programs that an execution starts, which should leave no files.
+        // matters only to a program of the first protocol that an execution starts.
         command.env("LD_BIND_NOW", "1").env(options::VARIABLE, "trace=/dev/null");
         command.stdin(stdin.file.try_clone()?).stdout(their_stdout).stderr(their_stderr);
         Ok(Self {
             group: Group::spawn(command, their_socket.as_fd(), memory.as_fd())?,
             socket: BufReader::new(socket),
             memory,
+            protocol: None,
             stdin,
             pipes: [Some(stdout), Some(stderr)],
             buffer: vec![0; PIPE_BYTES].into(),
@@ -108,12 +158,75 @@ impl Server {
     ) -> Result<(), NoReply> {
         let quiet = into.stdout.total().max(into.stderr.total()) < PIPE_BYTES as u64 / 2;
         self.stdin.rewind()?;
-        control::send(self.socket.get_ref(), plan)?;
+        control::send(
+            self.socket.get_ref(),
+            &plan.for_protocol(self.protocol.unwrap_or(PROTOCOL)),
+        )?;
         self.wait(into, wait, quiet)?;
         let done: Done = control::receive(&mut self.socket)?;
         into.status = ExitStatus::from_raw(done.status);
+        self.read_trace(done.trace_bytes, into)
+    }
 
-        let bytes = usize::try_from(done.trace_bytes).unwrap_or(usize::MAX);
+    /// Kills an execution that does not stop, and takes the part of its trace that is written.
+    pub fn salvage(mut self, into: &mut Execution) -> Result<(), NoReply> {
+        self.group.kill();
+        into.status = ExitStatus::from_raw(libc::SIGKILL);
+        self.read_trace(self.counters()[1], into)
+    }
+
+    /// The steps and the trace's bytes of the execution under way.
+    fn counters(&self) -> [u64; 2] {
+        let mut words = [[0; 8]; 2];
+        // Until a server has sized the file, there is nothing to count.
+        drop(self.memory.read_exact_at(words.as_flattened_mut(), 0));
+        words.map(u64::from_ne_bytes)
+    }
+
+    /// Waits for a script that has closed the socket to end. Its processes are left alone.
+    pub fn await_end(
+        &mut self,
+        into: &mut Execution,
+        wait: WaitLimit<'_>,
+    ) -> Result<ExitStatus, NoReply> {
+        let (start, mut stopped_at) = (Instant::now(), None);
+        loop {
+            let ended = self.group.ended();
+            self.drain(into)?;
+            if let Some(status) = ended {
+                return Ok(status);
+            }
+            self.supervise(into, wait, start, &mut stopped_at)?;
+            std::thread::sleep((start.elapsed() / 8).min(SCRIPT_GRACE));
+        }
+    }
+
+    fn supervise(
+        &self,
+        into: &mut Execution,
+        wait: WaitLimit<'_>,
+        start: Instant,
+        stopped_at: &mut Option<Instant>,
+    ) -> Result<(), NoReply> {
+        if wait.supervisor.cancels() || process::interrupted() {
+            return Err(NoReply::Cancelled);
+        }
+        into.cut_off = into.cut_off || wait.supervisor.cuts_off(self.counters()[0]);
+        if into.cut_off {
+            let since = stopped_at.get_or_insert_with(Instant::now);
+            // The first protocol has no such request.
+            if self.protocol == Some(1) || since.elapsed() > STOP_GRACE {
+                return Err(NoReply::Unstoppable);
+            }
+            self.group.signal(STOP_SIGNAL);
+        } else if wait.limit.is_some_and(|limit| start.elapsed() > limit) {
+            return Err(NoReply::Overdue);
+        }
+        Ok(())
+    }
+
+    fn read_trace(&self, bytes: u64, into: &mut Execution) -> Result<(), NoReply> {
+        let bytes = usize::try_from(bytes).unwrap_or(usize::MAX);
         let more = bytes.saturating_sub(into.trace.len());
         into.trace.try_reserve(more).map_err(io::Error::from)?;
         into.trace.resize(bytes, 0);
@@ -135,14 +248,16 @@ impl Server {
         into.stdout.clear();
         into.stderr.clear();
         if !(quiet && self.poll(false, &QUIET_WAIT)?) {
-            let start = Instant::now();
+            let (start, mut stopped_at, mut ended_at) = (Instant::now(), None, None);
             while !self.poll(true, &WATCHFUL_WAIT)? {
                 self.drain(into)?;
-                if (wait.cancelled)() {
-                    return Err(NoReply::Cancelled);
-                }
-                if wait.limit.is_some_and(|limit| start.elapsed() > limit) {
-                    return Err(NoReply::Overdue);
+                self.supervise(into, wait, start, &mut stopped_at)?;
+                // What a script has left running in the background holds the socket open.
+                if self.protocol.is_none()
+                    && self.group.ended().is_some()
+                    && ended_at.get_or_insert_with(Instant::now).elapsed() > SCRIPT_GRACE
+                {
+                    return Err(NoReply::Gone);
                 }
             }
         }

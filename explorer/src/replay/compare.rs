@@ -28,7 +28,7 @@ pub fn divergence(saved: &Trace<'_>, replayed: &Trace<'_>) -> Option<Divergence>
             [Some(one), Some(other)] => {
                 essence(one, &saved.modules, movable) == essence(other, &replayed.modules, movable)
             }
-            [None, _] if saved.ending.is_err() => return None,
+            [None, _] if saved.ending.as_ref().ok().is_none_or(|it| it.cut_off) => return None,
             [None, None] if outcome(saved, movable) == outcome(replayed, movable) => return None,
             _ => false,
         };

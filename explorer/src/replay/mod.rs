@@ -20,7 +20,7 @@ use crate::code_offset::{CodeOffset, RelocatableChange};
 use crate::executor::Executor;
 use crate::explore::{Statistics, default_options};
 use crate::findings::Findings;
-use crate::judge::Case;
+use crate::judge::{Case, plan_of};
 use crate::launch::{Program, process};
 use crate::progress::{Activity, Progress};
 use crate::saved_trace::{SavedTrace, program_name, same_build};
@@ -68,6 +68,12 @@ pub struct Replay {
     /// Whether it had the same events as the saved execution.
     pub exact: bool,
     pub detail: String,
+}
+
+impl Replay {
+    pub fn is_inapplicable(&self) -> bool {
+        self.status == Status::Inapplicable
+    }
 }
 
 impl std::fmt::Display for Replay {
@@ -131,8 +137,7 @@ impl Replayer<'_> {
         }
         let mut options = self.options(&trace.header.options).with_context(context)?;
         options.seed = Some(trace.header.seed);
-        let script = trace.ending.as_ref().ok().and_then(|ending| ending.script.clone());
-        let plan = Plan { options: options.to_string(), script, ..Plan::default() };
+        let plan = Plan { options: options.to_string(), ..plan_of(&trace) };
         let changes = trace.header.changes.iter().map(|change| RelocatableChange {
             stack: change.stack.iter().map(|&pc| CodeOffset::of(pc, &trace.modules)).collect(),
             fix: change.fix,
@@ -158,6 +163,9 @@ impl Replayer<'_> {
 
         let classes = self.findings.admit(&program, &mut case, replay.exact.then_some(path));
         self.statistics.add_execution(classes);
+        if case.ending.as_ref().is_ok_and(|ending| ending.cut_off) && reports.is_empty() {
+            self.findings.errors.push(anyhow!("it is cut off before its end").context(context()));
+        }
         if let Some(unjudged) = &case.unjudged {
             self.findings.errors.push(anyhow!("{unjudged}").context(context()));
         }

@@ -20,6 +20,7 @@ struct Json<'a> {
     suppressed: BTreeMap<&'a str, u64>,
     #[serde(flatten)]
     work: JsonWork<'a>,
+    not_judged: Vec<String>,
     errors: Vec<String>,
 }
 
@@ -87,6 +88,7 @@ impl Results {
                     caveats: self.caveats(),
                 },
             },
+            not_judged: self.not_judged(),
             errors: self.errors(),
         }
     }

@@ -2,18 +2,17 @@
 
 mod json;
 mod summary;
+pub mod unjudged;
 
 use std::collections::BTreeMap;
 
 use c11trace_analyzer::{Document, Entry, Kind, printable};
-use c11trace_format::Options;
 
-use crate::explore::{Campaign, Statistics};
+use crate::explore::{Campaign, ShownExecution, Statistics};
 use crate::findings::{Finding, Findings};
 use crate::judge::Fault;
 use crate::launch::process;
 use crate::replay::Replay;
-use crate::text::counted;
 
 /// Where the executions came from.
 pub enum Work {
@@ -27,6 +26,10 @@ pub struct Results {
     pub(crate) work: Work,
     pub(crate) statistics: Statistics,
     pub(crate) findings: Findings,
+    /// Clauses from the checks that followed an exploration.
+    pub(crate) notes: Vec<String>,
+    /// Where the threads of the longest cut-off execution were.
+    pub(crate) cut_off_places: Vec<String>,
     pub(crate) deny_warnings: bool,
 }
 
@@ -81,38 +84,18 @@ impl Results {
             errors.push(Fault(format!("{title} (`{command}`)")).to_string());
         }
         if let Work::Exploration(campaign) = &self.work {
-            errors.extend(self.statistics.unjudged.iter().map(|unjudged| {
-                format!(
-                    "{} could not be judged whole: {}\n  to repeat one: {}",
-                    counted(unjudged.count, "execution"),
-                    unjudged.message,
-                    campaign.program.rerun_command(&unjudged.options.to_string())
-                )
-            }));
-            if let Some(straggler) = self.statistics.straggler().filter(|straggler| straggler.stuck)
-            {
-                errors.push(format!(
-                    "an execution seems stuck: it was cut off after {:.1} s, far longer than any \
-                     other took\n  to see where: {}",
-                    straggler.age.as_secs_f64(),
-                    campaign.program.rerun_command(
-                        &Options { timeout: 1, ..straggler.options.clone() }.to_string()
-                    )
-                ));
-            }
-            if self.statistics.executions == 0 && errors.is_empty() && !process::interrupted() {
-                errors.push(
-                    "no execution finished in time; raise --time or, to see where the program is \
-                     stuck, give a shorter --timeout"
-                        .into(),
-                );
-            }
+            errors.extend(self.unjudged_errors(campaign));
         }
         if process::interrupted() {
             errors.push("interrupted".into());
         }
         errors.dedup();
         errors
+    }
+
+    /// A buggy execution if there was one, for a campaign that stands in for the program.
+    pub fn shown_execution(&self) -> Option<&ShownExecution> {
+        self.statistics.shown.as_ref()
     }
 
     /// The report, for [`c11trace_analyzer::render`].

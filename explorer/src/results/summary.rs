@@ -13,10 +13,7 @@ impl Results {
         let caveat =
             |(text, count): (_, &u64)| format!("in {}, {text}", counted(*count, "execution"));
         let mut caveats: Vec<String> = statistics.caveats.iter().map(caveat).collect();
-        if let Some(straggler) = statistics.straggler().filter(|straggler| !straggler.stuck) {
-            let age = straggler.age.as_secs_f64();
-            caveats.push(format!("one execution was cut off after {age:.1} s and is not counted"));
-        }
+        caveats.extend(self.notes.iter().cloned());
         if statistics.other_outputs > 0 {
             let executions = counted(statistics.other_outputs, "execution");
             caveats.push(format!("the outputs of {executions} found no room in the histogram"));
@@ -39,10 +36,17 @@ impl Results {
                 counted(count, "warning")
             ));
         }
+        let not_judged = self.not_judged().join("; ");
+        let rest = if not_judged.is_empty() {
+            String::new()
+        } else {
+            format!(" Not all was judged: {not_judged}.")
+        };
         lines.push(match self.bugs().count() as u64 {
-            0 => "No findings.".into(),
+            0 if rest.is_empty() => "No findings.".into(),
+            0 => format!("Nothing was found in what was judged.{rest}"),
             count => format!(
-                "{}, in {} of {}.",
+                "{}, in {} of {}.{rest}",
                 counted(count, "finding"),
                 grouped(self.statistics.buggy_executions),
                 counted(self.statistics.executions, "execution")

@@ -38,6 +38,13 @@ impl Entry {
         if self.recorder.is_past_last_event() {
             self.stop(cut_off());
         }
+        let runaway = self.options.runaway;
+        if runaway != 0 && self.scheduler.steps() >= runaway && self.processes.is_first() {
+            let reason = format!(
+                "it took more than {runaway} steps, over a thousand times as many as any execution that ended"
+            );
+            self.stop(Outcome::Timeout { reason });
+        }
         let limit = self.options.max_steps;
         if limit == 0 || self.scheduler.steps() < limit {
             return;

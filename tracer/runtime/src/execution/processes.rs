@@ -61,11 +61,6 @@ pub struct Processes {
     hang: Option<(u64, u64)>,
 }
 
-/// The program that a process runs, which is its name without the forks.
-fn image(name: &str) -> &str {
-    name.split('+').next().unwrap_or_default()
-}
-
 impl Processes {
     pub fn new(
         name: String,
@@ -83,12 +78,10 @@ impl Processes {
 
     /// The part of the plan that is for this process.
     pub fn own_plan(&self) -> Plan {
-        let changes = self.plan.changes.clone();
-        match &self.plan.process {
-            target if *target == self.name => self.plan.clone(),
-            target if image(target) == image(&self.name) => Plan { changes, ..Plan::default() },
-            _ => Plan::default(),
+        if self.plan.process == self.name {
+            return self.plan.clone();
         }
+        Plan { changes: self.plan.changes.clone(), ..Plan::default() }
     }
 
     /// The execution's options, with a seed that no other of its processes has.
@@ -110,7 +103,7 @@ impl Processes {
             seed: options.seed.unwrap_or(0),
             options: options.to_string(),
             command: self.command.clone(),
-            changes: self.own_plan().changes,
+            changes: self.plan.changes.clone(),
             process: (!self.is_first()).then(process),
             sanitizer: self.sanitizer.clone(),
         }

@@ -1,0 +1,112 @@
+//! A judged process that is worth a closer look, and so is kept.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+
+use c11trace_analyzer::{self as analyzer, RecordedVerdict, Report, Symbolizer, Verdict};
+use c11trace_format::control::Plan;
+use c11trace_format::{Counts, Ending, Header, Notes, ReadError, Trace};
+
+use super::{Judged, Key};
+use crate::launch::Execution;
+
+/// A judged process that owns its trace.
+pub struct Case {
+    bytes: Vec<u8>,
+    header: Header,
+    /// How many of the chunks in `bytes` were judged.
+    chunks: usize,
+    notes: Notes,
+    /// How it ended, or why that is unknown.
+    pub ending: Result<Ending, ReadError>,
+    /// The analyzer's.
+    pub verdict: Verdict,
+    pub(crate) keys: Vec<Key>,
+    /// Why it could not be judged whole.
+    pub unjudged: Option<String>,
+}
+
+impl Case {
+    pub(crate) fn new(execution: &Execution, judged: &Judged<'_>) -> Self {
+        let [stdout, stderr] = [&execution.stdout, &execution.stderr].map(|it| it.tail().to_vec());
+        // A replay starts the whole execution again, and two that do the same save the same bytes.
+        let mut header =
+            Header { command: execution.command.clone(), ..judged.trace.header.clone() };
+        header.process.iter_mut().for_each(|process| process.id = 0);
+        Self {
+            bytes: judged.bytes.into(),
+            header,
+            chunks: judged.trace.chunks.len(),
+            notes: Notes {
+                stdout,
+                stderr,
+                failed_check: judged.failed_check.clone(),
+                ..Notes::default()
+            },
+            ending: judged.trace.ending.clone(),
+            verdict: judged.verdict.clone(),
+            keys: judged.keys.clone(),
+            unjudged: judged.unjudged.clone(),
+        }
+    }
+
+    /// With the program's output, and the symbols of its last explanation.
+    pub fn trace(&self) -> Trace<'_> {
+        let mut trace = Trace::open(&self.bytes).expect("it was opened to be judged");
+        trace.chunks.truncate(self.chunks);
+        Trace {
+            header: self.header.clone(),
+            notes: Some(self.notes.clone()),
+            ending: self.ending.clone(),
+            ..trace
+        }
+    }
+
+    /// The plan that repeats it, given the same changes.
+    pub fn plan(&self) -> Plan {
+        plan_of(&self.trace())
+    }
+
+    pub(crate) fn counts(&self) -> Counts {
+        self.ending.as_ref().map(|ending| ending.counts).unwrap_or_default()
+    }
+
+    /// The report for each of its keys that has one. The symbols are kept for [`Self::write`].
+    pub(crate) fn explain(&mut self, symbolizer: &mut Symbolizer) -> Vec<Option<Report>> {
+        if self.keys.is_empty() {
+            return Vec::new();
+        }
+        let explanation = analyzer::explain(&self.trace(), &self.verdict, symbolizer);
+        self.notes = Notes { failed_check: self.notes.failed_check.take(), ..explanation.notes };
+        let report = |key: &Key| match key {
+            Key::Finding(key, _) => explanation.reports.iter().find(|it| it.keys.contains(key)),
+            Key::Broken(_) => explanation.violation.as_ref(),
+            Key::Damaged => None,
+        };
+        self.keys.iter().map(|key| report(key).cloned()).collect()
+    }
+
+    pub(crate) fn write(&self, mut file: File) -> io::Result<()> {
+        if self.keys.contains(&Key::Damaged) {
+            return file.write_all(&self.bytes);
+        }
+        self.trace().save(BufWriter::new(file))
+    }
+
+    /// Only right for one with findings, whose axioms were checked.
+    pub(crate) fn recorded_verdict(&self) -> RecordedVerdict {
+        RecordedVerdict::of(&self.trace(), &self.verdict)
+    }
+}
+
+/// The plan that repeats a trace's execution, given the same changes.
+pub fn plan_of(trace: &Trace<'_>) -> Plan {
+    let ending = trace.ending.as_ref().ok();
+    Plan {
+        options: trace.header.options.clone(),
+        script: ending.and_then(|ending| ending.script.clone()),
+        process: trace.header.process.as_ref().map(|it| it.name.clone()).unwrap_or_default(),
+        events: ending.filter(|ending| ending.cut_off).map(|_| trace.events() as u32),
+        ..Plan::default()
+    }
+}

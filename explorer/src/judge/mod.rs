@@ -1,0 +1,181 @@
+//! Has the analyzer judge each process of an execution.
+
+mod case;
+mod failed_check;
+mod processes;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::BuildHasher;
+
+use c11trace_analyzer::{
+    self as analyzer, Access, Axiom, Checks, Finding, Kind, Unread, Verdict, check,
+};
+use c11trace_format::{Ending, EventId, FailedCheck, Outcome, ReadError, Trace};
+use rustc_hash::FxBuildHasher;
+
+use crate::call_stacks::{CallStacks, events};
+use crate::code_offset::CodeOffset;
+use crate::launch::{Execution, Failure};
+pub use case::{Case, plan_of};
+pub use processes::Gap;
+use processes::Opened;
+
+/// A trace that was cut off may be huge. Starts of it are judged first, of this many chunks and then
+/// of so many times more, and one with a finding is answer enough.
+const FIRST_CHUNKS: usize = 64;
+const GROWTH: usize = 16;
+
+/// An error that is c11trace's own, and so exit status 3.
+#[derive(Debug)]
+pub struct Fault(pub(crate) String);
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{}; this is a fault of c11trace, please report it", self.0)
+    }
+}
+
+impl std::error::Error for Fault {}
+
+/// Something wrong with an execution, told apart from others without symbols.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Key {
+    /// With a digest of the callers of a conflict's accesses. One library function may race for
+    /// several callers, and a suppression of one must not hide the others.
+    Finding(analyzer::Key, u64),
+    Broken(Axiom),
+    /// The runtime wrote a trace that makes no sense.
+    Damaged,
+}
+
+impl Key {
+    pub fn is_warning(self) -> bool {
+        matches!(self, Self::Finding(key, _) if key.kind.is_warning())
+    }
+}
+
+/// One process of an execution.
+pub struct Judged<'a> {
+    bytes: &'a [u8],
+    pub trace: Trace<'a>,
+    pub verdict: Verdict,
+    pub keys: Vec<Key>,
+    /// Why it could not be judged whole, through no bug of the program or of ours. Being cut off,
+    /// and a [`Gap`], are told apart from this.
+    pub unjudged: Option<String>,
+    /// Whether the end of a cut-off trace was left unread, since its start has a finding.
+    pub is_shortened: bool,
+    failed_check: Option<FailedCheck>,
+}
+
+/// Judges every process, the first one first. The axioms are checked if `verify` says so, and before
+/// any finding is believed.
+pub fn judge(execution: &Execution, verify: bool) -> Result<(Vec<Judged<'_>>, Vec<Gap>), Failure> {
+    let (opened, gaps) = processes::open_all(execution)?;
+    Ok((opened.into_iter().map(|opened| Judged::of(opened, execution, verify)).collect(), gaps))
+}
+
+impl<'a> Judged<'a> {
+    fn of(Opened { bytes, mut trace }: Opened<'a>, execution: &Execution, verify: bool) -> Self {
+        let is_shortened = shorten(&mut trace);
+        let judge = |axioms| check(&trace, Checks { axioms, parallel: false, ..Checks::default() });
+        let mut verdict = judge(verify);
+        if !verify && is_suspect(&trace, &verdict) {
+            verdict = judge(true);
+        }
+        let mut keys = keys(&trace, &verdict);
+        let mut failed_check = None;
+        for key in &mut keys {
+            let Key::Finding(found, digest) = key else { continue };
+            if found.kind == Kind::ExitStatus {
+                failed_check = failed_check::find(&execution.stdout.kept());
+                *digest =
+                    FxBuildHasher.hash_one(failed_check.as_ref().map(|it| (&it.file, it.line)));
+            }
+            // Two programs may each have a finding at the same offset.
+            *digest ^= FxBuildHasher.hash_one(trace.modules.first().map(|it| &it.build_id));
+        }
+        let unjudged = match (&verdict.unread, &trace.ending) {
+            (Some(Unread::File(ReadError::Incomplete(_))), _) if trace.header.process.is_none() => {
+                Some(format!(
+                    "it ended ({}) without the runtime's knowledge, so its last events are lost. \
+                 A program under c11run should end by exit, _exit or returning from main",
+                    execution.status
+                ))
+            }
+            (Some(Unread::Memory(_)), _) => {
+                Some("its analysis needs more than 1 GiB; test with less data".into())
+            }
+            (_, Ok(Ending { outcome: Outcome::Abandoned { reason }, cut_off: false, .. })) => {
+                Some(analyzer::printable(reason))
+            }
+            _ => None,
+        };
+        Self { bytes, trace, verdict, keys, unjudged, is_shortened, failed_check }
+    }
+
+    /// As in [`c11trace_format::Process::name`].
+    pub fn process(&self) -> &str {
+        self.trace.header.process.as_ref().map_or("", |process| &process.name)
+    }
+
+    pub fn ending(&self) -> Option<&Ending> {
+        self.trace.ending.as_ref().ok()
+    }
+}
+
+fn is_suspect(trace: &Trace<'_>, verdict: &Verdict) -> bool {
+    verdict.violation.is_some() || !analyzer::findings(trace, verdict).is_empty()
+}
+
+/// Keeps only the start of a cut-off trace if that has a finding, and says whether it did.
+fn shorten(trace: &mut Trace<'_>) -> bool {
+    let lengths = std::iter::successors(Some(FIRST_CHUNKS), |length| length.checked_mul(GROWTH));
+    let most =
+        if trace.ending.as_ref().is_ok_and(|it| it.cut_off) { trace.chunks.len() / 4 } else { 0 };
+    for length in lengths.take_while(|&length| length <= most) {
+        let rest = trace.chunks.split_off(length);
+        if is_suspect(
+            trace,
+            &check(trace, Checks { axioms: false, parallel: false, ..Checks::default() }),
+        ) {
+            return true;
+        }
+        trace.chunks.extend(rest);
+    }
+    false
+}
+
+/// The findings of an execution that breaks an axiom say nothing about the program.
+fn keys(trace: &Trace<'_>, verdict: &Verdict) -> Vec<Key> {
+    match (&verdict.violation, &verdict.unread) {
+        (Some(violation), _) => vec![Key::Broken(violation.axiom)],
+        (None, None | Some(Unread::Memory(_) | Unread::File(ReadError::Incomplete(_)))) => {
+            let findings = analyzer::findings(trace, verdict);
+            let callers = callers(trace, verdict);
+            let digest = |access: Access| callers.get(&access.event).copied().unwrap_or_default();
+            let key = |Finding { key, conflict }| {
+                let both = conflict.map(|it| digest(it.earlier).wrapping_add(digest(it.later)));
+                Key::Finding(key, both.unwrap_or_default())
+            };
+            let warnings = analyzer::warnings(trace, verdict).into_iter();
+            findings.into_iter().map(key).chain(warnings.map(|it| Key::Finding(it, 0))).collect()
+        }
+        (None, Some(_)) => vec![Key::Damaged],
+    }
+}
+
+/// A digest of the callers at each access of a conflict. It is of their set, so that a recursion
+/// does not make a new key at each depth.
+fn callers(trace: &Trace<'_>, verdict: &Verdict) -> BTreeMap<EventId, u64> {
+    let accesses = verdict.conflicts.iter().flat_map(|it| [it.earlier, it.later]);
+    let threads: BTreeMap<_, _> = accesses.map(|access| (access.event, access.thread)).collect();
+    let (mut calls, mut events, mut followed) = (CallStacks::default(), events(trace), 0);
+    let digest = |(event, thread): (EventId, _)| {
+        events.by_ref().take((event.0 - followed) as usize).for_each(|it| calls.follow(&it));
+        followed = event.0;
+        let places = calls.callers(thread).map(|pc| CodeOffset::of(pc, &trace.modules));
+        (event, FxBuildHasher.hash_one(BTreeSet::from_iter(places)))
+    };
+    threads.into_iter().map(digest).collect()
+}
