@@ -6,6 +6,8 @@ const ELLIPSIS: char = '…';
 const BRACKET_OPERATORS: &[&str] =
     &["<=>", "<<=", ">>=", "->*", "<<", ">>", "<=", ">=", "->", "()", "<", ">"];
 const ANONYMOUS: &str = "(anonymous namespace)";
+/// What a demangler writes and a programmer does not.
+const NOISE: &[&str] = &["(anonymous namespace)::", "(unsigned long)", "(unsigned int)", "(long)"];
 
 /// The name with each list of template arguments or parameters left out that is longer than `most`.
 pub fn abridged(name: &str, most: usize) -> String {
@@ -47,17 +49,15 @@ pub fn abridged(name: &str, most: usize) -> String {
 /// The name in at most `width` characters. Short lists of arguments stay if there is room, and
 /// outer scopes go if there is not.
 pub fn fitted(name: &str, width: usize) -> String {
-    let name = name.replace(&format!("{ANONYMOUS}::"), "");
-    let fits = |name: &String| name.chars().count() <= width;
-    [24, 0].into_iter().map(|most| abridged(&name, most)).find(fits).unwrap_or_else(|| {
+    let name = NOISE.iter().fold(name.to_owned(), |name, noise| name.replace(noise, ""));
+    let fits = |name: &str| name.chars().count() <= width;
+    [24, 0].into_iter().map(|most| abridged(&name, most)).find(|it| fits(it)).unwrap_or_else(|| {
         let bare =
             abridged(&name, 0).replace("::operator()() const", "").replace("::operator()()", "");
-        let excess = (bare.chars().count() + 1).saturating_sub(width);
-        if excess <= 1 {
-            bare
-        } else {
-            [ELLIPSIS].into_iter().chain(bare.chars().skip(excess)).collect()
-        }
+        let mut inner =
+            bare.match_indices("::").map(|(at, _)| format!("{ELLIPSIS}{}", &bare[at..]));
+        let cut = || bare.chars().take(width - 1).chain([ELLIPSIS]).collect();
+        if fits(&bare) { bare.clone() } else { inner.find(|it| fits(it)).unwrap_or_else(cut) }
     })
 }
 
@@ -89,7 +89,7 @@ mod tests {
         assert_eq!(fitted(name, 80), "q::Ring<…>::operator<< <int>");
         assert_eq!(fitted("Box<int>::operator-> const", 80), "Box<int>::operator-> const");
         assert_eq!(fitted("(anonymous namespace)::f<a<b>", 4), "f<…");
-        assert_eq!(fitted("one::two::three<int>::four", 15), "…three<…>::four");
+        assert_eq!(fitted("one::two::three<int>::four", 15), "…::four");
     }
 
     #[test]

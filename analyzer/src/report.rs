@@ -23,8 +23,8 @@ pub struct Report {
     pub outline: Identity,
     /// Shared by the races that one fix would end. Any other report has its own identity here.
     pub group: Identity,
-    /// For a race whose cause is known: the orders that must be raised. There are none if no
-    /// atomic operation leads from the one access to the other.
+    /// Where the cause is known: the orders that must be raised. There are none for a race in
+    /// which no atomic operation leads from the one access to the other.
     #[serde(skip)]
     pub remedy: Option<Remedy>,
     /// The keys of the execution's findings that this report stands for.
@@ -76,6 +76,7 @@ impl Report {
         let more = std::mem::take(&mut other.other_causes);
         let is_known = self.causes().any(|known| known.group == other.group);
         let absorbed = match (&self.remedy, &other.remedy) {
+            _ if self.kind != Kind::Race => Absorbed::Known,
             (Some(own), Some(new)) if !own.is_empty() && new.is_empty() => {
                 *self = other;
                 Absorbed::Replaced

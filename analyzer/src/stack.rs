@@ -119,6 +119,14 @@ impl Frame {
         }
     }
 
+    /// Its place as a [`Remedy`](crate::Remedy) has it, which does not depend on any folder.
+    pub fn position(&self) -> String {
+        match self.line {
+            0 => self.place(),
+            line => format!("{}:{line}:{}", self.file_name(), self.column),
+        }
+    }
+
     /// The file, relative to the current folder if it is inside it.
     pub fn short_file(&self) -> &str {
         let inside = |here| std::path::Path::new(&self.file).strip_prefix(here).ok()?.to_str();

@@ -143,23 +143,31 @@ impl Describer<'_> {
         };
         let mut sites = Vec::new();
         for edge in missing_edges {
-            let release = edge.needs_release.then_some((Order::Release, "before"));
-            let acquire = edge.needs_acquire.then_some((Order::Acquire, "after"));
             sites.extend([
-                self.end_of_edge(edge.store, release),
-                self.end_of_edge(edge.load, acquire),
+                self.end_of_edge(edge.store, Order::Release, edge.needs_release),
+                self.end_of_edge(edge.load, Order::Acquire, edge.needs_acquire),
             ]);
         }
         Some(Note { tone: Tone::Help, message: format!("{subject} {aim}"), sites })
     }
 
-    fn end_of_edge(&mut self, event: EventId, needs: Option<(Order, &str)>) -> Site {
-        let Some((needed, side)) = needs else { return self.site(event, ", which is enough") };
+    fn end_of_edge(&mut self, event: EventId, needed: Order, lacking: bool) -> Site {
+        if !lacking {
+            let own = match self.step(event).map(|step| step.event.op) {
+                Some(
+                    Op::Load { order, .. } | Op::Store { order, .. } | Op::Update { order, .. },
+                ) => order,
+                _ => needed,
+            };
+            let how = if own.with(needed) == own { "" } else { " with its fence" };
+            return self.site(event, &format!(", which is enough{how}"));
+        }
         let stronger = match self.step(event).map(|step| step.event.op) {
             Some(Op::Update { order, .. }) => order.with(needed),
             _ => needed,
         };
-        let article = if needed == Order::Acquire { "an" } else { "a" };
+        let (article, side) =
+            if needed == Order::Acquire { ("an", "after") } else { ("a", "before") };
         let (stronger, fence) = (stronger.name(), needed.name());
         let fence = format!("put {article} {fence} fence {side} it");
         // A wrapper's own order is shared by all its callers.

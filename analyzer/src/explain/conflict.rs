@@ -7,6 +7,7 @@ use super::describe::{Describer, bytes};
 use super::history::{Step, Thread};
 use super::remedies::Advice;
 use crate::check::{AccessKind, Conflict, ConflictKind};
+use crate::finding::Kind;
 use crate::report::{Identity, Note, Remedy, Report, Site, Tone};
 
 /// A conflict, and what the walks found out about it.
@@ -159,6 +160,7 @@ impl ConflictDraft {
 /// Races share a fix if they lack the same orders, or if they are on one variable and no order helps.
 fn group(report: &Report, memory: Option<&str>) -> Identity {
     let parts = match (&report.remedy, memory) {
+        _ if report.kind != Kind::Race => return report.identity,
         (Some(remedy), _) if !remedy.is_empty() => {
             remedy.iter().map(|(place, order)| format!("{place} {}", order.name())).collect()
         }

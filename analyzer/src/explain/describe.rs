@@ -7,7 +7,7 @@ use c11trace_format::{EventId, Op, Quirk, Span};
 use super::history::{StackedStep, Step, Thread};
 use crate::names::{fitted, unqualified};
 use crate::report::{Frame, Note, Site, Stack, Tone};
-use crate::symbols::{Clues, Resolver};
+use crate::symbols::{Clues, Resolver, is_word, tokens};
 
 /// The most characters in the name of a piece of memory.
 const NAME_WIDTH: usize = 72;
@@ -94,7 +94,14 @@ impl<'a> Describer<'a> {
             let accesses: Vec<EventId> = sharing.filter(alike).take(MOST_CLUES).collect();
             self.field(block, span, &accesses)
         });
-        field.unwrap_or_else(|| self.memory(step.span))
+        field.unwrap_or_else(|| {
+            let memory = self.memory(step.span);
+            let unnamed = step.is_atomic() && memory.starts_with("0x");
+            match unnamed.then(|| receiver(self.stack(step.id).user_frame()?)).flatten() {
+                Some(member) => format!("`{member}` at {memory}"),
+                None => memory,
+            }
+        })
     }
 
     /// A variable, or else the address.
@@ -176,6 +183,20 @@ impl<'a> Describer<'a> {
             Op::Insert { passed } => format!("goes back by {passed} in the seq_cst order"),
         }
     }
+}
+
+/// `tail` for `block->tail.load()`, if the frame points at that call.
+fn receiver(frame: &Frame) -> Option<String> {
+    let (before, after) =
+        frame.source_line()?.split_at_checked(frame.column.checked_sub(1)? as usize)?;
+    let (before, after) = (tokens(before), tokens(after));
+    let name = match (&before[..], &after[..]) {
+        // clang points at the method, and gcc at its bracket.
+        ([.., name, "."], [_, "(", ..]) | ([.., name, ".", _], ["(", ..]) => name,
+        ([.., "->" | ".", name], ["=", ..]) => name,
+        _ => return None,
+    };
+    is_word(name).then(|| fitted(name, NAME_WIDTH))
 }
 
 fn quoted((name, offset): (String, u64)) -> String {

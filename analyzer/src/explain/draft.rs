@@ -23,6 +23,7 @@ use crate::symbols::clipped;
 const MOST_IN_FULL: usize = 24;
 /// How many of the last lines of each stream of output are shown.
 const OUTPUT_LINES: usize = 10;
+const LONGEST_ECHO: usize = 160;
 
 pub struct Draft<'a> {
     /// Its identity and its keys are final.
@@ -176,12 +177,12 @@ impl Draft<'_> {
         request.edges.extend(self.causes.iter().filter_map(Cause::edge));
         let mut report = self.report;
         report.notes = describer.causes(&self.causes);
+        let paths = self.causes.iter().filter_map(Cause::tested_path);
+        let mut remedies =
+            BTreeSet::from_iter(paths.map(|it| CallSites::default().remedy(it, describer)));
+        report.remedy = remedies.pop_first().filter(|_| remedies.is_empty());
         match &self.subject {
             Subject::Conflict(draft) => {
-                let mut paths = self.causes.iter().filter_map(Cause::tested_path);
-                if let (Some(path), None, Kind::Race) = (paths.next(), paths.next(), report.kind) {
-                    report.remedy = Some(CallSites::default().remedy(path, describer));
-                }
                 draft.write(describer, &mut report);
                 let (from, to) = (draft.conflict.earlier.event, draft.conflict.later.event);
                 request.edges.push((from, to, Relation::Conflict));
@@ -225,8 +226,10 @@ fn last_output(notes: &Notes) -> Vec<(&'static str, String)> {
     let streams = [("stdout", &notes.stdout), ("stderr", &notes.stderr)];
     let tail = |(name, bytes): (&'static str, &Vec<u8>)| {
         let text = String::from_utf8_lossy(bytes);
-        let mut lines: Vec<String> =
-            text.trim_end().lines().rev().take(OUTPUT_LINES).map(clipped).collect();
+        // The C library repeats a failed assertion with its function's whole signature.
+        let is_echo = |line: &str| line.len() > LONGEST_ECHO && line.contains(": Assertion `");
+        let lines = text.trim_end().lines().rev().filter(|line| !is_echo(line));
+        let mut lines: Vec<String> = lines.take(OUTPUT_LINES).map(clipped).collect();
         lines.reverse();
         (!lines.is_empty()).then(|| (name, lines.join("\n")))
     };

@@ -252,12 +252,8 @@ impl CallSites {
         let mut pcs = SmallVec::new();
         for pc in stack.take(MOST_CALLERS) {
             pcs.push(pc);
-            let known = self.0.entry(pcs.clone()).or_insert_with(|| {
-                resolver.call_site(&pcs).map(|frame| match frame.line {
-                    0 => frame.place(),
-                    line => format!("{}:{line}:{}", frame.file_name(), frame.column),
-                })
-            });
+            let position = || resolver.call_site(&pcs).map(|frame| frame.position());
+            let known = self.0.entry(pcs.clone()).or_insert_with(position);
             if known.is_some() {
                 break;
             }

@@ -6,6 +6,9 @@ use serde::{Serialize, Serializer};
 use super::Entry;
 use crate::report::{Frame, Identity, Note, Report, Site, Tone};
 
+/// The most characters of a title in an index.
+const HEADLINE_WIDTH: usize = 110;
+
 /// One cause of one finding.
 #[derive(Clone, Copy)]
 pub(super) struct Member<'a> {
@@ -93,7 +96,11 @@ impl Group<'_> {
     pub(super) fn headline(&self) -> String {
         let report = self.first.report;
         let place = report.sites.first().map(brief_place).filter(|place| !place.is_empty());
-        format!("{}{}", self.title(), place.map(|place| format!(" ({place})")).unwrap_or_default())
+        let mut title = self.title();
+        if let Some((end, _)) = title.char_indices().nth(HEADLINE_WIDTH) {
+            title.replace_range(end.., "…");
+        }
+        format!("{title}{}", place.map(|place| format!(" ({place})")).unwrap_or_default())
     }
 }
 

@@ -39,11 +39,15 @@ pub fn write(
     if groups.len() > WITHOUT_INDEX {
         line(&format!("This report has {} entries:", groups.len()))?;
         for (number, group) in (1..).zip(groups).take(style.limit(MOST_INDEXED)) {
-            line(&format!(
-                "{number:>3}. {}: {}",
-                group.first.report.kind,
-                printable(&group.headline())
-            ))?;
+            let report = group.first.report;
+            let remedy = report.remedy.as_ref().filter(|remedy| !remedy.is_empty());
+            let shares = |other: &groups::Group<'_>| {
+                remedy.is_some() && other.first.report.remedy.as_ref() == remedy
+            };
+            let earlier = groups[..number - 1].iter().position(shares);
+            let same =
+                earlier.map(|at| format!(", with the same fix as {}", at + 1)).unwrap_or_default();
+            line(&format!("{number:>3}. {}: {}{same}", report.kind, printable(&group.headline())))?;
         }
         line("")?;
     }

@@ -47,7 +47,8 @@ pub fn field(types: &Types, clues: &Clues) -> Option<(String, u64)> {
             let named = whole && accesses.iter().any(|line| touches(line, &path));
             if named || allocated && single {
                 let text = match path.text.strip_prefix('.') {
-                    Some(members) if single => format!("{name}::{members}"),
+                    // Unless the block was asked for as an array of these, an index would be a guess.
+                    Some(members) if single || !allocated => format!("{name}::{members}"),
                     _ => format!("{name}[{}]{}", offset / size, path.text),
                 };
                 candidates.insert((

@@ -37,12 +37,12 @@ fn a_fence_counts_only_on_the_right_side_of_the_access() {
     let mut script = Script::new();
     script.op(1, release).op(1, Op::Write(DATA)).store(1, FLAG, 1, Relaxed);
     script.load(2, FLAG, 0, Relaxed).op(2, acquire).op(2, Op::Read(DATA));
-    assert_eq!(verdicts(&script), [MAKE_RELEASE, "which is enough"]);
+    assert_eq!(verdicts(&script), [MAKE_RELEASE, "which is enough with its fence"]);
 
     let mut script = Script::new();
     script.op(1, Op::Write(DATA)).op(1, release).store(1, FLAG, 1, Relaxed);
     script.op(2, acquire).load(2, FLAG, 0, Relaxed).op(2, Op::Read(DATA));
-    assert_eq!(verdicts(&script), ["which is enough", MAKE_ACQUIRE]);
+    assert_eq!(verdicts(&script), ["which is enough with its fence", MAKE_ACQUIRE]);
 }
 
 #[test]
