@@ -13,6 +13,7 @@ mod context;
 mod describe;
 mod draft;
 mod ending;
+mod failed_check;
 mod graph;
 mod history;
 mod listing;
@@ -75,7 +76,8 @@ pub fn identify(trace: &Trace<'_>, verdict: &Verdict, symbolizer: &mut Symbolize
     let mut describer = Describer::new(Resolver::new(trace, symbolizer));
     let drafts = draft::start(trace, verdict, None, &mut describer);
     let mut rest = finish(trace, verdict, Vec::new(), describer);
-    rest.reports.splice(..0, drafts.into_iter().map(|draft| draft.report));
+    rest.reports
+        .splice(..0, drafts.into_iter().map(|draft| with_failed_check(trace, draft.report)));
     rest
 }
 
@@ -104,7 +106,7 @@ fn finish(
 
     let mut reports: Vec<Report> = Vec::new();
     for draft in drafts {
-        let report = draft.write(trace, &mut describer);
+        let report = with_failed_check(trace, draft.write(trace, &mut describer));
         match reports.iter_mut().find(|it| it.identity == report.identity) {
             Some(same) => {
                 let keys = [&same.keys[..], &report.keys].concat();
@@ -117,11 +119,18 @@ fn finish(
     let notices = notices::reports(trace, verdict, &mut describer).into_iter();
     reports.extend(notices.map(|report| Report { group: report.identity, ..report }));
     let violation = verdict.violation.as_ref().map(|it| broken_axiom(trace, it, &mut describer));
-    let output = trace.notes.as_ref().map(|notes| (notes.stdout.clone(), notes.stderr.clone()));
-    let (stdout, stderr) = output.unwrap_or_default();
-    let tested = trace.notes.as_ref().map(|notes| notes.tested.clone()).unwrap_or_default();
-    let notes = Notes { stdout, stderr, tested, ..describer.resolver.into_notes() };
+    let Notes { stdout, stderr, tested, failed_check, .. } =
+        trace.notes.clone().unwrap_or_default();
+    let notes = Notes { stdout, stderr, tested, failed_check, ..describer.resolver.into_notes() };
     Explanation { reports, violation, notes }
+}
+
+fn with_failed_check(trace: &Trace<'_>, mut report: Report) -> Report {
+    let check = trace.notes.as_ref().and_then(|notes| notes.failed_check.as_ref());
+    if let (Kind::ExitStatus, Some(check)) = (report.kind, check) {
+        failed_check::show(check, &mut report);
+    }
+    report
 }
 
 fn broken_axiom(trace: &Trace<'_>, broken: &Violation, describer: &mut Describer<'_>) -> Report {

@@ -1,0 +1,27 @@
+//! Puts a test framework's own words in place of the status with which it exits.
+
+use c11trace_format::FailedCheck;
+
+use crate::report::{Frame, Identity, Note, Report, Site, Stack, Tone};
+use crate::symbols::clipped;
+
+const MOST_LINES: usize = 12;
+
+/// `report` is that of the exit status. Two checks that fail are two findings.
+pub fn show(check: &FailedCheck, report: &mut Report) {
+    let mut lines = check.message.iter().take(MOST_LINES).map(|line| clipped(line.trim()));
+    let first = lines.next().unwrap_or_default();
+    report.title = format!("a check failed: {}", first.trim_end_matches(':'));
+    let file = clipped(&check.file);
+    let name = file.rsplit('/').next().unwrap_or_default();
+    report.identity = Identity::of(report.kind, vec![format!("{name}:{}", check.line)]);
+    report.outline = Identity::of(report.kind, vec![name.to_owned()]);
+    report.group = report.identity;
+    if check.line > 0 {
+        let label = "the test framework reports this check".to_owned();
+        let stack = Stack(vec![Frame { file, line: check.line, ..Frame::default() }]);
+        report.sites = vec![Site { label, stack, ..Site::default() }];
+    }
+    let rest = lines.map(|message| Note { tone: Tone::Cause, message, sites: Vec::new() });
+    report.notes.splice(..0, rest);
+}
