@@ -64,6 +64,7 @@ fn says_in_one_line_where_its_trace_is() {
     let run = run("brief", "");
     run.assert_trace(true);
     run.assert_ended(0, run.traces()[0].file_name().unwrap().to_str().unwrap());
+    run.assert_ended(0, "nothing is judged until");
     assert_eq!(run.stderr.lines().count(), 1);
 }
 
@@ -98,8 +99,11 @@ fn the_trace_survives_chdir() {
     run("moves", "trace=t.c11trace").assert_trace(true);
 }
 
-fn a_child_stays_out_of_the_trace() {
-    run("forks", "").assert_trace(true);
+fn a_fork_has_a_trace_of_its_own() {
+    let run = run("forks", "trace=t.c11trace");
+    run.assert_ended(0, "and a trace for each fork");
+    fs::remove_file(run.folder.path().join("t+1.c11trace")).unwrap();
+    run.assert_trace(true);
 }
 
 fn max_trace_closes_the_trace() {
@@ -142,7 +146,7 @@ pub fn trials() -> Vec<Trial> {
         an_unwritable_folder_is_an_error
         the_trace_survives_closing_every_descriptor
         the_trace_survives_chdir
-        a_child_stays_out_of_the_trace
+        a_fork_has_a_trace_of_its_own
         max_trace_closes_the_trace
         an_unknown_key_lists_the_known_ones
         the_seed_fixes_the_trace_and_the_output

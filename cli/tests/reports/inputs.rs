@@ -84,7 +84,7 @@ fn an_abandoned_execution_is_no_finding_and_limits_are_noted() {
     made::write(&sandbox, "t", &[], &[], &ending);
     let ran =
         sandbox.run("c11analyze t").exits(2).complains("t: incomplete: T0 is stuck in msgrcv");
-    ran.says("no findings")
+    ran.says("nothing found so far")
         .says("note: the window dropped")
         .says("note: a new thread took the slot");
 }

@@ -62,14 +62,6 @@ fn executions_die_with_c11run_even_if_it_is_killed_outright() {
 }
 
 #[test]
-fn the_time_budget_cuts_an_endless_execution_short() {
-    let sandbox = Sandbox::with("unruly");
-    let ran = sandbox.run("c11run --time 1.5 --max-steps 0 --timeout 0 unruly -- spin");
-    ran.exits(2).complains("no execution finished in time").says("was cut off after");
-    eventually("every process was gone", || processes(&sandbox) == 0);
-}
-
-#[test]
 fn an_endless_execution_is_a_timeout_by_either_limit() {
     let sandbox = Sandbox::with("unruly");
     for limit in ["--max-steps 5000", "--max-steps 0 --timeout 1s"] {
@@ -119,7 +111,7 @@ fn an_execution_that_is_killed_outright_is_a_crash_or_a_message() {
 fn a_capped_trace_is_a_message_and_keeps_the_races_before_the_cap() {
     let sandbox = Sandbox::with("unruly");
     let ran = sandbox.run("c11run --runs 2 --max-trace 1K unruly -- count").exits(2);
-    let ran = ran.complains("2 executions could not be judged").says("No findings");
+    let ran = ran.complains("2 executions could not be judged").says("Not all was judged");
     let again = ran.stderr.split_once("to repeat one: ").unwrap().1;
     sandbox.run(again).exits(2).complains("1 execution could not be judged");
     let report = sandbox.report("--runs 2 --max-trace 160K unruly -- race count", 1);

@@ -1,9 +1,13 @@
 //! Drives `c11run` as its users do.
 
 mod corpus;
+mod cut_off;
 mod explore;
 mod faults;
+mod files;
+mod processes;
 mod replay;
+mod runners;
 mod sandbox;
 mod stdin;
 mod suggest;
