@@ -12,7 +12,7 @@ use thiserror::Error;
 
 use crate::finding::Kind;
 use crate::printable;
-use crate::report::{Frame, Report};
+use crate::report::{Frame, Note, Report, Tone};
 
 /// Why a suppression file was refused.
 #[derive(Debug, Error)]
@@ -96,6 +96,24 @@ impl Suppressions {
         let rule = self.rules.iter().find(|rule| rule.hides(report)).map(|rule| &rule.text);
         let option = self.off.iter().find(|(switch, _)| governs(*switch, report));
         rule.or(option.map(|(_, text)| text)).or(report.waived_by.as_ref()).map(String::as_str)
+    }
+
+    /// Marks the reports that their program's own options and suppressions hide. The others say so
+    /// if those could not be read.
+    pub(crate) fn waive(setup: &sanitizer::Setup, reports: &mut [Report]) {
+        let mut own = Self::default();
+        setup.options.parse().iter().for_each(|options| own.turn_off(options));
+        let name = Path::new("the program's suppressions");
+        let faults: Vec<_> =
+            setup.suppressions.iter().filter_map(|text| own.add(name, text).err()).collect();
+        for report in reports {
+            report.waived_by = own.hides(report).map(str::to_owned);
+            report.notes.extend(faults.iter().map(|why| Note {
+                tone: Tone::Aside,
+                message: format!("{why}; the lines from there on are not used"),
+                sites: Vec::new(),
+            }));
+        }
     }
 
     fn turn_off(&mut self, options: &sanitizer::Options) {

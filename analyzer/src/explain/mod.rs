@@ -35,6 +35,7 @@ use self::missing_edges::PathSearch;
 use crate::check::{Verdict, Violation};
 use crate::finding::Kind;
 use crate::report::{Identity, Note, Relation, Report, Tone};
+use crate::suppress::Suppressions;
 use crate::symbols::{Resolver, Symbolizer};
 
 /// How many links of a broken axiom's cycle are shown.
@@ -118,6 +119,7 @@ fn finish(
     }
     let notices = notices::reports(trace, verdict, &mut describer).into_iter();
     reports.extend(notices.map(|report| Report { group: report.identity, ..report }));
+    Suppressions::waive(&trace.header.sanitizer, &mut reports);
     let violation = verdict.violation.as_ref().map(|it| broken_axiom(trace, it, &mut describer));
     let Notes { stdout, stderr, tested, failed_check, .. } =
         trace.notes.clone().unwrap_or_default();
