@@ -1,7 +1,8 @@
 //! Holds: a yield is only a hint, and the thread that it waits for may have been preempted.
 //!
 //! Now and then, as a thread yields or takes a short sleep, all the threads that have work to do are
-//! held. The waiter goes on by itself, into the slow path that follows its spinning. Held threads stay
+//! held. The waiter goes on by itself, into the slow path that follows its spinning. New threads may
+//! be held from their creation. Held threads stay
 //! runnable, and are let go when no other can run or after a number of steps, so spin loops still end.
 
 use c11trace_format::{Action, ThreadId};
@@ -21,7 +22,11 @@ const FIRST_STEPS: u64 = 1 << 16;
 pub struct Holds {
     /// One chance in this many begins a hold; 0 for none.
     odds: u32,
+    /// Whether creating a thread begins one.
+    at_spawn: bool,
     length: u32,
+    /// Whether a thread has waited during the present one.
+    is_felt: bool,
     began: u64,
     /// The step at which the present one ends, or 0.
     ends: u64,
@@ -34,8 +39,9 @@ pub struct Holds {
 
 impl Holds {
     pub fn new(allowed: bool, rng: &mut Rng) -> Self {
-        let odds = [0, 0, 0, 2, 4, 16][rng.usize(..6)] * u32::from(allowed);
-        Self { odds, length: LENGTHS[rng.usize(..LENGTHS.len())], ..Self::default() }
+        let odds = [0, 0, 0, 1, 3, 12][rng.usize(..6)] * u32::from(allowed);
+        let at_spawn = rng.u8(..8) == 0 && allowed;
+        Self { odds, at_spawn, length: LENGTHS[rng.usize(..LENGTHS.len())], ..Self::default() }
     }
 
     /// Whether one has begun and not been wound up. It may have run out.
@@ -47,30 +53,41 @@ impl Holds {
 
 impl Scheduler {
     /// Comes before [`Self::decide`] at a yield, or before a thread is suspended for a short wait.
-    /// Says whether a hold has begun.
+    /// Says whether this is the first wait of a hold.
     pub fn offer_hold(&mut self, blocking: bool) -> bool {
+        self.consider_hold(self.holds.odds, blocking);
+        self.is_holding() && !std::mem::replace(&mut self.holds.is_felt, true)
+    }
+
+    /// Comes once a new thread is runnable. It joins any that are held.
+    pub(super) fn hold_child(&mut self, child: ThreadId) {
+        self.holds.free.retain(|&free| free != child);
+        self.consider_hold(self.holds.at_spawn.into(), true);
+    }
+
+    /// A thread may yield and then, `later` in the same step, block or create another.
+    fn consider_hold(&mut self, odds: u32, later: bool) {
         let now = self.counts.steps;
-        if self.is_holding() || (self.holds.odds == 0 && self.script.is_none()) {
-            return false;
+        if self.is_holding() || (odds == 0 && self.script.is_none()) {
+            return;
         }
         self.end_hold();
         let is_free =
             |&thread: &ThreadId| thread == self.current || self.threads[thread.index()].spinning;
         if self.runnable.iter().all(is_free) {
-            return false;
+            return;
         }
-        // A thread may yield and then block within one step.
-        let point = Point { decision: self.point.decision + u32::from(blocking), ..self.point };
-        let Holds { odds, length, next, .. } = self.holds;
+        let point = Point { decision: self.point.decision + u32::from(later), ..self.point };
+        let Holds { length, next, .. } = self.holds;
         let chosen = match &mut self.script {
             Some(script) => script.hold(point),
             None => (now >= next && self.rng.u32(..odds) == 0).then_some(length),
         };
-        let Some(steps) = chosen else { return false };
+        let Some(steps) = chosen else { return };
         self.holds.free = self.runnable.iter().copied().filter(is_free).collect();
         (self.holds.began, self.holds.ends) = (now, now + u64::from(steps).clamp(1, FIRST_STEPS));
         self.recorder.add(point, Action::Hold(steps));
-        true
+        self.holds.is_felt = false;
     }
 
     /// Whether some threads are being held.

@@ -398,6 +398,7 @@ impl Scheduler {
         self.created += 1;
         self.strategy.spawned(child, &mut self.rng);
         self.wake(child);
+        self.hold_child(child);
         self.progress();
     }
 

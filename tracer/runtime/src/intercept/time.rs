@@ -34,8 +34,6 @@ pub fn of_timeval(time: timeval) -> Option<u64> {
 }
 
 /// Sleeps, and gives the time left if a signal's handler cuts that short.
-///
-/// Sleeps overrun a little, as real ones do, so that two which end about together end in either order.
 fn sleep_until(rt: &mut Entry, deadline: Option<Instant>) -> Result<(), u64> {
     let duration = deadline.map_or(0, |deadline| deadline.saturating_sub(rt.clock.now()));
     if duration == 0 && deadline.is_some() {
@@ -43,14 +41,12 @@ fn sleep_until(rt: &mut Entry, deadline: Option<Instant>) -> Result<(), u64> {
     } else {
         rt.sync_step(0);
     }
-    let overrun = if rt.rng.bool() { rt.rng.u64(..=(duration / 8).min(100_000)) } else { 0 };
+    let end = deadline.map(|deadline| rt.end_of_sleep(deadline));
     let key = Key::beside(rt.thread().handle);
     loop {
         rt.test_cancel();
         rt.thread().signals.handled = None;
-        if rt.block(key, WaitKind::Sleep, deadline.map(|deadline| deadline + overrun))
-            == WakeReason::TimedOut
-        {
+        if rt.block(key, WaitKind::Sleep, end) == WakeReason::TimedOut {
             return Ok(());
         }
         if rt.thread().signals.handled.is_some() {

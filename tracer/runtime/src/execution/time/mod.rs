@@ -25,6 +25,7 @@ use visibility::Visibility;
 /// Nanoseconds since the execution began.
 pub type Instant = u64;
 
+const LONGEST_OVERRUN: u64 = 100_000;
 /// How many waits that may be repeated are remembered, and how many calls tell one from another.
 const MOST_WAITS: usize = 4096;
 const WAIT_FRAMES: usize = 4;
@@ -196,6 +197,17 @@ impl Entry {
 }
 
 impl Execution {
+    /// Sleeps overrun a little, as real ones do. In most executions those that end about together
+    /// end at one instant, and the threads then race. In the others each overruns by chance.
+    pub fn end_of_sleep(&mut self, deadline: Instant) -> Instant {
+        let slack = (deadline.saturating_sub(self.clock.now) / 8).clamp(1, LONGEST_OVERRUN);
+        if self.clock.pacer.gathers_sleeps {
+            deadline.next_multiple_of(1 << slack.ilog2())
+        } else {
+            deadline + self.rng.u64(..slack)
+        }
+    }
+
     /// What a clock shows. No two readings are the same.
     pub fn read_clock(&mut self, clock: clockid_t) -> u64 {
         let time = self.reading_time();
@@ -213,7 +225,8 @@ impl Execution {
         {
             let ((_, alarm), pending) = due.remove_entry();
             self.clock.end_wait(&pending);
-            self.clock.pacer.note_alarm(pending.patience, self.scheduler.progress_at());
+            let (step, progress_at) = (self.scheduler.steps(), self.scheduler.progress_at());
+            self.clock.pacer.note_alarm(pending.patience, step, progress_at);
             match alarm {
                 Alarm::Thread(thread) => self.wake(thread, WakeReason::TimedOut),
                 Alarm::Signal => self.ring_interval_timer(),

@@ -40,13 +40,16 @@ pub struct Pacer {
     true_steps: u64,
     /// The steps without progress that are taken for a spin, when a sleep is the next to end.
     spin_steps: u64,
+    /// Whether sleeps that end about together end at one instant.
+    pub gathers_sleeps: bool,
     state: State,
 }
 
 #[derive(Clone, Default)]
 struct State {
-    /// The steps of the last jump and of the last reading.
-    jumped_at: u64,
+    /// The steps of the last alarm and of the last reading. A thread that polls with sleeps is no
+    /// spinner, so a spin counts from that alarm.
+    rang_at: u64,
     read_at: u64,
     /// The readings in the present run of them, and the step at which that began.
     readings: u32,
@@ -73,7 +76,14 @@ impl Pacer {
             Pace::Auto => (step, NEARLY_TRUE),
             Pace::True => (STEP, u64::MAX),
         };
-        Self { pace, step, true_steps, spin_steps, state: State::default() }
+        Self {
+            pace,
+            step,
+            true_steps,
+            spin_steps,
+            gathers_sleeps: rng.u8(..8) != 0,
+            state: State::default(),
+        }
     }
 
     /// A forked child's, whose steps count from 0.
@@ -94,7 +104,8 @@ impl Pacer {
     }
 
     /// An alarm rings. `progress_at` is the step of the latest progress.
-    pub fn note_alarm(&mut self, patience: Patience, progress_at: u64) {
+    pub fn note_alarm(&mut self, patience: Patience, step: u64, progress_at: u64) {
+        self.state.rang_at = step;
         let spin = self.state.spin_seen_at.take();
         self.state.haste.spin_ended |= spin.is_some_and(|seen_at| progress_at >= seen_at);
         self.show(patience == Patience::Timeout);
@@ -159,11 +170,12 @@ impl Execution {
     fn jump_over_spin(&mut self, steps: u64) -> u64 {
         let clock = &mut self.clock;
         let (step, now, pacer) = (clock.reviewed_at, clock.now, &mut clock.pacer);
-        let quiet = step - self.scheduler.progress_at().max(pacer.state.jumped_at);
+        let quiet = step - self.scheduler.progress_at().max(pacer.state.rang_at);
         let next = clock.alarms.first_key_value();
         let until_next = next.map_or(u64::MAX, |((deadline, _), _)| deadline.saturating_sub(now));
         let is_watched = pacer.state.readings > 0 && step - pacer.state.read_at <= steps;
         let (jump, by_timeout) = match next {
+            _ if quiet < steps => return 0,
             // Which time it waits for cannot be known, so the clock goes there by ever longer strides.
             _ if is_watched => {
                 (((now - pacer.state.busy_until) / 4).clamp(1000, SECOND).min(until_next), false)
@@ -177,9 +189,6 @@ impl Execution {
         if must_wait && step - self.scheduler.progress_at() < LONGEST_SPIN {
             pacer.state.spin_seen_at.get_or_insert(step);
             return 0;
-        }
-        if !is_watched {
-            pacer.state.jumped_at = step;
         }
         jump
     }
