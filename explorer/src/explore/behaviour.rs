@@ -5,14 +5,15 @@
 
 use std::collections::VecDeque;
 
-use c11trace_format::{Age, Decoder, Event, Module, Op, Trace};
-use rustc_hash::FxHashSet;
+use c11trace_format::{Age, Decoder, Event, Module, Op, Pc, Quirk, Trace};
 
+use super::coverage::Features;
 use crate::code_offset::CodeOffset;
 
 /// A spin loop over more locations than this counts as a new behaviour for each of its lengths.
 const SPIN_LOADS: usize = 4;
-const MOST_REPORTED_PAIRS: usize = 1 << 20;
+/// How many places in the code are remembered, so that a loop adds each to the features only once.
+const RECENT_PLACES: usize = 256;
 
 /// Folds `value` into `state`, with the finaliser of SplitMix64.
 #[inline]
@@ -81,21 +82,19 @@ struct State {
     /// For each location, the latest first.
     stores: Vec<VecDeque<Store>>,
     last_locks: Vec<u64>,
-    reported_pairs: FxHashSet<u64>,
-    pairs: Vec<u64>,
+    recent_places: Vec<Pc>,
+    features: Features,
 }
 
 impl BehaviourHasher {
-    /// The behaviour's hash, and the pairs of store site and load site that were reached. Pairs
-    /// that this hasher has given before may be left out.
+    /// The behaviour's hash, and the [features](Features::take) that were reached.
     pub fn observe(&mut self, trace: &Trace<'_>) -> (u64, Vec<u64>) {
         let state = &mut self.state;
         state.threads.clear();
         state.last_locks.clear();
         state.retired = 0;
-        if state.reported_pairs.len() > MOST_REPORTED_PAIRS {
-            state.reported_pairs.clear();
-        }
+        state.recent_places.clear();
+        state.recent_places.resize(RECENT_PLACES, Pc(0));
         for chunk in &trace.chunks {
             if self.decoder.decode(chunk, &mut self.events).is_err() {
                 break;
@@ -103,7 +102,7 @@ impl BehaviourHasher {
             self.events.iter().for_each(|event| state.step(event, &trace.modules));
         }
         let hash = state.threads.iter().map(Thread::summary).fold(state.retired, u64::wrapping_add);
-        (hash, std::mem::take(&mut state.pairs))
+        (hash, state.features.take())
     }
 }
 
@@ -112,6 +111,10 @@ impl State {
     fn step(&mut self, event: &Event, modules: &[Module]) {
         let site = || CodeOffset::of(event.pc, modules);
         let thread = event.thread.index();
+        let recent = &mut self.recent_places[event.pc.0 as usize % RECENT_PLACES];
+        if event.pc.0 != 0 && std::mem::replace(recent, event.pc) != event.pc {
+            self.features.add(site().0);
+        }
         match event.op {
             Op::Load { location, age, .. } => self.load(thread, site(), location.0, age),
             Op::Store { location, .. } => self.store(thread, site(), location.0),
@@ -130,7 +133,7 @@ impl State {
                 thread.observe(site(), *last);
                 *last = thread.act();
             }
-            Op::Quirk(quirk) => {
+            Op::Quirk(quirk) if quirk != Quirk::OthersHeld => {
                 slot(&mut self.threads, thread).observe(site(), quirk as u64 + 1);
             }
             Op::Spawn { child } => {
@@ -147,10 +150,7 @@ impl State {
         let stores = slot(&mut self.stores, location as usize);
         let store = stores.get(age.0 as usize).copied().unwrap_or_default();
         if slot(&mut self.threads, thread).observe(site, store.name) {
-            let pair = mix(store.site.0, site.0);
-            if self.reported_pairs.insert(pair) {
-                self.pairs.push(pair);
-            }
+            self.features.add(mix(store.site.0, site.0));
         }
     }
 

@@ -6,14 +6,16 @@ use std::time::Instant;
 
 use c11trace_analyzer::{Kind, caveats};
 use c11trace_format::control::Plan;
-use c11trace_format::{Outcome, write_trace};
+use c11trace_format::options::Pace;
+use c11trace_format::{Options, Outcome, write_trace};
 
 use super::behaviour::{BehaviourHasher, mix};
+use super::confirm::{REFUTED, Ruling, UNDECIDED};
 use super::queue::TaskResult;
 use super::shared::Shared;
 use super::source::PlanSource;
 use super::statistics::{CutOff, ShownExecution};
-use crate::judge::{Case, Fault, Judged, Key, judge};
+use crate::judge::{Case, Fault, Gap, Judged, Key, judge};
 use crate::launch::{Execution, Failure, Runner, Supervisor};
 
 /// Works until the queue has no more to hand out.
@@ -70,6 +72,19 @@ impl<S: PlanSource> Supervisor for UntilOver<'_, S> {
     }
 }
 
+/// For an execution that may be far longer than the others, and is no runaway for that.
+struct UntilTimeIsUp<'a, S: PlanSource>(&'a Shared<S>);
+
+impl<S: PlanSource> Supervisor for UntilTimeIsUp<'_, S> {
+    fn cancels(&self) -> bool {
+        self.0.is_over()
+    }
+
+    fn cuts_off(&self, _: u64) -> bool {
+        self.0.is_cutting_off()
+    }
+}
+
 struct Job<'a, S: PlanSource> {
     shared: &'a Shared<S>,
     hasher: BehaviourHasher,
@@ -83,18 +98,51 @@ impl<S: PlanSource> Job<'_, S> {
         task: &S::Task,
     ) -> Result<TaskResult<S::Feedback>, Failure> {
         let (shared, started) = (self.shared, Instant::now());
-        let (campaign, plan) = (&shared.campaign, S::plan(task, &shared.campaign));
+        let (campaign, mut plan) = (&shared.campaign, S::plan(task, &shared.campaign));
         let mut execution = runner.run(plan.clone(), &campaign.changes, shared)?;
         // A runaway is run again to an exact limit, so that its trace replays.
         if execution.cut_off
             && let Some(steps) = shared.runaway_steps().filter(|&most| execution.steps() > most)
         {
-            let options = format!("{} runaway={steps}", plan.options);
-            execution =
-                runner.run(Plan { options, ..plan }, &campaign.changes, &UntilOver(shared))?;
+            plan.options += &format!(" runaway={steps}");
+            execution = runner.run(plan.clone(), &campaign.changes, &UntilOver(shared))?;
         }
-        let age = started.elapsed();
-        let (mut judged, gaps) = judge(execution, campaign.verify)?;
+        let judged = judge(execution, campaign.verify)?;
+        let may_doubt = campaign.options.pace == Pace::Auto;
+        let Some(doubt) = may_doubt.then(|| shared.confirmed.doubt(index, &judged.0)).flatten()
+        else {
+            return Ok(self.conclude((index, task), started, execution, judged));
+        };
+
+        // A limit that only the repetition reaches must not make a timeout of it.
+        let options = Options { pace: Pace::True, soft_limits: true, ..S::options(task, campaign) }
+            .to_string();
+        let slow = Plan { options, ..plan.clone() };
+        let execution = runner.run(slow, &campaign.changes, &UntilTimeIsUp(shared))?;
+        let judged = judge(execution, campaign.verify)?;
+        let ruling = shared.confirmed.rule(&doubt, &judged.0);
+        if ruling == Ruling::Upheld {
+            // Its trace is the shorter by far, and so the better one to read and to shrink.
+            let execution = runner.run(plan, &campaign.changes, &UntilOver(shared))?;
+            let judged = judge(execution, campaign.verify)?;
+            return Ok(self.conclude((index, task), started, execution, judged));
+        }
+        let mut result = self.conclude((index, task), started, execution, judged);
+        match ruling {
+            Ruling::Undecided => result.unjudged = Some(UNDECIDED.into()),
+            _ => result.caveats.push(REFUTED),
+        }
+        Ok(TaskResult { is_repetition: true, ..result })
+    }
+
+    fn conclude(
+        &mut self,
+        (index, task): (u64, &S::Task),
+        started: Instant,
+        execution: &Execution,
+        (mut judged, gaps): (Vec<Judged<'_>>, Vec<Gap>),
+    ) -> TaskResult<S::Feedback> {
+        let (shared, campaign, age) = (self.shared, &self.shared.campaign, started.elapsed());
         let endings = || judged.iter().flat_map(Judged::ending);
         let used_volatile = endings().any(|ending| ending.activity.used_volatile);
         let is_sequential = judged.len() == 1
@@ -127,7 +175,8 @@ impl<S: PlanSource> Job<'_, S> {
                     .collect(),
             })
         });
-        Ok(TaskResult { gaps, used_volatile, is_sequential, ..result })
+        shared.confirmed.add(index, &result.keys);
+        TaskResult { gaps, used_volatile, is_sequential, ..result }
     }
 
     fn summarise(
@@ -138,11 +187,11 @@ impl<S: PlanSource> Job<'_, S> {
         judged: &[Judged<'_>],
     ) -> TaskResult<S::Feedback> {
         let campaign = &self.shared.campaign;
-        let (mut result, mut behaviour, mut pairs) = (TaskResult::default(), 0, Vec::new());
+        let (mut result, mut behaviour, mut features) = (TaskResult::default(), 0, Vec::new());
         for process in judged {
             let (own, more) = self.hasher.observe(&process.trace);
             behaviour = if own == 0 { behaviour } else { mix(behaviour, own) };
-            pairs.extend(more);
+            features.extend(more);
             if !process.keys.is_empty() && self.shared.lock().claim(index, &process.keys) {
                 result.cases.push(Case::new(execution, process));
             }
@@ -158,7 +207,7 @@ impl<S: PlanSource> Job<'_, S> {
         let (stdout, stderr, status) = (&execution.stdout, &execution.stderr, execution.status);
         TaskResult {
             behaviour: Some(behaviour),
-            feedback: S::observe(task, &busiest.unwrap_or(&judged[0]).trace, pairs),
+            feedback: S::observe(task, &busiest.unwrap_or(&judged[0]).trace, features),
             stdout: campaign.outputs.then(|| stdout.abridged()),
             shown: is_shown.then(|| {
                 Box::new(ShownExecution { stdout: stdout.kept(), stderr: stderr.kept(), status })

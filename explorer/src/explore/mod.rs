@@ -5,6 +5,8 @@
 
 mod behaviour;
 mod campaign;
+mod confirm;
+mod coverage;
 mod deadline;
 mod job;
 mod portfolio;

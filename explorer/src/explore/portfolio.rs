@@ -1,14 +1,17 @@
 //! Chooses a strategy for each execution, and learns from those before it.
 //!
-//! Execution `i` is planned from the first [`basis(i)`](basis) executions and from its seed. Nothing
-//! else enters, so the plans are the same however many jobs carry them out.
+//! Execution `i` is planned from the first [`basis(i)`](basis) executions and from the first seed.
+//! Nothing else enters, so the plans are the same however many jobs carry them out.
+//!
+//! Weight moves to the arms that reach [rare features](super::coverage). It never moves to those that
+//! fail: the bug that has been found needs no more executions, and the next one does.
 
 use std::collections::VecDeque;
 
 use c11trace_format::options::{Options, Pace, Reads, Strategy};
-use rustc_hash::FxHashSet;
 
 use super::behaviour::mix;
+use super::coverage::Census;
 
 /// The arms, with their weights before anything is learned.
 const ARMS: [(Strategy, Reads, f64); 8] = [
@@ -23,10 +26,6 @@ const ARMS: [(Strategy, Reads, f64); 8] = [
 ];
 /// Learning multiplies or divides a weight by at most this, so that no arm starves.
 const MOST_SHIFT: f64 = 2.0;
-/// Once executions fail, half of them go to the arms that fail most, in proportion to this power of
-/// their rates. A program's bugs tend to need the same kind of schedule, and a rare one seen again
-/// gives `--shrink` and `--suggest` more to work on. The other half keeps looking as before.
-const FOCUS: i32 = 6;
 /// Discoveries credited to every arm for nothing, so that one lucky execution shifts little.
 const SMOOTHING: f64 = 3.0;
 /// The share of its record that an arm keeps from one generation to the next. Early discoveries go
@@ -38,10 +37,12 @@ const GENERATION: u64 = 256;
 /// The executions that are planned with nothing known.
 const FIRST_GENERATION: u64 = 8;
 const LENGTHS_KEPT: usize = 128;
-const MOST_PAIRS: usize = 1 << 20;
+/// 2^64 over the golden ratio. Its multiples spread evenly, so every arm gets its share even of the
+/// first few executions.
+const STRIDE: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// How many executions the plan of this one depends on. Generations start small and double.
-fn basis(index: u64) -> u64 {
+pub fn basis(index: u64) -> u64 {
     match index {
         0..FIRST_GENERATION => 0,
         FIRST_GENERATION..GENERATION => 1 << (index.ilog2() - 1),
@@ -60,6 +61,7 @@ struct Policy {
     basis: u64,
     weights: [f64; ARMS.len()],
     length: u32,
+    pace: Pace,
 }
 
 /// How one execution is to run.
@@ -67,6 +69,7 @@ struct Policy {
 pub struct Pick {
     arm: usize,
     length: u32,
+    pace: Pace,
 }
 
 impl Pick {
@@ -80,7 +83,7 @@ impl Pick {
             }
         }
         if options.pace == Pace::Auto {
-            options.pace = Pace::Fast;
+            options.pace = self.pace;
         }
         if options.length == 0 {
             options.length = self.length;
@@ -88,17 +91,27 @@ impl Pick {
     }
 }
 
+/// What the portfolio learns from an execution.
+#[derive(Default)]
+pub struct Coverage {
+    pub features: Vec<u64>,
+    pub length: Option<u64>,
+    /// It is so, unasked, if a failure at the fast pace was [not confirmed](super::confirm).
+    pub at_true_pace: bool,
+}
+
 #[derive(Clone, Copy, Default)]
 struct ArmScore {
     executions: f64,
     discoveries: f64,
-    failures: f64,
 }
 
 pub struct Portfolio {
     learned: u64,
     records: [ArmScore; ARMS.len()],
-    pairs: FxHashSet<u64>,
+    census: Census,
+    /// Fast, until that has made the program fail.
+    pace: Pace,
     lengths: VecDeque<u32>,
     policies: VecDeque<Policy>,
 }
@@ -108,16 +121,23 @@ impl Default for Portfolio {
         Self {
             learned: 0,
             records: Default::default(),
-            pairs: FxHashSet::default(),
+            census: Census::default(),
+            pace: Pace::Fast,
             lengths: VecDeque::new(),
-            policies: [Policy { basis: 0, weights: ARMS.map(|arm| arm.2), length: 0 }].into(),
+            policies: [Policy {
+                basis: 0,
+                weights: ARMS.map(|arm| arm.2),
+                length: 0,
+                pace: Pace::Fast,
+            }]
+            .into(),
         }
     }
 }
 
 impl Portfolio {
     /// `None` until enough executions have been learned from. Indices must not go down.
-    pub fn pick(&mut self, index: u64, seed: u64) -> Option<Pick> {
+    pub fn pick(&mut self, index: u64, first_seed: u64) -> Option<Pick> {
         let basis = basis(index);
         if basis > self.learned {
             return None;
@@ -125,63 +145,58 @@ impl Portfolio {
         while self.policies[0].basis < basis {
             self.policies.pop_front();
         }
-        let Policy { weights, length, .. } = self.policies[0];
-        let fraction = (mix(0, seed) >> 11) as f64 / (1u64 << 53) as f64;
+        let Policy { weights, length, pace, .. } = self.policies[0];
+        let fraction = (mix(0, first_seed).wrapping_add(index.wrapping_mul(STRIDE)) >> 11) as f64
+            / (1u64 << 53) as f64;
         let mut rest = fraction * weights.iter().sum::<f64>();
         let arm = weights.iter().position(|weight| {
             rest -= weight;
             rest < 0.0
         });
-        Some(Pick { arm: arm.unwrap_or(0), length })
+        Some(Pick { arm: arm.unwrap_or(0), length, pace })
     }
 
-    /// Takes in the next execution, with the pairs of store site and load site that it reached.
-    pub fn learn(&mut self, pick: Pick, length: Option<u64>, pairs: &[u64], failed: bool) {
-        let known = self.pairs.len();
-        if known < MOST_PAIRS {
-            self.pairs.extend(pairs);
+    /// Takes in the next execution. One that failed says nothing about its arm, since a failure has
+    /// rare features of its own.
+    pub fn learn(&mut self, pick: Pick, coverage: &Coverage, failed: bool) {
+        let is_rare = self.census.add(&coverage.features);
+        if !failed {
+            let record = &mut self.records[pick.arm];
+            record.executions += 1.0;
+            record.discoveries += f64::from(is_rare);
         }
-        let record = &mut self.records[pick.arm];
-        record.executions += 1.0;
-        record.discoveries += f64::from(self.pairs.len() > known);
-        record.failures += f64::from(failed);
-        if let Some(length) = length {
+        if coverage.at_true_pace {
+            self.pace = Pace::True;
+        }
+        if let Some(length) = coverage.length {
             self.lengths.truncate(LENGTHS_KEPT - 1);
             self.lengths.push_front(u32::try_from(length).unwrap_or(u32::MAX));
         }
         self.learned += 1;
         if is_basis(self.learned) {
-            let policy =
-                Policy { basis: self.learned, weights: self.weights(), length: self.length() };
+            let policy = Policy {
+                basis: self.learned,
+                weights: self.weights(),
+                length: self.length(),
+                pace: self.pace,
+            };
             self.policies.push_back(policy);
             for record in &mut self.records {
                 record.executions *= MEMORY;
                 record.discoveries *= MEMORY;
-                record.failures *= MEMORY;
             }
         }
     }
 
+    /// Each arm's weight, given how far it is ahead of the others in its rate of discoveries.
     fn weights(&self) -> [f64; ARMS.len()] {
-        let seeking = self
-            .shares(|record| record.discoveries, |lead| lead.clamp(1.0 / MOST_SHIFT, MOST_SHIFT));
-        if self.records.iter().all(|record| record.failures == 0.0) {
-            return seeking;
-        }
-        let focused = self.shares(|record| record.failures, |lead| lead.powi(FOCUS));
-        std::array::from_fn(|arm| (seeking[arm] + focused[arm]) / 2.0)
-    }
-
-    /// Each arm's share, given how far it is ahead of the others in its rate of `successes`.
-    fn shares(&self, successes: fn(&ArmScore) -> f64, shift: fn(f64) -> f64) -> [f64; ARMS.len()] {
         let total = |part: fn(&ArmScore) -> f64| self.records.iter().map(part).sum::<f64>();
-        let rate = total(successes) / total(|record| record.executions);
-        let lead = |record: &ArmScore| {
-            (successes(record) + SMOOTHING) / (rate * record.executions + SMOOTHING)
-        };
-        let weights: [f64; ARMS.len()] =
-            std::array::from_fn(|arm| ARMS[arm].2 * shift(lead(&self.records[arm])));
-        weights.map(|weight| weight / weights.iter().sum::<f64>())
+        let rate = total(|record| record.discoveries) / total(|record| record.executions).max(1.0);
+        std::array::from_fn(|arm| {
+            let ArmScore { executions, discoveries } = self.records[arm];
+            let lead = (discoveries + SMOOTHING) / (rate * executions + SMOOTHING);
+            ARMS[arm].2 * lead.clamp(1.0 / MOST_SHIFT, MOST_SHIFT)
+        })
     }
 
     /// The upper quartile: failures cut executions short, and a few runaways must not count.
@@ -205,13 +220,16 @@ mod tests {
         let (mut portfolio, mut picks, mut learned) = (Portfolio::default(), Vec::new(), 0);
         while picks.len() < executions {
             let index = picks.len() as u64;
-            match portfolio.pick(index, index).filter(|_| picks.len() < learned + jobs) {
+            match portfolio.pick(index, 1).filter(|_| picks.len() < learned + jobs) {
                 Some(pick) => picks.push(pick),
                 None => {
                     let pick: Pick = picks[learned];
                     let length = if learned % 10 == 5 { 1 << 40 } else { 70 };
-                    let pair = if pick.arm == 2 { learned as u64 } else { 0 };
-                    portfolio.learn(pick, Some(length), &[pair], failing == Some(pick.arm));
+                    let failed = failing == Some(pick.arm);
+                    let features = vec![if pick.arm == 2 || failed { learned as u64 } else { 0 }];
+                    let coverage =
+                        Coverage { features, length: Some(length), at_true_pace: learned == 600 };
+                    portfolio.learn(pick, &coverage, failed);
                     learned += 1;
                 }
             }
@@ -228,10 +246,9 @@ mod tests {
     #[test]
     fn weight_moves_to_the_arm_that_discovers_and_none_starves() {
         let picks = picks(20_000, 1);
-        let priors: f64 = ARMS.iter().map(|arm| arm.2).sum();
-        for (arm, (_, _, prior)) in ARMS.iter().enumerate() {
+        for (arm, prior) in priors().into_iter().enumerate() {
             let share = picks.iter().filter(|pick| pick.arm == arm).count() as f64 / 20_000.0;
-            let gain = share / (prior / priors);
+            let gain = share / prior;
             assert!(
                 if arm == 2 { gain > 1.5 } else { (0.25..1.0).contains(&gain) },
                 "{arm}: {gain}"
@@ -239,11 +256,34 @@ mod tests {
         }
     }
 
+    fn priors() -> [f64; ARMS.len()] {
+        ARMS.map(|arm| arm.2 / ARMS.iter().map(|arm| arm.2).sum::<f64>())
+    }
+
     #[test]
-    fn an_arm_that_fails_gets_up_to_half_of_the_executions_besides_its_own() {
+    fn an_arm_that_fails_gains_nothing() {
         let picks = picks_with(20_000, 1, Some(5));
         let share = picks.iter().filter(|pick| pick.arm == 5).count() as f64 / 20_000.0;
-        assert!((0.45..0.56).contains(&share), "{share}");
+        assert!((0.5..1.25).contains(&(share / priors()[5])), "{share}");
+    }
+
+    #[test]
+    fn the_first_executions_are_shared_out_evenly_from_any_seed() {
+        for seed in 0..100 {
+            let mut portfolio = Portfolio::default();
+            let arms: Vec<usize> = (0..8).map(|at| portfolio.pick(at, seed).unwrap().arm).collect();
+            for (arm, prior) in priors().into_iter().enumerate() {
+                let count = arms.iter().filter(|&&picked| picked == arm).count() as f64;
+                assert!((count - 8.0 * prior).abs() < 1.5, "{arms:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn the_pace_stays_true_once_an_execution_had_to_be_repeated() {
+        let picks = picks(2000, 1);
+        assert!(picks[..=600].iter().all(|pick| pick.pace == Pace::Fast));
+        assert!(picks[1024..].iter().all(|pick| pick.pace == Pace::True));
     }
 
     #[test]

@@ -30,6 +30,8 @@ pub struct TaskResult<F> {
     pub used_volatile: bool,
     /// Whether it started no thread and no process.
     pub is_sequential: bool,
+    /// Whether it is the repetition at the true pace, in place of the execution that was planned.
+    pub is_repetition: bool,
     pub shown: Option<Box<ShownExecution>>,
 }
 
@@ -161,7 +163,7 @@ impl<S: PlanSource> Queue<S> {
         }
         let failed = result.keys.iter().any(|key| !key.is_warning());
         let is_whole = result.unjudged.is_none() && result.cut_off.is_none();
-        if statistics.first_pass.is_none() && is_whole && !failed {
+        if statistics.first_pass.is_none() && is_whole && !failed && !result.is_repetition {
             statistics.first_pass = Some(S::options(&task, campaign));
         }
         statistics.add_execution(classes);

@@ -5,6 +5,7 @@ use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::campaign::Campaign;
+use super::confirm::Confirmed;
 use super::queue::{Queue, TaskResult};
 use super::source::{Next, PlanSource};
 
@@ -16,6 +17,7 @@ const RUNAWAY_WITNESSES: u64 = 3;
 
 pub struct Shared<S: PlanSource> {
     pub campaign: Campaign,
+    pub confirmed: Confirmed,
     queue: Mutex<Queue<S>>,
     /// Set once the queue is closed, to be read without the lock.
     over: AtomicBool,
@@ -34,6 +36,7 @@ impl<S: PlanSource> Shared<S> {
     pub fn new(campaign: Campaign, source: S) -> Self {
         Self {
             campaign,
+            confirmed: Confirmed::default(),
             queue: Mutex::new(Queue::new(source)),
             over: false.into(),
             cutting_off: false.into(),

@@ -35,8 +35,8 @@ pub trait PlanSource: Send + 'static {
         Plan { options: Self::options(task, campaign).to_string(), ..Plan::default() }
     }
 
-    /// Reads a task's trace. `pairs` are those of store site and load site that are new to this job.
-    fn observe(task: &Self::Task, trace: &Trace<'_>, pairs: Vec<u64>) -> Self::Feedback;
+    /// Reads a task's trace. `features` are what it reached, as in [`coverage`](super::coverage).
+    fn observe(task: &Self::Task, trace: &Trace<'_>, features: Vec<u64>) -> Self::Feedback;
 
     /// Takes in the next execution. `failed` says whether anything was wrong with it.
     fn learn(&mut self, task: Self::Task, feedback: Self::Feedback, failed: bool);
