@@ -85,11 +85,28 @@ impl Options {
         std::env::var_os(VARIABLE).unwrap_or_default().to_string_lossy().parse()
     }
 
+    /// For a reader of traces, or a program that only records one. Neither has executions to halt.
+    #[must_use]
+    pub fn without_exploration(mut self) -> Self {
+        let halts = std::mem::take(&mut self.halt_on_error);
+        self.without_effect.extend(halts.then(|| "halt_on_error".to_owned()));
+        self.without_stand_in()
+    }
+
+    /// For a command with its own exit statuses and its own place for the report.
+    #[must_use]
+    pub fn without_stand_in(mut self) -> Self {
+        self.without_effect.extend(self.exitcode.take().map(|_| "exitcode".to_owned()));
+        self.without_effect.extend(self.log_path.take().map(|_| "log_path".to_owned()));
+        self
+    }
+
     /// A clause that names the keys which change nothing, if there are any.
     pub fn notice(&self) -> Option<String> {
         let verb = if self.without_effect.len() == 1 { "has" } else { "have" };
         let keys = self.without_effect.join(", ");
-        (!keys.is_empty()).then(|| format!("of ThreadSanitizer's options, {keys} {verb} no effect"))
+        (!keys.is_empty())
+            .then(|| format!("of ThreadSanitizer's options, {keys} {verb} no effect here"))
     }
 
     fn set(&mut self, key: &str, value: &str) -> Result<(), &'static str> {

@@ -207,6 +207,7 @@ impl<S: PlanSource> Job<'_, S> {
         let (stdout, stderr, status) = (&execution.stdout, &execution.stderr, execution.status);
         TaskResult {
             behaviour: Some(behaviour),
+            sanitizer: judged[0].trace.header.sanitizer.options.clone(),
             feedback: S::observe(task, &busiest.unwrap_or(&judged[0]).trace, features),
             stdout: campaign.outputs.then(|| stdout.abridged()),
             shown: is_shown.then(|| {

@@ -33,6 +33,8 @@ pub struct TaskResult<F> {
     /// Whether it is the repetition at the true pace, in place of the execution that was planned.
     pub is_repetition: bool,
     pub shown: Option<Box<ShownExecution>>,
+    /// ThreadSanitizer's options as the program had them, with its own defaults.
+    pub sanitizer: String,
 }
 
 struct Pending<S: PlanSource> {
@@ -140,7 +142,8 @@ impl<S: PlanSource> Queue<S> {
                 self.exhausted |= campaign.stands_in && result.is_sequential;
                 self.count(campaign, task, result, classes);
             }
-            let failed = campaign.fail_fast && self.statistics.buggy_executions > 0;
+            let halts = self.statistics.sanitizer.as_ref().is_some_and(|it| it.halt_on_error);
+            let failed = (campaign.fail_fast || halts) && self.statistics.buggy_executions > 0;
             if failed || campaign.budget.runs == Some(self.statistics.executions) {
                 self.closed = true;
                 self.open.clear();
@@ -165,6 +168,9 @@ impl<S: PlanSource> Queue<S> {
         let is_whole = result.unjudged.is_none() && result.cut_off.is_none();
         if statistics.first_pass.is_none() && is_whole && !failed && !result.is_repetition {
             statistics.first_pass = Some(S::options(&task, campaign));
+        }
+        if statistics.sanitizer.is_none() && !result.sanitizer.is_empty() {
+            statistics.sanitizer = result.sanitizer.parse().ok();
         }
         statistics.add_execution(classes);
         statistics.used_volatile |= result.used_volatile;

@@ -68,6 +68,8 @@ pub struct Statistics {
     pub since_new_behaviour: u64,
     /// What may have kept findings out of sight, and in how many executions.
     pub caveats: BTreeMap<&'static str, u64>,
+    /// ThreadSanitizer's options, if the program had any.
+    pub sanitizer: Option<c11trace_format::sanitizer::Options>,
     outputs: BTreeMap<String, u64>,
     output_bytes: usize,
     /// Executions whose output found no room in the histogram.

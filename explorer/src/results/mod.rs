@@ -7,6 +7,7 @@ pub mod unjudged;
 use std::collections::BTreeMap;
 
 use c11trace_analyzer::{Document, Entry, Kind, printable};
+use c11trace_format::sanitizer;
 
 use crate::explore::{Campaign, ShownExecution, Statistics};
 use crate::findings::{Finding, Findings};
@@ -96,6 +97,12 @@ impl Results {
     /// A buggy execution if there was one, for a campaign that stands in for the program.
     pub fn shown_execution(&self) -> Option<&ShownExecution> {
         self.statistics.shown.as_ref()
+    }
+
+    /// ThreadSanitizer's options: the program's own defaults, and then the environment's.
+    pub fn sanitizer_options(&self) -> sanitizer::Options {
+        let inherited = || sanitizer::Options::inherited().ok();
+        self.statistics.sanitizer.clone().or_else(inherited).unwrap_or_default()
     }
 
     /// The report, for [`c11trace_analyzer::render`].

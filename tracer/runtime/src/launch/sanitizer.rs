@@ -39,7 +39,7 @@ pub fn gather() -> (Setup, Vec<String>) {
     let text = [program_default!("__tsan_default_options").text(), given.text()].join(" ");
     let options: Options =
         text.parse().unwrap_or_else(|why| sys::fail(2, &format!("{VARIABLE}: {why}")));
-    let mut remarks = Vec::from_iter(options.notice());
+    let mut remarks = Vec::from_iter(options.clone().without_exploration().notice());
     let mut suppressions = vec![program_default!("__tsan_default_suppressions").c_bytes()];
     if let Some(path) = &options.suppressions {
         match read(path.as_bytes()).or_else(|why| read(&beside_program(path)).or(Err(why))) {
