@@ -43,6 +43,10 @@ struct Instrument : PassInfoMixin<Instrument> {
 };
 
 void registerPasses(PassBuilder &builder) {
+  // It loads in the caller what the callee may never read, and no option turns it off before LLVM 21.
+  if (auto *callbacks = builder.getPassInstrumentationCallbacks())
+    callbacks->registerShouldRunOptionalPassCallback(
+        [](StringRef pass, auto...) { return pass != "ArgumentPromotionPass"; });
   builder.registerPipelineStartEPCallback(
       [](ModulePassManager &passes, auto...) { passes.addPass(Prepare()); });
   builder.registerOptimizerLastEPCallback(

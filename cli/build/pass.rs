@@ -8,7 +8,7 @@ use crate::nested::{out_dir, run, static_library};
 const ENTRY_POINTS: [&str; 2] = ["c11trace_prepare", "c11trace_instrument"];
 
 pub fn build() {
-    let archive = static_library("c11trace-llvm-pass", &["llvm-pass"]);
+    let archive = static_library("c11trace-llvm-pass", &["instrument", "llvm-pass"]);
     let object = out_dir().join("pass.o");
 
     let mut link = Command::new("ld");

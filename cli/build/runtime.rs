@@ -55,11 +55,8 @@ pub fn build() {
         hide.arg(format!("--redefine-sym={wrapped}=__real_{wrapped}"));
     }
     // A program that defines one of the others itself keeps its own, as it would over the C library's.
-    // Half a heap cannot work, so there the link fails and c11cc says why.
-    let is_ours_alone = |name: &str| {
-        ["__tsan_", "__c11trace_", "__wrap_"].iter().any(|own| name.starts_with(own))
-            || ["malloc", "calloc", "realloc", "free"].contains(&name)
-    };
+    let is_ours_alone =
+        |name: &str| ["__tsan_", "__c11trace_", "__wrap_"].iter().any(|own| name.starts_with(own));
     let replaceable = exports.iter().filter(|name| !is_ours_alone(name));
     hide.args(replaceable.map(|name| format!("--weaken-symbol={name}")));
     run(hide.arg(&object));

@@ -2,8 +2,10 @@
 //!
 //! Deciding comes first because a pointer that has been passed to a hook looks as if it escapes.
 
+use c11trace_instrument::assembly::{Effect, Statement};
+
 use crate::access::{Access, Kind};
-use crate::assembly::{self, Warning};
+use crate::assembly::Warning;
 use crate::ir::{Builder, Function, Instruction, Module, Opcode, Value};
 use crate::sharing::Sharing;
 use crate::{atomic, hooks, masked, prepare, stack};
@@ -22,6 +24,8 @@ enum Step {
     Bulk(&'static str),
     Pause,
     FullFence,
+    /// Inline assembly, and its template with hooks in it.
+    Assembly(String),
 }
 
 struct Plan {
@@ -81,6 +85,7 @@ fn rewrite(builder: &Builder, instruction: Instruction, step: Step, optimizing: 
         }
         Step::Pause => hooks::notify(builder, "__c11trace_pause", &[]),
         Step::FullFence => atomic::full_fence(builder),
+        Step::Assembly(template) => instruction.set_assembly(&template),
     }
 }
 
@@ -130,10 +135,14 @@ impl Plan {
         }
         self.open_reads.clear();
         if let Some((template, constraints)) = callee.as_assembly() {
-            let effects = assembly::effects(&template, &constraints);
-            self.steps.extend(effects.pauses.then_some((call, Step::Pause)));
-            self.steps.extend(effects.fences.then_some((call, Step::FullFence)));
-            if effects.unmodelled {
+            let statement = Statement::parse_template(&template, &constraints);
+            let step = match statement.sole_effect() {
+                Some(Effect::Pause) => Some(Step::Pause),
+                Some(Effect::Fence) => Some(Step::FullFence),
+                _ => statement.hooked().map(Step::Assembly),
+            };
+            self.steps.extend(step.map(|step| (call, step)));
+            if statement.is_unmodelled() {
                 warning.give(call);
             }
             return;

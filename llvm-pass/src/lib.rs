@@ -29,7 +29,7 @@ use ir::Module;
 pub unsafe extern "C" fn c11trace_prepare(module: LLVMModuleRef) {
     // SAFETY: the caller's promise, and the handle ends with this call.
     let module = unsafe { Module::from_raw(module) };
-    module.definitions().into_iter().for_each(prepare::prepare);
+    prepare::prepare(module);
 }
 
 /// Instruments every function of the module that is not instrumented yet.

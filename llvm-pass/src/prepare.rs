@@ -1,8 +1,23 @@
 //! What is done to a function before the optimiser sees it.
 
-use crate::ir::{Function, Opcode};
+use c11trace_instrument::ignore_list::IgnoreList;
 
-pub fn prepare(function: Function) {
+use crate::ir::{Function, Module, Opcode};
+
+pub fn prepare(module: Module) {
+    // The driver has read the lists already, and refused any that is faulty.
+    let (ignored, main_file) =
+        (IgnoreList::from_environment().unwrap_or_default(), module.main_file());
+    for function in module.definitions() {
+        let file = || function.file().unwrap_or_else(|| main_file.clone());
+        if !ignored.is_empty() && ignored.ignores(&function.value().name(), &file(), &main_file) {
+            function.add_attribute("no_sanitize_thread");
+        }
+        prepare_function(function);
+    }
+}
+
+fn prepare_function(function: Function) {
     // With this attribute the optimiser adds no speculative loads, which would be reported as
     // races, and does not inline between checked and unchecked functions.
     if checks_plain_accesses(function) {

@@ -1,15 +1,19 @@
 //! The flags that make each front end emit the hooks of docs/internals/hooks.md.
 
 use std::ffi::OsString;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 
 use anyhow::Result;
 
 use super::arguments::Invocation;
 use super::cache::{self, Cache};
 use super::front_end::{FrontEnd, Toolchain};
-use super::{Flags, joined, link};
+use super::ignore_lists::IgnoreLists;
+use super::{Flags, compiler, joined, link, listing, stage};
 
 const SUPPORT: &[(&str, &[u8])] = &[
+    ("bin/as", stage::CLANG_ASSEMBLER.as_bytes()),
     ("gcc.specs", include_bytes!("support/gcc.specs")),
     ("include/bits/basic_string.tcc", include_bytes!("support/basic_string.tcc")),
     ("include/bits/os_defines.h", include_bytes!("support/os_defines.h")),
@@ -37,6 +41,11 @@ const GCC: &[&str] = &[
     "-fno-crossjumping",
     "-fno-tree-tail-merge",
     "-fno-ipa-icf",
+    // These run before instrumentation, and access memory on paths where the source does not.
+    "-fno-tree-loop-im",
+    "-fno-tree-cselim",
+    "-fno-hoist-adjacent-loads",
+    "-fno-allow-store-data-races",
 ];
 
 const CLANG: &[&str] = &[
@@ -44,7 +53,23 @@ const CLANG: &[&str] = &[
     "-fno-lto",
     "-fno-whole-program-vtables",
     "-fno-virtual-function-elimination",
+    // It loads across the gaps between fields.
+    "-fno-slp-vectorize",
 ];
+
+/// LLVM's options against reading what the source does not, each with the first release that has it.
+const NO_INVENTED_READS: &[(u32, &str)] = &[
+    // A variable that a loop may update is loaded before the loop.
+    (0, "-disable-licm-promotion"),
+    // A vectorised loop loads the elements between its strides, or that a condition skips, or that
+    // come after its exit.
+    (0, "-enable-interleaved-mem-accesses=false"),
+    (0, "-enable-if-conversion=false"),
+    (20, "-enable-early-exit-vectorization=false"),
+];
+
+/// The pass turns this one off by itself.
+const NO_PROMOTED_ARGUMENTS: (u32, &str) = (22, "-opt-disable=argpromotion");
 
 /// An access that is merged from the two arms of a branch has the line of neither.
 const KEEP_LINES: &[&str] =
@@ -56,12 +81,25 @@ const PASS: &[&str] = &["-fexperimental-sanitize-metadata=atomics"];
 const CLANG_HOOKS: &[&str] = &["-fsanitize=thread", "-mllvm", "-tsan-distinguish-volatile"];
 
 /// Nothing unless the invocation compiles C or C++.
-pub fn flags(invocation: &Invocation, toolchain: &Toolchain, cache: &Cache) -> Result<Flags> {
+pub fn flags(
+    invocation: &Invocation,
+    toolchain: &Toolchain,
+    ignored: &IgnoreLists,
+    cache: &Cache,
+) -> Result<Flags> {
     if !invocation.compiles {
         return Ok(Flags::default());
     }
-    let support = cache.entry("support", SUPPORT, |folder| cache::unpack(folder, SUPPORT))?;
+    let support = cache.entry("support", SUPPORT, |folder| {
+        cache::unpack(folder, SUPPORT)?;
+        Ok(fs::set_permissions(folder.join("bin/as"), Permissions::from_mode(0o700))?)
+    })?;
     let is_clang = toolchain.compiler.is_clang;
+    let for_llvm = |&(since, option): &(u32, &str)| -> Vec<OsString> {
+        past_clang_driver(&["-mllvm", option])
+            .filter(|_| toolchain.compiler.major >= since)
+            .collect()
+    };
     let mut before = Vec::new();
     let mut after = owned(EVERY_FRONT_END);
     if !invocation.other_cxx_library {
@@ -77,9 +115,21 @@ pub fn flags(invocation: &Invocation, toolchain: &Toolchain, cache: &Cache) -> R
             after.push(joined("-fpass-plugin=", plugin));
             after.extend(past_clang_driver(PASS));
         }
-        FrontEnd::ClangHooks(_) => after.extend(past_clang_driver(CLANG_HOOKS)),
+        FrontEnd::ClangHooks(_) => {
+            after.extend(past_clang_driver(CLANG_HOOKS));
+            after.extend(for_llvm(&NO_PROMOTED_ARGUMENTS));
+            for path in &ignored.paths {
+                after.extend(["-Xclang".into(), joined("-fsanitize-ignorelist=", path)]);
+            }
+            if compiler::find_program("as".as_ref()).is_some() {
+                before.extend(["-fno-integrated-as".into(), joined("-B", support.join("bin"))]);
+            }
+        }
         FrontEnd::GccHooks => {
             after.push(joined("-specs=", support.join("gcc.specs")));
+            before.extend(owned(&["-wrapper", stage::GCC_WRAPPER]));
+            // A listed function is known by its symbol.
+            after.extend(ignored.entries.names_functions().then(|| "-fno-inline".into()));
             after.extend(owned(GCC));
             after.extend(link::wrapped().map(|name| joined("-fno-builtin-", name)));
         }
@@ -87,6 +137,12 @@ pub fn flags(invocation: &Invocation, toolchain: &Toolchain, cache: &Cache) -> R
     if is_clang {
         after.extend(owned(CLANG));
         after.extend(past_clang_driver(KEEP_LINES));
+        after.extend(NO_INVENTED_READS.iter().flat_map(for_llvm));
+        // The runtime must see each call to the program's own allocator.
+        let allocator = listing::ALLOCATOR.split_whitespace();
+        after.extend(
+            allocator.flat_map(|name| for_llvm(&(0, &format!("-force-attribute={name}:noinline")))),
+        );
         for flags in [&mut before, &mut after] {
             flags.insert(0, "--start-no-unused-arguments".into());
             flags.push("--end-no-unused-arguments".into());

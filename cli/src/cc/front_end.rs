@@ -66,14 +66,14 @@ impl Toolchain {
 }
 
 const UNSEEN_BY_ALL: &[&str] =
-    &["accesses in code that was compiled by other means", "atomic instructions in assembly"];
+    &["races inside code that was compiled by other means, or in assembly"];
 
-const UNSEEN_BY_HOOKS: &[&str] = &[
-    "pause as a spin hint, and mfence as a fence",
-    "masked vector loads and stores, gathers and scatters",
+const UNSEEN_BY_HOOKS: &[&str] = &["masked vector loads and stores, gathers and scatters"];
+
+const UNSEEN_BY_GCC: &[&str] = &[
+    "small copies by an explicit __builtin_memcpy in C",
+    "that `a.x == 1 && a.y == 2` may read only x, when it optimises",
 ];
-
-const UNSEEN_BY_GCC: &[&str] = &["small copies by an explicit __builtin_memcpy in C"];
 
 const UNSEEN_BY_CLANG: &[&str] = &[
     "that a compare-and-swap is weak: it never fails spuriously",

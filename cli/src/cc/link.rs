@@ -2,14 +2,13 @@
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, IsTerminal, Write};
-use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitCode, Stdio};
 
 use anyhow::{Context, Result};
 
 use super::arguments::{Invocation, Product};
 use super::cache::{self, Cache};
-use super::{Flags, Language, joined};
+use super::{Flags, Language, exit_code, joined};
 
 const RUNTIME: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/runtime.o"));
 const EXPORTS: &str = include_str!(concat!(env!("OUT_DIR"), "/runtime.exports"));
@@ -76,12 +75,10 @@ pub fn run(mut command: Command, language: Language) -> Result<ExitCode> {
     let status = child.wait()?;
     if names_runtime && !status.success() {
         eprintln!(
-            "{}: note: the program defines a function that c11trace's runtime must provide to \
-             follow memory and threads. Leave that definition out of this build: for an \
-             allocator, choose the system's",
+            "{}: note: the program defines a hook that c11trace's runtime must provide to \
+             follow memory and threads. Leave that definition out of this build",
             language.driver()
         );
     }
-    let code = status.code().or(status.signal().map(|signal| 128 + signal));
-    Ok(code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from))
+    Ok(exit_code(status))
 }

@@ -1,31 +1,37 @@
 //! `c11cc` and `c11cxx`: run the user's compiler on the user's arguments, with ours around them.
 //!
-//! The compiler sees every argument as it was given, so its diagnostics and exit status stand.
+//! The compiler sees every argument as it was given, so its diagnostics and exit status stand. Only
+//! [`ignore_lists`] are taken out.
 
 mod arguments;
 mod cache;
 mod compile;
 mod compiler;
 mod front_end;
+mod ignore_lists;
 mod link;
+mod listing;
 mod manual;
 mod plugin;
 mod refusal;
 mod response_file;
+mod stage;
 
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
-use std::process::ExitCode;
+use std::process::{ExitCode, ExitStatus};
 
 use anyhow::{Context, Result, bail};
+use c11trace_instrument::ignore_list;
 
 use arguments::{Invocation, Product};
 use cache::Cache;
 use front_end::Toolchain;
+use ignore_lists::IgnoreLists;
 
 /// Which of the two drivers this is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +61,11 @@ pub fn main(language: Language) -> ExitCode {
 }
 
 fn drive(language: Language, arguments: &[OsString]) -> Result<ExitCode> {
+    if let [option, program, rest @ ..] = arguments
+        && option == stage::OPTION
+    {
+        return stage::run(program, rest);
+    }
     if let Some(at) = arguments.iter().position(|it| it.as_bytes().starts_with(b"--c11-")) {
         answer(language, &arguments[at..])?;
         return Ok(ExitCode::SUCCESS);
@@ -66,11 +77,15 @@ fn drive(language: Language, arguments: &[OsString]) -> Result<ExitCode> {
     let toolchain = Toolchain::choose(language, &cache)?;
     let compiler = &toolchain.compiler;
 
-    let compiling = compile::flags(&invocation, &toolchain, &cache)?;
+    let ignored =
+        if invocation.compiles { IgnoreLists::read(&words)? } else { IgnoreLists::default() };
+    let compiling = compile::flags(&invocation, &toolchain, &ignored, &cache)?;
     let linking = link::flags(&invocation, &cache)?;
     let mut command = compiler.command();
+    stage::announce(&mut command)?;
+    command.env(ignore_list::VARIABLE, ignored.paths.join("\n"));
     command.args(linking.before).args(compiling.before);
-    command.args(arguments);
+    command.args(ignore_lists::strip(arguments, &words));
     // After an option that lacks its value, our first flag would be taken for that value.
     if !invocation.lacks_value {
         command.args(compiling.after).args(linking.after);
@@ -111,6 +126,12 @@ fn answer(language: Language, arguments: &[OsString]) -> Result<()> {
 struct Flags {
     before: Vec<OsString>,
     after: Vec<OsString>,
+}
+
+/// The status of a program that we ran, as a shell would give it.
+fn exit_code(status: ExitStatus) -> ExitCode {
+    let code = status.code().or(status.signal().map(|signal| 128 + signal));
+    code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from)
 }
 
 /// `option` and `value` as one argument, without taking the value for UTF-8.

@@ -6,7 +6,7 @@ use llvm_sys::LLVMAttributeFunctionIndex as WHOLE;
 use llvm_sys::core::*;
 use llvm_sys::prelude::*;
 
-use super::{Instruction, Module, Value, attribute_kind, c11trace_add_constructor, list};
+use super::{Instruction, Module, Value, attribute_kind, c11trace_add_constructor, list, text};
 
 /// A function that is defined or only declared.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -15,6 +15,12 @@ pub struct Function(pub(super) LLVMValueRef);
 impl Function {
     pub fn value(self) -> Value {
         Value(self.0)
+    }
+
+    /// The source file that defines it, if it has debug information.
+    pub fn file(self) -> Option<String> {
+        Some(text(|length| llvm!(LLVMGetDebugLocFilename(self.0, length))))
+            .filter(|it| !it.is_empty())
     }
 
     pub fn parameter(self, index: u32) -> Value {

@@ -154,6 +154,25 @@ impl Instruction {
             .then(|| Value(llvm!(LLVMGetCalledValue(self.0))))
     }
 
+    /// Changes the template of the inline assembly that it calls.
+    pub fn set_assembly(self, template: &str) {
+        let old = self.callee().expect("it is a call");
+        let (_, constraints) = old.as_assembly().expect("it calls inline assembly");
+        let new = llvm!(LLVMGetInlineAsm(
+            LLVMGetInlineAsmFunctionType(old.0),
+            template.as_ptr().cast(),
+            template.len(),
+            constraints.as_ptr().cast(),
+            constraints.len(),
+            LLVMGetInlineAsmHasSideEffects(old.0),
+            LLVMGetInlineAsmNeedsAlignedStack(old.0),
+            LLVMGetInlineAsmDialect(old.0),
+            LLVMGetInlineAsmCanUnwind(old.0),
+        ));
+        // The callee is a call's last operand.
+        self.set_operand(llvm!(LLVMGetNumOperands(self.0)) as u32 - 1, Value(new));
+    }
+
     pub fn arguments(self) -> Vec<Value> {
         (0..llvm!(LLVMGetNumArgOperands(self.as_call()))).map(|index| self.operand(index)).collect()
     }

@@ -7,7 +7,7 @@ use llvm_sys::core::*;
 use llvm_sys::prelude::*;
 use llvm_sys::target::{LLVMGetModuleDataLayout, LLVMStoreSizeOfType};
 
-use super::{Function, Type, Value, c11trace_defined_in_executable, list};
+use super::{Function, Type, Value, c11trace_defined_in_executable, list, text};
 
 /// One translation unit.
 #[derive(Clone, Copy)]
@@ -23,6 +23,11 @@ impl Module {
 
     pub(super) fn context(self) -> LLVMContextRef {
         llvm!(LLVMGetModuleContext(self.0))
+    }
+
+    /// The file that the compiler was given.
+    pub fn main_file(self) -> String {
+        text(|length| llvm!(LLVMGetSourceFileName(self.0, length)))
     }
 
     /// The functions that have a body.

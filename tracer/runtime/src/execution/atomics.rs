@@ -151,6 +151,7 @@ impl Entry {
         execution.record(pc, Op::Fence { order });
         if order.releases() {
             execution.filter.forget();
+            execution.publish_to_libraries();
         }
     }
 
@@ -345,6 +346,7 @@ impl Execution {
     fn did_write(&mut self, location: LocationId, order: Order) {
         if order.releases() {
             self.filter.forget();
+            self.publish_to_libraries();
         }
         if let Some(pruned) = self.memory.prune_if_due(location) {
             self.restore(location);

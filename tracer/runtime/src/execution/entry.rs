@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU8, compiler_fence};
 use c11trace_format::ThreadId;
 
 use super::Execution;
+use super::prebuilt::visits::Visit;
 use crate::platform::export::Caller;
 use crate::platform::global::{Global, Local};
 
@@ -23,7 +24,8 @@ static PHASE: AtomicU8 = AtomicU8::new(Phase::Unstarted as u8);
 pub enum Phase {
     /// The program.
     Open,
-    /// The program, in the middle of a volatile access that the next entry must finish.
+    /// The program, in the middle of a volatile access or of prebuilt code, which the next entry must
+    /// account for.
     Unfinished,
     /// The runtime.
     Inside,
@@ -78,7 +80,11 @@ impl Entry {
         match Phase::now() {
             Phase::Inside | Phase::Starting => return false,
             Phase::Unstarted => return Self::start(),
-            Phase::Open | Phase::Unfinished => Self::seize().finish_volatile(),
+            Phase::Open | Phase::Unfinished => {
+                let mut entry = Self::seize();
+                entry.finish_volatile();
+                entry.catch_up_with_prebuilt_code(Caller::latest());
+            }
         }
         true
     }
@@ -108,12 +114,15 @@ impl Entry {
     /// Runs the program's code, or library code on its behalf.
     pub fn in_program<R>(&mut self, work: impl FnOnce() -> R) -> R {
         // A signal may come between a volatile access's hook and the access.
-        let unfinished = (self.volatile.take(), std::mem::replace(&mut self.open, Phase::Open));
-        Phase::Open.begin();
+        let (volatile, visit) = (self.volatile.take(), self.interrupt_visit());
+        self.rearm();
+        self.open.begin();
         let result = work();
         Phase::Inside.begin();
         self.finish_volatile();
-        (self.volatile, self.open) = unfinished;
+        self.interrupt_visit();
+        self.volatile = volatile;
+        self.resume_visit(visit);
         result
     }
 
@@ -123,6 +132,7 @@ impl Entry {
         let (caller, execution) = (self.caller, &mut **self);
         let previous = std::mem::replace(&mut execution.me, next);
         execution.filter.forget();
+        let visit = execution.suspend_visit();
         let (resumed, calls) =
             (execution.threads[next].fiber, execution.threads[next].calls.take());
         let suspended = &mut execution.threads[previous];
@@ -132,6 +142,9 @@ impl Entry {
         // SAFETY: the place is written before any other fiber runs, `next` was suspended and is now
         // the running thread, and `self` is borrowed so that no reference to the execution is held.
         unsafe { resumed.resume(&raw mut suspended.fiber, execution.fsgsbase) };
+        if visit != Visit::None {
+            self.resume_visit(visit);
+        }
     }
 }
 

@@ -31,6 +31,7 @@ impl Execution {
         self.heartbeat = Heartbeat::private();
         self.heartbeat.threads.store(1, Relaxed);
         self.needs_watchdog = true;
+        let forking_thread = self.me;
         self.forget_other_threads();
 
         let (plan, options) =
@@ -46,6 +47,8 @@ impl Execution {
         forget(replace(&mut self.memory, Memory::new(&options, super::patience(&mut self.rng))));
         forget((take(&mut self.locations), take(&mut self.objects)));
         self.livelock = Default::default();
+        self.prebuilt.restart();
+        self.own_heap.restart(forking_thread);
         self.external.restart();
         self.used_volatile = false;
         self.clock = self.clock.forked();

@@ -84,6 +84,7 @@ impl Execution {
 
     #[cold]
     pub(super) fn make_location(&mut self, span: Span) -> LocationId {
+        self.let_allocator_touch(span);
         // Plain accesses to these bytes must reach the hooks from now on.
         self.filter.forget();
         let old = self.locations.overlapping(span);

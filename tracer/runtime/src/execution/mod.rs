@@ -25,8 +25,10 @@ mod loopback;
 mod modules;
 pub mod notices;
 mod objects;
+mod own_heap;
 mod placement;
 mod plain;
+pub mod prebuilt;
 pub mod processes;
 mod record;
 mod schedule;
@@ -72,6 +74,8 @@ pub struct Execution {
     pub external: external::External,
     pub signals: signals::Signals,
     pub modules: Modules,
+    pub prebuilt: prebuilt::Prebuilt,
+    pub own_heap: own_heap::OwnHeap,
     pub descriptors: descriptors::Descriptors,
     pub descriptor_uses: descriptor_uses::DescriptorUses,
     pub annotations: ignoring::Annotations,
@@ -151,6 +155,8 @@ impl Execution {
             external: external::External::default(),
             signals: setup.signals,
             modules: setup.modules,
+            prebuilt: prebuilt::Prebuilt::default(),
+            own_heap: own_heap::OwnHeap::default(),
             descriptors: descriptors::Descriptors::default(),
             descriptor_uses: descriptor_uses::DescriptorUses::default(),
             annotations: ignoring::Annotations::default(),

@@ -51,6 +51,13 @@ impl Key {
         Self::other(17 + u64::from(readers), address)
     }
 
+    /// Some bytes of an aligned word, by which uninstrumented code synchronises.
+    pub fn bytes(word: u64, bytes: u8) -> Self {
+        Self::other(24, word << 5 | u64::from(bytes))
+    }
+
+    /// All that trusted libraries have seen.
+    pub const LIBRARIES: Self = Self::other(25, 0);
     /// Every socket whose other end is not known.
     pub const NETWORK: Self = Self::other(6, 0);
     /// The queue of threads that wait for descriptors, signals or child processes.
@@ -154,6 +161,13 @@ impl Execution {
         if !self.ignores_sync() {
             self.note(pc, Op::Release { object });
         }
+    }
+
+    /// The same for any thread.
+    pub fn release_for(&mut self, thread: ThreadId, key: Key) {
+        let object = self.object_id(key);
+        self.memory.release(thread, &mut self.objects.list[object.0 as usize].released);
+        self.note_for(thread, Op::Release { object });
     }
 
     /// An acquire that takes a lock which no thread holds.

@@ -25,7 +25,7 @@ impl SpinProbe {
 
 /// The words of a span, each with the bytes concerned.
 #[inline(always)]
-fn words(span: Span) -> impl Iterator<Item = (u64, u8)> {
+pub(super) fn words(span: Span) -> impl Iterator<Item = (u64, u8)> {
     (span.address & !7..span.end()).step_by(8).map(move |base| {
         let (low, high) = (span.address.saturating_sub(base), (span.end() - base).min(8));
         (base, ((1u32 << high) - (1 << low)) as u8)
@@ -128,6 +128,7 @@ impl Execution {
         if write && self.modules.is_exempt(span) {
             return;
         }
+        self.let_allocator_touch(span);
         // Temporaries are written even by a loop that only waits.
         if write && !self.threads[self.me].stack.contains(&{ span.address }) {
             self.scheduler.progress();

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use c11trace_format::{Outcome, Pc};
 use libc::{REG_RAX, REG_RDI, REG_RIP, REG_RSP, siginfo_t, ucontext_t};
 
+use super::prebuilt::spins;
 use super::signals::{ARRIVED, Action, Signals};
 use super::{Entry, Phase};
 use crate::platform::context::GUARD;
@@ -103,6 +104,9 @@ impl Interrupted {
 }
 
 extern "C-unwind" fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Ptr<ucontext_t>) {
+    if signal == libc::SIGILL && spins::resume_from_trap(registers_of(context)) {
+        return;
+    }
     let phase = Phase::now();
     if matches!(phase, Phase::Unstarted | Phase::Starting) {
         return if signal != WATCHDOG_SIGNAL {
@@ -149,6 +153,10 @@ extern "C-unwind" fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Ptr<uco
     phase.begin();
 }
 
+fn registers_of(context: Ptr<ucontext_t>) -> spins::Context {
+    context.field(std::mem::offset_of!(ucontext_t, uc_mcontext))
+}
+
 fn crash(entry: &mut Entry, signal: c_int, info: Ptr<siginfo_t>, interrupted: Interrupted) -> ! {
     const ADDRESS: usize = 16;
     let is_access = matches!(signal, libc::SIGSEGV | libc::SIGBUS) && info.read().si_code > 0;
@@ -163,7 +171,10 @@ fn crash(entry: &mut Entry, signal: c_int, info: Ptr<siginfo_t>, interrupted: In
 
 fn obey_watchdog(entry: &mut Entry, interrupted: Interrupted) {
     match entry.heartbeat.request() {
-        Request::LookForSpin => Filter::hide(),
+        Request::LookForSpin => {
+            Filter::hide();
+            spins::look_for_spin(registers_of(interrupted.context));
+        }
         Request::Stuck => stuck(entry, interrupted),
         Request::TimeIsUp => {
             let (top, outcome) = (interrupted.top(entry), entry.time_is_up());

@@ -7,3 +7,6 @@ mod fibers;
 mod libatomic;
 mod plain;
 mod string;
+mod transfer;
+
+pub use atomic::order;

@@ -26,8 +26,24 @@ fn range(span: Span, write: bool) {
 fn volatile(span: Span, write: bool) {
     if let Some(mut rt) = Entry::new() {
         let pc = rt.caller.pc();
+        if rt.is_shared_with_prebuilt_code(span) {
+            return rt.access_by_assembly(span, (!write, write), false);
+        }
         rt.volatile(Access { span, pc }, write);
     }
+}
+
+/// A return that may be to a prebuilt library, or within the program's allocator.
+#[inline(never)]
+fn leave_watched(mut rt: Entry) {
+    let caller = rt.caller;
+    rt.own_heap.is_instrumented |= rt.own_heap.callers.contains(&rt.me);
+    rt.calls.unwind_to(caller.slot);
+    let returns_to = rt.calls.iter().next();
+    if let Some(pc) = returns_to.filter(|&pc| !rt.modules.is_instrumented(pc)) {
+        rt.return_to(pc);
+    }
+    rt.calls.leave(caller);
 }
 
 /// An access that fits a word does the repeated-access test before anything else, as a leaf.
@@ -111,6 +127,9 @@ hook! {
     ["__tsan_func_exit"] fn() {
         if let Some(mut rt) = Entry::new() {
             let caller = rt.caller;
+            if rt.prebuilt.is_active | !rt.own_heap.callers.is_empty() {
+                return leave_watched(rt);
+            }
             rt.calls.leave(caller);
         }
     }

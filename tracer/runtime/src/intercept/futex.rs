@@ -113,7 +113,7 @@ fn futex(rt: &mut Entry, [word, operation, value, fourth, other, last]: [u64; 6]
 }
 
 intercept! {
-    fn syscall(rt, number: c_long, a: u64, b: u64, c: u64, d: u64, e: u64, f: u64) -> isize {
+    pub fn syscall(rt, number: c_long, a: u64, b: u64, c: u64, d: u64, e: u64, f: u64) -> isize {
         let arguments = [a, b, c, d, e, f];
         to_libc(match number {
             libc::SYS_futex => futex(rt, arguments),

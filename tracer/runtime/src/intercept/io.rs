@@ -310,7 +310,7 @@ intercept! {
         recvfrom(rt, socket, buffer, size, flags, Ptr::NULL, Ptr::NULL)
     }
 
-    fn recvfrom(rt, socket: c_int, buffer: Ptr, size: usize, flags: c_int, from: Ptr, from_size: Ptr) -> isize {
+    pub fn recvfrom(rt, socket: c_int, buffer: Ptr, size: usize, flags: c_int, from: Ptr, from_size: Ptr) -> isize {
         let call = |pieces: &mut [Piece]| syscall!(SYS_recvfrom, socket, pieces[0].0, pieces[0].1, flags & !libc::MSG_WAITALL, from, from_size);
         let sender = Answer::new(from, from_size.cast());
         let result = take_in(rt, socket, flags, vec![Piece(buffer, size)], call);

@@ -1,6 +1,8 @@
 //! `malloc` and its kin, and mappings. What the runtime's own calls allocate comes from its arena.
 
 use std::ffi::c_int;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::Span;
 
@@ -9,6 +11,10 @@ use crate::platform::arena;
 use crate::platform::pointer::Ptr;
 use crate::platform::region::PAGE;
 use crate::platform::sys::{self, syscall, to_int, to_libc};
+
+/// The `free` and `realloc` of a prebuilt allocator, for the blocks that it makes itself, or 0.
+pub static FOREIGN_FREE: AtomicU64 = AtomicU64::new(0);
+pub static FOREIGN_REALLOC: AtomicU64 = AtomicU64::new(0);
 
 /// Allocating does not start the runtime, since the loader does it before anything is ready.
 fn enter() -> Result<Option<Entry>, InRuntime> {
@@ -21,12 +27,13 @@ fn enter() -> Result<Option<Entry>, InRuntime> {
 
 struct InRuntime;
 
-fn allocate(size: usize, alignment: usize, zeroed: bool) -> Ptr {
+pub fn allocate(size: usize, alignment: usize, zeroed: bool) -> Ptr {
     let Ok(entry) = enter() else { return Ptr::at(arena::malloc(size, alignment)) };
     let Some(span) = heap::allocate(size, alignment, zeroed) else { return failure(libc::ENOMEM) };
     if let Some(mut rt) = entry {
-        let pc = rt.site();
+        let (pc, caller) = (rt.site(), rt.caller);
         rt.allocated(pc, span);
+        rt.watch_for_loading(caller);
     }
     Ptr::at(span.address)
 }
@@ -36,10 +43,37 @@ fn failure(why: c_int) -> Ptr {
     Ptr::NULL
 }
 
-fn aligned(alignment: usize, size: usize) -> Ptr {
+pub fn aligned(alignment: usize, size: usize) -> Ptr {
     alignment
         .checked_next_power_of_two()
         .map_or_else(|| failure(libc::EINVAL), |alignment| allocate(size, alignment, false))
+}
+
+pub fn posix_memalign(result: Ptr<Ptr>, alignment: usize, size: usize) -> c_int {
+    if !alignment.is_power_of_two() || alignment < 8 {
+        return libc::EINVAL;
+    }
+    let block = sys::keeping_errno(|| aligned(alignment, size));
+    if block.is_null() {
+        return libc::ENOMEM;
+    }
+    result.write(block);
+    0
+}
+
+pub fn is_the_runtimes(block: u64) -> bool {
+    heap::find(block).is_some() || arena::size_of_block(block).is_some()
+}
+
+/// The function of a prebuilt allocator that must deal with a block, if it is that allocator's.
+#[inline]
+fn foreign(function: &AtomicU64, block: Ptr) -> Option<extern "C" fn(Ptr, usize) -> Ptr> {
+    let mut address = function.load(Relaxed);
+    (address != 0 && !is_the_runtimes(block.address())).then(|| Ptr::to(&mut address).cast().read())
+}
+
+pub fn usable_size(block: Ptr) -> usize {
+    if block.is_null() { 0 } else { size_of(block) }
 }
 
 fn size_of(block: Ptr) -> usize {
@@ -53,8 +87,12 @@ fn size_of(block: Ptr) -> usize {
     })
 }
 
-fn free(block: Ptr) {
+pub fn free(block: Ptr) {
     if block.is_null() {
+        return;
+    }
+    if let Some(free) = foreign(&FOREIGN_FREE, block) {
+        free(block, 0);
         return;
     }
     let span = block.span(size_of(block));
@@ -64,12 +102,13 @@ fn free(block: Ptr) {
     let mut entry = enter();
     if let Ok(Some(rt)) = &mut entry {
         let (pc, library) = (rt.site(), !rt.called_by_program());
+        rt.forget_own_blocks(span);
         rt.freed(pc, span, library);
     }
     heap::free(block.address());
 }
 
-fn resize(block: Ptr, size: usize) -> Ptr {
+pub fn resize(block: Ptr, size: usize) -> Ptr {
     if block.is_null() {
         return allocate(size, 1, false);
     }
@@ -77,19 +116,27 @@ fn resize(block: Ptr, size: usize) -> Ptr {
         free(block);
         return Ptr::NULL;
     }
+    if let Some(realloc) = foreign(&FOREIGN_REALLOC, block) {
+        return realloc(block, size);
+    }
     let old = size_of(block);
     if let Ok(Some(mut rt)) = enter()
         && heap::find(block.address()).is_some()
         && heap::grow(block.address(), size)
     {
         let (pc, library) = (rt.site(), !rt.called_by_program());
+        rt.forget_own_blocks(block.span(old));
         rt.freed(pc, block.span(old), library);
         rt.allocated(pc, block.span(size));
         return block;
     }
-    let moved = allocate(size, 1, false);
+    move_to(block, allocate(size, 1, false), size)
+}
+
+/// Moves a block's contents to a new one of `size` bytes, unless that could not be allocated.
+pub fn move_to(block: Ptr, moved: Ptr, size: usize) -> Ptr {
     if !moved.is_null() {
-        moved.copy_from(block, old.min(size));
+        moved.copy_from(block, size_of(block).min(size));
         free(block);
     }
     moved
@@ -99,8 +146,9 @@ fn mapped(result: isize, size: u64) -> isize {
     if result >= 0
         && let Ok(Some(mut rt)) = enter()
     {
-        let pc = rt.site();
-        rt.mapped(pc, Span::new(result as u64, size.next_multiple_of(PAGE)));
+        let (pc, span) = (rt.site(), Span::new(result as u64, size.next_multiple_of(PAGE)));
+        rt.forget_own_blocks(span);
+        rt.mapped(pc, span);
     }
     to_libc(result)
 }
@@ -125,21 +173,13 @@ hook! {
         aligned(alignment, size)
     }
     ["posix_memalign"] fn(result: Ptr<Ptr>, alignment: usize, size: usize) -> c_int {
-        if !alignment.is_power_of_two() || alignment < 8 {
-            return libc::EINVAL;
-        }
-        let block = sys::keeping_errno(|| aligned(alignment, size));
-        if block.is_null() {
-            return libc::ENOMEM;
-        }
-        result.write(block);
-        0
+        posix_memalign(result, alignment, size)
     }
     ["valloc", "pvalloc"] fn(size: usize) -> Ptr {
         aligned(PAGE as usize, size.checked_next_multiple_of(PAGE as usize).unwrap_or(size))
     }
     ["malloc_usable_size"] fn(block: Ptr) -> usize {
-        if block.is_null() { 0 } else { size_of(block) }
+        usable_size(block)
     }
 
     ["mmap", "mmap64"] fn(hint: u64, size: u64, protection: c_int, flags: c_int, descriptor: c_int, offset: u64) -> isize {

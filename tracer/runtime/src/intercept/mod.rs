@@ -2,7 +2,9 @@
 //!
 //! Each gives exactly the ordering that its specification does. `docs/reference/modelled.md` lists them.
 
+mod allocators;
 mod at_exit;
+mod atomic_wait;
 mod barrier;
 mod buffers;
 mod c11_threads;
@@ -11,7 +13,9 @@ mod channels;
 mod children;
 mod condition;
 mod cxx;
+mod fortified;
 mod futex;
+mod instruction;
 mod io;
 mod keys;
 mod lifetime;
@@ -31,8 +35,10 @@ mod time;
 
 use std::ffi::c_int;
 
+pub use allocators::take_over_allocators;
 pub use buffers::resolve_library_functions;
 pub use children::prepare_for_fork;
+pub use instruction::patch_libraries;
 use libc::{clockid_t, timespec};
 pub use thread::run_main;
 

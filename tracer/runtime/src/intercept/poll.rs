@@ -160,11 +160,11 @@ fn epoll(
 }
 
 intercept! {
-    fn poll(rt, list: Ptr<pollfd>, count: usize, time: c_int) -> c_int {
+    pub fn poll(rt, list: Ptr<pollfd>, count: usize, time: c_int) -> c_int {
         poll_list(rt, list, count, milliseconds(time), Ptr::NULL)
     }
 
-    fn ppoll(rt, list: Ptr<pollfd>, count: usize, time: Ptr<timespec>, mask: Ptr<u64>) -> c_int {
+    pub fn ppoll(rt, list: Ptr<pollfd>, count: usize, time: Ptr<timespec>, mask: Ptr<u64>) -> c_int {
         poll_list(rt, list, count, from_timespec(time), mask)
     }
 

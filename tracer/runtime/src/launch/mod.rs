@@ -36,6 +36,7 @@ fn start() -> Execution {
     run_at_exit();
     crate::intercept::prepare_for_fork();
     crate::intercept::resolve_library_functions();
+    crate::intercept::patch_libraries();
     let (sanitizer, remarks) = sanitizer::gather();
     let mut setup = Setup {
         modules: Modules::list(),

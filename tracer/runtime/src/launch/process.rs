@@ -39,6 +39,8 @@ extern "C" fn before_any_constructor(_: c_int, arguments: Ptr<Ptr>, environment:
     if persona >= 0 {
         syscall!(SYS_personality, persona & !fixed);
     }
+    crate::platform::code::stub::prepare();
+    crate::intercept::take_over_allocators();
 }
 
 pub fn command() -> Vec<Vec<u8>> {

@@ -8,7 +8,7 @@ use libc::{Elf64_Phdr, dl_phdr_info};
 use super::pointer::{Ptr, Zeroed};
 use super::sys;
 
-fn each_module(mut visit: impl FnMut(&dl_phdr_info, &[Elf64_Phdr])) {
+pub fn each_module(mut visit: impl FnMut(&dl_phdr_info, &[Elf64_Phdr])) {
     type Visit<'a> = &'a mut dyn FnMut(&dl_phdr_info, &[Elf64_Phdr]);
     unsafe extern "C" fn callback(info: *mut dl_phdr_info, _: usize, visit: *mut c_void) -> c_int {
         // SAFETY: the loader describes a loaded module, and `visit` is the argument given below.

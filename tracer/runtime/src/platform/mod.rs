@@ -6,6 +6,7 @@ pub mod export;
 pub mod forward;
 
 pub mod arena;
+pub mod code;
 pub mod context;
 pub mod fiber;
 pub mod filter;

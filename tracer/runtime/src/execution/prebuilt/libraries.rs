@@ -1,0 +1,196 @@
+//! The uninstrumented libraries of the process, each patched as it is found.
+
+use std::ops::Range;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use c11trace_format::{Pc, Span};
+
+use crate::platform::code::image::Image;
+use crate::platform::code::instruction::prepare_decoder;
+use crate::platform::code::patch::{Hooks, Patches};
+use crate::platform::code::scan::{Scan, Stop};
+use crate::platform::code::simulate::Target;
+use crate::platform::global::Local;
+use crate::platform::pointer::Ptr;
+use crate::platform::{loader, sys};
+
+/// A library's place in the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Number(usize);
+
+/// The addresses of the stubs that patched code calls.
+#[derive(Clone, Copy)]
+pub struct Stubs {
+    /// For the entry points of a library that synchronises, and of one that shows no sign of it.
+    pub entry: u64,
+    pub quiet_entry: u64,
+    pub instruction: u64,
+}
+
+struct Library {
+    name: String,
+    /// Empty once it has been unloaded.
+    extent: Range<u64>,
+    constants: Vec<Range<u64>>,
+    synchronises: bool,
+    patches: Option<Patches>,
+}
+
+impl Library {
+    fn has(&self, address: u64) -> bool {
+        self.extent.contains(&address)
+            || self.patches.as_ref().is_some_and(|patches| patches.trampolines.contains(&address))
+    }
+}
+
+struct Table {
+    libraries: Vec<Library>,
+    stubs: Stubs,
+    loads: u64,
+}
+
+static TABLE: Local<Table> = Local::new(Table {
+    libraries: Vec::new(),
+    stubs: Stubs { entry: 0, quiet_entry: 0, instruction: 0 },
+    loads: 0,
+});
+
+/// The start and end of the program, and of a range that holds every instrumented library. The entry
+/// stubs read them, to tell the program's calls from a library's own.
+pub static INSTRUMENTED: [AtomicU64; 4] = [const { AtomicU64::new(0) }; 4];
+static LOADER: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
+
+/// Patches the libraries that the program starts with. It is done once, before any snapshot.
+pub fn prepare(stubs: Stubs, has_assembly: bool) {
+    TABLE.with(|table| table.stubs = stubs);
+    if has_assembly {
+        prepare_decoder();
+    }
+    refresh();
+}
+
+/// Patches the libraries that have been loaded since the last look, and gives those that synchronise.
+pub fn refresh() -> Vec<Number> {
+    let loads = loader::loads();
+    if TABLE.with(|table| std::mem::replace(&mut table.loads, loads)) == loads {
+        return Vec::new();
+    }
+    let images = Image::all();
+    TABLE.with(|table| {
+        table.forget_unloaded(&images);
+        let known = table.libraries.len();
+        set(&INSTRUMENTED[..2], images[0].extent());
+        images[1..].iter().for_each(|image| table.add(image));
+        (known..table.libraries.len())
+            .filter(|&at| table.libraries[at].synchronises)
+            .map(Number)
+            .collect()
+    })
+}
+
+fn set(words: &[AtomicU64], range: Range<u64>) {
+    words[0].store(range.start, Relaxed);
+    words[1].store(range.end, Relaxed);
+}
+
+impl Table {
+    fn forget_unloaded(&mut self, images: &[Image]) {
+        for library in &mut self.libraries {
+            let is_listed =
+                images.iter().any(|it| it.extent() == library.extent && it.name() == library.name);
+            if !is_listed || library.patches.as_ref().is_some_and(|patches| !patches.are_in_place())
+            {
+                library.patches.take().inspect(Patches::unmap);
+                (library.extent, library.constants) = (0..0, Vec::new());
+            }
+        }
+    }
+
+    fn add(&mut self, image: &Image) {
+        let extent = image.extent();
+        if extent.start == loader::auxiliary(libc::AT_BASE) {
+            set(&LOADER, extent.clone());
+        }
+        if image.is_standard_library() || self.libraries.iter().any(|known| known.extent == extent)
+        {
+            return;
+        }
+        if image.is_instrumented() {
+            let [start, end] = [2, 3].map(|at| INSTRUMENTED[at].load(Relaxed));
+            let start = if end == 0 { extent.start } else { start.min(extent.start) };
+            return set(&INSTRUMENTED[2..], start..end.max(extent.end));
+        }
+        let mut scan = Scan::library(image);
+        for function in &mut scan.functions {
+            function.stops.retain(|&(at, stop)| stop != Stop::Entry || !is_detoured(at, &extent));
+        }
+        let Stubs { entry, quiet_entry, instruction } = self.stubs;
+        let (name, synchronises) = (image.name(), scan.synchronises);
+        let hooks = Hooks { entry: if synchronises { entry } else { quiet_entry }, instruction };
+        let patches = Patches::apply(image, &scan, hooks);
+        if patches.is_none() && synchronises {
+            sys::say(&format!(
+                "the system does not let the code of {name} be patched in memory, so what it \
+                 orders may be reported as a race"
+            ));
+        }
+        self.libraries.push(Library {
+            name,
+            extent,
+            constants: image.constants(),
+            synchronises,
+            patches,
+        });
+    }
+}
+
+/// Whether a function of an allocator leads to the runtime's heap, and so never into its library.
+fn is_detoured(function: u64, library: &Range<u64>) -> bool {
+    const JUMP: u8 = 0xE9;
+    let target = || (function + 5).wrapping_add_signed(Ptr::<i32>::at(function + 1).read().into());
+    Ptr::<u8>::at(function).read() == JUMP && !library.contains(&target())
+}
+
+#[inline]
+pub fn is_in_loader(Pc(pc): Pc) -> bool {
+    (LOADER[0].load(Relaxed)..LOADER[1].load(Relaxed)).contains(&pc)
+}
+
+/// The library around an address or its trampolines, if it synchronises.
+pub fn synchronising_at(address: u64) -> Option<Number> {
+    TABLE
+        .with(|table| table.libraries.iter().position(|it| it.synchronises && it.has(address)))
+        .map(Number)
+}
+
+pub fn name(Number(at): Number) -> String {
+    TABLE.with(|table| table.libraries[at].name.clone())
+}
+
+pub fn is_constant(span: Span) -> bool {
+    let holds =
+        |library: &Library| library.constants.iter().any(|it| it.contains(&{ span.address }));
+    TABLE.with(|table| table.libraries.iter().any(holds))
+}
+
+pub fn target(address: u64) -> Target {
+    TABLE.with(|Table { libraries, stubs, .. }| match address {
+        _ if libraries.iter().any(|library| library.has(address)) => Target::Followed,
+        _ if address == stubs.instruction => Target::InstructionHook,
+        _ if address == stubs.entry || address == stubs.quiet_entry => Target::EntryHook,
+        _ => Target::Unknown,
+    })
+}
+
+/// Where to go on from an invalid instruction, if it is one that stands for a jump.
+pub fn trampoline_for_trap(address: u64) -> Option<u64> {
+    TABLE.with(|table| {
+        let patches = table
+            .libraries
+            .iter()
+            .filter(|it| it.has(address))
+            .find_map(|it| it.patches.as_ref())?;
+        patches.traps.iter().find(|trap| trap.0 == address).map(|trap| trap.1)
+    })
+}

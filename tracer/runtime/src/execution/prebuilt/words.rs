@@ -1,0 +1,230 @@
+//! Ordering through the memory that inline assembly and followed calls access, as x86 gives it: a write
+//! releases to its bytes, and a read acquires from them and takes the newest value.
+//!
+//! These accesses take no part in races. Other code may write the same bytes unseen. That shows as a
+//! value other than the one that was left there, and then counts as a release by whoever it may have been.
+
+use c11trace_format::{Order, Pc, Span, ThreadId};
+use rustc_hash::FxHashMap;
+
+use crate::execution::plain::words as pieces;
+use crate::execution::{Entry, Execution, Key};
+use crate::platform::code::simulate::Footprint;
+use crate::platform::pointer::Ptr;
+
+/// The most words that are remembered. Each may be an object, and a trace has room for only so many.
+const MOST_WORDS: usize = 1 << 20;
+
+/// Who may have written a word unseen.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Unseen {
+    /// A library on a trusted visit.
+    Library,
+    Anyone,
+}
+
+/// Eight aligned bytes. A `u8` here has a bit for each.
+#[derive(Default)]
+struct Word {
+    /// The sets of bytes that have been written, each of which is an object.
+    written: Vec<u8>,
+    /// What was last seen in the `known` bytes.
+    value: u64,
+    known: u8,
+    /// The bytes that a trusted visit has written since, whatever they hold now.
+    stale: u8,
+    /// The last thread to use it, and whether there was ever another.
+    user: Option<ThreadId>,
+    is_shared: bool,
+}
+
+#[derive(Default)]
+pub struct Words {
+    table: FxHashMap<u64, Word>,
+    /// Writes that are about to happen, whose values the next entry collects.
+    pending: Vec<Span>,
+    /// How many entries will come before those writes are done.
+    held: u32,
+    /// Whether the table was ever emptied for being full.
+    has_forgotten: bool,
+    last_reads: Vec<Span>,
+}
+
+impl Words {
+    pub fn has_pending(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    pub fn hold_pending(&mut self, entries: u32) {
+        self.held = entries;
+    }
+
+    /// Whether a call only reads what the last one did, as one that polls does.
+    pub fn repeats(&mut self, footprint: &Footprint) -> bool {
+        let is_same = self.last_reads == footprint.reads;
+        self.last_reads.clone_from(&footprint.reads);
+        is_same && footprint.writes.is_empty() && !footprint.reads.is_empty()
+    }
+}
+
+/// Bytes as a mask of bits.
+fn bits(bytes: u8) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|at| (bytes >> at & 1) * 0xFF))
+}
+
+impl Word {
+    /// Takes the value of some bytes, and gives whether it is a change.
+    fn look(&mut self, base: u64, bytes: u8) -> bool {
+        let difference = (Ptr::<u64>::at(base).read() ^ self.value) & bits(bytes);
+        self.value ^= difference;
+        let changed = difference & bits(self.known) != 0;
+        self.known |= bytes;
+        changed
+    }
+
+    fn use_by(&mut self, thread: ThreadId) {
+        self.is_shared |= self.user.replace(thread).is_some_and(|user| user != thread);
+    }
+}
+
+impl Entry {
+    /// An instruction of inline assembly is about to read or write `span`.
+    pub fn access_by_assembly(
+        &mut self,
+        span: Span,
+        (reads, writes): (bool, bool),
+        is_locked: bool,
+    ) {
+        let pc = self.caller.pc();
+        self.sync_step(span.address);
+        if is_locked {
+            self.full_fence(pc);
+        }
+        if reads {
+            self.read_word(pc, span, Unseen::Anyone);
+        }
+        if writes {
+            self.write_word(pc, span);
+            self.publish_to_libraries();
+        }
+    }
+}
+
+impl Execution {
+    /// Whether assembly or a library synchronises by some of these bytes.
+    #[inline]
+    pub fn is_shared_with_prebuilt_code(&self, span: Span) -> bool {
+        let table = &self.prebuilt.words.table;
+        let is_written =
+            |word: &Word, bytes: u8| word.written.iter().any(|written| written & bytes != 0);
+        !table.is_empty()
+            && pieces(span)
+                .any(|(base, bytes)| table.get(&base).is_some_and(|word| is_written(word, bytes)))
+    }
+
+    /// Gives whether another thread uses these bytes too.
+    pub(super) fn read_word(&mut self, pc: Pc, span: Span, unseen: Unseen) -> bool {
+        let (me, mut is_shared) = (self.me, false);
+        let is_on_own_stack = self.thread().stack.contains(&{ span.address });
+        for (base, bytes) in pieces(span) {
+            let is_atomic = self.locations.any_in_word(base, bytes);
+            let words = &mut self.prebuilt.words;
+            let word = words.table.entry(base).or_default();
+            let unknown = bytes & !word.known;
+            word.use_by(me);
+            // A scratch byte that a fence is made with is no message from anyone.
+            let changed = word.look(base, bytes) && (word.is_shared || !is_on_own_stack);
+            let is_first_sight_of_a_write = unknown != 0
+                && (is_atomic
+                    || words.has_forgotten
+                    || unseen == Unseen::Library && word.value & bits(unknown) != 0);
+            let is_stale = word.stale & bytes != 0;
+            word.stale &= !bytes;
+            is_shared |= word.is_shared;
+            if changed || is_stale || is_first_sight_of_a_write {
+                let key = self.object_of(base, bytes);
+                if unseen == Unseen::Anyone {
+                    self.acquire_everything();
+                } else {
+                    self.acquire_from_libraries();
+                }
+                self.release(pc, key);
+                self.scheduler.progress();
+            }
+            for written in self.prebuilt.words.table[&base].written.clone() {
+                if written & bytes != 0 {
+                    self.acquire(pc, Key::bytes(base, written));
+                }
+            }
+            if is_atomic {
+                self.observe(pc, span, Order::Acquire);
+            }
+        }
+        is_shared
+    }
+
+    pub(super) fn write_word(&mut self, pc: Pc, span: Span) {
+        for (base, bytes) in pieces(span) {
+            let key = self.object_of(base, bytes);
+            self.release(pc, key);
+        }
+        self.expect_write(span);
+    }
+
+    /// A locked instruction in a trusted visit, which releases to the libraries' clock alone.
+    pub(super) fn write_word_unseen(&mut self, span: Span) {
+        for (base, bytes) in pieces(span) {
+            self.prebuilt.words.table.entry(base).or_default().stale |= bytes;
+        }
+        self.expect_write(span);
+    }
+
+    fn object_of(&mut self, base: u64, bytes: u8) -> Key {
+        let word = self.prebuilt.words.table.entry(base).or_default();
+        word.use_by(self.me);
+        if !word.written.contains(&bytes) {
+            word.written.push(bytes);
+        }
+        Key::bytes(base, bytes)
+    }
+
+    fn expect_write(&mut self, span: Span) {
+        for (base, bytes) in pieces(span) {
+            let word = self.prebuilt.words.table.entry(base).or_default();
+            // Bytes that no read has looked at get their first value here.
+            word.look(base, bytes & !word.known);
+        }
+        self.prebuilt.words.pending.push(span);
+        self.rearm();
+    }
+
+    /// Collects the values that were written.
+    pub(super) fn settle_words(&mut self) {
+        let words = &mut self.prebuilt.words;
+        if words.held > 0 {
+            return words.held -= 1;
+        }
+        while let Some(span) = self.prebuilt.words.pending.pop() {
+            for (base, bytes) in pieces(span) {
+                if self.prebuilt.words.table.entry(base).or_default().look(base, bytes) {
+                    self.scheduler.progress();
+                }
+            }
+            // The write may be undone before an atomic access could notice it.
+            for location in self.locations.overlapping(span) {
+                self.locate(self.locations.span(location));
+            }
+        }
+        if self.prebuilt.words.table.len() > MOST_WORDS {
+            self.forget_words();
+        }
+    }
+
+    #[cold]
+    fn forget_words(&mut self) {
+        self.prebuilt.words.has_forgotten = true;
+        for (base, word) in self.prebuilt.words.table.drain() {
+            word.written.into_iter().for_each(|bytes| self.objects.end(Key::bytes(base, bytes)));
+        }
+    }
+}
