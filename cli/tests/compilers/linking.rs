@@ -50,11 +50,12 @@ fn the_cxx_library_may_be_static_or_llvms() {
 }
 
 #[test]
-fn a_programs_own_malloc_is_explained() {
-    let sandbox = Sandbox::new(FrontEnd::Pass(22)).with("plain/own_malloc.c");
+fn a_programs_own_hook_is_explained() {
+    let sandbox = Sandbox::new(FrontEnd::Pass(22));
+    sandbox.write("own.c", "void __tsan_read16(void *at) {}\nint main(void) { return 0; }\n");
     for linker in ["bfd", "gold", "lld"] {
-        let mut link = sandbox.cc(&format!("-fuse-ld={linker} own_malloc.c"));
-        link.fails_saying("note: the program defines a function that c11trace's runtime must");
+        let mut link = sandbox.cc(&format!("-fuse-ld={linker} own.c"));
+        link.fails_saying("note: the program defines a hook that c11trace's runtime must");
     }
     sandbox.write("twice.c", "int main(void) { return 0; }\n");
     assert!(!sandbox.cc("twice.c twice.c").exits(false).contains("c11cc: note"));

@@ -6,7 +6,9 @@
 mod cache;
 mod choice;
 mod driver;
+mod ignore_lists;
 mod linking;
+mod optimiser;
 mod pass;
 mod programs;
 mod projects;

@@ -77,17 +77,3 @@ fn a_repeated_access_makes_no_call() {
         assert!((1..10).contains(&calls("-O2")));
     }
 }
-
-#[test]
-fn locked_assembly_gets_one_warning_and_still_runs() {
-    for front_end in PASSES {
-        let sandbox = Sandbox::new(front_end).with("plain/locked_assembly.c");
-        let said = sandbox.cc("-O1 -Werror locked_assembly.c").succeeds();
-        assert!(
-            said.starts_with("locked_assembly.c:5: warning: c11trace does not model"),
-            "{said}"
-        );
-        assert_eq!(said.lines().count(), 1);
-        assert_eq!(sandbox.explore("a.out").verdict, "clean");
-    }
-}

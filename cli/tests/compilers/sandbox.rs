@@ -48,7 +48,7 @@ impl Sandbox {
         let sandbox = Self { folder, front_end };
         if front_end == FrontEnd::ClangHooks {
             // Scripts, so that no llvm-config is beside them, and a PATH that has none either.
-            sandbox.link_tools(&["ld"]);
+            sandbox.link_tools(&["ld", "as"]);
             for name in ["clang", "clang++"] {
                 let real = installed(&format!("{name}-22"));
                 sandbox.script(name, &format!("exec '{}' \"$@\"", real.display()));

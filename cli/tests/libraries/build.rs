@@ -31,7 +31,8 @@ impl Build {
         Self { source, compiler, flags, name, built: OnceLock::new() }
     }
 
-    /// The program. Beside it is `PROGRAM.so`, if the source has a part under `#ifdef PLUGIN`.
+    /// The program. Beside it is `PROGRAM.so`, if the source has a part under `#ifdef PLUGIN`, and
+    /// `PROGRAM.prebuilt.so`, which it links, for one under `#ifdef PREBUILT`.
     pub fn program(&self) -> &Path {
         let built = self.built.get_or_init(|| {
             let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("libraries");
@@ -41,7 +42,16 @@ impl Build {
                 self.compile(&plugin, &["-DPLUGIN", "-shared", "-fPIC"])?;
             }
             let program = folder.join(&self.name);
-            self.compile(&program, &[]).map(|()| program)
+            let prebuilt = format!("{}.prebuilt.so", program.display());
+            let has_prebuilt =
+                fs::read_to_string(&self.source).unwrap().contains("#ifdef PREBUILT");
+            if has_prebuilt {
+                let mut plain =
+                    Command::new(if self.compiler == "gcc" { "gcc" } else { "clang-22" });
+                plain.args(["-O2", "-DPREBUILT", "-shared", "-fPIC", "-o", &prebuilt]);
+                run(plain.arg(&self.source).args(&self.flags))?;
+            }
+            self.compile(&program, has_prebuilt.then_some(&*prebuilt).as_slice()).map(|()| program)
         });
         built.as_ref().unwrap_or_else(|why| panic!("cannot build {}:\n{why}", self.name))
     }
@@ -58,11 +68,11 @@ impl Build {
         let mut compile = command(driver);
         compile.env("C11TRACE_CC", cc).env("C11TRACE_CXX", cxx);
         compile.args(["-g", "-O1", "-pthread"]).args(library).arg(&self.source);
-        let done = compile.args(&self.flags).args(more).arg("-o").arg(output).output().unwrap();
-        if done.status.success() {
-            Ok(())
-        } else {
-            Err(String::from_utf8_lossy(&done.stderr).into())
-        }
+        run(compile.args(&self.flags).args(more).arg("-o").arg(output))
     }
+}
+
+fn run(compiler: &mut Command) -> Result<(), String> {
+    let done = compiler.output().unwrap();
+    if done.status.success() { Ok(()) } else { Err(String::from_utf8_lossy(&done.stderr).into()) }
 }

@@ -1,5 +1,5 @@
-//! Ordinary programs run unchanged: every program in `fixtures/libraries` and `fixtures/programs` is
-//! built and explored, and must get the verdict that it states.
+//! Ordinary programs run unchanged: every program in `fixtures/libraries`, `prebuilt` and `programs`
+//! is built and explored, and must get the verdict that it states.
 
 mod alone;
 mod build;
@@ -32,7 +32,7 @@ fn trials_of(folder: &str, fixture: &Fixture, compiler: &str, fixed: bool) -> Ve
 
 fn main() {
     let mut trials = alone::trials();
-    for folder in ["libraries", "programs"] {
+    for folder in ["libraries", "prebuilt", "programs"] {
         for (number, fixture) in fixture::all_in(folder).iter().enumerate() {
             // Programs that name no compiler take turns with the two.
             let in_turn = [["gcc", "clang"][number % 2].to_owned()];
