@@ -5,7 +5,7 @@
 //!
 //! Imports point down this list:
 //! - `session` and `results`: the whole job, and its report.
-//! - `replay`, `cross_check`, `follow_up`, `shrink` and `suggest`: executions chosen for the sake of a finding.
+//! - `replay`, `cross_check`, `follow_up` and `suggest`: executions chosen for a finding's sake.
 //! - `findings` and `corpus`: what was found, each once.
 //! - `explore` runs many executions on all cores, and `executor` runs one on the calling thread.
 //! - `judge` has the analyzer check a trace, and `launch` turns a plan into one.
@@ -26,7 +26,6 @@ mod replay;
 mod results;
 mod saved_trace;
 mod session;
-mod shrink;
 mod suggest;
 mod text;
 mod trace_folder;
@@ -35,6 +34,7 @@ pub use explore::{
     Budget, Campaign, Seeds, Shard, ShownExecution, apply_options, inherited_options,
 };
 pub use files::{FoundFiles, TRACE_EXTENSION};
+pub use follow_up::Shrinking;
 pub use judge::{Case, Fault};
 pub use launch::process::{catch_interrupts, kill_all, run_debugger};
 pub use launch::{Input, Program, Reset, ServerStdin};

@@ -1,6 +1,7 @@
 //! The whole job, from first execution to results: explore or replay, then shrink, keep and suggest.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use c11trace_analyzer::Suppressions;
@@ -10,12 +11,13 @@ use c11trace_format::{Options, sanitizer};
 use crate::corpus::Corpus;
 use crate::explore::{Campaign, PlanSource, Sampler, Statistics, explore};
 use crate::findings::Findings;
+use crate::follow_up::{FollowUp, Shrinking};
 use crate::launch::process;
 use crate::progress::{Activity, Progress};
 use crate::replay::{ReplayRequest, Replayer};
 use crate::results::{Results, Work, unjudged};
 use crate::trace_folder::TraceFolder;
-use crate::{cross_check, follow_up, suggest};
+use crate::{cross_check, suggest};
 
 /// What to do with the findings.
 #[derive(Clone, Debug)]
@@ -26,10 +28,12 @@ pub struct Settings {
     pub suppressions: Vec<PathBuf>,
     /// A folder of regression cases to add them to.
     pub corpus: Option<PathBuf>,
-    /// Whether to reduce each to few context switches and stale reads.
-    pub shrink: bool,
+    /// How hard to try to reduce each.
+    pub shrink: Shrinking,
     /// Whether to search for the orders and fences that make them vanish.
     pub suggest: bool,
+    /// How long that may take, if not the default for the campaign.
+    pub suggest_time: Option<Duration>,
     /// Whether a warning gives the status of a finding.
     pub deny_warnings: bool,
 }
@@ -40,8 +44,9 @@ impl Default for Settings {
             out: "c11trace-findings".into(),
             suppressions: Vec::new(),
             corpus: None,
-            shrink: false,
+            shrink: Shrinking::default(),
             suggest: false,
+            suggest_time: None,
             deny_warnings: false,
         }
     }
@@ -115,14 +120,18 @@ impl<'a> Session<'a> {
         let cut_off = statistics.cut_off.iter();
         let cut_off_places =
             cut_off.flat_map(|it| unjudged::places(it, &mut findings.symbolizer)).collect();
-        follow_up::shrink_and_keep(&mut findings, settings.shrink, corpus, progress);
+        let explored = matches!(work, Work::Exploration(_)).then_some(campaign);
+        FollowUp { findings: &mut findings, shrinking: settings.shrink, corpus, progress }
+            .run(explored, &statistics);
         if settings.suggest && !process::interrupted() {
             let campaign = match work {
                 Work::Replays(_) => around(&findings, campaign.clone())?,
                 Work::Exploration(_) => campaign.clone(),
             };
+            let time =
+                settings.suggest_time.unwrap_or_else(|| suggest::default_time(campaign.budget));
             let suggested =
-                suggest::suggest(&mut findings, &campaign, statistics.executions, progress);
+                suggest::suggest(&mut findings, &campaign, statistics.executions, time, progress);
             findings.errors.extend(suggested.context("cannot suggest a fix").err());
         }
         Ok(Results {

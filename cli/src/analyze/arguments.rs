@@ -36,6 +36,10 @@ pub struct Arguments {
     #[arg(long, value_enum, default_value_t, conflicts_with_all = ["events", "check", "bless"])]
     pub format: OutputFormat,
 
+    /// Give every finding an entry of its own, with whole stacks and names
+    #[arg(long, conflicts_with_all = ["events", "check", "bless"])]
+    pub full: bool,
+
     /// Hide the findings that match this file, in ThreadSanitizer's syntax; may be repeated
     #[arg(long, value_name = "FILE", conflicts_with_all = ["events", "check", "bless"])]
     pub suppressions: Vec<PathBuf>,

@@ -7,8 +7,8 @@ use std::sync::{Mutex, PoisonError};
 
 use anyhow::Context;
 use c11trace_analyzer::{
-    Document, Entry, Explanation, Identity, Kind, Report, Suppressions, Symbolizer, caveats,
-    explain, findings, render, shortfall, warnings,
+    Absorbed, Document, Entry, Explanation, Identity, Kind, Report, Suppressions, Symbolizer,
+    caveats, explain, findings, groups, render, render_in_full, shortfall, warnings,
 };
 use c11trace_format::sanitizer;
 use serde::Serialize;
@@ -114,6 +114,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Status> {
     };
     merged.document.summary = merged.summary();
     merged.document.errors.iter().for_each(|error| complain(error));
+    let render = if arguments.full { render_in_full } else { render };
     to_stdout(|out| match arguments.format.renderer() {
         Some(format) => render(&merged.document, format, out),
         None => merged.write_json(out),
@@ -146,14 +147,22 @@ impl Merged {
             }
             let entries = &mut self.document.entries;
             let at = *self.places.entry(report.identity).or_insert(entries.len());
-            if at == entries.len() {
-                entries.push(Entry {
-                    report,
-                    count: 0,
-                    seed,
-                    trace: Some(path.into()),
-                    remarks: Vec::from_iter(process.clone()),
-                });
+            let entry = |report| {
+                let remarks = Vec::from_iter(process.clone());
+                Entry { report, count: 0, seed, trace: Some(path.into()), remarks }
+            };
+            if let Some(known) = entries.get_mut(at) {
+                let causes = known.report.other_causes.len();
+                match known.report.absorb(report) {
+                    Absorbed::Known => {}
+                    Absorbed::Added => (known.report.other_causes[causes..].iter_mut())
+                        .for_each(|cause| cause.own_trace = Some(row.path.clone())),
+                    Absorbed::Replaced => {
+                        *known = Entry { count: known.count, ..entry(known.report.clone()) }
+                    }
+                }
+            } else {
+                entries.push(entry(report));
             }
             entries[at].count += 1;
         }
@@ -233,6 +242,7 @@ impl Merged {
         let all = json!({
             "traces": self.traces,
             "findings": self.findings().map(element).collect::<Vec<_>>(),
+            "groups": groups(self.findings()),
             "warnings": self.warnings().map(element).collect::<Vec<_>>(),
             "suppressed": self.hidden.values().map(BTreeSet::len).sum::<usize>(),
             "caveats": self.caveats,

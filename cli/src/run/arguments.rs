@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use c11trace_explorer::{
-    Budget, Campaign, Input, Program, Reset, Seeds, Settings, Shard, apply_options,
+    Budget, Campaign, Input, Program, Reset, Seeds, Settings, Shard, Shrinking, apply_options,
 };
 use c11trace_format::options::{self, Model, Options, Strategy, Volatile};
 use clap::Parser;
@@ -113,6 +113,9 @@ pub struct Arguments {
     /// The form of the report
     #[arg(long, value_enum, default_value = "text", help_heading = REPORTING)]
     pub format: OutputFormat,
+    /// Give every finding an entry of its own, with whole stacks and names
+    #[arg(long, help_heading = REPORTING)]
+    pub full: bool,
     /// The folder for the findings' traces
     #[arg(long, value_name = "DIR", default_value = "c11trace-findings", help_heading = REPORTING)]
     pub out: PathBuf,
@@ -135,12 +138,20 @@ pub struct Arguments {
     #[arg(num_args = 0..=1, require_equals = true)]
     #[arg(conflicts_with_all = ["shrink", "suggest", "corpus", "format"])]
     pub gdb: Option<Vec<OsString>>,
-    /// Reduce each finding to few context switches and stale reads
+    /// Reduce every finding to few context switches and stale reads, even where that is slow
     #[arg(long, help_heading = FOLLOWING_UP)]
     pub shrink: bool,
+    /// Report each finding as it was first seen, with its notes and help untested
+    #[arg(long, overrides_with = "shrink", help_heading = FOLLOWING_UP)]
+    no_shrink: bool,
     /// Search for the fewest stronger orders and fences that make each finding vanish
     #[arg(long, help_heading = FOLLOWING_UP)]
     pub suggest: bool,
+    /// Give the best suggestion so far after this time [default: 20s, twice --time if that is
+    /// more, or 60s with --runs alone]
+    #[arg(long, value_name = "D", value_parser = duration, help_heading = FOLLOWING_UP)]
+    #[arg(requires = "suggest")]
+    suggest_time: Option<Duration>,
     /// Add a shrunk trace and its verdict to DIR for each finding that is new there
     #[arg(long, value_name = "DIR", help_heading = FOLLOWING_UP)]
     pub corpus: Option<PathBuf>,
@@ -175,7 +186,12 @@ impl Arguments {
             out: self.out.clone(),
             suppressions: self.suppressions.clone(),
             corpus: self.corpus.clone(),
-            shrink: self.shrink,
+            shrink: match (self.shrink, self.no_shrink || self.gdb.is_some()) {
+                (true, _) => Shrinking::Thoroughly,
+                (_, true) => Shrinking::Never,
+                _ => Shrinking::WhereCheap,
+            },
+            suggest_time: self.suggest_time,
             deny_warnings: self.deny_warnings,
             suggest: self.suggest,
         }

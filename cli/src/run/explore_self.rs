@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use std::os::unix::process::ExitStatusExt;
 
 use anyhow::{Context, Result, bail, ensure};
-use c11trace_analyzer::{Format, render};
+use c11trace_analyzer::{Format, render, render_in_full};
 use c11trace_explorer::{self as explorer, Campaign, NoProgress, Results, Session};
 use c11trace_format::{options, sanitizer};
 use clap::Parser;
@@ -80,6 +80,7 @@ fn write_report(arguments: &Arguments, results: &Results, log_path: Option<&str>
         }
     };
     let mut out = io::BufWriter::new(out);
+    let render = if arguments.full { render_in_full } else { render };
     let written = match arguments.format.renderer() {
         // A runner's log is no terminal, whatever stdout is.
         Some(Format::Text { .. }) => {

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
-use c11trace_analyzer::{printable, render};
+use c11trace_analyzer::{printable, render, render_in_full};
 use c11trace_explorer::{self as explorer, Fault, ReplayRequest, Results, Session};
 use c11trace_format::control::EXPLORE_FLAG;
 use clap::{CommandFactory, Parser};
@@ -92,6 +92,7 @@ fn refuse_folder(arguments: &Arguments, folder: &Path) -> Result<()> {
 
 /// Writes the results, and gives the exit status.
 fn report(arguments: &Arguments, results: &Results) -> u8 {
+    let render = if arguments.full { render_in_full } else { render };
     let written = match (&arguments.gdb, arguments.format.renderer()) {
         (Some(_), _) => Ok(()),
         (None, Some(format)) => to_stdout(|out| render(&results.document(), format, out)),

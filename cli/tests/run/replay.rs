@@ -48,7 +48,7 @@ fn a_standalone_run_replays_with_its_arguments() {
 #[test]
 fn an_execution_with_no_script_replays_from_its_seed() {
     let sandbox = Sandbox::with("stale_payload");
-    let bytes = fs::read(sandbox.path(&sandbox.first_trace("stale_payload"))).unwrap();
+    let bytes = fs::read(sandbox.path(&sandbox.first_trace("--no-shrink stale_payload"))).unwrap();
     let mut trace = Trace::open(&bytes).unwrap();
     trace.ending.as_mut().unwrap().script = None;
     trace.save(fs::File::create(sandbox.path("t")).unwrap()).unwrap();
@@ -109,7 +109,8 @@ fn counts(sandbox: &Sandbox, trace: &str) -> Counts {
 #[test]
 fn shrinking_leaves_the_one_stale_read_that_matters() {
     let sandbox = Sandbox::with("stale_payload");
-    let original = sandbox.first_trace("--strategy random --set reads=uniform stale_payload");
+    let original =
+        sandbox.first_trace("--no-shrink --strategy random --set reads=uniform stale_payload");
     let report = sandbox.report(&format!("--replay {original} --shrink stale_payload"), 1);
     let finding = &report["findings"][0];
     let (before, after) =

@@ -5,7 +5,7 @@ mod suggestion;
 
 use std::path::{Path, PathBuf};
 
-use c11trace_analyzer::{Entry, Identity, Kind, Report, Suppressions, Symbolizer};
+use c11trace_analyzer::{Absorbed, Entry, Identity, Kind, Report, Suppressions, Symbolizer};
 use c11trace_format::Header;
 use c11trace_format::control::Plan;
 
@@ -78,7 +78,7 @@ impl Findings {
         case: &mut Case,
         saved: Option<&Path>,
     ) -> Vec<Class> {
-        let (known, seed) = (self.found.len(), case.trace().header.seed);
+        let seed = case.trace().header.seed;
         if case.keys.contains(&Key::Damaged) {
             let path = self.save(&stem(program, "damaged", seed), case);
             let name = path.map_or(format!("the trace of seed {seed}"), shown);
@@ -86,37 +86,98 @@ impl Findings {
             let message = format!("{name} is {why}. Unless the program overwrote memory at random");
             self.errors.push(Fault(message).into());
         }
-        let reports = case.explain(&mut self.symbolizer);
+        let reports = self.explain(case);
+        // It is saved at most once, and only if some report comes to rest on it.
+        let mut trace = saved.map(|path| Some(path.to_owned()));
         let classify = |report: Option<Report>| match report {
-            Some(report) => self.classify(report, program, case),
+            Some(report) => self.classify(report, program, case, &mut trace),
             None => Class { number: 0, is_bug: false },
         };
-        let classes = reports.into_iter().map(classify).collect();
-        if let Some(new) = self.found[known..].iter().find(|found| found.hidden_by.is_none()) {
-            let stem = new.stem();
-            let path = saved.map(Path::to_path_buf).or_else(|| self.save(&stem, case));
-            self.found[known..].iter_mut().for_each(|found| found.entry.trace.clone_from(&path));
-        }
-        classes
+        reports.into_iter().map(classify).collect()
     }
 
-    fn classify(&mut self, report: Report, program: &Program, case: &Case) -> Class {
+    /// The report for each of an execution's keys, given the fixes that are known.
+    pub fn explain(&mut self, case: &mut Case) -> Vec<Option<Report>> {
+        let bugs = self.found.iter().filter(|found| found.is_bug());
+        case.explain_after(&mut self.symbolizer, &Vec::from_iter(bugs.map(|it| &it.entry.report)))
+    }
+
+    fn classify(
+        &mut self,
+        report: Report,
+        program: &Program,
+        case: &Case,
+        trace: &mut Option<Option<PathBuf>>,
+    ) -> Class {
         let hidden_by = self.suppressions.hides(&report).map(str::to_owned);
         let same = |it: &Finding| it.identity() == report.identity && it.hidden_by == hidden_by;
-        let at = self.found.iter().position(same).unwrap_or_else(|| {
-            let Header { seed, process, .. } = case.trace().header;
-            let remarks = Vec::from_iter(process.map(|process| format!("in {process}")));
-            self.found.push(Finding {
-                entry: Entry { report, count: 0, seed, trace: None, remarks },
-                hidden_by,
-                program: program.clone(),
-                plan: case.plan(),
-                reduction: None,
-                suggestion: None,
-            });
-            self.found.len() - 1
-        });
+        let at = match self.found.iter().position(same) {
+            Some(at) => {
+                self.absorb(at, report, case, trace);
+                at
+            }
+            None => {
+                let entry = Entry { report, count: 0, seed: 0, trace: None, remarks: Vec::new() };
+                let (program, plan) = (program.clone(), Plan::default());
+                self.found.push(Finding {
+                    entry,
+                    hidden_by,
+                    program,
+                    plan,
+                    reduction: None,
+                    suggestion: None,
+                });
+                self.rest_on(self.found.len() - 1, case, trace);
+                self.found.len() - 1
+            }
+        };
         Class { number: at + 1, is_bug: self.found[at].is_bug() }
+    }
+
+    /// Takes in another report of a known finding, which may show another cause or a better one.
+    /// `trace` is where `case` was saved, once that has been tried.
+    pub fn absorb(
+        &mut self,
+        at: usize,
+        report: Report,
+        case: &Case,
+        trace: &mut Option<Option<PathBuf>>,
+    ) {
+        if !self.found[at].is_bug() {
+            return;
+        }
+        let known = self.found[at].entry.report.other_causes.len();
+        match self.found[at].entry.report.absorb(report) {
+            Absorbed::Known => {}
+            Absorbed::Replaced => self.rest_on(at, case, trace),
+            Absorbed::Added => {
+                let stem =
+                    stem(&self.found[at].program, Kind::Race.name(), case.trace().header.seed);
+                let path = trace.get_or_insert_with(|| self.save(&stem, case)).as_ref();
+                for cause in &mut self.found[at].entry.report.other_causes[known..] {
+                    cause.own_trace = path.map(|path| path.to_string_lossy().into_owned());
+                }
+            }
+        }
+    }
+
+    /// Makes `case` the execution that stands for a finding.
+    fn rest_on(&mut self, at: usize, case: &Case, trace: &mut Option<Option<PathBuf>>) {
+        let Header { seed, process, .. } = case.trace().header;
+        let found = &mut self.found[at];
+        (found.plan, found.entry.seed) = (case.plan(), seed);
+        found.entry.remarks = Vec::from_iter(process.map(|process| format!("in {process}")));
+        if found.hidden_by.is_none() {
+            let stem = found.stem();
+            self.found[at].entry.trace =
+                trace.get_or_insert_with(|| self.save(&stem, case)).clone();
+        }
+    }
+
+    /// Whether the report shows a finding in full, as the first of its group.
+    pub fn leads_its_group(&self, at: usize) -> bool {
+        let group = self.found[at].entry.report.group;
+        !self.found[..at].iter().any(|found| found.is_bug() && found.entry.report.group == group)
     }
 
     /// Adds the executions that showed each class.

@@ -11,6 +11,13 @@ pub struct Reduction {
     pub stale_reads: [u64; 2],
 }
 
+impl Reduction {
+    /// Whether anything was taken away.
+    pub fn is_gain(&self) -> bool {
+        self.switches[1] + self.stale_reads[1] < self.switches[0] + self.stale_reads[0]
+    }
+}
+
 impl std::fmt::Display for Reduction {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let [before, after] = [0, 1].map(|at| {

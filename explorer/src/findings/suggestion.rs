@@ -7,6 +7,8 @@ use serde::Serialize;
 pub struct Suggestion {
     /// How many executions with the changes did not show it.
     pub executions: u64,
+    /// Whether the search came to its end. If not, only saved executions were tried.
+    pub complete: bool,
     pub changes: Vec<SourceChange>,
 }
 

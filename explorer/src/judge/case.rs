@@ -3,7 +3,9 @@
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 
-use c11trace_analyzer::{self as analyzer, RecordedVerdict, Report, Symbolizer, Verdict};
+use c11trace_analyzer::{
+    self as analyzer, Explanation, Identity, RecordedVerdict, Report, Symbolizer, Verdict,
+};
 use c11trace_format::control::Plan;
 use c11trace_format::{Counts, Ending, Header, Notes, ReadError, Trace};
 
@@ -73,17 +75,45 @@ impl Case {
 
     /// The report for each of its keys that has one. The symbols are kept for [`Self::write`].
     pub(crate) fn explain(&mut self, symbolizer: &mut Symbolizer) -> Vec<Option<Report>> {
+        self.explain_after(symbolizer, &[])
+    }
+
+    /// The same, with the races that a fix among the `earlier` reports would end in its group.
+    pub(crate) fn explain_after(
+        &mut self,
+        symbolizer: &mut Symbolizer,
+        earlier: &[&Report],
+    ) -> Vec<Option<Report>> {
         if self.keys.is_empty() {
             return Vec::new();
         }
-        let explanation = analyzer::explain(&self.trace(), &self.verdict, symbolizer);
-        self.notes = Notes { failed_check: self.notes.failed_check.take(), ..explanation.notes };
+        let mut explanation =
+            analyzer::explain_after(&self.trace(), &self.verdict, symbolizer, earlier);
+        self.notes = Notes {
+            failed_check: self.notes.failed_check.take(),
+            ..std::mem::take(&mut explanation.notes)
+        };
+        self.by_key(&explanation).map(Option::<&Report>::cloned).collect()
+    }
+
+    /// The identity for each of its keys that has one.
+    pub(crate) fn identify(&self, symbolizer: &mut Symbolizer) -> Vec<Option<Identity>> {
+        let explanation = analyzer::identify(&self.trace(), &self.verdict, symbolizer);
+        self.by_key(&explanation).map(|report| Some(report?.identity)).collect()
+    }
+
+    /// Records that, of its stale reads and quirks, a finding needs just these.
+    pub(crate) fn note_tested(&mut self, finding: Identity, needed: Vec<u32>) {
+        self.notes.tested.push((finding.into(), needed));
+    }
+
+    fn by_key<'a>(&self, explanation: &'a Explanation) -> impl Iterator<Item = Option<&'a Report>> {
         let report = |key: &Key| match key {
             Key::Finding(key, _) => explanation.reports.iter().find(|it| it.keys.contains(key)),
             Key::Broken(_) => explanation.violation.as_ref(),
             Key::Damaged => None,
         };
-        self.keys.iter().map(|key| report(key).cloned()).collect()
+        self.keys.iter().map(report)
     }
 
     pub(crate) fn write(&self, mut file: File) -> io::Result<()> {

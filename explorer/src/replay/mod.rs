@@ -2,7 +2,7 @@
 //!
 //! The user names the program. A trace supplies only its options, choices and arguments.
 
-mod compare;
+pub mod compare;
 
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};

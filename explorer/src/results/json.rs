@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
-use c11trace_analyzer::Report;
+use c11trace_analyzer::{Group, Report, groups};
 use serde::Serialize;
 
 use super::{Results, Work, replay_command};
@@ -15,6 +15,7 @@ struct Json<'a> {
     executions: u64,
     buggy_executions: u64,
     findings: Vec<JsonFinding<'a>>,
+    groups: Vec<Group<'a>>,
     warnings: Vec<JsonFinding<'a>>,
     outputs: Vec<JsonOutput<'a>>,
     suppressed: BTreeMap<&'a str, u64>,
@@ -75,6 +76,7 @@ impl Results {
             executions: statistics.executions,
             buggy_executions: statistics.buggy_executions,
             findings: self.bugs().map(element).collect(),
+            groups: groups(self.bugs().map(|found| &found.entry)),
             warnings: self.warnings().map(element).collect(),
             outputs: outputs.collect(),
             suppressed: self.suppressed(),

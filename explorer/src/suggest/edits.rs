@@ -1,9 +1,9 @@
 //! The edits that could be suggested: a stronger order or a fence, at an atomic access in the source.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use c11trace_analyzer::{Frame, Stack, Symbolizer};
-use c11trace_format::{Fix, Op, Order, Pc, Trace};
+use c11trace_analyzer::{Frame, Remedy, Report, Stack, Symbolizer};
+use c11trace_format::{Fix, Op, Order, Pc, Trace, Wrapping};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::call_stacks::{CallStacks, events};
@@ -13,8 +13,19 @@ use crate::code_offset::{CodeOffset, RelocatableChange};
 struct Site {
     /// One of them, resolved.
     stack: Stack,
-    /// Each of them, as far out as the user's frame.
+    /// Each of them, as far out as the user's frame, which is past any wrappers.
     accesses: Vec<Vec<CodeOffset>>,
+}
+
+impl Site {
+    fn position(&self) -> Option<String> {
+        self.stack.user_frame().map(Frame::position)
+    }
+
+    /// Whether its order is a wrapper's, and so cannot be changed for this call alone.
+    fn has_fixed_order(&self) -> bool {
+        self.stack.wrapper().is_some_and(|frame| frame.wrapping == Wrapping::FixedOrder)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +46,15 @@ pub struct Edits {
 fn order(fix: Fix) -> Order {
     let (Fix::Order(order) | Fix::FenceBefore(order) | Fix::FenceAfter(order)) = fix;
     order
+}
+
+/// Where a report's notes, its help and the events around it are in the source.
+pub fn positions(report: &Report) -> impl Iterator<Item = String> {
+    report.causes().flat_map(|report| {
+        let noted = report.notes.iter().flat_map(|note| &note.sites).map(|site| &site.stack);
+        let stacks = noted.chain(report.graph.nodes.iter().map(|node| &node.stack));
+        stacks.filter_map(|stack| stack.user_frame().map(Frame::position))
+    })
 }
 
 /// The ways to strengthen an access, in order of preference.
@@ -88,11 +108,7 @@ impl Edits {
         if let Some(&site) = self.known.get(&places) {
             return site;
         }
-        let reaches_user = |depth| {
-            let stack = symbolizer.stack(trace, &pcs[..depth]);
-            stack.user_frame().is_some_and(|frame| !frame.library).then_some((depth, stack))
-        };
-        let site = (1..=pcs.len()).find_map(reaches_user).map(|(depth, stack)| {
+        let site = symbolizer.call_site(trace, pcs).map(|(depth, stack)| {
             let place = |stack: &Stack| stack.user_frame().map(Frame::place);
             let known = self.sites.iter().position(|site| place(&site.stack) == place(&stack));
             let site = known.unwrap_or_else(|| {
@@ -123,11 +139,34 @@ impl Edits {
         (0..self.count()).filter(|&at| self.edits[at].fix == Fix::Order(Order::SeqCst)).collect()
     }
 
+    /// The edits that a report's help asks for, as far as their accesses are known.
+    pub fn of_remedy(&self, remedy: &Remedy) -> Vec<usize> {
+        let asked = |edit: &Edit| {
+            let site = &self.sites[edit.site];
+            let fits = match edit.fix {
+                Fix::Order(_) => !site.has_fixed_order(),
+                Fix::FenceBefore(Order::Release) | Fix::FenceAfter(Order::Acquire) => {
+                    site.has_fixed_order()
+                }
+                _ => false,
+            };
+            fits && site.position().is_some_and(|it| remedy.contains(&(it, order(edit.fix))))
+        };
+        (0..self.count()).filter(|&at| asked(&self.edits[at])).collect()
+    }
+
+    /// Whether an edit is at one of these [positions](positions).
+    pub fn is_at(&self, edit: usize, positions: &BTreeSet<String>) -> bool {
+        self.sites[self.edits[edit].site].position().is_some_and(|it| positions.contains(&it))
+    }
+
     /// Fewer edits always cost less, then weaker ones, then the preferred way.
     pub fn costs(&self) -> Vec<u32> {
         let cost = |edit: &Edit| {
             let strength = (order(edit.fix) as u32).saturating_sub(Order::Release as u32);
-            1_000_000 + 1000 * strength + way(edit.fix) as u32
+            let shared =
+                matches!(edit.fix, Fix::Order(_)) && self.sites[edit.site].has_fixed_order();
+            1_000_000 + 1000 * strength + if shared { WAYS.len() } else { way(edit.fix) } as u32
         };
         self.edits.iter().map(cost).collect()
     }

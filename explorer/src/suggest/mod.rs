@@ -6,16 +6,18 @@ mod edits;
 mod hitting_set;
 mod search;
 
+use std::time::{Duration, Instant};
+
 use anyhow::Result;
-use c11trace_analyzer::{Note, Site, Stack, Tone};
+use c11trace_analyzer::{Note, Report, Site, Stack, Tone};
 use c11trace_format::Fix;
 
-use crate::executor::Executor;
+use crate::executor::{Allowance, Executor};
 use crate::explore::{Budget, Campaign};
 use crate::findings::{Finding, Findings, SourceChange, Suggestion};
 use crate::progress::{Activity, Progress};
 use crate::text::counted;
-use edits::Edits;
+pub use edits::Edits;
 use search::{Conclusion, Search};
 
 /// Bounds on the executions behind a claim, unless the user's own exploration had more.
@@ -23,65 +25,109 @@ const RUNS: std::ops::RangeInclusive<u64> = 4000..=50_000;
 /// So many that the rarest finding would be expected this often. Half a fix leaves it rarer still.
 const EXPECTED_HITS: u64 = 100;
 
+const LEAST_TIME: Duration = Duration::from_secs(20);
+/// For an exploration that is bounded only by a number of executions.
+const TIME_WITHOUT_BUDGET: Duration = Duration::from_secs(60);
+
+/// How long the search may take if the user does not say.
+pub fn default_time(explored: Budget) -> Duration {
+    explored.time.map_or(TIME_WITHOUT_BUDGET, |time| time.saturating_mul(2).max(LEAST_TIME))
+}
+
+/// Shows the progress of every part of the search as the share of its time that has passed.
+struct Timed<'a> {
+    progress: &'a dyn Progress,
+    start: Instant,
+    time: Duration,
+}
+
+impl Progress for Timed<'_> {
+    fn show(&self, activity: &'static str, _: f64, message: String) {
+        let elapsed = self.start.elapsed();
+        let message = format!("{} of {} s; {message}", elapsed.as_secs(), self.time.as_secs());
+        self.progress.show(activity, elapsed.div_duration_f64(self.time), message);
+    }
+
+    fn clear(&self) {
+        self.progress.clear();
+    }
+}
+
 /// `explored` is how many executions of `campaign` the findings came from.
 pub fn suggest(
     findings: &mut Findings,
     campaign: &Campaign,
     explored: u64,
+    time: Duration,
     progress: &dyn Progress,
 ) -> Result<()> {
+    let progress = Timed { progress, start: Instant::now(), time };
     let Findings { found, symbolizer, .. } = findings;
     let bugs = || found.iter().filter(|found| found.is_bug());
     let Some(first) = bugs().next() else { return Ok(()) };
     let rarest = bugs().map(|found| found.entry.count).min().unwrap_or_default().max(1);
     let runs = (EXPECTED_HITS * explored / rarest).clamp(*RUNS.start(), *RUNS.end()).max(explored);
-    let mut search = Search {
-        executor: Executor::new(&first.program, &first.plan, symbolizer)?,
-        campaign: Campaign {
-            program: first.program.clone(),
-            seeds: campaign.seeds.skipping(explored),
-            budget: Budget { runs: Some(runs), ..campaign.budget },
-            fail_fast: true,
-            outputs: false,
-            ..campaign.clone()
-        },
-        edits: Edits::default(),
-        targets: bugs().map(Finding::identity).collect(),
-        ignored: found.iter().filter(|found| !found.is_bug()).map(Finding::identity).collect(),
-        witnesses: bugs().map(|found| found.plan.clone()).collect(),
-        progress: Activity::new(progress, "Trying orders"),
+    let campaign = Campaign {
+        program: first.program.clone(),
+        seeds: campaign.seeds.skipping(explored),
+        budget: Budget { runs: Some(runs), is_elastic: false, ..campaign.budget },
+        fail_fast: true,
+        outputs: false,
+        stands_in: false,
+        ..campaign.clone()
     };
-    search.ignored.retain(|identity| !search.targets.contains(identity));
-    for found in bugs() {
-        let case = search.executor.repeat(&found.plan, found.identity())?;
-        search.edits.gather(&case.trace(), search.executor.symbolizer);
-    }
+    let mut executor = Executor::new(&first.program, &first.plan, symbolizer)?;
+    executor.allow(Allowance { executions: u64::MAX, events: u64::MAX, time });
+    let mut search =
+        Search::new(executor, campaign, found, time, Activity::new(&progress, "Trying orders"));
     let conclusion = search.run()?;
 
+    let seconds = time.as_secs_f64();
     for found in found.iter_mut().filter(|found| found.is_bug()) {
-        let message = match &conclusion {
+        let (tone, message) = match &conclusion {
             _ if search.ignored.contains(&found.identity()) => {
-                "ordering is not the cause: this also happens with every atomic access seq_cst"
-                    .into()
+                let message =
+                    "ordering is not the cause: this also happens with every atomic access seq_cst";
+                (Tone::Help, message.into())
             }
             Conclusion::Mended { edits, executions } => {
-                propose(found, &search.edits.in_source(edits), *executions);
+                let executions = *executions;
+                let evidence = format!("it did not show in {}", counted(executions, "execution"));
+                propose(found, &search.edits.in_source(edits), executions, &evidence);
                 continue;
             }
-            Conclusion::Replaced { title } => format!(
-                "ordering alone is no fix: with every atomic access seq_cst there is another \
+            Conclusion::OutOfTime { best, mended } if mended.contains(&found.identity()) => {
+                let evidence = format!(
+                    "the saved execution passes; that is the best so far, since --suggest-time ran out after {seconds} s"
+                );
+                propose(found, &search.edits.in_source(best), 0, &evidence);
+                continue;
+            }
+            Conclusion::Replaced { title } => (
+                Tone::Help,
+                format!(
+                    "ordering alone is no fix: with every atomic access seq_cst there is another \
                  finding instead ({title})"
+                ),
             ),
-            Conclusion::OutOfTime => "this vanishes with every atomic access seq_cst, but no \
-                smaller set of changes was found in time; try a smaller test or a longer --time"
-                .into(),
+            Conclusion::OutOfTime { .. } => (
+                Tone::Aside,
+                format!(
+                    "--suggest found no fix in {seconds} s; try a smaller test or a longer --suggest-time"
+                ),
+            ),
         };
-        found.entry.report.notes.push(Note { tone: Tone::Help, message, sites: Vec::new() });
+        let report = &mut found.entry.report;
+        if search.ignored.contains(&report.identity) {
+            // Help on orders is now known to be wrong.
+            report.notes.retain(|note| note.tone != Tone::Help || note.sites.is_empty());
+        }
+        report.notes.push(Note { tone, message, sites: Vec::new() });
     }
     Ok(())
 }
 
-fn propose(found: &mut Finding, edits: &[(Stack, Fix)], executions: u64) {
+fn propose(found: &mut Finding, edits: &[(Stack, Fix)], executions: u64, evidence: &str) {
     let (mut sites, mut changes) = (Vec::new(), Vec::new());
     for (stack, fix) in edits {
         let (change, order) = match fix {
@@ -103,10 +149,13 @@ fn propose(found: &mut Finding, edits: &[(Stack, Fix)], executions: u64) {
     } else {
         format!("these {} changes", edits.len())
     };
-    let message = format!("with {these}, it did not show in {}", counted(executions, "execution"));
+    let help = Note { tone: Tone::Help, message: format!("with {these}, {evidence}"), sites };
     // Advice that was tried takes the place of advice that was deduced.
-    let notes = &mut found.entry.report.notes;
-    notes.retain(|note| note.tone != Tone::Help);
-    notes.push(Note { tone: Tone::Help, message, sites });
-    found.suggestion = Some(Suggestion { executions, changes });
+    let replace = |report: &mut Report| {
+        report.notes.retain(|note| note.tone != Tone::Help);
+        report.notes.push(help.clone());
+    };
+    replace(&mut found.entry.report);
+    found.entry.report.other_causes.iter_mut().for_each(replace);
+    found.suggestion = Some(Suggestion { executions, complete: executions > 0, changes });
 }

@@ -3,36 +3,40 @@
 //! A stronger ordering only removes executions. So if one still fails under a large set of edits,
 //! every fix holds an edit outside that set. The search collects such constraints, tries the cheapest
 //! set that meets them all, and turns each failure of that set into one more constraint.
+//!
+//! A constraint takes many executions. On a large program the missing edges that the traces show are
+//! therefore tried first, and constraints are sought among the accesses near them before the rest.
 
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::Result;
-use c11trace_analyzer::Identity;
+use anyhow::{Result, bail, ensure};
+use c11trace_analyzer::{Identity, Remedy, Report};
 use c11trace_format::control::Plan;
 
-use super::edits::Edits;
+use super::edits::{Edits, positions};
 use super::hitting_set;
-use crate::executor::Executor;
+use crate::executor::{Executor, Spent};
 use crate::explore::{Campaign, Class, Sampler, explore};
-use crate::judge::Case;
+use crate::findings::Finding;
+use crate::judge::{Case, Key};
+use crate::launch::process;
 use crate::progress::Activity;
+use crate::text::counted;
 
-const MOST_ROUNDS: usize = 300;
-/// The search may take this many times as long as one of its explorations may.
-const TIME_FACTOR: u32 = 12;
+/// A program is large if it offers more edits than this, or has an execution of more events.
+const SMALL_EDITS: usize = 250;
+const SMALL_EVENTS: u64 = 20_000;
+/// How many of the findings' own executions are replayed for each set.
+const MOST_ORIGINALS: usize = 12;
 
 pub enum Conclusion {
     /// No finding showed in so many executions under these edits, apart from the ignored ones.
-    Mended {
-        edits: Vec<usize>,
-        executions: u64,
-    },
+    Mended { edits: Vec<usize>, executions: u64 },
     /// With everything seq_cst the findings gave way to this new one.
-    Replaced {
-        title: String,
-    },
-    OutOfTime,
+    Replaced { title: String },
+    /// Under the best set so far, the executions of the findings in `mended` no longer show them.
+    OutOfTime { best: Vec<usize>, mended: BTreeSet<Identity> },
 }
 
 enum Trial {
@@ -41,29 +45,146 @@ enum Trial {
 }
 
 pub struct Search<'a> {
-    pub executor: Executor<'a>,
+    executor: Executor<'a>,
     /// The exploration that a set of edits must pass. Its seeds move on with each.
-    pub campaign: Campaign,
+    campaign: Campaign,
+    time: Duration,
     pub edits: Edits,
     /// The findings to be rid of.
-    pub targets: BTreeSet<Identity>,
+    targets: BTreeSet<Identity>,
     /// Findings that do not count against a set: suppressed ones, and those that no edit removes.
     pub ignored: BTreeSet<Identity>,
+    /// The plans of the findings, each with those that it stands for.
+    originals: Vec<(Plan, Vec<Identity>)>,
     /// Plans that have failed under some set. They refute most others in one execution.
-    pub witnesses: Vec<Plan>,
-    pub progress: Activity<'a>,
+    witnesses: Vec<Plan>,
+    /// What the reports so far ask for, and the places that they name.
+    remedy: Remedy,
+    suspects: BTreeSet<String>,
+    is_large: bool,
+    best: (Vec<usize>, BTreeSet<Identity>),
+    progress: Activity<'a>,
 }
 
-impl Search<'_> {
+impl<'a> Search<'a> {
+    /// The executor's allowance must be `time`.
+    pub fn new(
+        executor: Executor<'a>,
+        campaign: Campaign,
+        found: &[Finding],
+        time: Duration,
+        progress: Activity<'a>,
+    ) -> Self {
+        let (bugs, others): (Vec<_>, Vec<_>) = found.iter().partition(|found| found.is_bug());
+        let targets = BTreeSet::from_iter(bugs.iter().map(|found| found.identity()));
+        let ignored = others
+            .iter()
+            .map(|found| found.identity())
+            .filter(|it| !targets.contains(it))
+            .collect();
+        let mut search = Self {
+            executor,
+            campaign,
+            time,
+            edits: Edits::default(),
+            targets,
+            ignored,
+            originals: Vec::new(),
+            witnesses: Vec::new(),
+            remedy: Remedy::new(),
+            suspects: BTreeSet::new(),
+            is_large: false,
+            best: Default::default(),
+            progress,
+        };
+        for found in bugs {
+            search.learn(&found.entry.report);
+            match search.originals.iter_mut().find(|(plan, _)| *plan == found.plan) {
+                Some((_, identities)) => identities.push(found.identity()),
+                None => search.originals.push((found.plan.clone(), vec![found.identity()])),
+            }
+        }
+        search.originals.truncate(MOST_ORIGINALS);
+        search.witnesses = search.originals.iter().map(|(plan, _)| plan.clone()).collect();
+        search
+    }
+
     pub fn run(&mut self) -> Result<Conclusion> {
-        let start = Instant::now();
-        let limit =
-            self.campaign.budget.time.map_or(Duration::MAX, |it| it.saturating_mul(TIME_FACTOR));
+        match self.conclude() {
+            Err(why) if why.is::<Spent>() => {
+                let (best, mended) = std::mem::take(&mut self.best);
+                Ok(Conclusion::OutOfTime { best, mended })
+            }
+            concluded => concluded,
+        }
+    }
+
+    fn conclude(&mut self) -> Result<Conclusion> {
+        for (plan, identities) in &self.originals {
+            self.progress.show(0.0, "replaying the findings".into());
+            let Some(case) = self.executor.showing(plan, identities[0])? else {
+                bail!("a finding did not recur when its execution was repeated");
+            };
+            self.edits.gather(&case.trace(), self.executor.symbolizer);
+            self.is_large |= case.verdict.events > SMALL_EVENTS || self.edits.count() > SMALL_EDITS;
+        }
+        self.score(&self.edits.of_remedy(&self.remedy))?;
         if let Some(conclusion) = self.try_seq_cst()? {
             return Ok(conclusion);
         }
+        if self.is_large
+            && let Some(conclusion) = self.follow_help()?
+        {
+            return Ok(conclusion);
+        }
+        self.meet_constraints()
+    }
+
+    /// Sorts out the findings that are there even with every access seq_cst. On a large program
+    /// only the known executions are tried, and the search comes upon the rest later.
+    fn try_seq_cst(&mut self) -> Result<Option<Conclusion>> {
+        loop {
+            let all = self.edits.all_seq_cst();
+            let mut case = match self.replay_witnesses(&all)? {
+                Some(case) => case,
+                None if self.is_large => return Ok(None),
+                None => match self.explore(&all, 0.25)? {
+                    Trial::Failed(case) => *case,
+                    Trial::Silent { .. } => return Ok(None),
+                },
+            };
+            let known = self.edits.accesses();
+            self.edits.gather(&case.trace(), self.executor.symbolizer);
+            if self.edits.accesses() == known
+                && let Some(conclusion) = self.give_up_on(&mut case)
+            {
+                return Ok(Some(conclusion));
+            }
+        }
+    }
+
+    /// Makes the edits that the reports ask for, for as long as each failure asks for more.
+    fn follow_help(&mut self) -> Result<Option<Conclusion>> {
+        let mut tried = Vec::new();
+        loop {
+            let edits = self.edits.of_remedy(&self.remedy);
+            let changes = self.edits.changes(&edits);
+            if changes == tried {
+                return Ok(None);
+            }
+            match self.trial(&edits)? {
+                Trial::Silent { executions } => {
+                    return Ok(Some(Conclusion::Mended { edits, executions }));
+                }
+                Trial::Failed(mut case) => self.examine(&mut case),
+            }
+            tried = changes;
+        }
+    }
+
+    fn meet_constraints(&mut self) -> Result<Conclusion> {
         let mut constraints: Vec<Vec<usize>> = Vec::new();
-        for _ in (0..MOST_ROUNDS).take_while(|_| start.elapsed() < limit) {
+        loop {
             let edits = hitting_set::cheapest(&constraints, &self.edits.costs());
             let mut case = match self.trial(&edits)? {
                 Trial::Silent { executions } => {
@@ -72,14 +193,19 @@ impl Search<'_> {
                 Trial::Failed(case) => *case,
             };
             let tried = self.edits.changes(&edits);
-            self.edits.gather(&case.trace(), self.executor.symbolizer);
+            self.examine(&mut case);
             // An edited line may have been inlined in a place that no earlier failure reached.
             if self.edits.changes(&edits) != tried {
                 continue;
             }
-            let mut constraint = Vec::new();
-            let others: Vec<_> = (0..self.edits.count()).filter(|it| !edits.contains(it)).collect();
-            self.grow(&mut edits.clone(), &mut case, &others, &mut constraint)?;
+            let others = (0..self.edits.count()).filter(|it| !edits.contains(it));
+            let (near, far): (Vec<_>, Vec<_>) =
+                others.partition(|&it| !self.is_large || self.edits.is_at(it, &self.suspects));
+            let (mut set, mut constraint) = (edits, Vec::new());
+            self.grow(&mut set, &mut case, &near, &mut constraint)?;
+            if constraint.is_empty() {
+                self.grow(&mut set, &mut case, &far, &mut constraint)?;
+            }
             if !constraint.is_empty() {
                 constraints.push(constraint);
             } else if let Some(conclusion) = self.give_up_on(&mut case) {
@@ -89,27 +215,30 @@ impl Search<'_> {
                 constraints.clear();
             }
         }
-        Ok(Conclusion::OutOfTime)
     }
 
-    /// Sorts out the findings that are there even with every access seq_cst.
-    fn try_seq_cst(&mut self) -> Result<Option<Conclusion>> {
-        while let Trial::Failed(mut case) = self.trial(&self.edits.all_seq_cst())? {
-            let known = self.edits.accesses();
-            self.edits.gather(&case.trace(), self.executor.symbolizer);
-            if self.edits.accesses() == known
-                && let Some(conclusion) = self.give_up_on(&mut case)
+    /// Takes in the accesses of a failing execution, and what its reports point to.
+    fn examine(&mut self, case: &mut Case) {
+        self.edits.gather(&case.trace(), self.executor.symbolizer);
+        if self.is_large {
+            let reports = case.explain(self.executor.symbolizer).into_iter().flatten();
+            for report in
+                reports.filter(|it| !self.ignored.contains(&it.identity)).collect::<Vec<_>>()
             {
-                return Ok(Some(conclusion));
+                self.learn(&report);
             }
         }
-        Ok(None)
+    }
+
+    fn learn(&mut self, report: &Report) {
+        self.remedy.extend(report.causes().filter_map(|it| it.remedy.clone()).flatten());
+        self.suspects.extend(positions(report));
     }
 
     /// Notes that ordering cannot mend this execution, and concludes if that leaves nothing to do.
     fn give_up_on(&mut self, case: &mut Case) -> Option<Conclusion> {
-        let reports: Vec<_> =
-            case.explain(self.executor.symbolizer).into_iter().flatten().collect();
+        let reports = case.explain(self.executor.symbolizer).into_iter().flatten();
+        let reports: Vec<_> = reports.filter(|report| !report.kind.is_warning()).collect();
         let mut known = false;
         for report in &reports {
             known |= self.targets.remove(&report.identity);
@@ -130,6 +259,8 @@ impl Search<'_> {
         others: &[usize],
         constraint: &mut Vec<usize>,
     ) -> Result<()> {
+        self.progress
+            .show(0.0, format!("narrowing down {}", counted(others.len() as u64, "change")));
         let larger = [set, others].concat();
         if let Some(case) = self.refutes(&failing.plan(), &larger)? {
             (*set, *failing) = (larger, case);
@@ -147,48 +278,81 @@ impl Search<'_> {
         let Some(mut case) = self.executor.try_plan(plan, &self.edits.changes(set))? else {
             return Ok(None);
         };
-        let mut identities = self.executor.identities(&mut case).into_iter().flatten();
-        Ok(identities.any(|it| !self.ignored.contains(&it)).then_some(case))
+        let faults = faults(&mut self.executor, &self.ignored, &mut case);
+        Ok(faults.contains(&true).then_some(case))
+    }
+
+    /// Keeps the set as the best so far, if it ends at least as many findings as any before it.
+    fn score(&mut self, set: &[usize]) -> Result<()> {
+        let mut mended = BTreeSet::new();
+        for (plan, identities) in self.originals.iter().filter(|_| !set.is_empty()) {
+            if let Some(mut case) = self.executor.try_plan(plan, &self.edits.changes(set))? {
+                let shown = self.executor.identities(&mut case);
+                mended.extend(identities.iter().filter(|it| !shown.contains(&Some(**it))));
+            }
+        }
+        if mended.len() >= self.best.1.len() {
+            self.best = (set.to_vec(), mended);
+        }
+        Ok(())
     }
 
     /// Tries the known failures under a set of edits, then a fresh exploration.
     fn trial(&mut self, set: &[usize]) -> Result<Trial> {
+        self.progress.show(0.0, format!("trying {}", counted(set.len() as u64, "change")));
+        self.score(set)?;
+        match self.replay_witnesses(set)? {
+            Some(case) => Ok(Trial::Failed(Box::new(case))),
+            None => self.explore(set, 0.6),
+        }
+    }
+
+    fn replay_witnesses(&mut self, set: &[usize]) -> Result<Option<Case>> {
         for plan in self.witnesses.clone().into_iter().rev() {
             let seed_alone = plan.script.is_some().then(|| Plan { script: None, ..plan.clone() });
             for plan in [plan].into_iter().chain(seed_alone) {
                 if let Some(case) = self.refutes(&plan, set)? {
-                    return Ok(Trial::Failed(Box::new(case)));
+                    return Ok(Some(case));
                 }
             }
         }
-        self.campaign.changes = self.edits.changes(set);
+        Ok(None)
+    }
+
+    /// Explores under a set of edits, in at most this share of the time that is left.
+    fn explore(&mut self, set: &[usize], share: f64) -> Result<Trial> {
+        let time = self.time.mul_f64(share * (1.0 - self.executor.share_spent()).max(0.0));
+        let mut campaign = Campaign { changes: self.edits.changes(set), ..self.campaign.clone() };
+        campaign.budget.time = Some(campaign.budget.time.map_or(time, |own| own.min(time)));
         let mut failed = None;
         let (statistics, result) =
-            explore(&self.campaign, Sampler::default(), &self.progress, |mut case| {
-                let class = |identity: Option<Identity>| {
-                    let is_bug = identity.is_some_and(|it| !self.ignored.contains(&it));
-                    Class { number: is_bug.into(), is_bug }
-                };
-                let classes: Vec<_> =
-                    self.executor.identities(&mut case).into_iter().map(class).collect();
-                if classes.iter().any(|class| class.is_bug) {
+            explore(&campaign, Sampler::default(), &self.progress, |mut case| {
+                let faults = faults(&mut self.executor, &self.ignored, &mut case);
+                if faults.contains(&true) {
                     failed.get_or_insert(case);
                 }
-                classes
+                faults.into_iter().map(|is_bug| Class { number: is_bug.into(), is_bug }).collect()
             });
         result?;
-        anyhow::ensure!(!crate::launch::process::interrupted(), "interrupted");
+        ensure!(!process::interrupted(), "interrupted");
         self.campaign.seeds = self.campaign.seeds.skipping(statistics.executions);
         let Some(case) = failed else {
-            let unjudged: u64 = statistics.unjudged.iter().map(|unjudged| unjudged.count).sum();
-            let executions = statistics.executions - unjudged;
-            anyhow::ensure!(
-                executions > 0,
-                "no execution finished under the changes; raise --time"
-            );
+            let unjudged: u64 = statistics.unjudged.iter().map(|it| it.count).sum();
+            let executions =
+                statistics.executions.saturating_sub(unjudged + statistics.cut_off_count);
+            ensure!(executions > 0, Spent);
             return Ok(Trial::Silent { executions });
         };
         self.witnesses.push(case.plan());
         Ok(Trial::Failed(Box::new(case)))
     }
+}
+
+/// For each key of an execution, whether it counts against the edits that it ran under.
+fn faults(executor: &mut Executor<'_>, ignored: &BTreeSet<Identity>, case: &mut Case) -> Vec<bool> {
+    let identities = executor.identities(case).into_iter().zip(&case.keys);
+    let counts = |(identity, key): (Option<Identity>, &Key)| {
+        !key.is_warning() && identity.is_some_and(|it| !ignored.contains(&it))
+    };
+    identities.map(counts).collect()
 }

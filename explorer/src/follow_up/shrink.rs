@@ -3,55 +3,51 @@
 //! A candidate is kept if the finding recurs in a simpler execution, and the search goes on from the
 //! script that this execution recorded, which holds only choices that took effect.
 
-use std::time::{Duration, Instant};
-
 use anyhow::Result;
-use c11trace_analyzer::{Identity, Kind, Symbolizer};
+use c11trace_analyzer::{Identity, Kind};
 use c11trace_format::control::Plan;
 use c11trace_format::{Action, Choice, Counts, Options};
 
-use crate::executor::Executor;
+use crate::executor::{Executor, Spent};
 use crate::findings::{Finding, Reduction};
 use crate::judge::Case;
 use crate::progress::{Activity, Progress};
 use crate::text::counted;
 
-const MOST_TRIALS: u32 = 5000;
-const MOST_TIME: Duration = Duration::from_secs(30);
 const WIDEST_PAIR: usize = 16;
 /// A candidate may spin. It is stopped after this many times the steps of the original.
 const STEPS_FACTOR: u64 = 20;
 const LEAST_STEPS: u64 = 100_000;
 
-/// The simplest execution found that shows the finding.
-pub fn shrink(
-    found: &Finding,
-    symbolizer: &mut Symbolizer,
-    progress: &dyn Progress,
-) -> Result<(Case, Option<Reduction>)> {
-    let mut executor = Executor::new(&found.program, &found.plan, symbolizer)?;
-    let original = executor.repeat(&found.plan, found.identity())?;
-    let before = original.counts();
+/// The finding's plan, with a limit on the steps of executions that are derived from `original`.
+pub fn bounded(found: &Finding, original: &Case) -> Result<Plan> {
     let mut options: Options = found.plan.options.parse()?;
     if found.entry.report.kind != Kind::Timeout {
-        options.max_steps = before.steps.saturating_mul(STEPS_FACTOR).max(LEAST_STEPS);
+        options.max_steps = original.counts().steps.saturating_mul(STEPS_FACTOR).max(LEAST_STEPS);
     }
+    Ok(Plan { options: options.to_string(), ..found.plan.clone() })
+}
+
+/// The simplest execution that is found to show the finding, within the executor's allowance.
+pub fn shrink(
+    executor: &mut Executor<'_>,
+    found: &Finding,
+    original: &Case,
+    progress: &dyn Progress,
+) -> Result<(Case, Option<Reduction>)> {
+    let before = original.counts();
     let mut search = Search {
         executor,
         finding: found.identity(),
-        plan: Plan { options: options.to_string(), ..found.plan.clone() },
+        plan: bounded(found, original)?,
         script: original.plan().script,
         counts: before,
-        trials: 0,
-        start: Instant::now(),
         progress: Activity::new(progress, "Shrinking"),
     };
-    // The plain course is worth a try even where the script was too long to keep.
-    search.attempt(Vec::new())?;
-    let telling = |choice: &Choice| !matches!(choice.action, Action::Resume(_) | Action::Other(_));
-    while search.remove(telling)? | search.remove(|_| true)? | search.redirect()?
-        || search.remove_pair()?
-    {}
+    match search.run() {
+        Err(why) if why.is::<Spent>() => {}
+        ended => ended?,
+    }
 
     // Once more under the user's own limits, which the saved trace should carry.
     let plan = Plan { script: search.script, ..found.plan.clone() };
@@ -65,16 +61,14 @@ pub fn shrink(
     Ok((case, (before != Counts::default()).then_some(reduction)))
 }
 
-struct Search<'a> {
-    executor: Executor<'a>,
+struct Search<'a, 'b> {
+    executor: &'a mut Executor<'b>,
     finding: Identity,
     /// All but the script.
     plan: Plan,
     /// The best so far.
     script: Option<Vec<Choice>>,
     counts: Counts,
-    trials: u32,
-    start: Instant,
     progress: Activity<'a>,
 }
 
@@ -83,7 +77,18 @@ fn size(counts: Counts, script: Option<&Vec<Choice>>) -> (u64, usize, u64) {
     (counts.switches + counts.stale_reads, script.map_or(usize::MAX, Vec::len), counts.steps)
 }
 
-impl Search<'_> {
+impl Search<'_, '_> {
+    fn run(&mut self) -> Result<()> {
+        // The plain course is worth a try even where the script was too long to keep.
+        self.attempt(Vec::new())?;
+        let telling =
+            |choice: &Choice| !matches!(choice.action, Action::Resume(_) | Action::Other(_));
+        while self.remove(telling)? | self.remove(|_| true)? | self.redirect()?
+            || self.remove_pair()?
+        {}
+        Ok(())
+    }
+
     fn script(&self) -> &[Choice] {
         self.script.as_deref().unwrap_or_default()
     }
@@ -93,17 +98,12 @@ impl Search<'_> {
         (0..self.script().len()).filter(|&at| eligible(&self.script()[at])).collect()
     }
 
-    fn share_spent(&self) -> f64 {
-        let trials = f64::from(self.trials) / f64::from(MOST_TRIALS);
-        trials.max(self.start.elapsed().div_duration_f64(MOST_TIME))
-    }
-
     /// Drops ever shorter runs of the eligible choices, and says whether that gained anything.
     fn remove(&mut self, eligible: impl Fn(&Choice) -> bool) -> Result<bool> {
         let (mut gained, mut run) = (false, self.places(&eligible).len());
         while run > 0 {
             let mut first = 0;
-            while self.share_spent() < 1.0 {
+            loop {
                 let places = self.places(&eligible);
                 let Some(rest) = places.get(first..).filter(|rest| !rest.is_empty()) else { break };
                 let dropped = &rest[..run.min(rest.len())];
@@ -125,9 +125,6 @@ impl Search<'_> {
         let choices = self.script().len();
         for gap in 1..choices.min(WIDEST_PAIR) {
             for first in 0..choices - gap {
-                if self.share_spent() >= 1.0 {
-                    return Ok(false);
-                }
                 let mut script = self.script().to_vec();
                 script.remove(first + gap);
                 script.remove(first);
@@ -146,9 +143,8 @@ impl Search<'_> {
             Action::Read(_) | Action::Other(_) | Action::Insert(_) | Action::Hold(_) => None,
         };
         let (mut gained, mut turn) = (false, 0);
-        while self.share_spent() < 1.0
-            && let Some(&[first, second]) =
-                self.places(|it| target(it).is_some()).get(turn..turn + 2)
+        while let Some(&[first, second]) =
+            self.places(|it| target(it).is_some()).get(turn..turn + 2)
         {
             let mut script = self.script().to_vec();
             let next = target(&script.remove(second));
@@ -166,8 +162,8 @@ impl Search<'_> {
 
     /// Whether the script was an improvement.
     fn attempt(&mut self, script: Vec<Choice>) -> Result<bool> {
-        self.trials += 1;
-        self.progress.show(self.share_spent(), counted(self.counts.switches, "context switch"));
+        self.progress
+            .show(self.executor.share_spent(), counted(self.counts.switches, "context switch"));
         let plan = Plan { script: Some(script), ..self.plan.clone() };
         let Some(mut case) = self.executor.try_plan(&plan, &[])? else { return Ok(false) };
         let (counts, script) = (case.counts(), case.plan().script.or(plan.script));

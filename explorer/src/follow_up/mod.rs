@@ -1,0 +1,219 @@
+//! Follows up each finding: shrinks it, tests its notes and its help, and keeps it in a corpus.
+//!
+//! A step that fails leaves the finding as it was. That is an error only if the user asked for it.
+
+mod causes;
+mod help;
+mod shrink;
+
+use std::fs;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use c11trace_analyzer::{Kind, Report};
+
+use crate::corpus::Corpus;
+use crate::executor::{Allowance, Executor};
+use crate::explore::{Campaign, Statistics};
+use crate::findings::{Finding, Findings, Reduction};
+use crate::judge::Case;
+use crate::launch::process;
+use crate::progress::Progress;
+use crate::text::shown;
+
+/// For each finding, when the user asks.
+const THOROUGH: Allowance =
+    Allowance { executions: 5000, events: u64::MAX, time: Duration::from_secs(30) };
+/// For each finding otherwise, once to shrink it and once to test its notes.
+const CHEAP: Allowance =
+    Allowance { executions: 400, events: 6_000_000, time: Duration::from_secs(2) };
+/// No more findings are followed up unasked after this time, or beyond those that a report shows.
+const CHEAP_TIME: Duration = Duration::from_secs(5);
+const CHEAP_FINDINGS: usize = 10;
+/// Nor any, if an execution has taken longer than this.
+const SLOWEST: Duration = Duration::from_secs(2);
+
+/// How hard to try to reduce findings to few context switches and stale reads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Shrinking {
+    /// Run no execution again, and so leave notes and help untested.
+    Never,
+    /// Briefly, for the findings that a report shows in full.
+    #[default]
+    WhereCheap,
+    /// Every finding, into a new trace.
+    Thoroughly,
+}
+
+pub struct FollowUp<'a> {
+    pub findings: &'a mut Findings,
+    pub shrinking: Shrinking,
+    pub corpus: Option<Corpus>,
+    pub progress: &'a dyn Progress,
+}
+
+/// An execution that is to stand for a finding.
+struct Witness {
+    case: Case,
+    reduction: Option<Reduction>,
+}
+
+impl FollowUp<'_> {
+    /// `campaign` is the one that was explored. A replayed finding keeps its execution, unless the
+    /// user asks.
+    pub fn run(mut self, campaign: Option<&Campaign>, statistics: &Statistics) {
+        let is_quick = statistics.slowest.is_none_or(|slowest| slowest <= SLOWEST);
+        let unasked = self.shrinking != Shrinking::Never && is_quick;
+        if let Some(campaign) = campaign.filter(|_| unasked && !process::interrupted()) {
+            let _ = help::test(self.findings, campaign, statistics.executions, self.progress);
+        }
+        let (start, mut left) = (Instant::now(), CHEAP_FINDINGS);
+        for at in 0..self.findings.found.len() {
+            let found = &self.findings.found[at];
+            if !found.is_bug() || process::interrupted() {
+                continue;
+            }
+            let thorough = self.shrinking == Shrinking::Thoroughly;
+            // An execution that gets nowhere is as slow to repeat as it was to detect.
+            let is_cheap = found.entry.report.kind != Kind::Timeout && start.elapsed() < CHEAP_TIME;
+            if unasked && !thorough && is_cheap && left > 0 && self.findings.leads_its_group(at) {
+                left -= 1;
+                let _ = self.briefly(at, campaign.is_some());
+            }
+            if (thorough || self.corpus.is_some())
+                && let Err(why) = self.thoroughly(at)
+            {
+                self.findings.errors.push(why);
+            }
+        }
+    }
+
+    fn briefly(&mut self, at: usize, explored: bool) -> Result<()> {
+        let mut witness = self.witness(at, explored.then_some(CHEAP), CHEAP)?;
+        witness.reduction = witness.reduction.filter(Reduction::is_gain);
+        let Some(report) = self.explain(at, &mut witness.case) else { return Ok(()) };
+        let entry = &mut self.findings.found[at].entry;
+        if !explored {
+            entry.report.notes = report.notes;
+            entry.report.graph = report.graph;
+        } else if let Some(first) = entry.trace.clone()
+            && (witness.reduction.is_some() || report.notes != entry.report.notes)
+        {
+            self.adopt(at, report, &witness);
+            self.replace_trace(at, &first)?;
+        }
+        Ok(())
+    }
+
+    fn thoroughly(&mut self, at: usize) -> Result<()> {
+        let Findings { found, symbolizer, .. } = &mut *self.findings;
+        let found = &mut found[at];
+        let (kind, stem) = (found.entry.report.kind, found.stem());
+        let context = format!("cannot shrink the {kind} of seed {}", found.entry.seed);
+        let mut wanted_in_corpus = false;
+        if let Some(corpus) = &self.corpus {
+            let mut executor = Executor::new(&found.program, &found.plan, symbolizer)?;
+            let case = executor.repeat(&found.plan, found.identity()).context(context.clone())?;
+            let holder = corpus.holder(&found.entry.report, &case);
+            found
+                .entry
+                .remarks
+                .extend(holder.map(|it| format!("already in the corpus: {}", shown(it))));
+            wanted_in_corpus = holder.is_none();
+        }
+        let asked = self.shrinking == Shrinking::Thoroughly;
+        if !asked && !wanted_in_corpus {
+            return Ok(());
+        }
+
+        let mut witness = self.witness(at, Some(THOROUGH), THOROUGH).context(context)?;
+        let report = self.explain(at, &mut witness.case);
+        if let Some(report) = report.filter(|_| asked) {
+            self.adopt(at, report, &witness);
+        }
+        if let Some(corpus) = self.corpus.as_mut().filter(|_| wanted_in_corpus) {
+            let path = corpus.add(&stem, &witness.case, &mut self.findings.symbolizer)?;
+            self.findings.found[at]
+                .entry
+                .remarks
+                .push(format!("added to the corpus: {}", shown(path)));
+        }
+        Ok(())
+    }
+
+    /// The finding's execution, shrunk if there is an allowance for that, and with its notes tested.
+    fn witness(
+        &mut self,
+        at: usize,
+        to_shrink: Option<Allowance>,
+        to_test: Allowance,
+    ) -> Result<Witness> {
+        let Findings { found, symbolizer, .. } = &mut *self.findings;
+        let (found, report) = (&found[at], &found[at].entry.report);
+        let mut executor = Executor::new(&found.program, &found.plan, symbolizer)?;
+        let original = executor.repeat(&found.plan, found.identity())?;
+        let bounded = shrink::bounded(found, &original)?;
+        let (mut case, reduction) = match to_shrink {
+            None => (original, None),
+            Some(allowance) => {
+                executor.allow(allowance);
+                shrink::shrink(&mut executor, found, &original, self.progress)?
+            }
+        };
+        // A race that a missing edge accounts for has no notes to test.
+        if report.kind != Kind::Race || report.remedy.as_ref().is_none_or(|it| it.is_empty()) {
+            executor.allow(to_test);
+            if let Ok(Some(needed)) =
+                causes::needed(&mut executor, bounded, &case, found.identity())
+            {
+                case.note_tested(found.identity(), needed);
+            }
+        }
+        Ok(Witness { case, reduction })
+    }
+
+    /// The finding's report in another execution. If a race has another cause there, the finding
+    /// takes that in, and there is no report to put in place of its own.
+    fn explain(&mut self, at: usize, case: &mut Case) -> Option<Report> {
+        let reports = self.findings.explain(case);
+        let old = &self.findings.found[at].entry.report;
+        let new = reports.into_iter().flatten().find(|it| it.identity == old.identity)?;
+        let has_edge =
+            old.kind == Kind::Race && old.remedy.as_ref().is_some_and(|it| !it.is_empty());
+        if has_edge && new.group != old.group {
+            self.findings.absorb(at, new, case, &mut None);
+            return None;
+        }
+        Some(new)
+    }
+
+    /// Saves the witness and has it stand for the finding. Other causes keep the trace that shows them.
+    fn adopt(&mut self, at: usize, report: Report, witness: &Witness) {
+        let stem = format!("{}-shrunk", self.findings.found[at].stem());
+        let Some(path) = self.findings.save(&stem, &witness.case) else { return };
+        let found = &mut self.findings.found[at];
+        let first = found.entry.trace.replace(path).map(|it| it.to_string_lossy().into_owned());
+        for mut cause in std::mem::replace(&mut found.entry.report, report).other_causes {
+            cause.own_trace = cause.own_trace.or_else(|| first.clone());
+            found.entry.report.absorb(cause);
+        }
+        (found.plan, found.reduction) = (witness.case.plan(), witness.reduction);
+        found.entry.remarks.extend(witness.reduction.map(|it| it.to_string()));
+    }
+
+    /// Moves a finding's new trace to the name of its first, unless another report needs that one.
+    fn replace_trace(&mut self, at: usize, first: &Path) -> Result<()> {
+        let needs_it = |Finding { entry, .. }: &Finding| {
+            let mut own = entry.report.causes().filter_map(|it| it.own_trace.as_deref());
+            entry.trace.as_deref() == Some(first) || own.any(|it| it == first.to_string_lossy())
+        };
+        if !self.findings.found.iter().any(needs_it)
+            && let Some(trace) = &mut self.findings.found[at].entry.trace
+        {
+            fs::rename(&*trace, first)?;
+            first.clone_into(trace);
+        }
+        Ok(())
+    }
+}
