@@ -141,7 +141,7 @@ pub fn shortfall(trace: &Trace<'_>, verdict: &Verdict) -> Option<String> {
 
 /// What may have kept a finding out of sight. The sentences hold no counts, so that those of many
 /// executions merge.
-pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<&'static str> {
+pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<String> {
     let counts = trace.ending.as_ref().map(|ending| ending.counts).unwrap_or_default();
     let outcome = trace.ending.as_ref().map(|ending| &ending.outcome);
     let haste = trace.ending.as_ref().map(|ending| ending.haste).unwrap_or_default();
@@ -183,7 +183,18 @@ pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<&'static str> {
             "the program's annotations kept some accesses from being checked for races",
         ),
     ];
-    all.into_iter().filter_map(|(applies, text)| applies.then_some(text)).collect()
+    let trusted = trace.ending.iter().flat_map(|ending| &ending.trusted).map(|library| {
+        format!(
+            "the prebuilt library {} was trusted to order the threads that called it, which can \
+             hide a race",
+            crate::printable(library)
+        )
+    });
+    all.into_iter()
+        .filter(|(applies, _)| *applies)
+        .map(|(_, text)| text.into())
+        .chain(trusted)
+        .collect()
 }
 
 /// Whether this is a child process that failed. A test may want that, and its parent will know.

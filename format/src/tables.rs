@@ -253,4 +253,6 @@ pub struct Ending {
     pub watchdog: Option<Outcome>,
     /// How far its clock can be trusted.
     pub haste: Haste,
+    /// The file names of the prebuilt libraries that were trusted to order the threads which called them.
+    pub trusted: Vec<String>,
 }

@@ -27,7 +27,7 @@ struct Examined {
     process: Option<String>,
     events: u64,
     error: Option<String>,
-    caveats: Vec<&'static str>,
+    caveats: Vec<String>,
     explanation: Explanation,
 }
 
@@ -69,7 +69,7 @@ struct Merged {
     places: HashMap<Identity, usize>,
     /// By rule, the findings that it hid.
     hidden: BTreeMap<String, BTreeSet<Identity>>,
-    caveats: BTreeSet<&'static str>,
+    caveats: BTreeSet<String>,
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<Status> {

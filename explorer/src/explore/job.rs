@@ -130,7 +130,7 @@ impl<S: PlanSource> Job<'_, S> {
         let mut result = self.conclude((index, task), started, execution, judged);
         match ruling {
             Ruling::Undecided => result.unjudged = Some(UNDECIDED.into()),
-            _ => result.caveats.push(REFUTED),
+            _ => result.caveats.push(REFUTED.into()),
         }
         Ok(TaskResult { is_repetition: true, ..result })
     }

@@ -22,7 +22,7 @@ pub struct TaskResult<F> {
     pub behaviour: Option<u64>,
     /// For the source of plans.
     pub feedback: F,
-    pub caveats: Vec<&'static str>,
+    pub caveats: Vec<String>,
     pub stdout: Option<String>,
     pub unjudged: Option<String>,
     pub gaps: Vec<Gap>,

@@ -67,7 +67,7 @@ pub struct Statistics {
     /// The executions since the last that behaved in a new way.
     pub since_new_behaviour: u64,
     /// What may have kept findings out of sight, and in how many executions.
-    pub caveats: BTreeMap<&'static str, u64>,
+    pub caveats: BTreeMap<String, u64>,
     /// ThreadSanitizer's options, if the program had any.
     pub sanitizer: Option<c11trace_format::sanitizer::Options>,
     outputs: BTreeMap<String, u64>,

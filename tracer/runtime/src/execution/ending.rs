@@ -88,6 +88,7 @@ impl Execution {
             cut_off,
             watchdog,
             haste,
+            trusted: self.prebuilt.trusted_names(),
         };
         if let Err(why) = writer.ending(&ending) {
             self.recorder.fail(&why);

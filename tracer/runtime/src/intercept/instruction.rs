@@ -122,10 +122,12 @@ extern "C-unwind" fn before_instruction(saved: &mut Saved) {
 
 /// Makes the call as `syscall()` would, and skips the instruction.
 fn system_call(rt: &mut Entry, saved: &mut Saved, instruction: &Instruction) {
-    use libc::{SYS_clone, SYS_clone3, SYS_rt_sigreturn, SYS_vfork};
     let number = saved.registers[RAX] as c_long;
     // These depend on the stack that they are made from.
-    if matches!(number, SYS_clone | SYS_clone3 | SYS_vfork | SYS_rt_sigreturn) {
+    if matches!(
+        number,
+        libc::SYS_clone | libc::SYS_clone3 | libc::SYS_vfork | libc::SYS_rt_sigreturn
+    ) {
         return;
     }
     // rdi, rsi, rdx, r10, r8 and r9.

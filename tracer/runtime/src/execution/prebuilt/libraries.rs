@@ -175,6 +175,9 @@ pub fn is_constant(span: Span) -> bool {
 }
 
 pub fn target(address: u64) -> Target {
+    if let Some(trampoline) = trampoline_for_trap(address) {
+        return Target::Trap(trampoline);
+    }
     TABLE.with(|Table { libraries, stubs, .. }| match address {
         _ if libraries.iter().any(|library| library.has(address)) => Target::Followed,
         _ if address == stubs.instruction => Target::InstructionHook,
@@ -191,6 +194,10 @@ pub fn trampoline_for_trap(address: u64) -> Option<u64> {
             .iter()
             .filter(|it| it.has(address))
             .find_map(|it| it.patches.as_ref())?;
-        patches.traps.iter().find(|trap| trap.0 == address).map(|trap| trap.1)
+        patches
+            .traps
+            .binary_search_by_key(&address, |trap| trap.0)
+            .ok()
+            .map(|at| patches.traps[at].1)
     })
 }

@@ -38,7 +38,7 @@ pub struct Hooks {
 /// What was done to one module.
 pub struct Patches {
     pub trampolines: Range<u64>,
-    /// Each invalid byte, with its trampoline.
+    /// Each invalid byte in order, with its trampoline.
     pub traps: Vec<(u64, u64)>,
     /// A changed place and its new bytes, by which to tell that the module has not been loaded anew.
     witness: Option<(u64, u8)>,

@@ -29,6 +29,8 @@ pub enum Target {
     Followed,
     EntryHook,
     InstructionHook,
+    /// An invalid byte that stands for a jump to this trampoline.
+    Trap(u64),
     Unknown,
 }
 
@@ -111,9 +113,13 @@ impl Machine {
 
     /// Like [`Self::execute`], but passes over a call to a hook.
     fn step(&mut self, it: &Instruction, target: impl Fn(u64) -> Target) -> Option<u64> {
+        if it.is_invalid() {
+            let Target::Trap(trampoline) = target(it.ip()) else { return None };
+            return Some(trampoline);
+        }
         let next = self.execute(it)?;
         match if next == it.next_ip() { Target::Followed } else { target(next) } {
-            Target::Followed => Some(next),
+            Target::Followed | Target::Trap(_) => Some(next),
             Target::Unknown => None,
             hook => {
                 self.footprint.hooked += u32::from(hook == Target::InstructionHook);
