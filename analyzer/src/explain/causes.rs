@@ -6,7 +6,7 @@ use c11trace_format::{EventId, Op, Order, Quirk, Wrapping};
 
 use super::anomalies::Anomaly;
 use super::describe::{Describer, value};
-use super::history::{Step, Store};
+use super::history::{Step, Store, is_seq_cst};
 use super::missing_edges::{MissingEdge, Path, PathSearch, StoreBuffering};
 use crate::report::{Frame, Note, Relation, Site, Tone};
 
@@ -195,6 +195,18 @@ impl Describer<'_> {
                 format!("stale read: {who} read {initial}{old} from {it} and missed {new}");
             (message, ": the store that was missed")
         };
+        let early = if step.is_early {
+            Some(if is_seq_cst(step.event.op) {
+                "the read"
+            } else {
+                "the seq_cst fence before the read"
+            })
+        } else {
+            (missed.is_early && missed.order == Some(Order::SeqCst)).then_some("that store")
+        };
+        let message = early.into_iter().fold(message, |message, what| {
+            format!("{message}; {what} came earlier in the seq_cst order than it ran, which only happens-before rules out")
+        });
         let mut sites = vec![self.site(step.id, "")];
         sites.extend(read.site().map(|store| self.site(store, ": the store that was read")));
         sites.push(self.site(missed.event, fate));
@@ -230,7 +242,7 @@ impl Describer<'_> {
             }
             Quirk::TimedOut => "a timed wait ran out",
             Quirk::OthersHeld => {
-                "other threads did not run while this one yielded or slept, as when they are \
+                "other threads did not run while this one spun, yielded or slept, as when they are \
                  preempted"
             }
         };

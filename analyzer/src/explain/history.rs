@@ -32,6 +32,8 @@ pub struct Store {
     pub fence: EventId,
     /// The first store of its chain of read-modify-writes.
     pub chain: EventId,
+    /// See [`Step::is_early`].
+    pub is_early: bool,
 }
 
 impl Store {
@@ -59,6 +61,9 @@ pub struct Step {
     pub source: Option<EventId>,
     /// The thread that it starts or joins.
     pub child: Thread,
+    /// Whether it is before the end of S. For an access that is not seq_cst, whether its thread's
+    /// latest seq_cst fence is.
+    pub is_early: bool,
 }
 
 impl Step {
@@ -85,6 +90,9 @@ pub struct Slot {
     pub stores: [Option<(LocationId, EventId)>; 2],
     calls: VecDeque<Pc>,
     fence: EventId,
+    /// Whether its next seq_cst event is inserted before the end of S, and whether its last fence was.
+    is_inserting: bool,
+    has_early_fence: bool,
     exit: Option<EventId>,
 }
 
@@ -168,6 +176,9 @@ impl History {
             missed: None,
             source: None,
             child: Thread(self.threads),
+            is_early: slot.is_some_and(|slot| {
+                if is_seq_cst(event.op) { slot.is_inserting } else { slot.has_early_fence }
+            }),
         };
         match event.op {
             Op::Read(span) | Op::Write(span) | Op::Alloc(span) | Op::Fresh(span) => {
@@ -215,7 +226,18 @@ impl History {
     fn apply(&mut self, step: &Step) {
         let Some(slot) = self.slots.get_mut(step.event.thread.index()) else { return };
         let (event, thread) = (step.id, step.thread);
-        let store = Store { event, thread, value: 0, order: None, fence: slot.fence, chain: event };
+        let store = Store {
+            event,
+            thread,
+            value: 0,
+            order: None,
+            fence: slot.fence,
+            chain: event,
+            is_early: step.is_early,
+        };
+        if is_seq_cst(step.event.op) {
+            slot.is_inserting = false;
+        }
         match step.event.op {
             Op::Call => {
                 if slot.calls.len() == MOST_CALLS {
@@ -233,6 +255,10 @@ impl History {
                     let store = Store { value: value.0, order: Some(order), chain, ..store };
                     location.stores.push_back(store);
                 }
+            }
+            Op::Insert { .. } => slot.is_inserting = true,
+            Op::Fence { order: Order::SeqCst } => {
+                (slot.fence, slot.has_early_fence) = (event, step.is_early)
             }
             Op::Fence { order } if order.releases() => slot.fence = event,
             Op::Exit => slot.exit = Some(event),
@@ -286,6 +312,17 @@ impl Location {
         let missed = later().find(|store| store.value != read.value).or_else(|| later().next());
         (Some(read), missed.copied())
     }
+}
+
+#[inline]
+pub fn is_seq_cst(op: Op) -> bool {
+    matches!(
+        op,
+        Op::Load { order: Order::SeqCst, .. }
+            | Op::Store { order: Order::SeqCst, .. }
+            | Op::Update { order: Order::SeqCst, .. }
+            | Op::Fence { order: Order::SeqCst }
+    )
 }
 
 /// Puts `item` at an index that is in use or the next free one.
