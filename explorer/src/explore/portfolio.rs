@@ -156,15 +156,13 @@ impl Portfolio {
         Some(Pick { arm: arm.unwrap_or(0), length, pace })
     }
 
-    /// Takes in the next execution. One that failed says nothing about its arm, since a failure has
-    /// rare features of its own.
+    /// Takes in the next execution. One that failed is no discovery, though a failure has rare
+    /// features of its own.
     pub fn learn(&mut self, pick: Pick, coverage: &Coverage, failed: bool) {
         let is_rare = self.census.add(&coverage.features);
-        if !failed {
-            let record = &mut self.records[pick.arm];
-            record.executions += 1.0;
-            record.discoveries += f64::from(is_rare);
-        }
+        let record = &mut self.records[pick.arm];
+        record.executions += 1.0;
+        record.discoveries += f64::from(is_rare && !failed);
         if coverage.at_true_pace {
             self.pace = Pace::True;
         }
@@ -264,7 +262,7 @@ mod tests {
     fn an_arm_that_fails_gains_nothing() {
         let picks = picks_with(20_000, 1, Some(5));
         let share = picks.iter().filter(|pick| pick.arm == 5).count() as f64 / 20_000.0;
-        assert!((0.5..1.25).contains(&(share / priors()[5])), "{share}");
+        assert!((0.25..1.0).contains(&(share / priors()[5])), "{share}");
     }
 
     #[test]
