@@ -131,7 +131,8 @@ fn op(input: &mut Unstructured<'_>) -> Result<Op> {
         54 => Op::Alloc(span(input)?),
         55 | 56 => Op::Free { span: span(input)?, library: input.arbitrary()? },
         57 => Op::Fresh(span(input)?),
-        58..61 => Op::Call,
+        58 => Op::Insert { passed: number(input, 3)? as u32 },
+        59 | 60 => Op::Call,
         61 | 62 => Op::Return { frames: number(input, 3)? as u32 },
         _ => Op::Quirk(*input.choose(&Quirk::ALL)?),
     })

@@ -9,6 +9,7 @@ mod processes;
 mod replay;
 mod runners;
 mod sandbox;
+mod schedules;
 mod stdin;
 mod suggest;
 mod usage;

@@ -5,6 +5,7 @@ mod axioms;
 #[path = "../../../analyzer/tests/check/builder.rs"]
 mod builder;
 mod corpus;
+mod places;
 mod subjects;
 
 use std::path::{Path, PathBuf};

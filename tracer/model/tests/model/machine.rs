@@ -224,6 +224,34 @@ impl Machine {
         choices.filter_map(attempt).collect()
     }
 
+    /// Each source and place for an instruction that the analyzer accepts, whatever the model says.
+    pub fn accepted(&self, thread: ThreadId, instruction: Instruction) -> Vec<(Age, u32)> {
+        let stores = instruction.reads().map_or(1, |location| self.stores[location.0 as usize]);
+        let places = if instruction.may_be_seq_cst() { self.seq_cst.len() as u32 } else { 0 };
+        let is_accepted = |&(age, passed): &(Age, u32)| {
+            let (mut forged, value) = (self.clone(), Value(0));
+            if passed > 0 {
+                forged.record(thread, Op::Insert { passed });
+            }
+            let op = match instruction {
+                Instruction::Load(location, order) => Op::Load { location, order, age },
+                Instruction::Store(location, order, _) => Op::Store { location, order, value },
+                Instruction::Add(location, order, _)
+                | Instruction::Exchange(location, order, _) => {
+                    Op::Update { location, order, age, value }
+                }
+                Instruction::Fence(order) => Op::Fence { order },
+                other => panic!("{other:?} has no one event"),
+            };
+            forged.record(thread, op);
+            let verdict = forged.verdict();
+            verdict.violation.is_none() && verdict.unread.is_none()
+        };
+        let choices =
+            (0..stores).flat_map(|age| (0..=places).map(move |passed| (Age(age), passed)));
+        choices.filter(is_accepted).collect()
+    }
+
     /// Prunes everything, and gives the number of stores left.
     pub fn prune(&mut self) -> u32 {
         self.memory.prune_fences();

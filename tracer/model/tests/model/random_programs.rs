@@ -96,6 +96,19 @@ proptest! {
     }
 
     #[test]
+    fn the_analyzer_refuses_exactly_the_choices_that_the_model_does(program in program(20, &[3, 4])) {
+        let mut machine = program.machine(Prune::Conservative, 1);
+        for &(thread, instruction, pick, place) in &program.steps {
+            if program.model == Model::Cpp20 && !matches!(instruction, Instruction::Cas(..)) {
+                let allowed = choices(&machine, thread, instruction);
+                let allowed: BTreeSet<_> = allowed.iter().map(|ran| (ran.age, ran.passed)).collect();
+                prop_assert_eq!(allowed, machine.accepted(thread, instruction).into_iter().collect());
+            }
+            machine.run(thread, instruction, pick, place);
+        }
+    }
+
+    #[test]
     fn conservative_pruning_at_every_step_changes_no_choice(program in program(80, &[2, 3, 4])) {
         let mut whole = program.machine(Prune::Conservative, 1);
         let mut pruned = whole.clone();

@@ -1,7 +1,7 @@
 //! Every strategy is fair in the end, and a script of its choices reproduces them.
 
 use c11trace_format::options::Strategy;
-use c11trace_format::{Choice, Fidelity, Options, Pc, ThreadId};
+use c11trace_format::{Action, Choice, Fidelity, Options, Pc, ThreadId};
 use c11trace_model::{Kind, Operation, Scheduler};
 
 const THREADS: u16 = 4;
@@ -20,6 +20,9 @@ fn run(
     let step = |step: u64| {
         let yielding = step % 1009 == 7;
         if scheduler.step(Kind::WeakStore) || yielding {
+            if yielding {
+                scheduler.offer_hold(false);
+            }
             running = scheduler.decide(
                 Operation { kind: Kind::WeakStore, address: 8, pc: Pc(step % 5) },
                 yielding,
@@ -35,8 +38,8 @@ fn run(
 fn no_strategy_starves_a_thread() {
     for &strategy in Strategy::ALL {
         for seed in 0..6 {
-            let (turns, _) = run(strategy, seed, 120_000, None);
-            for stretch in turns.chunks(40_000) {
+            let (turns, _) = run(strategy, seed, 240_000, None);
+            for stretch in turns.chunks(80_000) {
                 assert!(
                     (0..THREADS).all(|slot| stretch.contains(&ThreadId(slot))),
                     "{strategy}, seed {seed}"
@@ -57,4 +60,29 @@ fn a_script_reproduces_every_strategy() {
             assert_eq!(replayed.record(), (script, Fidelity::Followed));
         }
     }
+}
+
+#[test]
+fn a_held_thread_stays_runnable_and_is_let_go_within_its_steps() {
+    let hold = Choice { thread: 0, step: 1, decision: 0, action: Action::Hold(1000) };
+    let mut scheduler = Scheduler::new(&Options::default(), Some(vec![hold]));
+    scheduler.spawn(ThreadId(1));
+    let yields = (0..2000).take_while(|_| {
+        scheduler.step(Kind::Sync);
+        scheduler.offer_hold(false);
+        assert_eq!(scheduler.runnable().len(), 2);
+        scheduler.decide(Operation::default(), true) == ThreadId(0)
+    });
+    assert_eq!(yields.count(), 1000);
+}
+
+#[test]
+fn a_hold_ends_when_no_other_thread_can_run() {
+    let hold = Choice { thread: 0, step: 0, decision: 1, action: Action::Hold(1000) };
+    let mut scheduler = Scheduler::new(&Options::default(), Some(vec![hold]));
+    scheduler.spawn(ThreadId(1));
+    scheduler.suspend(ThreadId(0));
+    assert!(scheduler.only_held_can_run());
+    assert_eq!(scheduler.resume(), Some(ThreadId(1)));
+    assert!(!scheduler.is_holding());
 }
