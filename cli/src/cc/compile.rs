@@ -46,6 +46,11 @@ const GCC: &[&str] = &[
     "-fno-tree-cselim",
     "-fno-hoist-adjacent-loads",
     "-fno-allow-store-data-races",
+    // These would become copies, and those in turn stores that are not instrumented.
+    "-fno-builtin-sprintf",
+    "-fno-builtin-snprintf",
+    "-fno-builtin-stpncpy",
+    "-fno-builtin-bcopy",
 ];
 
 const CLANG: &[&str] = &[

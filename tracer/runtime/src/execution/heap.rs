@@ -139,6 +139,7 @@ impl Entry {
         self.end_locations(span);
         self.end_benign_races(span);
         self.filter.forget();
+        self.notice_heap_use(pc);
         self.record(pc, Op::Alloc(span));
         // What a lone thread does happens before all that later ones do.
         if self.threads.live > 1 && !self.ignores_access(true) && self.program_site().is_some() {
@@ -148,6 +149,7 @@ impl Entry {
 
     pub fn freed(&mut self, pc: Pc, span: Span, library: bool) {
         self.filter.forget();
+        self.notice_heap_use(pc);
         if !self.ignores_access(true) {
             self.record(pc, Op::Free { span, library });
         }

@@ -55,7 +55,7 @@ impl Execution {
             _ => return None,
         };
         let interrupted = self.stall.interrupted.as_ref().filter(|it| it.1.thread == self.me);
-        let in_handler = self.threads[self.me].signals.outer.is_some();
+        let in_handler = !self.threads[self.me].signals.handlers.is_empty();
         let by_alarm =
             in_handler || matches!(outcome, Outcome::Crash { signal: libc::SIGALRM, .. });
         // A watchdog thread is no part of the hang. A thread that an alarm has interrupted is.

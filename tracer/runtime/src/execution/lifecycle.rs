@@ -14,6 +14,10 @@ pub struct Lifecycle {
     pub exiting: bool,
     /// Whether its routine is over, and only its destructors are left.
     pub has_finished: bool,
+    /// The guard that its attributes asked for. The real one does not depend on that.
+    pub guard_size: u64,
+    /// The processors that it may use, unless that is all of them.
+    pub affinity: Option<Vec<u32>>,
     /// Remembers the C library's chain of cleanup handlers as it was at the start.
     pub first_cleanup: CleanupBuffer,
 }

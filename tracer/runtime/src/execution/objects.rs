@@ -63,6 +63,9 @@ impl Key {
     /// The queue of threads that wait for descriptors, signals or child processes.
     pub const EXTERNAL: Self = Self::other(7, 0);
 
+    /// The dynamic loader's lock.
+    pub const LOADER: Self = Self::other(19, 0);
+
     const fn other(kind: u64, number: u64) -> Self {
         Self(kind << Self::KIND | number & ((1 << Self::KIND) - 1))
     }

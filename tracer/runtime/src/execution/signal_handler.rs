@@ -6,17 +6,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use c11trace_format::{Outcome, Pc};
 use libc::{REG_RAX, REG_RDI, REG_RIP, REG_RSP, siginfo_t, ucontext_t};
 
+use super::handlers::Occasion;
+use super::pending_signals::{Info, keep_arrival};
 use super::prebuilt::spins;
-use super::signals::{ARRIVED, Action, Signals};
+use super::signals::{Action, Signals};
 use super::{Entry, Phase};
 use crate::platform::context::GUARD;
 use crate::platform::export::{CALLER_REGISTERS, CALLER_SLOT, Caller};
 use crate::platform::filter::Filter;
 use crate::platform::heartbeat::{self, Request, WATCHDOG_SIGNAL};
 use crate::platform::pointer::Ptr;
-use crate::platform::signal::{bit, die, kernel_action};
-use crate::platform::sys::{self, syscall};
-use crate::platform::{loader, region};
+use crate::platform::signal::{bit, die, kernel_action, make_fault_stack};
+use crate::platform::{loader, sys};
 
 /// Signals that the running code brings on itself.
 const FAULTS: u64 = bit(libc::SIGSEGV)
@@ -27,27 +28,13 @@ const FAULTS: u64 = bit(libc::SIGSEGV)
     | bit(libc::SIGTRAP)
     | bit(libc::SIGSYS);
 
-/// Faults are handled here, since the thread's own stack may be what ran out.
-const ALTERNATE_STACK: u64 = 1 << 20;
-
 /// Catches every signal that would end the process, so that the trace is ended first.
 pub fn install() -> Signals {
-    if let Some(start) = region::map(region::layout::STACKS - ALTERNATE_STACK, ALTERNATE_STACK, 0) {
-        syscall!(SYS_sigaltstack, Ptr::to(&mut [start, 0, ALTERNATE_STACK]), 0);
-    }
-    let inherited_mask = sys::mask_signals(libc::SIG_SETMASK, 0);
-    let actions = Box::new([Action::default(); 65]);
-    let mut signals = Signals {
-        actions,
-        caught: 0,
-        inherited_mask,
-        pending: 0,
-        may_be_pending: false,
-        timer: None,
-    };
-    for signal in (1..32)
-        .chain([WATCHDOG_SIGNAL])
-        .filter(|&signal| !matches!(signal, libc::SIGKILL | libc::SIGSTOP))
+    make_fault_stack();
+    let mut signals = Signals::new(sys::mask_signals(libc::SIG_SETMASK, 0));
+    // The C library keeps two for itself.
+    for signal in
+        (1..32).chain(34..=64).filter(|&signal| !matches!(signal, libc::SIGKILL | libc::SIGSTOP))
     {
         let ignored = kernel_action(signal, None, 0) == libc::SIG_IGN && signal != WATCHDOG_SIGNAL;
         signals.actions[signal as usize].handler =
@@ -60,7 +47,12 @@ pub fn install() -> Signals {
 /// Tells the kernel what to do with a signal, given the program's action. A signal that does nothing
 /// is caught only if the program may yet wait for it.
 pub fn route(signals: &mut Signals, signal: c_int, awaited: bool) {
-    let action = signals.actions[signal as usize];
+    // The program's use of the watchdog's signal stays within the runtime.
+    let action = if signal == WATCHDOG_SIGNAL {
+        Action::default()
+    } else {
+        signals.actions[signal as usize]
+    };
     let kept = action.flags & (libc::SA_NOCLDSTOP | libc::SA_NOCLDWAIT | libc::SA_RESTART);
     if action.does_nothing(signal) && !awaited {
         signals.caught &= !bit(signal);
@@ -117,14 +109,18 @@ extern "C-unwind" fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Ptr<uco
         heartbeat::ask_to_stop();
     }
     let interrupted = Interrupted { context, in_runtime: phase == Phase::Inside };
-    let is_fault = FAULTS & bit(signal) != 0;
+    // These may be sent like any other. `abort` sends its own by `tgkill`.
+    let Info { code, sender, .. } = info.cast().read();
+    let is_fault =
+        FAULTS & bit(signal) != 0 && (code > 0 || (code == libc::SI_TKILL && sender == sys::pid()));
+    let occasion = if is_fault { Occasion::Fault } else { Occasion::Interruption };
     if interrupted.in_runtime && !is_fault {
         match signal {
             // The runtime sees the watchdog's other requests itself before long.
             WATCHDOG_SIGNAL => Filter::hide(),
             // This comes from the trace's own file, whose writer reports the error.
             libc::SIGXFSZ => {}
-            _ => _ = ARRIVED.fetch_or(bit(signal), Relaxed),
+            _ => keep_arrival(info.cast().read()),
         }
         return;
     }
@@ -135,12 +131,12 @@ extern "C-unwind" fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Ptr<uco
     if signal == WATCHDOG_SIGNAL {
         obey_watchdog(&mut entry, interrupted);
     } else if entry.thread().signals.mask & bit(signal) != 0
-        || !entry.run_handler(signal, info, context, true)
+        || !entry.run_handler(info.cast(), context, occasion)
     {
         if is_fault {
             crash(&mut entry, signal, info, interrupted);
         }
-        entry.post_signal(signal, None);
+        entry.post_arrival(info.cast().read());
         let action = entry.signals.actions[signal as usize];
         if entry.thread().signals.mask & bit(signal) == 0 && !action.does_nothing(signal) {
             let top = interrupted.top(&entry);

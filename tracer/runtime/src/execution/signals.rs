@@ -4,22 +4,21 @@
 //! signal is for, at its next scheduling decision or as it wakes, and after all that the sender did.
 
 use std::ffi::c_int;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::mem::offset_of;
 
 use c11trace_format::{Outcome, Pc, ThreadId};
-use libc::{siginfo_t, ucontext_t};
+use libc::ucontext_t;
 
-use super::time::{Alarm, Instant, Patience};
+use super::handlers::{Activation, AlternateStack, Occasion};
+pub use super::pending_signals::ARRIVED;
+use super::pending_signals::{Info, Pending, Signal, take_arrivals};
+use super::timers::Timers;
 use super::wait::WakeReason;
 use super::{Entry, Execution, Key};
 use crate::platform::heartbeat::Request;
 use crate::platform::pointer::{Ptr, Zeroed};
 use crate::platform::signal::{self, bit};
 use crate::platform::sys;
-
-/// Signals that the kernel delivered while the runtime was in use.
-pub static ARRIVED: AtomicU64 = AtomicU64::new(0);
 
 /// Signals whose default action does not end the process.
 const HARMLESS: u64 = bit(libc::SIGCHLD)
@@ -34,12 +33,10 @@ const HARMLESS: u64 = bit(libc::SIGCHLD)
 const REQUESTS: u64 =
     bit(libc::SIGINT) | bit(libc::SIGTERM) | bit(libc::SIGHUP) | bit(libc::SIGQUIT);
 
-type Handler = extern "C-unwind" fn(c_int, Ptr<siginfo_t>, Ptr<ucontext_t>);
-
 /// What the program has asked to happen.
 #[derive(Clone, Copy, Default)]
 pub struct Action {
-    /// `SIG_DFL`, `SIG_IGN` or a [`Handler`].
+    /// `SIG_DFL`, `SIG_IGN` or a function.
     pub handler: usize,
     pub mask: u64,
     pub flags: c_int,
@@ -55,11 +52,14 @@ impl Action {
 #[derive(Default)]
 pub struct ThreadSignals {
     pub mask: u64,
-    pub pending: u64,
+    pub pending: Pending,
     /// What it is waiting for in `sigwait`.
     pub awaited: u64,
-    /// Its mask and pins before the outermost handler that it is in.
-    pub outer: Option<(u64, u32)>,
+    /// The handlers that it is in, the outermost first.
+    pub handlers: Vec<Activation>,
+    pub alternate: AlternateStack,
+    /// The signal that it is sending to itself, or 0.
+    pub raising: c_int,
     /// Whether it has run a handler since this was cleared, and whether a call then starts again.
     pub handled: Option<bool>,
 }
@@ -76,67 +76,98 @@ pub struct Signals {
     pub caught: u64,
     pub inherited_mask: u64,
     /// For any thread that will take them.
-    pub pending: u64,
+    pub pending: Pending,
     /// Set for good at the first signal, so that programs with none pay one test.
     pub may_be_pending: bool,
-    /// The deadline and period of `alarm` or `setitimer`.
-    pub timer: Option<(Instant, u64)>,
+    /// Those for which `siginterrupt` has asked that calls fail and not start again.
+    pub interrupting: u64,
+    pub timers: Timers,
+}
+
+impl Signals {
+    pub fn new(inherited_mask: u64) -> Self {
+        Self {
+            actions: Box::new([Action::default(); 65]),
+            caught: 0,
+            inherited_mask,
+            pending: Pending::default(),
+            may_be_pending: false,
+            interrupting: 0,
+            timers: Timers::default(),
+        }
+    }
 }
 
 impl Execution {
-    /// Sends a signal to a thread, or to the process.
-    pub fn post_signal(&mut self, signal: c_int, to: Option<ThreadId>) {
-        let awaits = |thread: &ThreadId| self.threads[*thread].signals.awaited & bit(signal) != 0;
+    /// Sends a signal to a thread, or to the process. Says whether it is pending, as it is unless it
+    /// would be taken at once and do nothing.
+    pub fn post_signal(&mut self, signal: Signal, to: Option<ThreadId>) -> bool {
+        let number = signal.info.signal;
+        let awaits = |thread: &ThreadId| self.threads[*thread].signals.awaited & bit(number) != 0;
+        let allows = |thread: &ThreadId| self.threads[*thread].signals.mask & bit(number) == 0;
+        // One whose wait is over has a signal to take already.
         let wants = |thread: &ThreadId| {
-            self.threads[*thread].signals.mask & bit(signal) == 0 || awaits(thread)
+            if awaits(thread) { self.threads[*thread].waiting.is_some() } else { allows(thread) }
         };
         // As in the kernel, the main thread comes first.
         let taker = to.or_else(|| self.threads.living().find(wants));
-        let matters = !self.signals.actions[signal as usize].does_nothing(signal);
-        let woken = taker.filter(|thread| awaits(thread) || (matters && wants(thread)));
-        match taker {
-            Some(thread) => self.threads[thread].signals.pending |= bit(signal),
-            None => self.signals.pending |= bit(signal),
+        let is_awaited = taker.as_ref().is_some_and(awaits);
+        let woken = taker.filter(|thread| is_awaited || allows(thread));
+        if woken.is_some()
+            && !is_awaited
+            && self.signals.actions[number as usize].does_nothing(number)
+        {
+            return false;
+        }
+        match taker.filter(|_| to.is_some() || !is_awaited) {
+            Some(thread) => self.threads[thread].signals.pending.push(signal),
+            None => self.signals.pending.push(signal),
         }
         self.signals.may_be_pending = true;
         self.scheduler.progress();
         if let Some(thread) = woken {
             self.wake(thread, WakeReason::Interrupted);
         }
+        true
+    }
+
+    /// Sends one that the kernel has delivered. Those that a thread brings on itself go to that thread.
+    pub(super) fn post_arrival(&mut self, info: Info) {
+        let is_own = info.signal == libc::SIGPIPE || info.code == libc::SI_TKILL;
+        let to =
+            Some(self.me).filter(|&me| is_own && info.sender == self.pid && self.threads[me].live);
+        self.post_signal(info.into(), to);
     }
 
     /// A forked child has no pending signal and no timer.
     pub(super) fn forget_signals_of_parent(&mut self) {
-        (self.signals.pending, self.thread().signals.pending) = (0, 0);
-        self.set_interval_timer(None);
-    }
-
-    pub fn set_interval_timer(&mut self, timer: Option<(Instant, u64)>) {
-        if let Some((deadline, _)) = std::mem::replace(&mut self.signals.timer, timer) {
-            self.clock.cancel(deadline, Alarm::Signal);
-        }
-        if let Some((deadline, _)) = timer {
-            self.clock.set(deadline, Alarm::Signal, Patience::Timeout, self.scheduler.steps());
-        }
-    }
-
-    pub(super) fn ring_interval_timer(&mut self) {
-        let period = self.signals.timer.map_or(0, |(_, period)| period);
-        self.set_interval_timer(
-            self.clock.after(period).filter(|_| period > 0).map(|next| (next, period)),
-        );
-        self.post_signal(libc::SIGALRM, None);
+        (self.signals.pending, self.thread().signals.pending) = Default::default();
+        self.delete_all_timers();
     }
 
     /// Takes one of `set` off the running thread's pending signals, or the process's.
-    pub fn pop_signal(&mut self, set: u64) -> Option<c_int> {
-        let own = &mut self.threads[self.me].signals.pending;
-        let pending = if *own & set != 0 { own } else { &mut self.signals.pending };
-        let signal =
-            (*pending & set != 0).then(|| (*pending & set).trailing_zeros() as c_int + 1)?;
-        *pending &= !bit(signal);
-        self.acquire(Pc(0), Key::signal(signal));
-        Some(signal)
+    pub fn pop_signal(&mut self, set: u64) -> Option<Info> {
+        let own = self.thread().signals.pending.pop(set);
+        let signal = own.or_else(|| self.signals.pending.pop(set))?;
+        self.acquire(Pc(0), Key::signal(signal.info.signal));
+        Some(self.resume_timer(signal))
+    }
+
+    /// Drops a signal wherever it is pending, as ignoring it does.
+    pub fn discard_signal(&mut self, number: c_int) {
+        for thread in Vec::from_iter(self.threads.living().map(Some).chain([None])) {
+            while let Some(signal) = match thread {
+                Some(thread) => self.threads[thread].signals.pending.pop(bit(number)),
+                None => self.signals.pending.pop(bit(number)),
+            } {
+                self.resume_timer(signal);
+            }
+        }
+    }
+
+    pub fn count_pending_signals(&self) -> usize {
+        let own = self.threads.living().map(|thread| self.threads[thread].signals.pending.count());
+        self.signals.pending.count() + own.sum::<usize>()
     }
 
     /// Ends the process as the signal's default action would.
@@ -158,12 +189,8 @@ impl Execution {
 impl Entry {
     /// Posts the signals that arrived while the runtime was in use, and heeds the watchdog.
     pub fn collect_signals(&mut self) {
-        if ARRIVED.load(Relaxed) != 0 {
-            let arrived = ARRIVED.swap(0, Relaxed);
-            (1..=64)
-                .filter(|&signal| arrived & bit(signal) != 0)
-                .for_each(|signal| self.post_signal(signal, None));
-        }
+        take_arrivals().into_iter().for_each(|info| self.post_arrival(info));
+        self.resume_cpu_timers();
         if self.heartbeat.request() == Request::TimeIsUp {
             self.stop(self.time_is_up());
         }
@@ -180,45 +207,24 @@ impl Entry {
         let mut handled = false;
         loop {
             let ThreadSignals { mask, awaited, .. } = self.thread().signals;
-            let Some(signal) = self.pop_signal(!mask & !awaited) else { return handled };
-            let (mut info, mut context) = (siginfo_t::zeroed(), ucontext_t::zeroed());
-            info.si_signo = signal;
-            if self.run_handler(signal, Ptr::to(&mut info), Ptr::to(&mut context), false) {
+            let Some(info) = self.pop_signal(!mask & !awaited) else { return handled };
+            if self.deliver(info, site) {
                 handled = true;
-            } else if !self.signals.actions[signal as usize].does_nothing(signal) {
-                self.die_by(signal, &[site], 0, false);
+            } else if !self.signals.actions[info.signal as usize].does_nothing(info.signal) {
+                self.die_by(info.signal, &[site], 0, false);
             }
         }
     }
 
-    /// Runs the program's handler for a signal, if it has one. One that `interrupts` the thread at an
-    /// arbitrary place, perhaps under a lock of the C library, is not preempted.
-    pub fn run_handler(
-        &mut self,
-        signal: c_int,
-        info: Ptr<siginfo_t>,
-        context: Ptr<ucontext_t>,
-        interrupts: bool,
-    ) -> bool {
-        let mut action = self.signals.actions[signal as usize];
-        if matches!(action.handler, libc::SIG_DFL | libc::SIG_IGN) {
-            return false;
-        }
-        if action.flags & libc::SA_RESETHAND != 0 {
-            self.signals.actions[signal as usize].handler = libc::SIG_DFL;
-        }
-        self.acquire(Pc(0), Key::signal(signal));
-        let thread = self.thread();
-        let before = (thread.signals.mask, thread.pins, thread.signals.outer);
-        thread.signals.outer.get_or_insert((before.0, before.1));
-        thread.signals.mask |=
-            action.mask | if action.flags & libc::SA_NODEFER == 0 { bit(signal) } else { 0 };
-        thread.pins += u32::from(interrupts);
-        let handler: Handler = Ptr::to(&mut action.handler).cast().read();
-        self.in_program(|| handler(signal, info, context));
-        let thread = self.thread();
-        (thread.signals.mask, thread.pins, thread.signals.outer) = before;
-        thread.signals.handled = Some(action.flags & libc::SA_RESTART != 0);
-        true
+    /// The handler finds that it has interrupted the call at `site`. Of the other registers it is
+    /// told nothing.
+    #[inline(never)]
+    fn deliver(&mut self, mut info: Info, site: Pc) -> bool {
+        let mut context = ucontext_t::zeroed();
+        context.uc_mcontext.gregs[libc::REG_RIP as usize] = site.0 as i64;
+        context.uc_mcontext.gregs[libc::REG_RSP as usize] = self.caller.slot as i64 + 8;
+        let context = Ptr::to(&mut context);
+        context.field(offset_of!(ucontext_t, uc_sigmask)).write(self.thread().signals.mask);
+        self.run_handler(Ptr::to(&mut info), context, Occasion::Call)
     }
 }

@@ -22,6 +22,6 @@ impl Keys {
 pub struct ThreadLocals {
     /// By key, with the generation in which each was set.
     pub values: Vec<(u32, u64)>,
-    /// Those of `thread_local` objects, in order of construction.
-    pub destructors: Vec<(Destructor, u64)>,
+    /// Whether the C library has destructors of `thread_local` objects to run for it.
+    pub has_objects: bool,
 }

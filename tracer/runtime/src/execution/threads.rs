@@ -173,6 +173,12 @@ impl Execution {
         if thread.index() == 0 { self.pid } else { self.threads[thread].id }
     }
 
+    /// Gives the running thread the kernel's id that the others have in their control blocks. The main
+    /// thread of a snapshot still has the server's.
+    pub fn share_kernel_id(&self) {
+        self.threads.pool.adopt_running(self.pid);
+    }
+
     /// Creates a thread that will run `body`, unless the system has no context to give.
     pub fn spawn(
         &mut self,

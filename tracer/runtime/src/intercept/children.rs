@@ -10,7 +10,9 @@ use c11trace_format::Outcome;
 
 use crate::execution::wait::WaitKind;
 use crate::execution::{Entry, Key};
+use crate::platform::heartbeat::WATCHDOG_SIGNAL;
 use crate::platform::pointer::Ptr;
+use crate::platform::signal::bit;
 use crate::platform::sys::{self, error, syscall, to_int};
 
 /// Does a `fork` that runs none of the C library's handlers, and gives its result.
@@ -61,10 +63,19 @@ extern "C-unwind" fn cloned(start: Ptr) -> c_int {
     sys::exit(status)
 }
 
+/// A new program inherits the kernel's signal mask, which is otherwise empty.
+fn with_own_mask<R>(rt: &mut Entry, start: impl FnOnce(&mut Entry) -> R) -> R {
+    let before =
+        sys::mask_signals(libc::SIG_SETMASK, rt.thread().signals.mask & !bit(WATCHDOG_SIGNAL));
+    let result = start(rt);
+    sys::mask_signals(libc::SIG_SETMASK, before);
+    result
+}
+
 /// Does `start`, which runs a program. `child` is where that leaves the process id, or null.
 fn spawn<R>(rt: &mut Entry, child: Ptr<c_int>, start: impl FnOnce() -> R) -> R {
     rt.external.has_other_processes = true;
-    let result = rt.in_program(start);
+    let result = with_own_mask(rt, |rt| rt.in_program(start));
     rt.processes.add_child(child.get().unwrap_or(0));
     result
 }
@@ -109,7 +120,7 @@ fn library_fork(rt: &mut Entry, fork: impl FnOnce() -> c_int) -> c_int {
 fn replace(rt: &mut Entry, exec: impl FnOnce() -> c_int) -> c_int {
     let before = rt.write_ending(Outcome::Replaced, Vec::new());
     rt.heartbeat.listening.store(true, Relaxed);
-    let result = exec();
+    let result = with_own_mask(rt, |_| exec());
     rt.heartbeat.listening.store(false, Relaxed);
     if let (Some(length), Some(writer)) = (before, &mut rt.recorder.writer) {
         writer.sink().truncate(length);

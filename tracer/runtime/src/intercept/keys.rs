@@ -12,8 +12,10 @@ const PTHREAD_DESTRUCTOR_ITERATIONS: usize = 4;
 /// `thread_local` objects go first and then keys, as in glibc.
 pub fn run_destructors(rt: &mut Entry) {
     for _ in 0..PTHREAD_DESTRUCTOR_ITERATIONS {
-        while let Some((destructor, object)) = rt.thread().locals.destructors.pop() {
-            rt.in_program(|| destructor(object));
+        // The main thread's are left to `exit`.
+        if std::mem::take(&mut rt.thread().locals.has_objects) && rt.me.index() != 0 {
+            let destroy_objects = real!("__call_tls_dtors", extern "C-unwind" fn());
+            rt.in_program(|| destroy_objects());
         }
         for key in 0..rt.thread().locals.values.len() as u32 {
             let value = pthread_getspecific(rt, key);
@@ -60,12 +62,10 @@ intercept! {
         0
     }
 
-    /// The main thread's are left to `exit`, which runs them before those of static objects.
+    /// The C library keeps the list. It then holds a closed library in memory until its objects are
+    /// gone, and `exit` destroys the caller's before any static object.
     fn __cxa_thread_atexit_impl(rt, destructor: Destructor, object: u64, module: Ptr) -> c_int {
-        if rt.me.index() == 0 {
-            return real!("__cxa_thread_atexit_impl", extern "C" fn(Destructor, u64, Ptr) -> c_int)(destructor, object, module);
-        }
-        rt.thread().locals.destructors.push((destructor, object));
-        0
+        rt.thread().locals.has_objects = true;
+        real!("__cxa_thread_atexit_impl", extern "C" fn(Destructor, u64, Ptr) -> c_int)(destructor, object, module)
     }
 }

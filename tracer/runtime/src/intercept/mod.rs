@@ -2,6 +2,7 @@
 //!
 //! Each gives exactly the ordering that its specification does. `docs/reference/modelled.md` lists them.
 
+mod affinity;
 mod allocators;
 mod at_exit;
 mod atomic_wait;
@@ -12,6 +13,7 @@ mod cancel;
 mod channels;
 mod children;
 mod condition;
+mod credentials;
 mod cxx;
 mod fortified;
 mod futex;
@@ -19,9 +21,11 @@ mod instruction;
 mod io;
 mod keys;
 mod lifetime;
+mod loader;
 mod locale;
 mod memory;
 mod mutex;
+mod old_signal_calls;
 mod once;
 mod poll;
 mod process;
@@ -32,6 +36,7 @@ mod streams;
 mod system;
 mod thread;
 mod time;
+mod timers;
 
 use std::ffi::c_int;
 

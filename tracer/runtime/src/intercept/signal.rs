@@ -3,23 +3,25 @@
 use std::ffi::c_int;
 
 use c11trace_format::ThreadId;
-use libc::{siginfo_t, timespec};
+use libc::{stack_t, timespec};
 
+use crate::execution::handlers::AlternateStack;
+use crate::execution::pending_signals::{FIRST_REAL_TIME, Info};
 use crate::execution::signal_handler;
 use crate::execution::signals::Action;
 use crate::execution::time::nanoseconds;
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
-use crate::platform::heartbeat::WATCHDOG_SIGNAL;
 use crate::platform::pointer::{Ptr, Zeroed};
 use crate::platform::signal::bit;
 use crate::platform::sys::{error, syscall, to_int};
 
-const UNSTOPPABLE: u64 = bit(libc::SIGKILL) | bit(libc::SIGSTOP);
-/// The C library's two, and the watchdog's.
-const RESERVED: u64 = bit(32) | bit(33) | bit(WATCHDOG_SIGNAL);
+pub const UNSTOPPABLE: u64 = bit(libc::SIGKILL) | bit(libc::SIGSTOP);
+/// The C library's two.
+const RESERVED: u64 = bit(32) | bit(33);
+const SS_AUTODISARM: c_int = 1 << 31;
 
-fn is_free(signal: c_int) -> bool {
+pub fn is_free(signal: c_int) -> bool {
     (1..=64).contains(&signal) && (UNSTOPPABLE | RESERVED) & bit(signal) == 0
 }
 
@@ -35,7 +37,8 @@ fn catch_all(rt: &mut Entry, set: u64) {
     }
 }
 
-fn set_mask(rt: &mut Entry, mask: u64) {
+pub fn set_mask(rt: &mut Entry, mask: u64) {
+    catch_all(rt, mask & bit(libc::SIGCHLD));
     rt.thread().signals.mask = mask & !UNSTOPPABLE;
     if rt.signals.may_be_pending {
         rt.take_signals();
@@ -45,53 +48,96 @@ fn set_mask(rt: &mut Entry, mask: u64) {
 /// Does `work` under another mask, if one is given.
 pub fn with_mask<R>(rt: &mut Entry, mask: Ptr<u64>, work: impl FnOnce(&mut Entry) -> R) -> R {
     let Some(mask) = mask.get() else { return work(rt) };
-    let before = std::mem::replace(&mut rt.thread().signals.mask, mask);
+    let before = std::mem::replace(&mut rt.thread().signals.mask, mask & !UNSTOPPABLE);
     let result = work(rt);
     set_mask(rt, before);
     result
 }
 
-fn set_action(rt: &mut Entry, signal: c_int, action: Action) {
+pub fn set_action(rt: &mut Entry, signal: c_int, action: Action) {
     let pc = rt.site();
     rt.release(pc, Key::signal(signal));
     rt.signals.actions[signal as usize] = action;
+    if action.does_nothing(signal) && rt.signals.may_be_pending {
+        rt.discard_signal(signal);
+    }
     let awaited = action.handler == libc::SIG_DFL && rt.thread().signals.mask & bit(signal) != 0;
     signal_handler::route(&mut rt.signals, signal, awaited);
 }
 
-fn replace_handler(rt: &mut Entry, signal: c_int, handler: usize, flags: c_int) -> isize {
-    if !is_free(signal) {
-        return to_int(error(libc::EINVAL)) as isize;
-    }
-    let old = rt.signals.actions[signal as usize].handler;
-    set_action(rt, signal, Action { handler, mask: 0, flags });
-    old as isize
-}
-
-fn send(rt: &mut Entry, signal: c_int, to: Option<ThreadId>) -> isize {
+/// Sends a signal within the process. `code` says by which call.
+fn send(rt: &mut Entry, signal: c_int, code: c_int, value: u64, to: Option<ThreadId>) -> isize {
     if signal == 0 {
         return 0;
     }
-    if !is_free(signal) || (libc::SIGCONT..=libc::SIGTTOU).contains(&signal) {
-        return syscall!(SYS_kill, rt.pid, signal);
+    if !is_free(signal) {
+        let is_reserved = (32..=33).contains(&signal);
+        return if is_reserved { error(libc::EINVAL) } else { syscall!(SYS_kill, rt.pid, signal) };
     }
     let (pc, me) = (rt.site(), rt.me);
+    let can_take = rt.threads[to.unwrap_or(me)].signals.mask & bit(signal) == 0;
+    let is_default = rt.signals.actions[signal as usize].handler == libc::SIG_DFL;
+    // Only the kernel can stop the process.
+    if can_take && is_default && (libc::SIGTSTP..=libc::SIGTTOU).contains(&signal) {
+        return syscall!(SYS_kill, rt.pid, signal);
+    }
+    if signal >= FIRST_REAL_TIME && code != libc::SI_USER && is_queue_full(rt) {
+        return error(libc::EAGAIN);
+    }
+    let mut info = Info::new(signal, code);
+    (info.sender, info.detail, info.value) = (rt.pid, syscall!(SYS_getuid) as c_int, value);
     rt.release(pc, Key::signal(signal));
     // POSIX: a signal that the sender can take is delivered before the call returns.
-    let can_take = rt.thread().signals.mask & bit(signal) == 0;
-    rt.post_signal(signal, to.or(can_take.then_some(me)));
+    rt.post_signal(info.into(), to.or(can_take.then_some(me)));
+    rt.thread().signals.raising = if to == Some(me) { signal } else { 0 };
     rt.take_signals();
+    rt.thread().signals.raising = 0;
     rt.sync_step(0);
     0
 }
 
+fn is_queue_full(rt: &Entry) -> bool {
+    /// Under a higher limit, a program that fills the queue on purpose would run out of memory.
+    const MOST: u64 = 1 << 20;
+    let mut limit = [MOST; 2];
+    syscall!(SYS_getrlimit, libc::RLIMIT_SIGPENDING, Ptr::to(&mut limit));
+    rt.count_pending_signals() as u64 >= limit[0].min(MOST)
+}
+
 pub fn send_to_id(rt: &mut Entry, id: c_int, signal: c_int) -> isize {
     let thread = rt.threads.living().find(|&thread| rt.visible_id(thread) == id);
-    thread.map_or(error(libc::ESRCH), |thread| send(rt, signal, Some(thread)))
+    thread.map_or(error(libc::ESRCH), |thread| send(rt, signal, libc::SI_TKILL, 0, Some(thread)))
+}
+
+fn send_to_handle(rt: &mut Entry, handle: u64, signal: c_int, code: c_int, value: u64) -> c_int {
+    rt.sync_step(handle);
+    match rt.threads.with_handle(handle) {
+        Some(thread) if rt.threads[thread].live => {
+            -send(rt, signal, code, value, Some(thread)) as c_int
+        }
+        Some(_) => 0,
+        None => libc::ESRCH,
+    }
+}
+
+fn set_alternate_stack(rt: &mut Entry, stack: stack_t) -> Result<(), c_int> {
+    /// The kernel's `MINSIGSTKSZ`.
+    const SMALLEST: usize = 2048;
+    let start = stack.ss_sp as u64;
+    let memory = match stack.ss_flags & !SS_AUTODISARM {
+        _ if rt.is_on_alternate_stack() => return Err(libc::EPERM),
+        libc::SS_DISABLE => 0..0,
+        0 | libc::SS_ONSTACK if stack.ss_size < SMALLEST => return Err(libc::ENOMEM),
+        0 | libc::SS_ONSTACK => start..start.saturating_add(stack.ss_size as u64),
+        _ => return Err(libc::EINVAL),
+    };
+    rt.thread().signals.alternate =
+        AlternateStack { memory, flags: stack.ss_flags & SS_AUTODISARM };
+    Ok(())
 }
 
 /// Blocks until a handler has run.
-fn await_handler(rt: &mut Entry) -> c_int {
+pub fn await_handler(rt: &mut Entry) -> c_int {
     rt.thread().signals.handled = None;
     rt.sync_step(0);
     while rt.thread().signals.handled.is_none() {
@@ -101,7 +147,7 @@ fn await_handler(rt: &mut Entry) -> c_int {
     to_int(error(libc::EINTR))
 }
 
-fn await_signal(rt: &mut Entry, set: u64, time: Option<u64>) -> isize {
+fn await_signal(rt: &mut Entry, set: u64, time: Option<u64>) -> Result<Info, c_int> {
     rt.sync_step(0);
     catch_all(rt, set);
     let deadline = time.and_then(|time| rt.clock.after(time));
@@ -109,11 +155,11 @@ fn await_signal(rt: &mut Entry, set: u64, time: Option<u64>) -> isize {
     let mut timed_out = false;
     loop {
         rt.test_cancel();
-        if let Some(signal) = rt.pop_signal(set) {
-            return signal as isize;
+        if let Some(info) = rt.pop_signal(set) {
+            return Ok(info);
         }
         if timed_out || rt.thread().signals.handled.is_some() {
-            return error(if timed_out { libc::EAGAIN } else { libc::EINTR });
+            return Err(if timed_out { libc::EAGAIN } else { libc::EINTR });
         }
         rt.thread().signals.awaited = set;
         timed_out = rt.block(Key::EXTERNAL, WaitKind::Signal, deadline) == WakeReason::TimedOut;
@@ -123,33 +169,32 @@ fn await_signal(rt: &mut Entry, set: u64, time: Option<u64>) -> isize {
 
 intercept! {
     fn sigaction(rt, signal: c_int, new: Ptr<libc::sigaction>, old: Ptr<libc::sigaction>) -> c_int {
-        if !is_free(signal) && (!new.is_null() || !(1..=64).contains(&signal)) {
+        if !is_free(signal) && (!new.is_null() || !matches!(signal, libc::SIGKILL | libc::SIGSTOP)) {
             return to_int(error(libc::EINVAL));
         }
         let mask_of = |action: Ptr<libc::sigaction>| action.field::<u64>(std::mem::offset_of!(libc::sigaction, sa_mask));
         let before = rt.signals.actions[signal as usize];
         if let Some(given) = new.get() {
-            set_action(rt, signal, Action { handler: given.sa_sigaction, mask: mask_of(new).read(), flags: given.sa_flags });
+            rt.reads(new.cast::<[u64; 2]>());
+            set_action(rt, signal, Action { handler: given.sa_sigaction, mask: mask_of(new).read() & !UNSTOPPABLE, flags: given.sa_flags });
         }
         if !old.is_null() {
+            rt.writes(old);
             old.write(libc::sigaction { sa_sigaction: before.handler, sa_flags: before.flags, ..Zeroed::zeroed() });
             mask_of(old).write(before.mask);
         }
         0
     }
 
-    fn signal(rt, number: c_int, handler: usize) -> isize {
-        replace_handler(rt, number, handler, libc::SA_RESTART)
-    }
-
-    /// What `signal` is in strict ISO C.
-    fn __sysv_signal(rt, number: c_int, handler: usize) -> isize {
-        replace_handler(rt, number, handler, libc::SA_RESETHAND | libc::SA_NODEFER)
-    }
-
-    /// Faults in every thread are handled on the runtime's alternate stack.
-    fn sigaltstack(_rt, _new: Ptr, old: Ptr<[u64; 3]>) -> c_int {
-        old.set([0, libc::SS_DISABLE as u64, 0]);
+    fn sigaltstack(rt, new: Ptr<stack_t>, old: Ptr<stack_t>) -> c_int {
+        let AlternateStack { memory, flags } = rt.thread().signals.alternate.clone();
+        let state = if memory.is_empty() { libc::SS_DISABLE } else if rt.is_on_alternate_stack() { libc::SS_ONSTACK } else { 0 };
+        rt.reads(new);
+        if let Some(Err(why)) = new.get().map(|stack| set_alternate_stack(rt, stack)) {
+            return to_int(error(why));
+        }
+        rt.writes(old);
+        old.set(stack_t { ss_sp: Ptr::at(memory.start).raw(), ss_flags: flags | state, ss_size: (memory.end - memory.start) as usize });
         0
     }
 
@@ -162,8 +207,9 @@ intercept! {
             (Some(set), libc::SIG_SETMASK) => set,
             _ => return libc::EINVAL,
         };
+        rt.reads(set);
+        rt.writes(old);
         old.set(before);
-        catch_all(rt, mask & bit(libc::SIGCHLD));
         set_mask(rt, mask);
         0
     }
@@ -173,23 +219,33 @@ intercept! {
     }
 
     fn sigpending(rt, set: Ptr<u64>) -> c_int {
+        rt.sync_step(0);
         rt.collect_signals();
-        set.write(rt.thread().signals.pending | rt.signals.pending);
+        let pending = rt.thread().signals.pending.set() | rt.signals.pending.set();
+        rt.writes(set);
+        set.write(pending & rt.thread().signals.mask);
         0
     }
 
-    fn raise(rt, signal: c_int) -> c_int {
+    pub fn raise(rt, signal: c_int) -> c_int {
         let me = rt.me;
-        to_int(send(rt, signal, Some(me)))
+        to_int(send(rt, signal, libc::SI_TKILL, 0, Some(me)))
     }
 
     fn pthread_kill(rt, handle: u64, signal: c_int) -> c_int {
-        rt.sync_step(handle);
-        match rt.threads.with_handle(handle) {
-            Some(thread) if rt.threads[thread].live => -send(rt, signal, Some(thread)) as c_int,
-            Some(_) => 0,
-            None => libc::ESRCH,
+        send_to_handle(rt, handle, signal, libc::SI_TKILL, 0)
+    }
+
+    fn pthread_sigqueue(rt, handle: u64, signal: c_int, value: u64) -> c_int {
+        send_to_handle(rt, handle, signal, libc::SI_QUEUE, value)
+    }
+
+    fn sigqueue(rt, process: c_int, signal: c_int, value: u64) -> c_int {
+        rt.sync_step(0);
+        if process == rt.pid {
+            return to_int(send(rt, signal, libc::SI_QUEUE, value, None));
         }
+        real!("sigqueue", extern "C" fn(c_int, c_int, u64) -> c_int)(process, signal, value)
     }
 
     fn tgkill(rt, process: c_int, id: c_int, signal: c_int) -> c_int {
@@ -198,7 +254,7 @@ intercept! {
 
     fn kill(rt, process: c_int, signal: c_int) -> c_int {
         rt.sync_step(0);
-        to_int(if process == rt.pid { send(rt, signal, None) } else { rt.in_program(|| syscall!(SYS_kill, process, signal)) })
+        to_int(if process == rt.pid { send(rt, signal, libc::SI_USER, 0, None) } else { rt.in_program(|| syscall!(SYS_kill, process, signal)) })
     }
 
     fn pause(rt) -> c_int {
@@ -209,24 +265,33 @@ intercept! {
         with_mask(rt, mask, await_handler)
     }
 
-    fn sigtimedwait(rt, set: Ptr<u64>, info: Ptr<siginfo_t>, time: Ptr<timespec>) -> c_int {
-        let Ok(time) = time.get().map(|time| nanoseconds(time).ok_or(())).transpose() else { return to_int(error(libc::EINVAL)) };
-        let result = await_signal(rt, set.read(), time);
-        if result > 0 {
-            let mut details = siginfo_t::zeroed();
-            details.si_signo = result as c_int;
-            info.set(details);
+    fn sigtimedwait(rt, set: Ptr<u64>, details: Ptr<Info>, time: Ptr<timespec>) -> c_int {
+        let valid = |time: timespec| nanoseconds(time).filter(|_| time.tv_sec >= 0).ok_or(libc::EINVAL);
+        rt.reads(set);
+        rt.reads(time);
+        match time.get().map(valid).transpose().and_then(|time| await_signal(rt, set.read(), time)) {
+            Ok(mut info) => {
+                // The C library hides that `raise` has a system call of its own.
+                if info.code == libc::SI_TKILL {
+                    info.code = libc::SI_USER;
+                }
+                rt.writes(details);
+                details.set(info);
+                info.signal
+            }
+            Err(why) => to_int(error(why)),
         }
-        to_int(result)
     }
 
-    fn sigwaitinfo(rt, set: Ptr<u64>, info: Ptr<siginfo_t>) -> c_int {
-        sigtimedwait(rt, set, info, Ptr::NULL)
+    fn sigwaitinfo(rt, set: Ptr<u64>, details: Ptr<Info>) -> c_int {
+        sigtimedwait(rt, set, details, Ptr::NULL)
     }
 
     fn sigwait(rt, set: Ptr<u64>, signal: Ptr<c_int>) -> c_int {
-        let taken = std::iter::repeat_with(|| await_signal(rt, set.read(), None)).find(|&result| result > 0);
-        signal.write(taken.unwrap_or(0) as c_int);
+        rt.reads(set);
+        let taken = std::iter::repeat_with(|| await_signal(rt, set.read(), None)).find_map(Result::ok);
+        rt.writes(signal);
+        signal.write(taken.map_or(0, |info| info.signal));
         0
     }
 

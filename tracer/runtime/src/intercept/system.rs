@@ -2,19 +2,7 @@
 
 use std::ffi::{c_int, c_long};
 
-use crate::execution::Entry;
 use crate::platform::pointer::Ptr;
-use crate::platform::sys::{error, to_int};
-
-fn processors(rt: &Entry, size: usize, set: Ptr) -> c_int {
-    let count = rt.options.cpus as usize;
-    if count > 8 * size {
-        return libc::EINVAL;
-    }
-    set.fill(0, size);
-    (0..count).for_each(|cpu| set.add(cpu / 8).update(|byte| *byte |= 1 << (cpu % 8)));
-    0
-}
 
 macro_rules! refused {
     ($($name:ident)*) => {$(
@@ -41,26 +29,6 @@ intercept! {
             libc::_SC_NPROCESSORS_ONLN | libc::_SC_NPROCESSORS_CONF => get_nprocs(rt).into(),
             _ => real!("sysconf", extern "C" fn(c_int) -> c_long)(name),
         }
-    }
-
-    fn sched_getaffinity(rt, _process: c_int, size: usize, set: Ptr) -> c_int {
-        to_int(error(processors(rt, size, set)))
-    }
-
-    fn pthread_getaffinity_np(rt, _thread: u64, size: usize, set: Ptr) -> c_int {
-        processors(rt, size, set)
-    }
-
-    fn sched_setaffinity(_rt, _process: c_int, _size: usize, _set: Ptr) -> c_int {
-        0
-    }
-
-    fn pthread_setaffinity_np(_rt, _thread: u64, _size: usize, _set: Ptr) -> c_int {
-        0
-    }
-
-    fn sched_getcpu(rt) -> c_int {
-        (u32::from(rt.me.0) % rt.options.cpus) as c_int
     }
 
     pub fn getrandom(rt, buffer: Ptr, size: usize, _flags: c_int) -> isize {
@@ -94,14 +62,5 @@ intercept! {
     /// libc++'s `random_device::operator()()`.
     fn _ZNSt3__113random_deviceclEv(rt, _device: Ptr) -> u32 {
         arc4random(rt)
-    }
-
-    /// These timers run on the machine's time. Only those that signal can work.
-    fn timer_create(rt, clock: c_int, event: Ptr<libc::sigevent>, timer: Ptr) -> c_int {
-        if event.get().is_some_and(|event| event.sigev_notify == libc::SIGEV_THREAD) {
-            rt.abandon("`timer_create` with SIGEV_THREAD starts a thread inside the C library, which c11trace does not model".into());
-        }
-        rt.external.has_other_processes = true;
-        real!("timer_create", extern "C" fn(c_int, Ptr<libc::sigevent>, Ptr) -> c_int)(clock, event, timer)
     }
 }

@@ -7,12 +7,15 @@ use c11trace_format::{Notice, Op, ThreadId};
 use c11trace_model::Kind;
 use libc::{clockid_t, pthread_attr_t, timespec};
 
-use super::{Limit, keys, mutex, status};
+use super::signal::UNSTOPPABLE;
+use super::{Limit, affinity, keys, mutex, status};
 use crate::execution::lifecycle::{CleanupBuffer, Routine};
 use crate::execution::notices::NO_EVENT;
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
+use crate::platform::context::default_stack;
 use crate::platform::pointer::Ptr;
+use crate::platform::region::PAGE;
 
 // What `pthread_cleanup_push` and `pthread_cleanup_pop` call in C. The first saves the head of the
 // chain in the buffer, and the second puts it back.
@@ -134,21 +137,40 @@ fn join_into(rt: &mut Entry, handle: u64, result: Ptr<u64>, limit: Limit) -> c_i
     status(joined.map(drop))
 }
 
-fn attributes_of(attributes: Ptr<pthread_attr_t>) -> (u64, bool) {
-    unsafe extern "C" {
-        safe fn pthread_attr_getstacksize(attributes: Ptr<pthread_attr_t>, size: &mut u64)
-        -> c_int;
-        safe fn pthread_attr_getdetachstate(
-            attributes: Ptr<pthread_attr_t>,
-            state: &mut c_int,
-        ) -> c_int;
+type Attributes = Ptr<pthread_attr_t>;
+
+unsafe extern "C" {
+    safe fn pthread_attr_getstacksize(attributes: Attributes, size: &mut u64) -> c_int;
+    safe fn pthread_attr_getguardsize(attributes: Attributes, size: &mut u64) -> c_int;
+    safe fn pthread_attr_setguardsize(attributes: Attributes, size: u64) -> c_int;
+    safe fn pthread_attr_getdetachstate(attributes: Attributes, state: &mut c_int) -> c_int;
+    safe fn pthread_attr_setdetachstate(attributes: Attributes, state: c_int) -> c_int;
+    safe fn pthread_attr_getsigmask_np(attributes: Attributes, mask: &mut [u64; 16]) -> c_int;
+}
+
+/// What a thread's attributes ask for.
+struct Request {
+    stack_size: u64,
+    guard_size: u64,
+    detached: bool,
+    mask: Option<u64>,
+}
+
+impl Request {
+    fn of(attributes: Attributes) -> Self {
+        let mut request =
+            Self { stack_size: default_stack(), guard_size: PAGE, detached: false, mask: None };
+        if !attributes.is_null() {
+            let (mut state, mut mask) = (0, [0; 16]);
+            pthread_attr_getstacksize(attributes, &mut request.stack_size);
+            pthread_attr_getguardsize(attributes, &mut request.guard_size);
+            pthread_attr_getdetachstate(attributes, &mut state);
+            request.detached = state == libc::PTHREAD_CREATE_DETACHED;
+            request.mask =
+                (pthread_attr_getsigmask_np(attributes, &mut mask) == 0).then_some(mask[0]);
+        }
+        request
     }
-    let (mut size, mut state) = (0, libc::PTHREAD_CREATE_JOINABLE);
-    if !attributes.is_null() {
-        pthread_attr_getstacksize(attributes, &mut size);
-        pthread_attr_getdetachstate(attributes, &mut state);
-    }
-    (size, state == libc::PTHREAD_CREATE_DETACHED)
 }
 
 fn with_thread(
@@ -164,12 +186,16 @@ intercept! {
     pub fn pthread_create(rt, handle: Ptr<u64>, attributes: Ptr<pthread_attr_t>, routine: Routine, argument: u64) -> c_int {
         rt.step(Kind::Spawn, 0);
         rt.access_for_program(handle.span(1), true);
-        let (pc, (stack_size, detached)) = (rt.site(), attributes_of(attributes));
-        let Some(child) = rt.spawn(pc, stack_size, body) else { return libc::EAGAIN };
-        rt.threads[child].detached = detached;
+        let (pc, request) = (rt.site(), Request::of(attributes));
+        let Ok(affinity) = affinity::initial(rt, attributes) else { return libc::EINVAL };
+        let Some(child) = rt.spawn(pc, request.stack_size, body) else { return libc::EAGAIN };
+        rt.threads[child].detached = request.detached;
         rt.note_spawn(child);
         let child = &mut rt.threads[child];
         child.lifecycle.start = Some((routine, argument));
+        child.lifecycle.guard_size = request.guard_size.saturating_add(PAGE - 1) / PAGE * PAGE;
+        child.lifecycle.affinity = affinity;
+        child.signals.mask = request.mask.map_or(child.signals.mask, |mask| mask & !UNSTOPPABLE);
         handle.write(child.handle);
         // The child may run before the plain accesses that follow.
         rt.step(Kind::Spawn, 0);
@@ -210,6 +236,20 @@ intercept! {
             rt.threads.vacate(thread);
         }
         0
+    }
+
+    /// The C library knows the stack, and describes the rest as it was for the lender.
+    fn pthread_getattr_np(rt, handle: u64, attributes: Attributes) -> c_int {
+        with_thread(rt, handle, |rt, thread| {
+            let status = real!("pthread_getattr_np", extern "C" fn(u64, Attributes) -> c_int)(handle, attributes);
+            if status == 0 {
+                rt.writes(attributes);
+                pthread_attr_setguardsize(attributes, rt.threads[thread].lifecycle.guard_size);
+                pthread_attr_setdetachstate(attributes, rt.threads[thread].detached.into());
+                affinity::describe(rt, thread, attributes);
+            }
+            status
+        })
     }
 
     fn pthread_setname_np(rt, handle: u64, name: Ptr) -> c_int {

@@ -1,8 +1,8 @@
-//! Clocks, sleeps and the interval timer, all on virtual time.
+//! Clocks and sleeps, all on virtual time.
 
 use std::ffi::c_int;
 
-use libc::{CLOCK_REALTIME, clockid_t, itimerval, timespec, timeval};
+use libc::{CLOCK_REALTIME, clockid_t, timespec, timeval};
 
 use crate::execution::cpu_time::{CpuClock, is_cpu_clock};
 use crate::execution::time::{Instant, nanoseconds};
@@ -62,24 +62,6 @@ fn sleep_for(rt: &mut Entry, duration: u64) -> Result<(), u64> {
     sleep_until(rt, deadline)
 }
 
-/// Sets the interval timer, and gives its time left and its period as they were.
-fn set_timer(rt: &mut Entry, first: u64, period: u64) -> (u64, u64) {
-    let old = timer(rt);
-    let new = rt.clock.after(first).filter(|_| first > 0).map(|deadline| (deadline, period));
-    rt.set_interval_timer(new);
-    old
-}
-
-fn timer(rt: &Entry) -> (u64, u64) {
-    rt.signals
-        .timer
-        .map_or((0, 0), |(deadline, period)| (deadline.saturating_sub(rt.clock.now()), period))
-}
-
-fn to_itimerval((left, period): (u64, u64)) -> itimerval {
-    itimerval { it_value: to_timeval(left), it_interval: to_timeval(period) }
-}
-
 intercept! {
     pub fn clock_gettime(rt, clock: clockid_t, time: Ptr<timespec>) -> c_int {
         if clock > libc::CLOCK_TAI {
@@ -90,6 +72,7 @@ intercept! {
             None if is_cpu_clock(clock) => return to_int(syscall!(SYS_clock_gettime, clock, time)),
             None => read(rt, clock),
         };
+        rt.writes(time);
         time.write(sys::timespec(shown));
         0
     }
@@ -103,6 +86,9 @@ intercept! {
     /// All processor time counts as the user's. The other figures are the kernel's.
     fn getrusage(rt, who: c_int, usage: Ptr<libc::rusage>) -> c_int {
         let status = syscall!(SYS_getrusage, who, usage);
+        if status == 0 {
+            rt.writes(usage);
+        }
         if status == 0 && who != libc::RUSAGE_CHILDREN {
             let clock = if who == libc::RUSAGE_SELF { CpuClock::Process } else { CpuClock::Thread(rt.me) };
             let (ru_utime, ru_stime) = (to_timeval(read_cpu_time(rt, clock)), to_timeval(0));
@@ -121,13 +107,16 @@ intercept! {
     }
 
     fn gettimeofday(rt, time: Ptr<timeval>, zone: Ptr<u64>) -> c_int {
-        time.set(to_timeval(read(rt, CLOCK_REALTIME)));
+        let now = read(rt, CLOCK_REALTIME);
+        rt.writes(time);
+        time.set(to_timeval(now));
         zone.set(0);
         0
     }
 
     fn time(rt, copy: Ptr<u64>) -> u64 {
         let seconds = read(rt, CLOCK_REALTIME) / SECOND;
+        rt.writes(copy);
         copy.set(seconds);
         seconds
     }
@@ -142,11 +131,13 @@ intercept! {
     }
 
     pub fn clock_nanosleep(rt, clock: clockid_t, flags: c_int, time: Ptr<timespec>, left: Ptr<timespec>) -> c_int {
+        rt.reads(time);
         let Some(time) = nanoseconds(time.read()).filter(|_| time.read().tv_sec >= 0) else { return libc::EINVAL };
         let absolute = flags & libc::TIMER_ABSTIME != 0;
         let deadline = if absolute { rt.clock.when(clock, time) } else { rt.clock.after(time) };
         let Err(rest) = sleep_until(rt, deadline) else { return 0 };
         if !absolute {
+            rt.writes(left);
             left.set(sys::timespec(rest));
         }
         libc::EINTR
@@ -162,28 +153,5 @@ intercept! {
 
     fn sleep(rt, seconds: u32) -> u32 {
         sleep_for(rt, u64::from(seconds) * SECOND).map_or_else(|left| (left / SECOND) as u32, |()| 0)
-    }
-
-    fn alarm(rt, seconds: u32) -> u32 {
-        set_timer(rt, u64::from(seconds) * SECOND, 0).0.div_ceil(SECOND) as u32
-    }
-
-    /// The timers of processor time stay the kernel's.
-    fn setitimer(rt, which: c_int, new: Ptr<itimerval>, old: Ptr<itimerval>) -> c_int {
-        if which != libc::ITIMER_REAL {
-            return to_int(syscall!(SYS_setitimer, which, new, old));
-        }
-        let times = new.get().map_or((Some(0), Some(0)), |new| (of_timeval(new.it_value), of_timeval(new.it_interval)));
-        let (Some(first), Some(period)) = times else { return to_int(error(libc::EINVAL)) };
-        old.set(to_itimerval(set_timer(rt, first, period)));
-        0
-    }
-
-    fn getitimer(rt, which: c_int, current: Ptr<itimerval>) -> c_int {
-        if which != libc::ITIMER_REAL {
-            return to_int(syscall!(SYS_getitimer, which, current));
-        }
-        current.write(to_itimerval(timer(rt)));
-        0
     }
 }

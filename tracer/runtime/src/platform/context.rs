@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::fiber::thread_pointer;
+use super::loader;
 use super::pointer::{Ptr, Zeroed};
 use super::region::{self, PAGE, layout};
 use super::sys::{self, syscall};
@@ -39,6 +40,22 @@ impl Context {
     pub fn adopt(&self, kernel_thread: c_int) {
         Ptr::at(self.tid).set(kernel_thread);
     }
+}
+
+/// The stack that a thread gets if its attributes name none. It follows the limit on the main one's.
+pub fn default_stack() -> u64 {
+    let (mut attributes, mut size) = (libc::pthread_attr_t::zeroed(), 0);
+    // SAFETY: both are live values, and fresh attributes own nothing.
+    unsafe {
+        libc::pthread_attr_init(&mut attributes);
+        libc::pthread_attr_getstacksize(&attributes, &mut size);
+    }
+    size as u64
+}
+
+/// What the program's thread-local variables take at the top of every stack.
+pub fn thread_local_room() -> u64 {
+    loader::thread_local_bytes() / PAGE * PAGE
 }
 
 /// What the lender reports.
@@ -89,23 +106,46 @@ pub fn start_kernel_thread<T>(
 
 /// Contexts that no fiber is using. Which one a thread gets does not depend on how many were made
 /// ahead of need.
-#[derive(Default)]
 pub struct Pool {
+    usual_stack: u64,
+    thread_local_room: u64,
+    /// Where in a control block the kernel's id is, once that is known.
+    tid_offset: Option<u64>,
     unused: VecDeque<Context>,
     returned: Vec<Context>,
     made: u64,
     large_bytes: u64,
 }
 
+impl Default for Pool {
+    fn default() -> Self {
+        Self {
+            usual_stack: default_stack().next_multiple_of(PAGE).max(USUAL_STACK),
+            thread_local_room: thread_local_room(),
+            tid_offset: None,
+            unused: VecDeque::new(),
+            returned: Vec::new(),
+            made: 0,
+            large_bytes: 0,
+        }
+    }
+}
+
 impl Pool {
+    /// Does [`Context::adopt`] for the running thread.
+    pub fn adopt_running(&self, kernel_thread: c_int) {
+        self.tid_offset.inspect(|offset| Ptr::at(thread_pointer() + offset).write(kernel_thread));
+    }
+
     /// A context with at least this much stack.
     pub fn take(&mut self, stack: u64) -> Option<Context> {
-        let fits = |context: &Context| context.memory.end - context.memory.start >= stack;
+        let room = stack.checked_add(self.thread_local_room)?;
+        let fits = |context: &Context| context.memory.end - context.memory.start >= room;
         if let Some(at) = self.returned.iter().rposition(fits) {
             return Some(self.returned.remove(at));
         }
-        if stack > USUAL_STACK {
-            let size = stack.checked_next_multiple_of(PAGE)?.checked_add(2 * GUARD)?;
+        if stack > self.usual_stack {
+            let size = room.checked_next_multiple_of(PAGE)?.checked_add(2 * GUARD)?;
             let context = make(layout::LARGE_STACKS + self.large_bytes, size)?;
             self.large_bytes += size;
             return Some(context);
@@ -124,8 +164,9 @@ impl Pool {
     pub fn stock(&mut self, count: u64) {
         while self.made < count {
             // The odd size keeps the tops of the stacks out of one another's cache sets.
-            let size = GUARD + USUAL_STACK + 3 * PAGE;
+            let size = GUARD + self.usual_stack + self.thread_local_room + 3 * PAGE;
             let Some(context) = make(layout::STACKS + self.made * size, size) else { return };
+            self.tid_offset = context.tid.checked_sub(context.thread_pointer);
             self.unused.push_back(context);
             self.made += 1;
         }

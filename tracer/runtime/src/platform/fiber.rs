@@ -102,3 +102,24 @@ unsafe extern "C" fn switch_stacks(save: *mut u64, load: u64) {
 unsafe extern "C" fn base() {
     naked_asm!(".cfi_startproc", ".cfi_undefined rip", "call rbx", "ud2", ".cfi_endproc")
 }
+
+/// Does `work` on the stack below `top`. Unwinders find their way back from there.
+pub fn on_stack<F: FnOnce()>(top: u64, work: F) {
+    extern "C-unwind" fn run<F: FnOnce()>(work: &mut Option<F>) {
+        work.take().into_iter().for_each(|work| work());
+    }
+    #[unsafe(naked)]
+    unsafe extern "C-unwind" fn call(argument: *mut (), function: *const (), top: u64) {
+        naked_asm!(
+            ".cfi_startproc",
+            "push rbp; .cfi_adjust_cfa_offset 8; .cfi_offset rbp, -16",
+            "mov rbp, rsp; .cfi_def_cfa_register rbp",
+            "mov rsp, rdx; call rsi",
+            "leave; .cfi_def_cfa rsp, 8",
+            "ret",
+            ".cfi_endproc",
+        )
+    }
+    // SAFETY: the function takes that argument, and the program vouches for the stack.
+    unsafe { call(std::ptr::from_mut(&mut Some(work)).cast(), run::<F> as *const (), top & !15) }
+}

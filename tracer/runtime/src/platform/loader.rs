@@ -1,5 +1,6 @@
 //! What the dynamic loader knows: modules, their thread-local blocks, symbols and unwind tables.
 
+use std::arch::naked_asm;
 use std::ffi::{CStr, c_int, c_void};
 
 use c11trace_format::{Module, Span};
@@ -84,6 +85,60 @@ pub fn reset_thread_locals() -> Vec<Span> {
     unsafe { libc::uselocale(usize::MAX as libc::locale_t) };
     sys::errno().write(0);
     blocks
+}
+
+/// Roughly the room that the thread-local variables of the loaded modules take in each thread.
+pub fn thread_local_bytes() -> u64 {
+    let mut bytes = 0;
+    each_module(|_, headers| {
+        let images = headers.iter().filter(|header| header.p_type == libc::PT_TLS);
+        bytes += images.map(|image| image.p_memsz + 2 * image.p_align).sum::<u64>();
+    });
+    bytes
+}
+
+/// A `ret` in the library around `address`. The one that ends its `_fini` has no unwind tables that
+/// could mislead a backtrace.
+fn return_instruction_near(address: u64) -> Option<u64> {
+    const DT_FINI: u64 = 13;
+    const RET: u8 = 0xC3;
+    let (mut found, mut is_program) = (None, true);
+    each_module(|info, headers| {
+        let holds =
+            |it: &Elf64_Phdr| address.wrapping_sub(info.dlpi_addr + it.p_vaddr) < it.p_memsz;
+        let dynamic = headers.iter().find(|header| header.p_type == libc::PT_DYNAMIC);
+        if let (false, Some(dynamic)) = (std::mem::take(&mut is_program), dynamic)
+            && headers.iter().any(holds)
+        {
+            let entries = Ptr::<[u64; 2]>::at(info.dlpi_addr + dynamic.p_vaddr);
+            let mut entries =
+                (0..).map(|at| entries.add(at).read()).take_while(|entry| entry[0] != 0);
+            let start =
+                entries.find(|entry| entry[0] == DT_FINI).map(|entry| info.dlpi_addr + entry[1]);
+            found = start
+                .and_then(|start| (start..start + 16).find(|&at| Ptr::<u8>::at(at).read() == RET));
+        }
+    });
+    found
+}
+
+/// Calls one of the loader's functions so that it takes the module around `caller` for its caller.
+pub fn call_from(caller: u64, mut function: usize, [a, b, c]: [u64; 3]) -> u64 {
+    #[unsafe(naked)]
+    unsafe extern "C" fn by_way_of(a: u64, b: u64, c: u64, function: usize, ret: u64) -> u64 {
+        naked_asm!("push r8; jmp rcx")
+    }
+    #[unsafe(naked)]
+    unsafe extern "C" fn aligned(a: u64, b: u64, c: u64, function: usize, ret: u64) -> u64 {
+        naked_asm!("call {}; ret", sym by_way_of)
+    }
+    match return_instruction_near(caller) {
+        // SAFETY: the function returns to the `ret`, and that to here. The two calls align the stack.
+        Some(ret) => unsafe { aligned(a, b, c, function, ret) },
+        None => Ptr::to(&mut function).cast::<extern "C-unwind" fn(u64, u64, u64) -> u64>().read()(
+            a, b, c,
+        ),
+    }
 }
 
 /// The name of the exported symbol around an address, and its bytes.

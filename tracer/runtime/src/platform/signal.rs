@@ -2,12 +2,35 @@
 
 use std::ffi::c_int;
 
-use super::pointer::Zeroed;
+use super::global::Local;
+use super::pointer::{Ptr, Zeroed};
+use super::region;
 use super::sys::{self, syscall};
 
 /// A signal's place in a set.
 pub const fn bit(signal: c_int) -> u64 {
     1 << (signal - 1)
+}
+
+/// Faults are handled on a stack of this size, since the thread's own may be what ran out.
+const FAULT_STACK: u64 = 2 << 20;
+static FAULT_STACK_START: Local<u64> = Local::new(0);
+
+pub fn make_fault_stack() {
+    if let Some(start) = region::map(region::layout::STACKS - FAULT_STACK, FAULT_STACK, 0) {
+        FAULT_STACK_START.with(|known| *known = start);
+        syscall!(SYS_sigaltstack, Ptr::to(&mut [start, 0, FAULT_STACK]), 0);
+    }
+}
+
+/// For a handler that has moved to another stack from a frame at `address`. The kernel would take the
+/// stack for faults to be free again, so it is told to use the half that the frame is not in.
+pub fn keep_faults_clear_of(address: u64) {
+    let (start, half) = (FAULT_STACK_START.with(|start| *start), FAULT_STACK / 2);
+    if (start..start + FAULT_STACK).contains(&address) {
+        let other = if address < start + half { start + half } else { start };
+        syscall!(SYS_sigaltstack, Ptr::to(&mut [other, 0, half]), 0);
+    }
 }
 
 /// Sets the handler, if one is given, and gives the one before.

@@ -99,12 +99,11 @@ pub fn start_thread(heartbeat: &'static Heartbeat, timeout: u32) {
             }
         }
     }
-    // The program's thread-local variables take room at the top of every stack.
-    const STACK: u64 = 8 << 20;
+    let size = (1 << 20) + context::thread_local_room();
     let state = Box::leak(Box::new(Mutex::new(Watch::new(sys::pid(), heartbeat, timeout))));
-    let stack = region::map(region::layout::SHARED, STACK, libc::MAP_STACK);
+    let stack = region::map(region::layout::SHARED, size, libc::MAP_STACK);
     if stack
-        .and_then(|start| context::start_kernel_thread(start..start + STACK, watch, state))
+        .and_then(|start| context::start_kernel_thread(start..start + size, watch, state))
         .is_none()
     {
         sys::say("cannot start the watchdog thread; a program that hangs will do so in silence");
