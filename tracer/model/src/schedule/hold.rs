@@ -5,7 +5,7 @@
 //! be held from their creation. Held threads stay
 //! runnable, and are let go when no other can run or after a number of steps, so spin loops still end.
 
-use c11trace_format::{Action, ThreadId};
+use c11trace_format::{Action, Options, ThreadId};
 use fastrand::Rng;
 
 use super::Scheduler;
@@ -22,9 +22,9 @@ const FIRST_STEPS: u64 = 1 << 16;
 pub struct Holds {
     /// One chance in this many begins a hold; 0 for none.
     odds: u32,
-    /// Whether creating a thread begins one.
-    at_spawn: bool,
     length: u32,
+    /// The length of one that begins as a thread is created, if any does.
+    at_spawn: Option<u32>,
     /// Whether a thread has waited during the present one.
     is_felt: bool,
     began: u64,
@@ -38,10 +38,13 @@ pub struct Holds {
 }
 
 impl Holds {
-    pub fn new(allowed: bool, rng: &mut Rng) -> Self {
-        let odds = [0, 0, 0, 1, 3, 12][rng.usize(..6)] * u32::from(allowed);
-        let at_spawn = rng.u8(..8) == 0 && allowed;
-        Self { odds, at_spawn, length: LENGTHS[rng.usize(..LENGTHS.len())], ..Self::default() }
+    pub fn new(options: &Options, rng: &mut Rng) -> Self {
+        let odds = [0, 0, 0, 1, 3, 12][rng.usize(..6)] * u32::from(options.hold);
+        let length = LENGTHS[rng.usize(..LENGTHS.len())];
+        // A short one lets the new thread join in at any point of its creator's work.
+        let short = rng.u32(1..=options.length.clamp(32, 2048));
+        let at_spawn = [length, short].get(rng.usize(..8)).copied().filter(|_| options.hold);
+        Self { odds, length, at_spawn, ..Self::default() }
     }
 
     /// Whether one has begun and not been wound up. It may have run out.
@@ -55,18 +58,19 @@ impl Scheduler {
     /// Comes before [`Self::decide`] at a yield, or before a thread is suspended for a short wait.
     /// Says whether this is the first wait of a hold.
     pub fn offer_hold(&mut self, blocking: bool) -> bool {
-        self.consider_hold(self.holds.odds, blocking);
+        self.consider_hold(self.holds.odds, self.holds.length, blocking);
         self.is_holding() && !std::mem::replace(&mut self.holds.is_felt, true)
     }
 
     /// Comes once a new thread is runnable. It joins any that are held.
     pub(super) fn hold_child(&mut self, child: ThreadId) {
         self.holds.free.retain(|&free| free != child);
-        self.consider_hold(self.holds.at_spawn.into(), true);
+        let length = self.holds.at_spawn;
+        self.consider_hold(length.is_some().into(), length.unwrap_or(0), true);
     }
 
     /// A thread may yield and then, `later` in the same step, block or create another.
-    fn consider_hold(&mut self, odds: u32, later: bool) {
+    fn consider_hold(&mut self, odds: u32, length: u32, later: bool) {
         let now = self.counts.steps;
         if self.is_holding() || (odds == 0 && self.script.is_none()) {
             return;
@@ -78,10 +82,9 @@ impl Scheduler {
             return;
         }
         let point = Point { decision: self.point.decision + u32::from(later), ..self.point };
-        let Holds { length, next, .. } = self.holds;
         let chosen = match &mut self.script {
             Some(script) => script.hold(point),
-            None => (now >= next && self.rng.u32(..odds) == 0).then_some(length),
+            None => (now >= self.holds.next && self.rng.u32(..odds) == 0).then_some(length),
         };
         let Some(steps) = chosen else { return };
         self.holds.free = self.runnable.iter().copied().filter(is_free).collect();

@@ -133,7 +133,7 @@ impl Scheduler {
         Self {
             strategy,
             reads: ReadPolicy::new(options.reads, &mut rng),
-            holds: Holds::new(options.hold, &mut rng),
+            holds: Holds::new(options, &mut rng),
             places: PlacePolicy::new(options.reads, &mut rng),
             placed_at: Point::default(),
             script: script.map(Script::new),
