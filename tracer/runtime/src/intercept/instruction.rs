@@ -8,6 +8,7 @@ use iced_x86::{Instruction, Mnemonic};
 
 use crate::execution::Entry;
 use crate::execution::prebuilt::libraries::{self, INSTRUMENTED, Stubs};
+use crate::execution::prebuilt::spins;
 use crate::execution::prebuilt::visits::{FUTILITY, IS_VISITING};
 use crate::platform::code::instruction::{
     Effect, RAX, RCX, RDX, RSP, decode, effect, memory_operand, reads_and_writes,
@@ -30,9 +31,10 @@ pub fn patch_libraries() {
             options(nostack, readonly, preserves_flags),
         );
     }
-    let [entry, quiet_entry, instruction] = [entry_stub, quiet_entry_stub, instruction_stub]
-        .map(|stub: extern "C" fn()| stub as usize as u64);
-    libraries::prepare(Stubs { entry, quiet_entry, instruction }, marker != 0);
+    let stubs: [extern "C" fn(); 4] =
+        [entry_stub, quiet_entry_stub, instruction_stub, spins::turn_stub];
+    let [entry, quiet_entry, instruction, turn] = stubs.map(|stub| stub as usize as u64);
+    libraries::prepare(Stubs { entry, quiet_entry, instruction, turn }, marker != 0);
 }
 
 /// A library's calls to its own functions pass through here, and must cost next to nothing. The flags

@@ -26,6 +26,7 @@ pub struct Stubs {
     pub entry: u64,
     pub quiet_entry: u64,
     pub instruction: u64,
+    pub turn: u64,
 }
 
 struct Library {
@@ -52,7 +53,7 @@ struct Table {
 
 static TABLE: Local<Table> = Local::new(Table {
     libraries: Vec::new(),
-    stubs: Stubs { entry: 0, quiet_entry: 0, instruction: 0 },
+    stubs: Stubs { entry: 0, quiet_entry: 0, instruction: 0, turn: 0 },
     loads: 0,
 });
 
@@ -125,9 +126,10 @@ impl Table {
         for function in &mut scan.functions {
             function.stops.retain(|&(at, stop)| stop != Stop::Entry || !is_detoured(at, &extent));
         }
-        let Stubs { entry, quiet_entry, instruction } = self.stubs;
+        let Stubs { entry, quiet_entry, instruction, turn } = self.stubs;
         let (name, synchronises) = (image.name(), scan.synchronises);
-        let hooks = Hooks { entry: if synchronises { entry } else { quiet_entry }, instruction };
+        let hooks =
+            Hooks { entry: if synchronises { entry } else { quiet_entry }, instruction, turn };
         let patches = Patches::apply(image, &scan, hooks);
         if patches.is_none() && synchronises {
             sys::say(&format!(
@@ -181,6 +183,7 @@ pub fn target(address: u64) -> Target {
     TABLE.with(|Table { libraries, stubs, .. }| match address {
         _ if libraries.iter().any(|library| library.has(address)) => Target::Followed,
         _ if address == stubs.instruction => Target::InstructionHook,
+        _ if address == stubs.turn => Target::LoopHook,
         _ if address == stubs.entry || address == stubs.quiet_entry => Target::EntryHook,
         _ => Target::Unknown,
     })

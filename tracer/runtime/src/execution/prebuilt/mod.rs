@@ -61,6 +61,7 @@ impl Execution {
             libraries::refresh().into_iter().for_each(|library| self.trust(library));
         }
         self.settle_visit();
+        self.count_turns_afresh();
         if self.modules.is_instrumented(caller.pc()) {
             self.resume_visit(Visit::None);
         }

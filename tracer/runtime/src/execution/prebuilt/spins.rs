@@ -1,17 +1,28 @@
-//! A spin in a library that has no `pause`, and too many branches for the scan to recognise.
+//! Spins in a library that have no `pause`, and are too involved for the scan to recognise.
 //!
-//! The watchdog finds the thread there after a while of real time. If the loop provably gets nowhere, a
-//! trap goes at one fixed instruction of it, and the thread gives way when it comes to that. So neither
-//! the moment nor the place of the watchdog's signal has any effect on the execution.
+//! The turns of a loop with a call in it are counted, and every so often one is a step.
+//!
+//! In any other loop the watchdog finds the thread, after a while of real time. If the loop provably gets
+//! nowhere, a trap goes at one fixed instruction of it, and the thread gives way when it comes to that. So
+//! neither the moment nor the place of the watchdog's signal has any effect on the execution.
+
+use std::arch::naked_asm;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::libraries;
-use crate::execution::Entry;
+use crate::execution::{Entry, Execution};
 use crate::platform::code::instruction::{RSP, Registers};
 use crate::platform::code::patch::Breakpoint;
 use crate::platform::code::simulate::{self, Target};
 use crate::platform::code::stub::{RED_ZONE, Saved, call_with_saved_state};
 use crate::platform::global::Local;
 use crate::platform::pointer::Ptr;
+
+/// The turns of loops that are left until the next step. It is more than a followed call can take.
+static TURNS: AtomicU32 = AtomicU32::new(TURNS_IN_A_STEP);
+const TURNS_IN_A_STEP: u32 = 128;
+const TURNS_ALONE: u32 = 1 << 16;
 
 static BREAKPOINT: Local<Option<Breakpoint>> = Local::new(None);
 
@@ -45,7 +56,7 @@ pub fn resume_from_trap(context: Context) -> bool {
         // The thread calls the stub from there, on its own stack and not the handler's.
         kernel[REG_RSP] -= RED_ZONE + 8;
         Ptr::at(kernel[REG_RSP]).write(pc);
-        kernel[REG_RIP] = stub as *const () as u64;
+        kernel[REG_RIP] = breakpoint_stub as *const () as u64;
     } else if let Some(trampoline) = libraries::trampoline_for_trap(pc) {
         kernel[REG_RIP] = trampoline;
     } else {
@@ -55,17 +66,53 @@ pub fn resume_from_trap(context: Context) -> bool {
     true
 }
 
+impl Execution {
+    pub(super) fn count_turns_afresh(&self) {
+        TURNS.store(if self.is_alone() { TURNS_ALONE } else { TURNS_IN_A_STEP }, Relaxed);
+    }
+}
+
+/// It comes just before a conditional branch, so it leaves the flags alone.
 #[unsafe(naked)]
-extern "C" fn stub() {
+pub extern "C" fn turn_stub() {
+    naked_asm!(
+        "push rcx; mov ecx, [rip + {turns}]; lea ecx, [rcx - 1]; mov [rip + {turns}], ecx",
+        "jrcxz 2f; pop rcx; ret 128",
+        "2: pop rcx; jmp {last_turn}",
+        turns = sym TURNS,
+        last_turn = sym last_turn_stub,
+    )
+}
+
+#[unsafe(naked)]
+extern "C" fn last_turn_stub() {
+    extern "C-unwind" fn step(saved: &mut Saved) {
+        if let Some(mut rt) = enter(saved) {
+            rt.count_turns_afresh();
+            if !rt.is_alone() {
+                rt.sync_step(0);
+                rt.prebuilt.has_released = !rt.signals.may_be_pending;
+            }
+        }
+    }
+    call_with_saved_state!(step)
+}
+
+#[unsafe(naked)]
+extern "C" fn breakpoint_stub() {
+    extern "C-unwind" fn give_way(saved: &mut Saved) {
+        if let Some(mut rt) = enter(saved) {
+            rt.give_way_in_plain_spin();
+        }
+    }
     call_with_saved_state!(give_way)
 }
 
-extern "C-unwind" fn give_way(saved: &mut Saved) {
+fn enter(saved: &Saved) -> Option<Entry> {
     saved.announce(saved.registers[RSP] - RED_ZONE - 8);
-    if let Some(mut rt) = Entry::new() {
-        if let Some(library) = libraries::synchronising_at(saved.resume_at) {
-            rt.stop_in_library(library);
-        }
-        rt.give_way_in_plain_spin();
+    let mut rt = Entry::new()?;
+    if let Some(library) = libraries::synchronising_at(saved.resume_at) {
+        rt.stop_in_library(library);
     }
+    Some(rt)
 }

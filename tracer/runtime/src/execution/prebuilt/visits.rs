@@ -234,6 +234,7 @@ impl Execution {
     #[inline(never)]
     pub(in crate::execution) fn resume_visit(&mut self, visit: Visit) {
         self.prebuilt.visit = visit;
+        self.count_turns_afresh();
         IS_VISITING.store(visit != Visit::None, Relaxed);
         self.rearm();
     }

@@ -33,6 +33,7 @@ const REACH: u64 = (1 << 31) - (1 << 20);
 pub struct Hooks {
     pub entry: u64,
     pub instruction: u64,
+    pub turn: u64,
 }
 
 /// What was done to one module.
@@ -48,9 +49,9 @@ impl Patches {
     /// Patches every stop. Fails if the system does not let code be written.
     pub fn apply(image: &Image, scan: &Scan, hooks: Hooks) -> Option<Self> {
         let stops = scan.functions.iter().map(|function| function.stops.len() as u64).sum::<u64>();
-        let mut writer = Writer::near(image.extent(), 16 + stops * ROOM_FOR_A_STOP)?;
-        // The calls go through these two words.
-        writer.emit(&[hooks.entry.to_le_bytes(), hooks.instruction.to_le_bytes()].concat());
+        let mut writer = Writer::near(image.extent(), 24 + stops * ROOM_FOR_A_STOP)?;
+        // The calls go through these words.
+        writer.emit(&[hooks.entry, hooks.instruction, hooks.turn].map(u64::to_le_bytes).concat());
         let (mut jumps, mut traps) = (Vec::new(), Vec::new());
         for function in &scan.functions {
             let operations = decode(image, function, &scan.targets);
@@ -270,7 +271,9 @@ fn windows(
         if is_short(&window) {
             // A short one that was taken in had a stop of its own.
             let has_stop = |at: &usize| {
-                function.stops.iter().any(|it| it.0 == operations[*at].instruction.ip())
+                let address = operations[*at].instruction.ip();
+                // A loop's turns are not worth a trap each.
+                function.stops.iter().any(|&(at, stop)| at == address && stop != Stop::Loop)
             };
             windows.extend((window.start..=at).filter(has_stop).map(|at| at..at + 1));
         } else {
@@ -318,14 +321,17 @@ impl Writer {
     }
 
     fn trampoline(&mut self, window: &[Operation], stops: &[(u64, Stop)]) -> u64 {
-        let (start, [entry_hook, instruction_hook]) =
-            (self.next, [0, 8].map(|at| self.mapping.start + at));
+        let start = self.next;
         for operation in window {
             let address = operation.instruction.ip();
             let from_here = &stops[stops.partition_point(|stop| stop.0 < address)..];
             for &(_, stop) in from_here.iter().take_while(|stop| stop.0 == address) {
-                let hook = if stop == Stop::Entry { entry_hook } else { instruction_hook };
-                self.emit_relative(&CALL_OVER_RED_ZONE, hook);
+                let hook = match stop {
+                    Stop::Entry => 0,
+                    Stop::Instruction | Stop::Spin => 1,
+                    Stop::Loop => 2,
+                };
+                self.emit_relative(&CALL_OVER_RED_ZONE, self.mapping.start + 8 * hook);
                 if stop == Stop::Spin {
                     self.emit(&PAUSE);
                 }

@@ -19,6 +19,8 @@ pub enum Stop {
     Entry,
     /// The branch closes a loop that waits for memory to change, and has no `pause`.
     Spin,
+    /// The branch closes a loop with a call in it, which may be waiting for anything.
+    Loop,
     /// The instruction has an [`Effect`].
     Instruction,
 }
@@ -83,6 +85,7 @@ impl Scan {
         entries.for_each(|address| scan.take_address(address));
         image.functions().into_iter().for_each(|function| scan.decode(function));
         for function in &mut scan.functions {
+            function.stops.retain(|stop| scan.synchronises || stop.1 != Stop::Loop);
             if scan.taken.contains(function.code.start) {
                 function.stops.insert(0, (function.code.start, Stop::Entry));
             }
@@ -106,6 +109,7 @@ impl Scan {
     fn decode(&mut self, code: Range<u64>) {
         self.targets.insert(code.start);
         let (mut stops, mut synchronises) = (Vec::new(), false);
+        let mut last_call = 0;
         let (mut decoder, mut instruction) = (decoder(code.clone()), Instruction::default());
         while decoder.can_decode() {
             decoder.decode_out(&mut instruction);
@@ -113,10 +117,15 @@ impl Scan {
             if instruction.is_invalid() {
                 return;
             }
+            if instruction.mnemonic() == Mnemonic::Call {
+                last_call = instruction.ip();
+            }
             if instruction.op0_kind() == OpKind::NearBranch64 {
                 let target = instruction.near_branch64();
                 self.targets.insert(target);
-                if target >= code.start && closes_spin(&instruction) {
+                if (code.start..=last_call).contains(&target) && !instruction.is_call_near() {
+                    stops.push((instruction.ip(), Stop::Loop));
+                } else if target >= code.start && closes_spin(&instruction) {
                     stops.push((instruction.ip(), Stop::Spin));
                     synchronises = true;
                 }

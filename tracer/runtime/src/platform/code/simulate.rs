@@ -29,6 +29,7 @@ pub enum Target {
     Followed,
     EntryHook,
     InstructionHook,
+    LoopHook,
     /// An invalid byte that stands for a jump to this trampoline.
     Trap(u64),
     Unknown,
@@ -61,6 +62,8 @@ struct Machine {
     stores: Vec<(Span, Option<u64>)>,
     /// The address of the call's return address.
     base: u64,
+    /// Whether it has passed a loop that the runtime counts.
+    is_counted: bool,
     footprint: Footprint,
 }
 
@@ -82,7 +85,7 @@ pub fn follow(start: &Saved, target: impl Fn(u64) -> Target) -> Option<Footprint
 pub fn find_spin(start: &Saved, target: impl Fn(u64) -> Target) -> Option<u64> {
     let (mut machine, mut pc) = (Machine::new(start), start.resume_at);
     let (mut path, mut states) = (Vec::new(), Vec::new());
-    while path.len() < SPIN_BUDGET && machine.footprint.hooked == 0 {
+    while path.len() < SPIN_BUDGET && machine.footprint.hooked == 0 && !machine.is_counted {
         if pc == start.resume_at {
             let stored = machine.stores.iter().map(|&(span, _)| (span.address, machine.peek(span)));
             let state = (machine.registers, stored.collect::<BTreeMap<_, _>>());
@@ -107,6 +110,7 @@ impl Machine {
             flags: Flags { carry, zero, sign, overflow },
             stores: Vec::new(),
             base: start.registers[RSP],
+            is_counted: false,
             footprint: Footprint::default(),
         }
     }
@@ -123,6 +127,7 @@ impl Machine {
             Target::Unknown => None,
             hook => {
                 self.footprint.hooked += u32::from(hook == Target::InstructionHook);
+                self.is_counted |= hook == Target::LoopHook;
                 let resume_at = self.pop();
                 self.registers[RSP] += RED_ZONE;
                 resume_at
