@@ -92,7 +92,7 @@ pub struct Conflict {
 /// A rule that every execution obeys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Axiom {
-    /// hb ∪ S ∪ rf has no cycle: a thread runs after its creation and before its join.
+    /// hb ∪ rf has no cycle: a thread runs after its creation and before its join.
     Causality,
     /// A read takes its value from a store to its location that has run and was not pruned.
     ReadsFrom,
@@ -100,7 +100,7 @@ pub enum Axiom {
     Coherence,
     /// A read-modify-write comes straight after the store that it reads ([atomics.order]).
     Atomicity,
-    /// seq_cst accesses agree with S.
+    /// S follows happens-before, and seq_cst accesses agree with it.
     SeqCst,
     /// Accesses around seq_cst fences agree with S.
     SeqCstFence,
