@@ -14,8 +14,14 @@ pub fn abridged(name: &str, most: usize) -> String {
     let (mut short, mut rest) = (String::new(), name);
     let (mut depth, mut opened) = (0_usize, 0);
     while let Some(c) = rest.chars().next() {
-        let operator = BRACKET_OPERATORS.iter().find(|it| rest.starts_with(**it));
-        let verbatim = operator.filter(|_| short.ends_with("operator"));
+        let plain = rest.find(['<', '>', '(', ')', '-']).unwrap_or(rest.len());
+        if plain > 0 {
+            short += &rest[..plain];
+            rest = &rest[plain..];
+            continue;
+        }
+        let operators = if short.ends_with("operator") { BRACKET_OPERATORS } else { &[] };
+        let verbatim = operators.iter().find(|it| rest.starts_with(**it));
         if let Some(text) = verbatim.or(rest.starts_with(ANONYMOUS).then_some(&ANONYMOUS)) {
             short += text;
             rest = &rest[text.len()..];

@@ -124,7 +124,8 @@ impl<'a> Executor<'a> {
     /// The identity of each key that has one. Only an execution with a new key is looked into.
     pub fn identities(&mut self, case: &mut Case) -> Vec<Option<Identity>> {
         if !case.keys.iter().all(|key| self.identities.contains_key(key)) {
-            let identities = case.identify(self.symbolizer);
+            let identities =
+                case.identify(self.symbolizer).into_iter().map(|it| Some(it?.identity));
             self.identities.extend(case.keys.iter().copied().zip(identities));
         }
         case.keys.iter().map(|key| self.identities[key]).collect()

@@ -48,13 +48,26 @@ impl Cause {
         events
     }
 
+    pub fn op(&self) -> Op {
+        self.step.event.op
+    }
+
+    pub fn is_tested(&self) -> bool {
+        self.weight == Weight::Tested
+    }
+
+    /// Whether it is a read that no interleaving of the threads accounts for, as far as is known.
+    pub fn shows_missing_order(&self) -> bool {
+        self.search.as_ref().is_some_and(|it| it.path.is_some() || it.store_buffering.is_some())
+    }
+
     fn helpful_search(&self) -> Option<&PathSearch> {
         self.search.as_ref().filter(|_| matches!(self.weight, Weight::Tested | Weight::Tied))
     }
 
     /// The edges whose absence let a read be stale that the finding is known to need.
     pub fn tested_path(&self) -> Option<Path> {
-        let path = self.search.as_ref().filter(|_| self.weight == Weight::Tested)?.path;
+        let path = self.search.as_ref().filter(|_| self.is_tested())?.path;
         path.filter(|_| !self.read_the_winner())
     }
 

@@ -16,7 +16,7 @@ use super::relevance::{self, Tie};
 use super::remedies::{Advice, CallSites};
 use crate::check::{Conflict, Verdict};
 use crate::finding::{Finding, Kind, findings};
-use crate::report::{Graph, Identity, Note, Relation, Report, Tone};
+use crate::report::{Graph, Identity, Note, Relation, Report, Site, Tone};
 use crate::symbols::clipped;
 
 /// How many conflicts of one trace get causes and context. The rest get their stacks and their fix.
@@ -26,7 +26,7 @@ const OUTPUT_LINES: usize = 10;
 const LONGEST_ECHO: usize = 160;
 
 pub struct Draft<'a> {
-    /// Its identity and its keys are final.
+    /// Its identity and its keys are final. Until it is written, its sites are bare stacks.
     pub report: Report,
     subject: Subject<'a>,
     causes: Vec<Cause>,
@@ -72,9 +72,12 @@ pub fn start<'a>(
         let in_full = drafts.len() < MOST_IN_FULL || conflict.is_none();
         let (subject, tie) = match (conflict, ending) {
             (Some(conflict), _) => {
-                let accesses = [conflict.earlier.event, conflict.later.event];
-                let signatures = accesses.map(|event| signature(&describer.stack(event)));
-                let (places, functions) = signatures.into_iter().unzip();
+                let accesses = [conflict.later.event, conflict.earlier.event];
+                let site = |event| Site { stack: describer.stack(event), ..Site::default() };
+                report.sites = accesses.map(site).into();
+                report.variable = describer.resolver.variable(conflict.address).map(|it| it.name);
+                let (places, functions) =
+                    report.sites.iter().map(|it| signature(&it.stack)).unzip();
                 report.identity = Identity::of(key.kind, places);
                 report.outline = Identity::of(key.kind, functions);
                 let advice = advice.next().unwrap_or_default();
@@ -95,7 +98,9 @@ pub fn start<'a>(
                 let mut sketch = blank(key.kind);
                 draft.write(describer, &mut sketch);
                 (report.identity, report.outline) = (sketch.identity, sketch.outline);
-                (Subject::Ending(draft), Some(tie_of_ending(&sketch)))
+                let tie = tie_of_ending(&sketch);
+                report.sites = sketch.sites;
+                (Subject::Ending(draft), Some(tie))
             }
             (None, None) => continue,
         };
@@ -143,6 +148,11 @@ impl Draft<'_> {
 
     pub fn searches(&mut self) -> impl Iterator<Item = &mut PathSearch> {
         self.causes.iter_mut().filter_map(|cause| cause.search.as_mut())
+    }
+
+    /// Once the searches have run.
+    pub fn settle(&mut self) {
+        relevance::drop_scheduling(&mut self.causes);
     }
 
     pub fn events(&self) -> Vec<EventId> {

@@ -72,13 +72,14 @@ pub fn explain_after(
     finish(trace, verdict, drafts, describer)
 }
 
-/// Reports that are good only for their identities and keys, at a fraction of the cost.
+/// Reports with only what identifies them and what a suppression looks at, at a fraction of the cost.
 pub fn identify(trace: &Trace<'_>, verdict: &Verdict, symbolizer: &mut Symbolizer) -> Explanation {
     let mut describer = Describer::new(Resolver::new(trace, symbolizer));
     let drafts = draft::start(trace, verdict, None, &mut describer);
     let mut rest = finish(trace, verdict, Vec::new(), describer);
     rest.reports
         .splice(..0, drafts.into_iter().map(|draft| with_failed_check(trace, draft.report)));
+    Suppressions::waive(&trace.header.sanitizer, &mut rest.reports);
     rest
 }
 
@@ -94,7 +95,8 @@ fn finish(
     let mut named = BTreeSet::from_iter(links.flat_map(|link| [link.from, link.to]));
     named.extend(notices::events(verdict));
     let mut last = Vec::new();
-    for draft in &drafts {
+    for draft in &mut drafts {
+        draft.settle();
         named.extend(draft.events().into_iter().chain(draft.asides(&describer)));
         last.extend(draft.last_slots());
     }

@@ -12,6 +12,8 @@ use crate::symbols::{is_word, tokens};
 
 /// The most stale reads in one report.
 const STALE_READS: usize = 4;
+/// How many of those that a finding needs are searched for a missing ordering.
+const TESTED_READS: usize = 12;
 /// The most that a race mentions with no sign that they matter.
 const STALE_READS_OF_RACE: usize = 2;
 /// The most quirks in one report.
@@ -40,7 +42,24 @@ pub fn tested(anomalies: &[Anomaly], needed: &[u32]) -> Vec<Cause> {
     let is_timeout = |it: &&Anomaly| it.step.event.op == Op::Quirk(Quirk::TimedOut);
     let timeout = anomalies.iter().find(is_timeout).filter(|it| !is_needed(it));
     let timeout = timeout.map(|it| (it, Weight::Background));
-    few(needed.map(|it| (it, Weight::Tested)).chain(timeout).collect(), STALE_READS)
+    few(needed.map(|it| (it, Weight::Tested)).chain(timeout).collect(), TESTED_READS)
+}
+
+/// A stale read with nothing leading to it from the store that it missed might as well have run
+/// before that store. Like a thread that was held, it only steers the schedule, and is left out
+/// where some other read shows an ordering to be missing. Of the rest, the latest stay.
+pub fn drop_scheduling(causes: &mut Vec<Cause>) {
+    if causes.iter().any(|cause| cause.is_tested() && cause.shows_missing_order()) {
+        let is_quirk = |op| matches!(op, Op::Quirk(quirk) if quirk != Quirk::OthersHeld);
+        causes.retain(|cause| cause.shows_missing_order() || is_quirk(cause.op()));
+    }
+    let mut excess =
+        causes.iter().filter(|it| it.search.is_some()).count().saturating_sub(STALE_READS);
+    causes.retain(|cause| {
+        let goes = cause.search.is_some() && excess > 0;
+        excess -= usize::from(goes);
+        !goes
+    });
 }
 
 /// The likeliest candidates. `anomalies` has those of the thread to blame first.

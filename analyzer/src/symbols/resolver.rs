@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
 use c11trace_format::{CodeNote, Module, Notes, Pc, SourceNote, Trace, VariableNote, Wrapping};
+use rustc_hash::FxHashMap;
 
 use super::members::Members;
 use super::standard::{is_runtime, is_standard};
@@ -38,6 +39,8 @@ pub(crate) struct Resolver<'a> {
     variables: BTreeMap<u64, VariableNote>,
     pub(super) members: Members,
     wrappers: BTreeMap<Pc, Vec<Wrapping>>,
+    /// The frames of each address, without and with its wrappers marked.
+    frames: FxHashMap<(Pc, bool), Vec<Frame>>,
     sources: BTreeMap<String, Lines>,
     /// The files that a matching binary named, with the time of its build.
     vouched: BTreeMap<String, Option<SystemTime>>,
@@ -60,6 +63,7 @@ impl<'a> Resolver<'a> {
             members: Members::from(notes.members),
             wrappers: notes.wrappers.into_iter().collect(),
             sources: sources.collect(),
+            frames: FxHashMap::default(),
             vouched: BTreeMap::new(),
             missing: BTreeSet::new(),
             bytes_left: MOST_BYTES,
@@ -88,7 +92,15 @@ impl<'a> Resolver<'a> {
         for &pc in pcs.iter().filter(|pc| pc.0 != 0).take(MOST_FRAMES) {
             if self.bytes_left > 0 {
                 let inside = atomic && frames.iter().all(|it| it.library || it.is_wrapper());
-                self.push_frames(pc, inside, &mut frames);
+                if !self.frames.contains_key(&(pc, inside)) {
+                    let found = self.frames_at(pc, inside);
+                    self.frames.insert((pc, inside), found);
+                }
+                let all = &self.frames[&(pc, inside)];
+                let text = all.iter().map(|it| it.function.len() + it.file.len() + it.module.len());
+                let bytes = size_of_val(&all[..]) + text.sum::<usize>();
+                self.bytes_left = self.bytes_left.saturating_sub(bytes);
+                frames.extend(all.iter().take(MOST_FRAMES - frames.len()).cloned());
             }
         }
         Stack(frames)
@@ -153,7 +165,8 @@ impl<'a> Resolver<'a> {
     }
 
     /// `inside` says that only wrappers lie between this address and an atomic operation.
-    fn push_frames(&mut self, pc: Pc, inside: bool, frames: &mut Vec<Frame>) {
+    fn frames_at(&mut self, pc: Pc, inside: bool) -> Vec<Frame> {
+        let mut frames = Vec::new();
         let module = self.module(pc.0);
         let name = module.map(file_name).unwrap_or_default();
         let offset = pc.0.wrapping_sub(module.map_or(0, |module| module.bias));
@@ -174,7 +187,7 @@ impl<'a> Resolver<'a> {
         let notes = self.code.get(&pc).map_or(&unknown[..], Vec::as_slice);
         let mut wrappings = self.wrappers.get(&pc).filter(|_| inside).cloned().unwrap_or_default();
         let mut judging = inside && wrappings.is_empty();
-        for (at, note) in notes.iter().enumerate().take(MOST_FRAMES - frames.len()) {
+        for (at, note) in notes.iter().enumerate().take(MOST_FRAMES) {
             let mut frame = Frame {
                 function: clipped(&note.function),
                 file: clipped(&note.file),
@@ -184,8 +197,6 @@ impl<'a> Resolver<'a> {
                 offset,
                 ..Frame::default()
             };
-            let bytes = size_of::<Frame>() + frame.function.len() + frame.file.len() + name.len();
-            self.bytes_left = self.bytes_left.saturating_sub(bytes);
             frame.library = is_standard(&frame);
             if judging && (frame.library || is_runtime(&frame)) {
                 wrappings.push(Wrapping::None);
@@ -205,6 +216,7 @@ impl<'a> Resolver<'a> {
         if inside && self.code.contains_key(&pc) {
             self.wrappers.insert(pc, wrappings);
         }
+        frames
     }
 
     fn excerpt(&mut self, file: &str, line: u32) -> Option<Excerpt> {
@@ -232,7 +244,8 @@ impl<'a> Resolver<'a> {
 
 /// Text from a trace, cut to a length that no honest name or line has.
 pub(crate) fn clipped(text: &str) -> String {
-    text.chars().take(1024).collect()
+    const MOST_CHARS: usize = 1024;
+    if text.len() <= MOST_CHARS { text.to_owned() } else { text.chars().take(MOST_CHARS).collect() }
 }
 
 pub(super) fn file_name(module: &Module) -> String {

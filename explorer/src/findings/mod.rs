@@ -17,6 +17,10 @@ use crate::trace_folder::TraceFolder;
 pub use reduction::Reduction;
 pub use suggestion::{SourceChange, Suggestion};
 
+/// How many executions that show known findings through new callers are explained all the same, in
+/// case they have another cause. Recursive code has no end of new callers.
+const MOST_SECOND_LOOKS: usize = 8;
+
 /// One distinct finding or warning, or a broken axiom.
 pub struct Finding {
     pub entry: Entry,
@@ -58,12 +62,20 @@ pub struct Findings {
     pub symbolizer: Symbolizer,
     suppressions: Suppressions,
     out: TraceFolder,
+    second_looks: usize,
 }
 
 impl Findings {
     pub fn new(out: TraceFolder, suppressions: Suppressions) -> Self {
         let symbolizer = Symbolizer::default();
-        Self { found: Vec::new(), errors: Vec::new(), symbolizer, suppressions, out }
+        Self {
+            found: Vec::new(),
+            errors: Vec::new(),
+            symbolizer,
+            suppressions,
+            out,
+            second_looks: 0,
+        }
     }
 
     pub fn hides(&self, report: &Report) -> bool {
@@ -86,6 +98,9 @@ impl Findings {
             let message = format!("{name} is {why}. Unless the program overwrote memory at random");
             self.errors.push(Fault(message).into());
         }
+        if let Some(classes) = self.recognise(case) {
+            return classes;
+        }
         let reports = self.explain(case);
         // It is saved at most once, and only if some report comes to rest on it.
         let mut trace = saved.map(|path| Some(path.to_owned()));
@@ -94,6 +109,29 @@ impl Findings {
             None => Class { number: 0, is_bug: false },
         };
         reports.into_iter().map(classify).collect()
+    }
+
+    /// The classes of an execution that has only known findings, once enough of those were explained.
+    fn recognise(&mut self, case: &Case) -> Option<Vec<Class>> {
+        let reports = (!self.found.is_empty()).then(|| case.identify(&mut self.symbolizer))?;
+        let class = |report: Option<Report>| match report {
+            Some(report) => self.position(&report).map(|at| self.class(at)),
+            None => Some(Class { number: 0, is_bug: false }),
+        };
+        let classes = reports.into_iter().map(class).collect::<Option<_>>()?;
+        self.second_looks += 1;
+        (self.second_looks > MOST_SECOND_LOOKS).then_some(classes)
+    }
+
+    fn position(&self, report: &Report) -> Option<usize> {
+        let hidden_by = self.suppressions.hides(report);
+        let same =
+            |it: &Finding| it.identity() == report.identity && it.hidden_by.as_deref() == hidden_by;
+        self.found.iter().position(same)
+    }
+
+    fn class(&self, at: usize) -> Class {
+        Class { number: at + 1, is_bug: self.found[at].is_bug() }
     }
 
     /// The report for each of an execution's keys, given the fixes that are known.
@@ -110,8 +148,7 @@ impl Findings {
         trace: &mut Option<Option<PathBuf>>,
     ) -> Class {
         let hidden_by = self.suppressions.hides(&report).map(str::to_owned);
-        let same = |it: &Finding| it.identity() == report.identity && it.hidden_by == hidden_by;
-        let at = match self.found.iter().position(same) {
+        let at = match self.position(&report) {
             Some(at) => {
                 self.absorb(at, report, case, trace);
                 at
@@ -131,7 +168,7 @@ impl Findings {
                 self.found.len() - 1
             }
         };
-        Class { number: at + 1, is_bug: self.found[at].is_bug() }
+        self.class(at)
     }
 
     /// Takes in another report of a known finding, which may show another cause or a better one.

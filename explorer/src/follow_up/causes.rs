@@ -4,7 +4,7 @@ use anyhow::Result;
 use c11trace_analyzer::Identity;
 use c11trace_format::control::Plan;
 use c11trace_format::options::{Options, Reads};
-use c11trace_format::{Action, Choice, Op};
+use c11trace_format::{Action, Choice, Op, ThreadId, Trace};
 
 use crate::call_stacks::events;
 use crate::executor::Executor;
@@ -43,7 +43,10 @@ pub fn needed(
     let remaining = suspects.into_iter().rev().filter(|&at| test.kept[at].is_some());
     let mut needed = Vec::new();
     for at in remaining.take(MOST_NEEDED).collect::<Vec<_>>() {
-        needed.extend(test.event_of(case, &script, at)?);
+        needed.extend(match script[at].action {
+            Action::Read(_) => read_of(&case.trace(), &script, at),
+            _ => test.quirk_of(case, &script, at)?,
+        });
     }
     Ok(Some(needed))
 }
@@ -97,28 +100,44 @@ impl Test<'_, '_> {
         kept
     }
 
-    /// The event that a choice brought about. A replay that lacks it parts from the trace there.
-    fn event_of(&mut self, case: &Case, script: &[Choice], at: usize) -> Result<Option<u32>> {
+    /// The quirk that a choice brought about. A replay that lacks it parts from the trace by then.
+    fn quirk_of(&mut self, case: &Case, script: &[Choice], at: usize) -> Result<Option<u32>> {
         let plan =
             Plan { script: Some([&script[..at], &script[at + 1..]].concat()), ..self.plan.clone() };
         let Some(other) = self.executor.try_plan(&plan, &[])? else { return Ok(None) };
         let trace = case.trace();
         let Some(parting) = divergence(&trace, &other.trace()) else { return Ok(None) };
-        // A choice names its thread by order of creation, and an event by slot.
-        let (choice, mut slot, mut created) = (script[at], 0, 0);
-        let mut events = (0_u32..).zip(events(&trace));
-        let own = events.find(|&(number, event)| {
-            if let Op::Spawn { child } = event.op {
-                created += 1;
-                slot = if created == choice.thread { child.0 } else { slot };
-            }
-            let fits = match (choice.action, event.op) {
-                (Action::Read(_), Op::Load { age, .. } | Op::Update { age, .. }) => age.0 > 0,
-                (Action::Read(_), _) => false,
-                (_, op) => matches!(op, Op::Quirk(_)),
-            };
-            u64::from(number) >= parting.event && event.thread.0 == slot && fits
-        });
-        Ok(own.map(|(number, _)| number))
+        let is_it = |&(number, op): &(u32, Op)| {
+            u64::from(number) >= parting.event && matches!(op, Op::Quirk(_))
+        };
+        Ok(events_of(&trace, script[at].thread).find(is_it).map(|(number, _)| number))
     }
+}
+
+/// The load that the choice of a read brought about. A thread's stale reads come in the order of
+/// its choices.
+fn read_of(trace: &Trace<'_>, script: &[Choice], at: usize) -> Option<u32> {
+    let thread = script[at].thread;
+    let mut events = events_of(trace, thread);
+    let mut last = None;
+    for choice in script[..=at].iter().filter(|choice| choice.thread == thread) {
+        if let Action::Read(chosen) = choice.action {
+            let takes =
+                |op| matches!(op, Op::Load { age, .. } | Op::Update { age, .. } if age == chosen);
+            last = Some(events.find(|(_, op)| takes(*op))?.0);
+        }
+    }
+    last
+}
+
+/// The numbered events of a thread. A choice names it by order of creation, and an event by slot.
+fn events_of<'a>(trace: &'a Trace<'_>, thread: u32) -> impl Iterator<Item = (u32, Op)> + 'a {
+    let (mut slot, mut created) = ((thread == 0).then_some(ThreadId(0)), 0);
+    (0..).zip(events(trace)).filter_map(move |(number, event)| {
+        if let Op::Spawn { child } = event.op {
+            created += 1;
+            slot = if created == thread { Some(child) } else { slot.filter(|it| *it != child) };
+        }
+        (Some(event.thread) == slot).then_some((number, event.op))
+    })
 }

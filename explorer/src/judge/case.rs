@@ -96,10 +96,10 @@ impl Case {
         self.by_key(&explanation).map(Option::<&Report>::cloned).collect()
     }
 
-    /// The identity for each of its keys that has one.
-    pub(crate) fn identify(&self, symbolizer: &mut Symbolizer) -> Vec<Option<Identity>> {
+    /// The same in outline, which is enough to tell a finding from others and to suppress it.
+    pub(crate) fn identify(&self, symbolizer: &mut Symbolizer) -> Vec<Option<Report>> {
         let explanation = analyzer::identify(&self.trace(), &self.verdict, symbolizer);
-        self.by_key(&explanation).map(|report| Some(report?.identity)).collect()
+        self.by_key(&explanation).map(Option::<&Report>::cloned).collect()
     }
 
     /// Records that, of its stale reads and quirks, a finding needs just these.
