@@ -6,14 +6,16 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use c11trace_format::{Outcome, ThreadId};
+use c11trace_format::{Outcome, Pc, ThreadId};
 use libc::pollfd;
 use rustc_hash::FxHashMap;
 
 use super::time::{Instant, Patience};
 use super::wait::{WaitKind, WakeReason};
-use super::{Entry, Execution, Key, limits};
+use super::{Entry, Execution, Key, heap, limits};
 use crate::platform::pointer::Ptr;
+use crate::platform::procfs;
+use crate::platform::region::PAGE;
 use crate::platform::sys::{self, SECOND, syscall};
 
 /// Nanoseconds between looks at child processes, and steps between looks at descriptors.
@@ -41,6 +43,8 @@ pub struct External {
     last_poll: u64,
     /// The real time that has been waited for the next alarm, while other processes run.
     waited: u64,
+    /// For each page that was asked about, whether other processes may have it too.
+    shared_pages: FxHashMap<u64, bool>,
 }
 
 impl External {
@@ -121,6 +125,23 @@ impl Entry {
 }
 
 impl Execution {
+    /// Whether other processes may have this memory too. Most addresses need no look at the mappings.
+    pub fn is_process_shared(&mut self, address: u64) -> bool {
+        let is_on_stack =
+            || self.threads.living().any(|thread| self.threads[thread].stack.contains(&address));
+        if heap::extent().contains(&address)
+            || self.modules.is_instrumented(Pc(address))
+            || is_on_stack()
+        {
+            return false;
+        }
+        *self.external.shared_pages.entry(address / PAGE).or_insert_with(|| {
+            procfs::mappings()
+                .iter()
+                .any(|mapping| mapping.shared && mapping.range.contains(&address))
+        })
+    }
+
     /// The threads that must look again now and then, since nothing says when to wake them.
     fn pollers(&self) -> impl Iterator<Item = ThreadId> {
         self.waits_for(WaitKind::Child).chain(self.waits_for(WaitKind::OtherProcess))

@@ -3,6 +3,8 @@
 //! The runtime can be entered from within itself only through code that the program has put in place
 //! of the C library's. Such an access is performed and not modelled.
 
+mod process_shared;
+
 use std::ffi::c_int;
 
 use c11trace_format::Order;
@@ -34,6 +36,9 @@ fn access<T>(rt: &Entry, at: Ptr<T>) -> Access {
 fn load<T: Atom>(at: Ptr<T>, code: c_int) -> T {
     let Some(mut rt) = Entry::new() else { return at.read() };
     let access = access(&rt, at);
+    if process_shared::includes(&mut rt, access.span) {
+        return T::of(process_shared::update(&mut rt, access.span, &|_| None));
+    }
     T::of(rt.load(access, order(code)))
 }
 
@@ -41,6 +46,10 @@ fn load<T: Atom>(at: Ptr<T>, code: c_int) -> T {
 fn store<T: Atom>(at: Ptr<T>, value: T, code: c_int) {
     let Some(mut rt) = Entry::new() else { return at.write(value) };
     let access = access(&rt, at);
+    if process_shared::includes(&mut rt, access.span) {
+        process_shared::update(&mut rt, access.span, &move |_| Some(value.into()));
+        return;
+    }
     rt.store(access, order(code), value.into());
 }
 
@@ -53,6 +62,10 @@ fn update<T: Atom>(at: Ptr<T>, operand: T, code: c_int, change: extern "C" fn(T,
         return old;
     };
     let access = access(&rt, at);
+    if process_shared::includes(&mut rt, access.span) {
+        let change = move |old| Some(change(T::of(old), operand).into());
+        return T::of(process_shared::update(&mut rt, access.span, &change));
+    }
     T::of(rt.update(access, order(code), |old| change(T::of(old), operand).into()))
 }
 
@@ -76,7 +89,13 @@ fn exchange<T: Atom>(
                 success,
                 failure,
             };
-            let (found, replaced) = rt.compare_exchange(access, Exchange { operands, weak });
+            let (found, replaced) = if process_shared::includes(&mut rt, access.span) {
+                let change = move |old| (old == operands.expected).then_some(operands.desired);
+                let found = process_shared::update(&mut rt, access.span, &change);
+                (found, found == operands.expected)
+            } else {
+                rt.compare_exchange(access, Exchange { operands, weak })
+            };
             if let Err(kept) = expected
                 && !rt.thread().stack.contains(&kept.address())
             {

@@ -3,7 +3,7 @@
 
 use std::ffi::c_int;
 
-use super::lifetime;
+use super::{lifetime, process_shared};
 use crate::execution::wait::WaitKind;
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -14,6 +14,8 @@ use c11trace_format::ThreadId;
 #[repr(C)]
 struct Barrier {
     count: u32,
+    /// Counted only in one that other processes have too.
+    arrivals: u32,
 }
 
 /// A waiter asks the runtime whether its round is over, since the barrier may be gone by then.
@@ -27,7 +29,7 @@ intercept! {
             return libc::EINVAL;
         }
         rt.objects.end(Key::beside(barrier.address()));
-        barrier.write(Barrier { count });
+        barrier.write(Barrier { count, arrivals: 0 });
         lifetime::initialised(rt, barrier);
         0
     }
@@ -41,6 +43,11 @@ intercept! {
         rt.sync_step(barrier.address());
         let (queue, round, me, pc) = (Key::at(barrier.address()), Key::beside(barrier.address()), rt.me, rt.site());
         lifetime::used(rt, barrier);
+        if rt.is_process_shared(barrier.address()) {
+            let arrivals = barrier.field(std::mem::offset_of!(Barrier, arrivals));
+            let is_last = process_shared::cross_barrier(rt, arrivals, barrier.read().count);
+            return if is_last { libc::PTHREAD_BARRIER_SERIAL_THREAD } else { 0 };
+        }
         rt.release(pc, round);
         rt.scheduler.progress();
         rt.holders_mut(round).push(me);

@@ -10,7 +10,7 @@ use c11trace_model::Surprise;
 use libc::{clockid_t, timespec};
 
 use super::mutex::{self, Mutex};
-use super::{Limit, lifetime, refuse_if_shared, status};
+use super::{Limit, lifetime, process_shared, status};
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -24,6 +24,14 @@ const NEAR: u64 = 50_000_000;
 pub struct Condition {
     clock: clockid_t,
     shared: c_int,
+    /// Counted only in one that other processes have too.
+    notifications: u32,
+}
+
+/// Its count of notifications, if other processes may have it too.
+fn shared_count(rt: &mut Entry, condition: Ptr<Condition>) -> Option<Ptr<u32>> {
+    let is_shared = condition.read().shared != 0 && rt.is_process_shared(condition.address());
+    is_shared.then(|| condition.field(std::mem::offset_of!(Condition, notifications)))
 }
 
 pub fn wait(
@@ -35,13 +43,15 @@ pub fn wait(
     rt.sync_step(condition.address());
     rt.test_cancel();
     let deadline = limit.deadline(rt)?;
-    refuse_if_shared(rt, condition.read().shared != 0, "a condition variable");
     lifetime::used(rt, condition);
+    let shared = shared_count(rt, condition).map(|count| (count, count.read()));
     mutex::unlock(rt, mutex)?;
     let woke = if rt.scheduler.surprise(Surprise::Wake) {
         let pc = rt.site();
         rt.note(pc, Op::Quirk(Quirk::SpuriousWake));
         WakeReason::Interrupted
+    } else if let Some((count, seen)) = shared {
+        process_shared::await_notification(rt, count, seen, deadline)
     } else {
         rt.block(Key::at(condition.address()), WaitKind::Condition, deadline)
     };
@@ -76,6 +86,9 @@ fn notify(rt: &mut Entry, waiter: ThreadId) -> bool {
 fn begin_notifying(rt: &mut Entry, condition: Ptr<Condition>) -> Key {
     rt.sync_step(condition.address());
     lifetime::used(rt, condition);
+    if let Some(count) = shared_count(rt, condition) {
+        process_shared::notify(rt, count);
+    }
     Key::at(condition.address())
 }
 

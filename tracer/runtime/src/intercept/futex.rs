@@ -7,7 +7,7 @@ use std::ffi::{c_int, c_long};
 use c11trace_format::Order;
 use libc::timespec;
 
-use super::{children, system};
+use super::{children, process_shared, system};
 use crate::execution::time::{Instant, nanoseconds};
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
@@ -80,6 +80,8 @@ fn futex(rt: &mut Entry, [word, operation, value, fourth, other, last]: [u64; 6]
     let command = operation & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME);
     let has_bits = matches!(command, libc::FUTEX_WAIT_BITSET | libc::FUTEX_WAKE_BITSET);
     let bits = if has_bits { last as u32 } else { ANY_BITS };
+    let is_shared =
+        operation & libc::FUTEX_PRIVATE_FLAG == 0 && rt.is_process_shared(word.address());
     match command {
         _ if bits == 0 || word.address() % 4 != 0 => error(libc::EINVAL),
         libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET => {
@@ -95,7 +97,16 @@ fn futex(rt: &mut Entry, [word, operation, value, fourth, other, last]: [u64; 6]
                 Some(Some(duration)) if is_safety_net(rt, duration) => None,
                 Some(Some(duration)) => rt.clock.after(duration),
             };
-            wait(rt, word, value as u32, bits, deadline)
+            if !is_shared {
+                wait(rt, word, value as u32, bits, deadline)
+            } else if word.read() == value as u32 {
+                process_shared::wait_on_futex(rt, word, value as u32, deadline)
+            } else {
+                error(libc::EAGAIN)
+            }
+        }
+        libc::FUTEX_WAKE | libc::FUTEX_WAKE_BITSET if is_shared => {
+            process_shared::wake_futex(rt, word, value as c_int, bits)
         }
         // The kernel wakes one waiter even if it is asked for none.
         libc::FUTEX_WAKE | libc::FUTEX_WAKE_BITSET => {

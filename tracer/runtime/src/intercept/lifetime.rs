@@ -47,7 +47,10 @@ pub fn begin<T>(object: Ptr<T>, init: impl FnOnce() -> c_int) -> c_int {
 
 pub fn initialised<T>(rt: &mut Entry, object: Ptr<T>) {
     access(rt, object, true);
-    Tombstone::of(object).write(Tombstone::default());
+    // In a read-write lock that is alive, the C library uses these bytes.
+    if Tombstone::of(object).read().mark == Tombstone::MARK {
+        Tombstone::of(object).write(Tombstone::default());
+    }
 }
 
 /// Says whether the object has been destroyed, which is a misuse.

@@ -29,6 +29,7 @@ mod old_signal_calls;
 mod once;
 mod poll;
 mod process;
+mod process_shared;
 mod rwlock;
 mod semaphore;
 mod signal;
@@ -81,13 +82,4 @@ impl Limit {
 /// The status of a pthread function.
 fn status(result: Result<(), c_int>) -> c_int {
     result.err().unwrap_or(0)
-}
-
-/// Gives up on a wait that only another process could end.
-fn refuse_if_shared(rt: &mut Entry, shared: bool, what: &str) {
-    if shared && rt.external.has_other_processes {
-        rt.abandon(format!(
-            "a thread waits for {what} shared with another process, which c11trace does not model"
-        ));
-    }
 }

@@ -6,7 +6,7 @@ use std::ffi::c_int;
 use c11trace_format::Notice;
 use libc::{clockid_t, timespec};
 
-use super::{Limit, lifetime, refuse_if_shared, status};
+use super::{Limit, lifetime, process_shared, status};
 use crate::execution::notices::NO_EVENT;
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
@@ -38,10 +38,25 @@ const HEALTHY: u8 = 0;
 const OWNER_DIED: u8 = 1;
 const BEYOND_RECOVERY: u8 = 2;
 
+/// The C library marks robust mutexes as shared too, so the memory has the last word.
+#[inline(always)]
+fn is_shared(rt: &mut Entry, mutex: Ptr<Mutex>) -> bool {
+    let kind = mutex.read().kind;
+    kind & SHARED != 0 && kind != DESTROYED && rt.is_process_shared(mutex.address())
+}
+
+fn checks_owner(kind: c_int) -> bool {
+    kind & ROBUST != 0 || matches!(kind & TYPE, 1 | 2)
+}
+
 #[inline(always)]
 pub fn lock(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<(), c_int> {
     rt.sync_step(mutex.address());
     lifetime::access(rt, mutex, false);
+    if is_shared(rt, mutex) {
+        let checks_errors = mutex.read().kind & TYPE == libc::PTHREAD_MUTEX_ERRORCHECK;
+        return process_shared::lock_mutex(rt, mutex.cast(), checks_errors, limit);
+    }
     let me = rt.thread().id;
     if mutex.read().owner != 0 && contend(rt, mutex, limit)? {
         return Ok(());
@@ -93,7 +108,6 @@ fn contend(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<bool, c_in
     let what = WaitKind::Mutex(mutex.address() + std::mem::offset_of!(Mutex, owner) as u64);
     while mutex.read().owner != 0 {
         let deadline = limit.deadline(rt)?;
-        refuse_if_shared(rt, state.kind & (SHARED | ROBUST) == SHARED, "a mutex");
         mutex.update(|state| state.contended = true);
         if rt.block(Key::at(mutex.address()), what, deadline) == WakeReason::TimedOut
             && mutex.read().owner != 0
@@ -110,6 +124,9 @@ fn contend(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<bool, c_in
 pub fn unlock(rt: &mut Entry, mutex: Ptr<Mutex>) -> Result<(), c_int> {
     let mut state = mutex.read();
     lifetime::access(rt, mutex, false);
+    if is_shared(rt, mutex) {
+        return process_shared::unlock_mutex(rt, mutex.cast(), checks_owner(state.kind));
+    }
     if state.owner != rt.thread().id {
         unlock_without_holding(rt, mutex)?;
     }
@@ -134,7 +151,7 @@ fn unlock_without_holding(rt: &mut Entry, mutex: Ptr<Mutex>) -> Result<(), c_int
     if state.kind == DESTROYED {
         return refuse_destroyed(rt, mutex);
     }
-    if state.kind & ROBUST != 0 || matches!(state.kind & TYPE, 1 | 2) {
+    if checks_owner(state.kind) {
         return Err(libc::EPERM);
     }
     wrong_unlock(rt, mutex.address(), state.owner != 0);
@@ -194,6 +211,9 @@ pub fn abandon_robust(rt: &mut Entry) {
 fn spin_lock(rt: &mut Entry, word: Ptr<i32>, limit: Limit) -> Result<(), c_int> {
     rt.sync_step(word.address());
     lifetime::access(rt, word, false);
+    if rt.is_process_shared(word.address()) {
+        return process_shared::lock_spin(rt, word.cast(), limit);
+    }
     let (key, pc) = (Key::at(word.address()), rt.site());
     while word.read() != 0 {
         limit.deadline(rt)?;
@@ -256,6 +276,9 @@ intercept! {
     }
 
     fn pthread_mutex_consistent(rt, mutex: Ptr<Mutex>) -> c_int {
+        if is_shared(rt, mutex) {
+            return real!("pthread_mutex_consistent", extern "C" fn(Ptr<Mutex>) -> c_int)(mutex);
+        }
         let state = mutex.read();
         if state.health != OWNER_DIED || state.owner != rt.thread().id {
             return libc::EINVAL;
@@ -289,6 +312,10 @@ intercept! {
 
     fn pthread_spin_unlock(rt, word: Ptr<i32>) -> c_int {
         rt.sync_step(word.address());
+        if rt.is_process_shared(word.address()) {
+            process_shared::unlock_spin(rt, word.cast());
+            return 0;
+        }
         let (key, pc) = (Key::at(word.address()), rt.site());
         lifetime::access(rt, word, false);
         if word.read() != rt.thread().id {

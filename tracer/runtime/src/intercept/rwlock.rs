@@ -5,7 +5,7 @@ use std::ffi::c_int;
 use libc::{clockid_t, timespec};
 
 use super::mutex::{wrong_destroy, wrong_unlock};
-use super::{Limit, lifetime, status};
+use super::{Limit, lifetime, process_shared, status};
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -19,9 +19,18 @@ struct Lock {
     started: u32,
 }
 
+fn is_shared(rt: &mut Entry, lock: Ptr<Lock>) -> bool {
+    /// Where the C library's initialiser notes that.
+    const SHARED: usize = 28;
+    lock.field::<c_int>(SHARED).read() != 0 && rt.is_process_shared(lock.address())
+}
+
 fn lock(rt: &mut Entry, lock: Ptr<Lock>, write: bool, limit: Limit) -> Result<(), c_int> {
     rt.sync_step(lock.address());
     lifetime::used(rt, lock);
+    if is_shared(rt, lock) {
+        return process_shared::lock_rwlock(rt, lock.cast(), write, limit);
+    }
     let (writers, readers) = (Key::at(lock.address()), Key::beside(lock.address()));
     let (me, id, pc) = (rt.me, rt.thread().id, rt.site());
     if lock.read().started == 0 {
@@ -93,7 +102,7 @@ hook! {
     }
     ["pthread_rwlock_destroy"] fn(lock: Ptr<Lock>) -> c_int {
         if let Some(mut rt) = Entry::if_started() {
-            if lock.read().writer != 0 || lock.read().readers != 0 {
+            if !is_shared(&mut rt, lock) && (lock.read().writer != 0 || lock.read().readers != 0) {
                 wrong_destroy(&mut rt, lock.address());
             }
             lifetime::destroy(&mut rt, lock);
@@ -107,6 +116,9 @@ intercept! {
         rt.sync_step(lock.address());
         let (state, writers, me, pc) = (lock.read(), Key::at(lock.address()), rt.me, rt.site());
         lifetime::used(rt, lock);
+        if is_shared(rt, lock) {
+            return process_shared::unlock_rwlock(rt, lock.cast());
+        }
         let is_mine = rt.let_go(me, writers) || rt.objects.holders(writers).contains(&me);
         if !is_mine && state.writer != rt.thread().id {
             wrong_unlock(rt, lock.address(), state.writer != 0 || state.readers != 0);

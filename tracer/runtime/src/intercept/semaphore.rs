@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use libc::{clockid_t, timespec};
 
-use super::{Limit, lifetime, refuse_if_shared};
+use super::{Limit, lifetime, process_shared};
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -19,9 +19,19 @@ struct Semaphore {
     shared: c_int,
 }
 
+/// The C library's value of `shared` for one that other processes may use.
+const SHARED: c_int = 128;
+
+fn is_shared(rt: &mut Entry, semaphore: Ptr<Semaphore>) -> bool {
+    semaphore.read().shared != 0 && rt.is_process_shared(semaphore.address())
+}
+
 fn take(rt: &mut Entry, semaphore: Ptr<Semaphore>, limit: Limit) -> Result<(), c_int> {
     rt.sync_step(semaphore.address());
     lifetime::used(rt, semaphore);
+    if is_shared(rt, semaphore) {
+        return process_shared::take_semaphore(rt, semaphore.cast(), limit);
+    }
     let key = Key::at(semaphore.address());
     loop {
         if !matches!(limit, Limit::Try) {
@@ -33,7 +43,6 @@ fn take(rt: &mut Entry, semaphore: Ptr<Semaphore>, limit: Limit) -> Result<(), c
         let deadline = limit
             .deadline(rt)
             .map_err(|why| if why == libc::EBUSY { libc::EAGAIN } else { why })?;
-        refuse_if_shared(rt, semaphore.read().shared != 0, "a semaphore");
         match rt.block_interruptibly(key, WaitKind::Semaphore, deadline) {
             _ if semaphore.read().value > 0 => break,
             WakeReason::TimedOut => return Err(libc::ETIMEDOUT),
@@ -59,7 +68,7 @@ intercept! {
             return to_int(error(libc::EINVAL));
         }
         rt.objects.end(Key::at(semaphore.address()));
-        semaphore.write(Semaphore { value, waiters: 0, shared });
+        semaphore.write(Semaphore { value, waiters: 0, shared: if shared == 0 { 0 } else { SHARED } });
         lifetime::initialised(rt, semaphore);
         0
     }
@@ -76,6 +85,9 @@ intercept! {
         }
         let (key, pc) = (Key::at(semaphore.address()), rt.site());
         lifetime::used(rt, semaphore);
+        if is_shared(rt, semaphore) {
+            return process_shared::post_semaphore(rt, semaphore.cast());
+        }
         semaphore.update(|state| state.value += 1);
         rt.release(pc, key);
         rt.wake_all(key);
