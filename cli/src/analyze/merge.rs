@@ -76,7 +76,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Status> {
     let mut suppressions = Suppressions::load(&arguments.suppressions)?;
     let sanitizer = sanitizer::Options::inherited().context(sanitizer::VARIABLE)?;
     suppressions.obey(&sanitizer).context(sanitizer::VARIABLE)?;
-    sanitizer.notice().iter().for_each(|notice| complain(notice));
+    sanitizer.without_exploration().notice().iter().for_each(|notice| complain(notice));
     let inputs = Inputs::find(&arguments.paths, TRACE_EXTENSION);
     let (checks, symbolizer) = (arguments.checks(), Mutex::new(Symbolizer::default()));
     let work = |path: &Path| {

@@ -9,11 +9,11 @@ use std::os::unix::process::ExitStatusExt;
 use anyhow::{Context, Result, bail, ensure};
 use c11trace_analyzer::{Format, render, render_in_full};
 use c11trace_explorer::{self as explorer, Campaign, NoProgress, Results, Session};
-use c11trace_format::{options, sanitizer};
+use c11trace_format::options;
 use clap::Parser;
 
 use super::arguments::Arguments;
-use super::{complain, listing};
+use super::{complain, listing, note_idle_options};
 
 /// The status after a finding, which is ThreadSanitizer's.
 const FINDING: u8 = 66;
@@ -42,10 +42,8 @@ pub fn run(words: Vec<OsString>) -> Result<u8> {
     if listing::is_asked_for(&program) {
         return listing::pass_through(&program);
     }
-    let sanitizer = sanitizer::Options::inherited().context(sanitizer::VARIABLE)?;
     let usual = arguments.campaign(program, arguments.overlay(inherited)?);
-    let fail_fast = usual.fail_fast || sanitizer.halt_on_error;
-    let campaign = Campaign { stands_in: true, fail_fast, ..usual };
+    let campaign = Campaign { stands_in: true, ..usual };
     let results = Session::open(arguments.settings(), &NoProgress)?.explore(&campaign)?;
 
     let mut own_status = 0;
@@ -57,6 +55,8 @@ pub fn run(words: Vec<OsString>) -> Result<u8> {
             shown.status.code().or(shown.status.signal().map(|signal| 128 + signal)).unwrap_or(0)
                 as u8;
     }
+    let sanitizer = results.sanitizer_options();
+    note_idle_options(&sanitizer);
     let written = write_report(&arguments, &results, sanitizer.log_path.as_deref());
     results.errors().iter().for_each(|error| complain(error));
     written?;

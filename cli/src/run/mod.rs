@@ -14,6 +14,7 @@ use anyhow::{Context, Result, ensure};
 use c11trace_analyzer::{printable, render, render_in_full};
 use c11trace_explorer::{self as explorer, Fault, ReplayRequest, Results, Session};
 use c11trace_format::control::EXPLORE_FLAG;
+use c11trace_format::sanitizer;
 use clap::{CommandFactory, Parser};
 
 use crate::analyze::output::to_stdout;
@@ -49,6 +50,12 @@ pub fn main() -> ExitCode {
 fn complain(message: &str) {
     // With stderr gone, the exit status is all that is left to say.
     let _ = writeln!(io::stderr(), "c11run: error: {message}");
+}
+
+fn note_idle_options(options: &sanitizer::Options) {
+    if let Some(notice) = options.notice() {
+        let _ = writeln!(io::stderr(), "c11run: note: {}", printable(&notice));
+    }
 }
 
 fn run(arguments: &Arguments) -> Result<u8> {
@@ -98,6 +105,7 @@ fn report(arguments: &Arguments, results: &Results) -> u8 {
         (None, Some(format)) => to_stdout(|out| render(&results.document(), format, out)),
         (None, None) => to_stdout(|out| results.write_json(out)),
     };
+    note_idle_options(&results.sanitizer_options().without_stand_in());
     results.errors().iter().for_each(|error| complain(error));
     match written {
         Ok(()) => results.status(),

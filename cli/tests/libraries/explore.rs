@@ -1,5 +1,6 @@
 //! Explores a program and holds the result against its fixture's verdict.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
@@ -48,6 +49,9 @@ fn explore(program: &Path, case: &Case, options: &str) {
     let is_found = findings.iter().any(|finding| finding["kind"] == *case.expect);
     assert_eq!(is_found, is_bug, "expected {} {shown}", case.expect);
     assert!(case.expect == "abandoned" || json["executions"].as_u64() > Some(0), "{shown}");
+    let warnings = json["warnings"].as_array().expect(&shown);
+    let warned = BTreeSet::from_iter(warnings.iter().flat_map(|warning| warning["kind"].as_str()));
+    assert_eq!(warned, case.warns.iter().map(String::as_str).collect(), "{shown}");
     for words in &case.says {
         assert!(said.contains(words), "`{words}` is not said {shown}");
     }

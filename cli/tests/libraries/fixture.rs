@@ -14,6 +14,8 @@ pub struct Case {
     /// A set of `c11run` options for each exploration.
     pub options: Vec<String>,
     pub says: Vec<String>,
+    /// The kinds of all its warnings.
+    pub warns: Vec<String>,
     pub stdin: String,
     /// How many distinct outputs there are: a number, or `many`.
     pub outputs: Option<String>,
@@ -63,6 +65,7 @@ fn read(source: PathBuf) -> Fixture {
             Some(("expect", value)) => case.expect = value.to_owned(),
             Some(("options", value)) => case.options.push(value.to_owned()),
             Some(("says", value)) => case.says.push(value.to_owned()),
+            Some(("warns", value)) => case.warns.push(value.to_owned()),
             Some(("stdin", value)) => case.stdin = format!("{value}\n"),
             Some(("outputs", value)) => case.outputs = Some(value.to_owned()),
             _ => {}

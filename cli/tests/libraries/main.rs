@@ -2,9 +2,11 @@
 //! is built and explored, and must get the verdict that it states.
 
 mod alone;
+mod buffers;
 mod build;
 mod explore;
 mod fixture;
+mod sanitizer_options;
 
 use std::sync::Arc;
 
@@ -32,7 +34,8 @@ fn trials_of(folder: &str, fixture: &Fixture, compiler: &str, fixed: bool) -> Ve
 
 fn main() {
     let mut trials = alone::trials();
-    for folder in ["libraries", "prebuilt", "programs"] {
+    trials.extend(sanitizer_options::trials());
+    for folder in ["libraries", "prebuilt", "programs", "sanitizer"] {
         for (number, fixture) in fixture::all_in(folder).iter().enumerate() {
             // Programs that name no compiler take turns with the two.
             let in_turn = [["gcc", "clang"][number % 2].to_owned()];

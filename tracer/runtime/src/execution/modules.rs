@@ -88,6 +88,10 @@ fn exempt(modules: &[Module]) -> Vec<Span> {
         let (prefix, suffix) = match name {
             _ if name.starts_with(b"libstdc++.so") => ("_ZSt", ""),
             _ if name.starts_with(b"libc++.so") => ("_ZNSt3__1", "E"),
+            _ if name.starts_with(b"libc++abi.so") => {
+                spans.push(Span::new(module.start, module.end - module.start));
+                continue;
+            }
             _ => continue,
         };
         // The linker may have moved a stream into the program.

@@ -42,17 +42,19 @@ impl Frame {
         }
     }
 
+    /// Calls a function that has at most seven arguments, all of integer class. The seventh is the
+    /// caller's own.
+    pub fn call(&self, mut function: usize, [a, b, c, d, e, f]: [u64; 6]) -> Returned {
+        type Any = extern "C-unwind" fn(u64, u64, u64, u64, u64, u64, u64) -> Returned;
+        let seventh = Ptr::at(self.caller().slot + 8).read();
+        Ptr::to(&mut function).cast::<Any>().read()(a, b, c, d, e, f, seventh)
+    }
+
     /// Sets the result, and gives what a handler does to have the stub return.
     pub fn give(&mut self, Returned(integer, float): Returned) -> usize {
         (self.rax, self.floats[0][0]) = (integer, float);
         0
     }
-}
-
-/// Calls a function that has at most six arguments, all of integer class.
-pub fn call(function: usize, [a, b, c, d, e, f]: [u64; 6]) -> Returned {
-    type Any = extern "C-unwind" fn(u64, u64, u64, u64, u64, u64) -> Returned;
-    Ptr::to(&mut { function }).cast::<Any>().read()(a, b, c, d, e, f)
 }
 
 /// A `va_list` (System V x86-64 ABI, section 3.5.7).

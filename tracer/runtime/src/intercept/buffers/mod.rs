@@ -15,7 +15,7 @@ use c11trace_format::Span;
 
 use super::io::{Answer, consume, pieces_of};
 use crate::execution::Entry;
-use crate::platform::forward::{self, Forwarded, Frame, VaList};
+use crate::platform::forward::{Forwarded, Frame, VaList};
 use crate::platform::pointer::Ptr;
 use crate::platform::{loader, sys};
 
@@ -155,7 +155,7 @@ extern "C-unwind" fn observe(function: &Forwarded<Row>, frame: &mut Frame) -> us
         Effect::Answers(at) => Some(Answer::new(call.pointer(at), call.pointer(at + 1))),
         _ => None,
     });
-    let returned = forward::call(row.twin.unwrap_or(function).next(), arguments);
+    let returned = frame.call(row.twin.unwrap_or(function).next(), arguments);
     call.0[RESULT] = returned.0;
     let succeeded = match row.success {
         Success::Always => true,

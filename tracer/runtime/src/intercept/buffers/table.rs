@@ -249,7 +249,7 @@ table! {
     getgrnam_r -> Zero [string(0), Writes(1, entry::<libc::group>), Writes(2, entry_name), output::<Pointer>(4)];
     getgrgid_r -> Zero [Writes(1, entry::<libc::group>), Writes(2, entry_name), output::<Pointer>(4)];
     gethostname -> Zero [Writes(0, text_within::<u8, 1>)];
-    confstr -> NotNull [Writes(0, text_within::<u8, 2>)];
+    confstr -> NotNull [Writes(1, text_within::<u8, 2>)];
     uname -> Zero [output::<libc::utsname>(0)];
     sysinfo -> Zero [output::<libc::sysinfo>(0)];
     getrlimit getrlimit64 -> Zero [output::<libc::rlimit>(1)];
