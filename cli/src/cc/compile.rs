@@ -76,9 +76,16 @@ const NO_INVENTED_READS: &[(u32, &str)] = &[
 /// The pass turns this one off by itself.
 const NO_PROMOTED_ARGUMENTS: (u32, &str) = (22, "-opt-disable=argpromotion");
 
-/// An access that is merged from the two arms of a branch has the line of neither.
-const KEEP_LINES: &[&str] =
-    &["-mllvm", "-simplifycfg-hoist-common=false", "-mllvm", "-simplifycfg-sink-common=false"];
+/// An access that is merged from the two arms of a branch has the line of neither. Nor has the one
+/// call of `abort` that is left of several checks.
+const KEEP_LINES: &[&str] = &[
+    "-mllvm",
+    "-simplifycfg-hoist-common=false",
+    "-mllvm",
+    "-simplifycfg-sink-common=false",
+    "-mllvm",
+    "-enable-tail-merge=false",
+];
 
 /// Makes clang record `no_sanitize("thread")` in the IR. The pass keeps the metadata out.
 const PASS: &[&str] = &["-fexperimental-sanitize-metadata=atomics"];
