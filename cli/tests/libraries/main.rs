@@ -35,7 +35,7 @@ fn trials_of(folder: &str, fixture: &Fixture, compiler: &str, fixed: bool) -> Ve
 fn main() {
     let mut trials = alone::trials();
     trials.extend(sanitizer_options::trials());
-    for folder in ["libraries", "prebuilt", "programs", "sanitizer"] {
+    for folder in ["libraries", "prebuilt", "programs", "sanitizer", "schedules"] {
         for (number, fixture) in fixture::all_in(folder).iter().enumerate() {
             // Programs that name no compiler take turns with the two.
             let in_turn = [["gcc", "clang"][number % 2].to_owned()];
