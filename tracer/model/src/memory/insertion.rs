@@ -20,6 +20,9 @@ use super::seq_cst::{Entry, OpenPlaces, Role, Touch};
 
 /// The most events that a sampled place passes.
 const SAMPLED_DEPTH: u32 = 32;
+/// After this much time with only seq_cst accesses and no new thread, the tail of S is not kept until
+/// either comes. Such a program would pay for it and never use it.
+const DORMANT_AFTER: u32 = 1 << 14;
 
 /// Where in S a seq_cst event should go. If that does not fit, it goes later.
 ///
@@ -266,7 +269,11 @@ impl Memory {
             return self.insert(me, touch);
         }
         let (time, place, lane) = (self.now, self.tail.length, lane_of(me) as u16);
-        self.tail.push(Entry { time, place, lane, role: Role::Appended, touch });
+        if time.saturating_sub(self.weak_until.max(self.spawned_at)) < DORMANT_AFTER {
+            self.tail.push(Entry { time, place, lane, role: Role::Appended, touch });
+        } else {
+            self.tail.close(place);
+        }
         if let Some(Touch { location, store, .. }) = touch {
             self.locations[location.0 as usize].seq_cst.add(place, store);
         }

@@ -45,6 +45,8 @@ pub struct Memory {
     /// The times until which the tail of S may hold a fence, and may be older than a weaker access.
     fenced_until: u32,
     weak_until: u32,
+    /// The time of the latest creation of a thread.
+    spawned_at: u32,
     /// The accesses up to this time are in every floor.
     visible: u32,
     /// The floor of the current step, kept for its allocation.
@@ -73,6 +75,7 @@ impl Memory {
             insertion: None,
             fenced_until: 0,
             weak_until: 0,
+            spawned_at: 0,
             visible: 0,
             floor: Floor::default(),
             patience,
@@ -186,6 +189,7 @@ impl Memory {
         let mut clock = std::mem::take(&mut self.threads[child.index()].clock);
         self.release(parent, &mut clock);
         self.threads[child.index()] = Thread::starting_from(clock);
+        self.spawned_at = self.now;
     }
 
     /// Ends a thread.

@@ -82,3 +82,13 @@ fn a_visible_store_cannot_be_missed_and_orders_nothing_else() {
     machine.run(READER, PlainLoad, Pick::Newest, Place::Last);
     assert_eq!(machine.verdict().conflicts.len(), 1);
 }
+
+#[test]
+fn the_tail_is_dropped_after_a_long_run_of_seq_cst_and_returns_with_a_weaker_access() {
+    let mut machine = after(&vec![(WRITER, Store(X, SeqCst, 1)); 20_000]);
+    assert_eq!(machine.memory.open_places(READER), OpenPlaces { count: 0, cut: true });
+    for instruction in [Store(FLAG, Relaxed, 1), Store(X, SeqCst, 2)] {
+        machine.run(WRITER, instruction, Pick::Newest, Place::Last);
+    }
+    assert_eq!(machine.memory.open_places(READER), OpenPlaces { count: 1, cut: true });
+}
