@@ -12,6 +12,7 @@ fn main() {
     publish_digest("RUNTIME_DIGEST", &["runtime.o", "runtime.exports"]);
     pass::build();
     publish_digest("PASS_DIGEST", &["pass.o"]);
+    publish_digest("RUST_DIGEST", &["rust.o"]);
 }
 
 /// The cache is keyed by content, and hashing megabytes on every compilation would be felt.

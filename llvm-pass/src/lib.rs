@@ -1,7 +1,8 @@
 //! The LLVM pass: makes a module call the hooks of docs/internals/hooks.md.
 //!
 //! `plugin.cpp` runs [`prepare`] before the optimiser and [`function`] after it, so that only the
-//! accesses which survive optimisation cost anything. Nothing here knows the memory model.
+//! accesses which survive optimisation cost anything. [`rust`] does the same for rustc's bitcode.
+//! Nothing here knows the memory model.
 
 mod access;
 mod assembly;
@@ -13,6 +14,7 @@ mod hooks;
 mod ir;
 mod masked;
 mod prepare;
+mod rust;
 mod sharing;
 mod stack;
 
@@ -40,7 +42,10 @@ pub unsafe extern "C" fn c11trace_prepare(module: LLVMModuleRef) {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn c11trace_instrument(module: LLVMModuleRef, optimizing: bool) {
     // SAFETY: the caller's promise, and the handle ends with this call.
-    let module = unsafe { Module::from_raw(module) };
+    instrument(unsafe { Module::from_raw(module) }, optimizing);
+}
+
+fn instrument(module: Module, optimizing: bool) {
     let mut definitions = module.definitions();
     definitions.retain(|&definition| !done::is_marked(definition));
     if definitions.is_empty() {

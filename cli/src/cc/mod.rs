@@ -23,15 +23,17 @@ use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
-use std::process::{ExitCode, ExitStatus};
+use std::process::{Command, ExitCode, ExitStatus};
 
 use anyhow::{Context, Result, bail};
 use c11trace_instrument::ignore_list;
 
 use arguments::{Invocation, Product};
-use cache::Cache;
+pub use cache::{Cache, unpack};
 use front_end::Toolchain;
 use ignore_lists::IgnoreLists;
+pub use plugin::SUPPORTED as SUPPORTED_LLVM;
+pub use response_file::expand as expand_response_files;
 
 /// Which of the two drivers this is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,6 +98,16 @@ fn drive(language: Language, arguments: &[OsString]) -> Result<ExitCode> {
     Err(command.exec()).with_context(|| format!("cannot run {}", compiler.path.display()))
 }
 
+/// Links instrumented objects with any gcc or clang, since nothing has to be compiled.
+pub fn link_with(mut driver: Command, arguments: &[OsString]) -> Result<ExitCode> {
+    let words = response_file::expand(arguments)?;
+    let invocation = Invocation::parse(&words);
+    refusal::check(&words, invocation.product)?;
+    let linking = link::flags(&invocation, &Cache::open()?)?;
+    driver.args(linking.before).args(arguments).args(linking.after);
+    link::run(driver, Language::C)
+}
+
 /// Acts on an option of our own, which is the first of `arguments`.
 fn answer(language: Language, arguments: &[OsString]) -> Result<()> {
     let option = arguments[0].as_bytes();
@@ -129,7 +141,7 @@ struct Flags {
 }
 
 /// The status of a program that we ran, as a shell would give it.
-fn exit_code(status: ExitStatus) -> ExitCode {
+pub fn exit_code(status: ExitStatus) -> ExitCode {
     let code = status.code().or(status.signal().map(|signal| 128 + signal));
     code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from)
 }

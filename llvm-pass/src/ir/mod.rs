@@ -17,6 +17,8 @@ mod builder;
 mod function;
 mod instruction;
 mod module;
+mod unit;
+mod utilities;
 mod value;
 
 pub use builder::Builder;
@@ -27,6 +29,7 @@ pub use llvm_sys::{
     LLVMIntPredicate as Predicate, LLVMOpcode as Opcode,
 };
 pub use module::Module;
+pub use unit::Unit;
 pub use value::{Type, Value};
 
 use std::ffi::c_char;
@@ -34,7 +37,7 @@ use std::ffi::c_char;
 use llvm_sys::core::LLVMGetEnumAttributeKindForName;
 use llvm_sys::prelude::LLVMValueRef;
 
-// Defined in plugin.cpp.
+// Defined in plugin.cpp, or for Rust in `utilities`.
 unsafe extern "C" {
     fn c11trace_underlying_object(pointer: LLVMValueRef) -> LLVMValueRef;
     fn c11trace_may_escape(pointer: LLVMValueRef) -> bool;

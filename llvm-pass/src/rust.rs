@@ -1,0 +1,72 @@
+//! The back end for Rust: a program that turns rustc's bitcode into an instrumented object file.
+//!
+//! rustc's stable releases load no plugin. So `cargo c11trace` links this against rustc's own LLVM,
+//! and it does for a crate what clang does for a source file with the plugin loaded.
+
+use std::ffi::{CStr, c_char, c_int};
+
+use crate::ir::{Builder, Instruction, Module, Opcode, Unit};
+use crate::{hooks, instrument, prepare};
+
+/// Unoptimised Rust calls a function for every step of an iterator, and passes every ordering as a
+/// value. These passes clear that away. None of them moves an access out of a loop or a branch, widens
+/// it or merges two, so no race is invented and no line is lost.
+const PASSES: &CStr = c"function(sroa,early-cse,simplifycfg),\
+    cgscc(inline,function(sroa,early-cse,instsimplify,simplifycfg)),globaldce";
+
+/// A call that is merged from the ends of two branches has the line of neither.
+const OPTIONS: [&CStr; 1] = [c"-enable-tail-merge=false"];
+
+/// `PROGRAM raw|optimised debug|release BITCODE OBJECT`. The standard library comes optimised.
+///
+/// # Safety
+///
+/// The arguments are those of a C program's `main`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn c11trace_rust_main(count: c_int, words: *const *const c_char) -> c_int {
+    // SAFETY: there are `count` strings, which last as long as the process.
+    let word = |index| unsafe { CStr::from_ptr(*words.add(index)) };
+    let done = match count {
+        5 => compile(word(1) == c"raw", word(2) == c"release", word(3), word(4)),
+        _ => Err("only `cargo c11trace` is meant to run this".into()),
+    };
+    done.inspect_err(|why| eprintln!("{why}")).is_err().into()
+}
+
+fn compile(is_raw: bool, is_release: bool, bitcode: &CStr, object: &CStr) -> Result<(), String> {
+    let unit = Unit::read(bitcode, &OPTIONS, is_release)?;
+    for function in unit.module.definitions() {
+        let volatile: Vec<_> = function.instructions().filter(|&it| is_volatile(it)).collect();
+        volatile.into_iter().for_each(|access| replace_volatile(unit.module, access));
+    }
+    prepare::prepare(unit.module);
+    if is_raw {
+        unit.optimise(PASSES)?;
+    }
+    instrument(unit.module, is_release);
+    unit.write_object(object)
+}
+
+fn is_volatile(instruction: Instruction) -> bool {
+    matches!(instruction.opcode(), Opcode::LLVMLoad | Opcode::LLVMStore)
+        && instruction.is_volatile()
+        && !instruction.is_atomic()
+}
+
+/// `read_volatile` and `write_volatile` take a value of any size, so the runtime copies it.
+fn replace_volatile(module: Module, access: Instruction) {
+    let builder = Builder::before(module, access);
+    let stored = (access.opcode() == Opcode::LLVMStore).then(|| access.operand(0));
+    let (shared, of) =
+        (access.operand(stored.is_some().into()), stored.unwrap_or(access.value()).type_of());
+    let own = builder.slot(of);
+    let arguments = [shared, own, module.int(64).constant(module.size_of(of))];
+    if let Some(value) = stored {
+        builder.store(value, own);
+        hooks::notify(&builder, "__c11trace_write_volatile", &arguments);
+        access.replace(None);
+    } else {
+        hooks::notify(&builder, "__c11trace_read_volatile", &arguments);
+        access.replace(Some(builder.load(of, own).value()));
+    }
+}
