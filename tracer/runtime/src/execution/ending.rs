@@ -54,6 +54,9 @@ impl Execution {
         mut outcome: Outcome,
         mut threads: Vec<ThreadState>,
     ) -> Option<u64> {
+        if let Some(panic) = self.panic_behind(&outcome, &threads) {
+            (outcome, threads) = panic;
+        }
         let mut watchdog = None;
         if let Some((hang, stuck)) = self.hang_behind(&outcome, &threads) {
             (watchdog, threads) = (Some(std::mem::replace(&mut outcome, hang)), stuck);

@@ -51,6 +51,7 @@ impl Execution {
         self.own_heap.restart(forking_thread);
         self.external.restart();
         self.used_volatile = false;
+        forget(take(&mut self.panics));
         self.clock = self.clock.forked();
         self.stall = Default::default();
         forget((take(&mut self.joins), take(&mut self.nestings), take(&mut self.descriptor_uses)));

@@ -27,6 +27,7 @@ mod modules;
 pub mod notices;
 mod objects;
 mod own_heap;
+mod panics;
 pub mod pending_signals;
 mod placement;
 mod plain;
@@ -97,7 +98,8 @@ pub struct Execution {
     /// Whether this is a fork that has had no second thread yet.
     needs_watchdog: bool,
     /// Whether there has been a volatile access while there were several threads.
-    used_volatile: bool,
+    pub used_volatile: bool,
+    panics: panics::Panics,
     stall: hidden_hang::Stall,
     changes: Vec<Change>,
     volatile: Option<atomics::Unfinished>,
@@ -174,6 +176,7 @@ impl Execution {
             processes,
             needs_watchdog: false,
             used_volatile: false,
+            panics: panics::Panics::default(),
             stall: hidden_hang::Stall::default(),
             changes: plan.changes,
             volatile: None,

@@ -6,6 +6,7 @@ mod atomic;
 mod fibers;
 mod libatomic;
 mod plain;
+mod rust;
 mod string;
 mod transfer;
 

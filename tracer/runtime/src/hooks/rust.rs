@@ -1,0 +1,93 @@
+//! Hooks for Rust: its panics, and its volatile accesses, which copy values of any size.
+
+use c11trace_format::options::Volatile;
+use c11trace_format::{Order, Span};
+use c11trace_model::Kind;
+
+use crate::execution::{Access, Entry};
+use crate::platform::pointer::Ptr;
+
+/// The widest aligned integers that a span is made of.
+fn pieces(span: Span) -> impl Iterator<Item = Span> {
+    let piece = move |address: u64| {
+        let left = span.end().checked_sub(address)?.checked_ilog2()?;
+        Some(Span::new(address, 1 << left.min(address.trailing_zeros()).min(3)))
+    };
+    std::iter::successors(piece(span.address), move |last| piece(last.end()))
+}
+
+/// The orders of a volatile read and of a write, unless they are plain accesses.
+fn orders(rt: &mut Entry) -> Option<(Order, Order)> {
+    let orders = match rt.options.volatile {
+        Volatile::Plain => return None,
+        Volatile::Relaxed => (Order::Relaxed, Order::Relaxed),
+        Volatile::AcqRel => (Order::Acquire, Order::Release),
+        Volatile::SeqCst => (Order::SeqCst, Order::SeqCst),
+    };
+    rt.used_volatile |= rt.threads.live > 1;
+    Some(orders)
+}
+
+/// A piece that was last written plainly is not checked, since seqlocks read such data while it is
+/// written and then throw it away. They rely on seeing, afterwards, the stores that came before that
+/// write. The model does not know the write, so every store so far becomes visible.
+fn read_volatile(rt: &mut Entry, shared: Ptr, own: Ptr, size: usize) {
+    let pc = rt.caller.pc();
+    let Some((order, _)) = orders(rt) else {
+        rt.plain_range(pc, shared.span(size), false);
+        return own.copy_from(shared, size);
+    };
+    rt.step(Kind::Load, shared.address());
+    for span in pieces(shared.span(size)) {
+        let (offset, size) = ((span.address - shared.address()) as usize, span.size as usize);
+        if rt.locations.overlapping(span).is_empty() {
+            own.add(offset).copy_from(shared.add(offset), size);
+            let now = rt.memory.time();
+            rt.memory.make_visible(now);
+        } else {
+            let value = rt.load(Access { span, pc }, order);
+            own.add(offset).write_slice(&value.to_le_bytes()[..size]);
+        }
+    }
+}
+
+fn write_volatile(rt: &mut Entry, shared: Ptr, own: Ptr, size: usize) {
+    let pc = rt.caller.pc();
+    let Some((_, order)) = orders(rt) else {
+        rt.plain_range(pc, shared.span(size), true);
+        return shared.copy_from(own, size);
+    };
+    for span in pieces(shared.span(size)) {
+        let (offset, mut bytes) = ((span.address - shared.address()) as usize, [0; 16]);
+        Ptr::to_slice(&mut bytes).copy_from(own.add(offset), span.size as usize);
+        rt.store(Access { span, pc }, order, u128::from_le_bytes(bytes));
+    }
+}
+
+hook! {
+    ["__c11trace_read_volatile"] fn(shared: Ptr, own: Ptr, size: usize) {
+        match Entry::new() {
+            Some(mut rt) => read_volatile(&mut rt, shared, own, size),
+            None => own.copy_from(shared, size),
+        }
+    }
+
+    ["__c11trace_write_volatile"] fn(shared: Ptr, own: Ptr, size: usize) {
+        match Entry::new() {
+            Some(mut rt) => write_volatile(&mut rt, shared, own, size),
+            None => shared.copy_from(own, size),
+        }
+    }
+
+    ["__c11trace_panic"] fn(message: Ptr, file: Ptr, line: u32) {
+        if let Some(mut rt) = Entry::new() {
+            rt.panicked(message.text(), file.text(), line);
+        }
+    }
+
+    ["__c11trace_test_failed"] fn(message: Ptr, file: Ptr, line: u32) {
+        if let Some(mut rt) = Entry::new() {
+            rt.test_failed(message.text(), file.text(), line);
+        }
+    }
+}
