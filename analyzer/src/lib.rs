@@ -11,6 +11,7 @@ mod check;
 mod corpus;
 mod explain;
 mod finding;
+mod language;
 mod names;
 mod render;
 mod report;
@@ -25,7 +26,10 @@ pub use check::{
 pub use corpus::RecordedVerdict;
 pub use explain::{EventFilter, Explanation, explain, explain_after, identify, list_events};
 pub use finding::{Finding, Key, Kind, caveats, findings, shortfall, warnings};
-pub use render::{Document, Entry, Format, Group, groups, printable, render, render_in_full};
+pub use language::Language;
+pub use render::{
+    Document, Entry, Format, Group, groups, printable, render, render_in_full, render_suite,
+};
 pub use report::*;
 pub use suppress::{SuppressionError, Suppressions};
 pub use symbols::Symbolizer;

@@ -36,8 +36,8 @@ pub use explore::{
 pub use files::{FoundFiles, TRACE_EXTENSION};
 pub use follow_up::Shrinking;
 pub use judge::{Case, Fault};
-pub use launch::process::{catch_interrupts, kill_all, run_debugger};
-pub use launch::{Input, Program, Reset, ServerStdin};
+pub use launch::process::{catch_interrupts, interrupted, kill_all, run_debugger};
+pub use launch::{Host, Input, Program, Reset, ServerStdin};
 pub use progress::{NoProgress, Progress};
 pub use replay::{ReplayRequest, Replayed};
 pub use results::Results;

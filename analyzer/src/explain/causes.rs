@@ -8,6 +8,7 @@ use super::anomalies::Anomaly;
 use super::describe::{Describer, value};
 use super::history::{Step, Store, is_seq_cst};
 use super::missing_edges::{MissingEdge, Path, PathSearch, StoreBuffering};
+use crate::language::Language;
 use crate::report::{Frame, Note, Relation, Site, Tone};
 
 /// How much there is to show that an anomaly is a cause.
@@ -179,10 +180,10 @@ impl Describer<'_> {
             Some(Op::Update { order, .. }) => order.with(needed),
             _ => needed,
         };
-        let (article, side) =
-            if needed == Order::Acquire { ("an", "after") } else { ("a", "before") };
-        let (stronger, fence) = (stronger.name(), needed.name());
-        let fence = format!("put {article} {fence} fence {side} it");
+        let side = if needed == Order::Acquire { "after" } else { "before" };
+        let language = Language::of(&self.stack(event));
+        let stronger = language.order(stronger);
+        let fence = format!("put {} {side} it", language.fence(needed));
         // A wrapper's own order is shared by all its callers.
         let advice = match self.stack(event).wrapper().map(|frame| frame.wrapping) {
             Some(Wrapping::FixedOrder) => format!(": {fence}, or make this one call {stronger}"),
@@ -237,10 +238,15 @@ impl Describer<'_> {
             return self.missing_ordering(path, &aim);
         }
         let StoreBuffering { store, load } = search.store_buffering?;
-        let message = "each thread stores and then misses the other's store; put a seq_cst fence \
-                       between the store and the load in both, or make all four seq_cst";
         let sites = [missed.event, load, store, step.id].map(|event| self.site(event, ""));
-        Some(Note { tone: Tone::Help, message: message.to_owned(), sites: sites.into() })
+        let language = Language::of(&sites[3].stack);
+        let message = format!(
+            "each thread stores and then misses the other's store; put {} between the store and \
+             the load in both, or make all four {}",
+            language.fence(Order::SeqCst),
+            language.order(Order::SeqCst)
+        );
+        Some(Note { tone: Tone::Help, message, sites: sites.into() })
     }
 
     fn quirk(&mut self, step: &Step, quirk: Quirk) -> Note {

@@ -7,6 +7,7 @@ use c11trace_format::{Ending, EventId, Outcome, Span, ThreadId, ThreadState, Wai
 use super::context::Context;
 use super::describe::{Describer, signature};
 use super::history::Thread;
+use crate::language::Language;
 use crate::report::{Frame, Identity, Note, Report, Site, Tone};
 use crate::symbols::clipped;
 
@@ -114,7 +115,12 @@ impl<'a> EndingDraft<'a> {
         match self.outcome {
             Outcome::Assertion { expression, file, line } => {
                 let name = file.rsplit('/').next().unwrap_or_default();
-                vec![(format!("{name}:{line}"), name.to_owned()), both(expression.clone())]
+                // A panic's message holds values, which differ between executions.
+                let what = match sites.first().filter(|_| is_panic(self.outcome)) {
+                    Some(site) => signature(&site.stack),
+                    None => both(expression.clone()),
+                };
+                vec![(format!("{name}:{line}"), name.to_owned()), what]
             }
             Outcome::Crash { stack_overflow: true, .. } => Vec::new(),
             Outcome::Crash { signal, .. } => {
@@ -137,6 +143,7 @@ impl<'a> EndingDraft<'a> {
 
     fn site(&self, describer: &mut Describer<'_>, shown: &ShownThread<'_>) -> Site {
         let action = match (self.outcome, &shown.state.wait) {
+            (Outcome::Assertion { .. }, _) if is_panic(self.outcome) => "panics".to_owned(),
             (Outcome::Assertion { .. }, _) => "fails the assertion".to_owned(),
             (Outcome::Crash { stack_overflow: true, .. }, _) => "runs out of stack".to_owned(),
             (Outcome::Crash { signal: 7 | 11, address, .. }, _) => {
@@ -156,8 +163,15 @@ impl<'a> EndingDraft<'a> {
     }
 }
 
+fn is_panic(outcome: &Outcome) -> bool {
+    matches!(outcome, Outcome::Assertion { file, .. } if Language::of_file(file) == Language::Rust)
+}
+
 fn title(outcome: &Outcome) -> String {
     match outcome {
+        Outcome::Assertion { expression, .. } if is_panic(outcome) => {
+            clipped(&expression.lines().map(str::trim).collect::<Vec<_>>().join("; "))
+        }
         Outcome::Assertion { expression, .. } => {
             format!("assertion failed: {}", clipped(expression))
         }

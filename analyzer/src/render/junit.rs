@@ -5,15 +5,28 @@ use std::io::{self, Write};
 
 use super::{Document, markup, text};
 
-pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
-    let failures = document.entries.iter().filter(|entry| document.fails(entry)).count();
-    let errors = document.errors.len();
-    let tests = (failures + errors).max(1) + document.entries.len() - failures;
-    let subject = markup(&document.subject);
-    let counts = format!(r#"tests="{tests}" failures="{failures}" errors="{errors}""#);
+/// A suite for each document.
+pub fn write(documents: &[&Document], out: &mut dyn Write) -> io::Result<()> {
     writeln!(out, r#"<?xml version="1.0" encoding="UTF-8"?>"#)?;
-    writeln!(out, r#"<testsuites name="c11trace" {counts}>"#)?;
-    writeln!(out, r#"  <testsuite name="{subject}" {counts}>"#)?;
+    writeln!(out, r#"<testsuites name="c11trace" {}>"#, counts(documents))?;
+    documents.iter().try_for_each(|document| write_suite(document, out))?;
+    writeln!(out, "</testsuites>")
+}
+
+fn failures(document: &Document) -> usize {
+    document.entries.iter().filter(|entry| document.fails(entry)).count()
+}
+
+fn counts(documents: &[&Document]) -> String {
+    let sum = |count: fn(&Document) -> usize| documents.iter().map(|it| count(it)).sum::<usize>();
+    let tests = sum(|it| (failures(it) + it.errors.len()).max(1) + it.entries.len() - failures(it));
+    let (failures, errors) = (sum(failures), sum(|it| it.errors.len()));
+    format!(r#"tests="{tests}" failures="{failures}" errors="{errors}""#)
+}
+
+fn write_suite(document: &Document, out: &mut dyn Write) -> io::Result<()> {
+    let subject = markup(&document.subject);
+    writeln!(out, r#"  <testsuite name="{subject}" {}>"#, counts(&[document]))?;
     for entry in &document.entries {
         let report = &entry.report;
         let frame = report.sites.first().and_then(|site| site.stack.user_frame());
@@ -35,9 +48,9 @@ pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
         writeln!(out, r#"      <error message="{}"/>"#, markup(error))?;
         writeln!(out, "    </testcase>")?;
     }
-    if failures + errors == 0 {
+    if failures(document) + document.errors.len() == 0 {
         writeln!(out, r#"    <testcase classname="{subject}" name="no findings"/>"#)?;
     }
     writeln!(out, "    <system-out>{}</system-out>", markup(&document.summary.join("\n")))?;
-    writeln!(out, "  </testsuite>\n</testsuites>")
+    writeln!(out, "  </testsuite>")
 }

@@ -9,6 +9,7 @@ mod html;
 mod junit;
 mod lanes;
 mod sarif;
+mod suite;
 mod text;
 mod wrap;
 
@@ -16,6 +17,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 pub use self::groups::{Group, groups};
+pub use self::suite::render_suite;
 use crate::report::Report;
 
 /// A way to write a [`Document`]. JSON is not one: each command has its own top level, around
@@ -89,7 +91,7 @@ fn write(document: &Document, format: Format, full: bool, out: &mut dyn Write) -
         Format::Html => html::write(document, &groups(), full, out),
         Format::Dot => dot::write(document, out),
         Format::Sarif => sarif::write(document, out),
-        Format::Junit => junit::write(document, out),
+        Format::Junit => junit::write(&[document], out),
     }
 }
 

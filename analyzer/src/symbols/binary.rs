@@ -14,7 +14,7 @@ use rustc_hash::FxHashMap;
 
 use super::heap_types::{self, Clues};
 use super::types::{MemberPath, Types};
-use super::{Reader, debug_file};
+use super::{Reader, debug_file, rust};
 use crate::names::abridged;
 
 const MOST_SECTION_BYTES: u64 = 2 << 30;
@@ -178,7 +178,10 @@ fn variable_name(symbol: &str) -> String {
     };
     match symbol.split('.').take(2).collect::<Vec<_>>()[..] {
         [function, variable]
-            if !function.is_empty() && !symbol.starts_with("_Z") && !is_mark(variable) =>
+            if !function.is_empty()
+                && !symbol.starts_with("_Z")
+                && !symbol.starts_with("_R")
+                && !is_mark(variable) =>
         {
             format!("{function}::{variable}")
         }
@@ -187,11 +190,12 @@ fn variable_name(symbol: &str) -> String {
 }
 
 fn demangle(name: &str) -> String {
+    let rust = rust::demangle(name);
     // What follows is a version, or the compiler's mark on a clone or a static local.
     let name = name.split(['.', '@']).next().filter(|head| !head.is_empty()).unwrap_or(name);
     let options = DemangleOptions::new().no_params().no_return_type();
     let symbol = name.starts_with("_Z").then(|| cpp_demangle::Symbol::new(name).ok()).flatten();
-    let demangled = symbol.and_then(|symbol| symbol.demangle_with_options(&options).ok());
+    let demangled = rust.or_else(|| symbol?.demangle_with_options(&options).ok());
     let name = demangled.as_deref().unwrap_or(name);
     // The end of a name tells the most, so its template arguments go first.
     let name = if name.len() > MOST_NAME_BYTES { &abridged(name, 24) } else { name };

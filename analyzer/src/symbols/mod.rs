@@ -8,6 +8,7 @@ mod debug_file;
 mod heap_types;
 mod members;
 mod resolver;
+mod rust;
 mod source;
 mod standard;
 mod tokens;

@@ -1,5 +1,6 @@
 //! Tells the code of the standard library, and our own, from the program's.
 
+use super::rust;
 use crate::report::Frame;
 
 /// Where compilers and C libraries keep their own headers.
@@ -28,6 +29,7 @@ pub fn is_runtime(frame: &Frame) -> bool {
 pub fn is_standard(frame: &Frame) -> bool {
     STANDARD_FOLDERS.iter().any(|folder| frame.file.contains(folder))
         || STANDARD_PREFIXES.iter().any(|prefix| frame.function.starts_with(prefix))
+        || rust::is_standard(frame)
         || is_standard_module(&frame.module)
 }
 

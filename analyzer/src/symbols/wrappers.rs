@@ -84,10 +84,11 @@ impl<'a> Function<'a> {
             ["memoryorder", "memorder", "memorysemantics", "memmodel"]
                 .iter()
                 .any(|it| lower.ends_with(it))
+                || *token == "Ordering"
         };
         let plain =
             |parameter: &Vec<Token<'_>>| matches!(parameter[..], ["int", "order" | "mo" | "model"]);
-        let loops = self.body.iter().any(|it| matches!(*it, "for" | "while"));
+        let loops = self.body.iter().any(|it| matches!(*it, "for" | "while" | "loop"));
         !loops && self.parameters.iter().any(|it| it.iter().any(is_order) || plain(it))
     }
 

@@ -42,9 +42,9 @@ macro_rules! one_of {
     };
 }
 
-/// Runs a C or C++ program many times, under different schedules and weak-memory behaviours, and
+/// Runs a C, C++ or Rust program many times, under different schedules and weak-memory behaviours, and
 /// reports its data races, failed assertions, deadlocks and crashes.
-#[derive(Debug, Parser)]
+#[derive(Clone, Debug, Parser)]
 #[command(name = "c11run", version, after_help = EXAMPLES, arg_required_else_help = true)]
 #[command(args_override_self = true, max_term_width = 100)]
 pub struct Arguments {
@@ -66,7 +66,7 @@ pub struct Arguments {
     time: Option<Duration>,
     /// The first execution's seed [default: drawn at random]
     #[arg(long, value_name = "S", help_heading = EXPLORING)]
-    seed: Option<u64>,
+    pub seed: Option<u64>,
     /// Executions to run at once [default: one for each core]
     #[arg(long, short, value_name = "J", help_heading = EXPLORING)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=1024))]
@@ -155,6 +155,10 @@ pub struct Arguments {
     /// Add a shrunk trace and its verdict to DIR for each finding that is new there
     #[arg(long, value_name = "DIR", help_heading = FOLLOWING_UP)]
     pub corpus: Option<PathBuf>,
+
+    /// Whether the program is one test among many.
+    #[arg(skip)]
+    pub is_one_test: bool,
 }
 
 /// A bare number is in seconds.
@@ -199,9 +203,17 @@ impl Arguments {
 
     /// A program that had to be compiled lasts as long as the folder that comes with it.
     pub fn program(&self) -> Result<(Program, Option<TempDir>)> {
+        self.program_from(&self.inputs, self.arguments.clone())
+    }
+
+    /// The same for a program that the command line does not name.
+    pub fn program_from(
+        &self,
+        inputs: &[PathBuf],
+        arguments: Vec<OsString>,
+    ) -> Result<(Program, Option<TempDir>)> {
         let input = Input::of_this_process(ask_for_input);
-        let (mut program, folder) =
-            Program::prepare(&self.inputs, &self.cflags, self.arguments.clone(), input)?;
+        let (mut program, folder) = Program::prepare(inputs, &self.cflags, arguments, input)?;
         program.reset = Reset {
             private_folder: self.private_folder.is_some(),
             template: self.private_folder.clone().flatten(),
@@ -224,6 +236,7 @@ impl Arguments {
             verify: self.verify,
             outputs: self.outputs,
             fail_fast: self.fail_fast,
+            is_one_test: self.is_one_test,
             ..usual
         }
     }

@@ -35,6 +35,7 @@ pub fn debug(replayed: &Replayed<'_>, more: &[OsString]) -> Result<()> {
     fs::write(&commands, frame_search(stacks.take(trapped)))?;
 
     let mut gdb = Command::new("gdb");
+    program.surround(&mut gdb);
     // gdb quotes the program's arguments for a Bourne shell.
     gdb.env("SHELL", "/bin/sh").env(PLAN_VARIABLE, &plan_file).env("LD_BIND_NOW", "1");
     gdb.env(options::VARIABLE, "trace=/dev/null").arg("--quiet");

@@ -79,6 +79,8 @@ pub struct Campaign {
     /// Whether it stands in for one run of the program. One execution's output is then kept, and a
     /// program with no thread and no child is executed once and may exit with any status.
     pub stands_in: bool,
+    /// Whether it is one test among many, and so is executed once if it starts no thread and no child.
+    pub is_one_test: bool,
 }
 
 impl Campaign {
@@ -95,6 +97,12 @@ impl Campaign {
             outputs: false,
             fail_fast: false,
             stands_in: false,
+            is_one_test: false,
         }
+    }
+
+    /// Whether one execution is enough, if it has only one thread.
+    pub(super) fn may_run_once(&self) -> bool {
+        self.stands_in || self.is_one_test
     }
 }

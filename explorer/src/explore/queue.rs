@@ -83,7 +83,7 @@ impl<S: PlanSource> Queue<S> {
         if self.closed || self.exhausted || campaign.budget.runs == Some(self.issued) {
             return Next::Stop;
         }
-        if campaign.stands_in && self.issued == 1 && self.statistics.executions == 0 {
+        if campaign.may_run_once() && self.issued == 1 && self.statistics.executions == 0 {
             return Next::Wait;
         }
         let index = self.issued;
@@ -139,7 +139,7 @@ impl<S: PlanSource> Queue<S> {
             }
             let Some(classes) = result.keys.iter().map(class).collect() else { return };
             if let Some(Pending { task, result: Some(result), .. }) = self.open.pop_front() {
-                self.exhausted |= campaign.stands_in && result.is_sequential;
+                self.exhausted |= campaign.may_run_once() && result.is_sequential;
                 self.count(campaign, task, result, classes);
             }
             let halts = self.statistics.sanitizer.as_ref().is_some_and(|it| it.halt_on_error);

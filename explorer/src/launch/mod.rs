@@ -12,7 +12,7 @@ mod workspace;
 
 pub use capture::Capture;
 pub use input::{Input, ServerStdin};
-pub use program::Program;
+pub use program::{Host, Program};
 pub use runner::{Failure, Runner};
 pub use server::{Execution, Supervisor};
 pub use workspace::Reset;

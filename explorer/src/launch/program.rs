@@ -22,6 +22,17 @@ use crate::text::{shell_line, shown};
 enum Language {
     C,
     Cxx,
+    Rust,
+}
+
+/// A build tool that a program is run for, and how that tool would have run it.
+pub struct Host {
+    /// The command that builds and explores the program, up to `c11run`'s options.
+    pub command: Vec<OsString>,
+    /// The program's current folder.
+    pub folder: PathBuf,
+    /// Variables to set for it.
+    pub environment: Vec<(OsString, OsString)>,
 }
 
 /// A program with its arguments and its stdin.
@@ -35,6 +46,8 @@ pub struct Program {
     pub input: Arc<Input>,
     /// What is done before each execution.
     pub reset: Reset,
+    /// Nothing for a program that the user names.
+    pub host: Option<Arc<Host>>,
     /// Its `argv[0]`, which does not show where a source was compiled to.
     zeroth: OsString,
     /// The words that name it to `c11run`.
@@ -78,7 +91,10 @@ impl Program {
         };
         check(&path)?;
         let input = Arc::new(input);
-        Ok((Self { path, arguments, input, reset: Reset::default(), zeroth, spelling }, folder))
+        Ok((
+            Self { path, arguments, input, reset: Reset::default(), host: None, zeroth, spelling },
+            folder,
+        ))
     }
 
     /// The same with another `argv[0]`.
@@ -105,8 +121,12 @@ impl Program {
 
     /// The command that replays a trace on this program. The trace holds the arguments.
     pub fn replay_command(&self, trace: &Path) -> String {
-        let start = ["c11run".into(), "--replay".into(), as_operand(trace).into()];
-        shell_line(start.iter().chain(&self.reset.flags()).chain(&self.spelling))
+        let replay = ["--replay".into(), as_operand(trace).into()];
+        let (start, program) = match &self.host {
+            Some(host) => (&host.command[..], &[][..]),
+            None => (&["c11run".into()][..], &self.spelling[..]),
+        };
+        shell_line(start.iter().chain(&replay).chain(&self.reset.flags()).chain(program))
     }
 
     /// The command that performs the one execution that has these options.
@@ -132,7 +152,15 @@ impl Program {
         command
             .arg0(absolute.filter(|_| is_path).map_or(self.zeroth.clone(), Into::into))
             .args(&self.arguments);
+        self.surround(&mut command);
         command
+    }
+
+    /// Gives a command the folder and the environment that the program's host would give it.
+    pub fn surround(&self, command: &mut Command) {
+        if let Some(host) = &self.host {
+            command.current_dir(&host.folder).envs(host.environment.iter().cloned());
+        }
     }
 }
 
@@ -146,6 +174,7 @@ fn language(path: &Path) -> Option<Language> {
     match path.extension()?.to_str()? {
         "c" => Some(Language::C),
         "cc" | "cpp" | "cxx" | "c++" | "C" => Some(Language::Cxx),
+        "rs" => Some(Language::Rust),
         _ => None,
     }
 }
@@ -153,9 +182,17 @@ fn language(path: &Path) -> Option<Language> {
 fn compile(inputs: &[PathBuf], cflags: &[String], output: &Path) -> Result<()> {
     let cxx = inputs.iter().any(|input| language(input) == Some(Language::Cxx));
     let own = env::current_exe().context("cannot tell where c11run is installed")?;
-    let driver = own.with_file_name(if cxx { "c11cxx" } else { "c11cc" });
+    let (driver, flags, example) = match language(&inputs[0]) {
+        Some(Language::Rust) => ("cargo-c11trace", &["compile", "-g"][..], "--edition=2024"),
+        _ => (
+            if cxx { "c11cxx" } else { "c11cc" },
+            &["-g", "-O1", "-pthread"][..],
+            "-std=c++20 -Iinclude",
+        ),
+    };
+    let driver = own.with_file_name(driver);
     let mut command = Command::new(&driver);
-    command.args(["-g", "-O1", "-pthread", "-o"]).arg(output);
+    command.args(flags).arg("-o").arg(output);
     for input in inputs {
         input.metadata().with_context(|| format!("cannot read {}", shown(input)))?;
         if cxx && language(input) == Some(Language::C) {
@@ -170,7 +207,7 @@ fn compile(inputs: &[PathBuf], cflags: &[String], output: &Path) -> Result<()> {
     })?;
     ensure!(
         status.success(),
-        "cannot compile {}; if it needs more flags, give them as in --cflags='-std=c++20 -Iinclude'",
+        "cannot compile {}; if it needs more flags, give them as in --cflags='{example}'",
         shown(&inputs[0])
     );
     Ok(())
@@ -204,7 +241,7 @@ fn check(path: &Path) -> Result<()> {
     ensure!(
         rustix::fs::access(path, Access::EXEC_OK).is_ok(),
         "{name} is not executable; if it is a program, `chmod +x` it. A source's name ends in .c, \
-         .cc, .cpp or .cxx"
+         .cc, .cpp, .cxx or .rs"
     );
     if let Ok(elf) = object::File::parse(bytes) {
         ensure!(

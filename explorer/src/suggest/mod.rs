@@ -9,7 +9,7 @@ mod search;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use c11trace_analyzer::{Note, Report, Site, Stack, Tone};
+use c11trace_analyzer::{Language, Note, Report, Site, Stack, Tone};
 use c11trace_format::Fix;
 
 use crate::executor::{Allowance, Executor};
@@ -130,18 +130,19 @@ pub fn suggest(
 fn propose(found: &mut Finding, edits: &[(Stack, Fix)], executions: u64, evidence: &str) {
     let (mut sites, mut changes) = (Vec::new(), Vec::new());
     for (stack, fix) in edits {
-        let (change, order) = match fix {
-            Fix::Order(order) => ("order", order.name()),
-            Fix::FenceBefore(order) => ("fence-before", order.name()),
-            Fix::FenceAfter(order) => ("fence-after", order.name()),
+        let (change, order) = match *fix {
+            Fix::Order(order) => ("order", order),
+            Fix::FenceBefore(order) => ("fence-before", order),
+            Fix::FenceAfter(order) => ("fence-after", order),
         };
+        let language = Language::of(stack);
         let label = match change.strip_prefix("fence-") {
-            Some(side) => format!("add atomic_thread_fence(memory_order_{order}) {side} this"),
-            None => format!("make this at least memory_order_{order}"),
+            Some(side) => format!("add {} {side} this", language.fence_as_code(order)),
+            None => format!("make this at least {}", language.order_as_code(order)),
         };
         let frame = stack.user_frame().cloned().unwrap_or_default();
         let (file, line, column) = (frame.file, frame.line, frame.column);
-        changes.push(SourceChange { file, line, column, change, order });
+        changes.push(SourceChange { file, line, column, change, order: order.name() });
         sites.push(Site { label, event: None, stack: stack.clone() });
     }
     let these = if edits.len() == 1 {
