@@ -1,6 +1,6 @@
 //! The runtime reaches executables and their libraries, whatever the linker and its options.
 
-use crate::sandbox::{FrontEnd, GCC_AND_CLANG, ONE_OF_EACH, Outcome, Sandbox};
+use crate::sandbox::{FrontEnd, GCC_AND_CLANG, ONE_OF_EACH, Outcome, Sandbox, fixture};
 
 fn check_opened_library(sandbox: &Sandbox, flags: &str) {
     sandbox.cc(&format!("-O1 {flags} -fPIC -shared -Wl,-z,defs tally.c -o tally.so")).succeeds();
@@ -59,4 +59,29 @@ fn a_programs_own_hook_is_explained() {
     }
     sandbox.write("twice.c", "int main(void) { return 0; }\n");
     assert!(!sandbox.cc("twice.c twice.c").exits(false).contains("c11cc: note"));
+}
+
+#[test]
+fn a_prebuilt_archive_orders_as_a_shared_library_does() {
+    for (front_end, linker, archive) in [
+        (FrontEnd::Gcc, "bfd", "libplain.a"),
+        (FrontEnd::Gcc, "gold", "-L. -lplain"),
+        (FrontEnd::Pass(22), "lld", "-Wl,--whole-archive,libplain.a,--no-whole-archive"),
+    ] {
+        let sandbox = Sandbox::new(front_end);
+        let source = fixture("../prebuilt/unnamed_library.c");
+        sandbox
+            .command("gcc")
+            .args(["-O2", "-DPREBUILT", "-c", "-o", "plain.o"])
+            .arg(&source)
+            .succeeds();
+        sandbox.command("ar").args(["rc", "libplain.a", "plain.o"]).succeeds();
+        let mut link = sandbox.cc(&format!("-O1 -fuse-ld={linker} -Wl,--gc-sections"));
+        link.arg(&source).args(archive.split(' ')).succeeds_silently();
+        assert_eq!(sandbox.explore("a.out spin_lock").verdict, "clean", "{linker}");
+        assert_eq!(sandbox.explore("a.out neighbouring_locks").verdict, "race", "{linker}");
+        let found = sandbox.explore("a.out futex_by_instruction");
+        assert_eq!(found.verdict, "clean", "{linker}");
+        assert!(found.report.contains("the prebuilt library libplain.a was trusted"), "{linker}");
+    }
 }

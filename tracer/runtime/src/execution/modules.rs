@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use c11trace_format::{Module, Pc, Span};
 
+use crate::platform::code::image::Image;
 use crate::platform::{loader, procfs};
 
 /// [iostream.objects.overview]: threads may use these at once, though inline code writes to them.
@@ -17,6 +18,8 @@ pub struct Modules {
     recorded: usize,
     loads: u64,
     program: Range<u64>,
+    /// The prebuilt code within the program, in order.
+    archives: Vec<Range<u64>>,
     instrumented_libraries: Vec<Range<u64>>,
     /// The C++ library's own variables. Its headers fill caches there in ways that it guarantees to
     /// be safe, and that are not the program's doing.
@@ -29,13 +32,28 @@ impl Modules {
         list[0].path = procfs::executable();
         let program = list[0].start..list[0].end;
         let (exempt, loads) = (exempt(&list), loader::loads());
-        Self { list, recorded: 0, loads, program, instrumented_libraries: Vec::new(), exempt }
+        let archives = Image::all()[0].archives().into_iter().map(|(_, code)| code).collect();
+        Self {
+            list,
+            recorded: 0,
+            loads,
+            program,
+            archives,
+            instrumented_libraries: Vec::new(),
+            exempt,
+        }
     }
 
     #[inline(always)]
     pub fn is_instrumented(&self, Pc(pc): Pc) -> bool {
-        self.program.contains(&pc)
+        self.program.contains(&pc) && (self.archives.is_empty() || !self.is_in_archive(pc))
             || self.instrumented_libraries.iter().any(|library| library.contains(&pc))
+    }
+
+    #[inline(never)]
+    fn is_in_archive(&self, pc: u64) -> bool {
+        let next = self.archives.partition_point(|code| code.end <= pc);
+        self.archives.get(next).is_some_and(|code| code.contains(&pc))
     }
 
     #[inline(always)]

@@ -166,13 +166,6 @@ impl Execution {
         }
     }
 
-    /// The same for any thread.
-    pub fn release_for(&mut self, thread: ThreadId, key: Key) {
-        let object = self.object_id(key);
-        self.memory.release(thread, &mut self.objects.list[object.0 as usize].released);
-        self.note_for(thread, Op::Release { object });
-    }
-
     /// An acquire that takes a lock which no thread holds.
     #[inline(always)]
     pub fn lock(&mut self, pc: Pc, key: Key) {

@@ -64,7 +64,8 @@ extern "C" fn quiet_entry_stub() {
 extern "C" fn enter_if_from_program() {
     naked_asm!(
         "push rax; mov rax, [rsp + 16 + 128]",
-        "cmp rax, [rip + {ranges}]; jb 2f; cmp rax, [rip + {ranges} + 8]; jb 4f",
+        "cmp rax, [rip + {ranges} + 32]; jb 5f; cmp rax, [rip + {ranges} + 40]; jb 3f",
+        "5: cmp rax, [rip + {ranges}]; jb 2f; cmp rax, [rip + {ranges} + 8]; jb 4f",
         "2: cmp rax, [rip + {ranges} + 16]; jb 3f; cmp rax, [rip + {ranges} + 24]; jb 4f",
         "3: pop rax; ret 128",
         "4: pop rax; jmp {enter}",

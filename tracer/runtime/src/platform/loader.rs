@@ -51,18 +51,25 @@ pub fn modules() -> Vec<Module> {
     modules
 }
 
-fn build_id(bias: u64, notes: &Elf64_Phdr) -> Option<Vec<u8>> {
+fn build_id(bias: u64, segment: &Elf64_Phdr) -> Option<Vec<u8>> {
     const NT_GNU_BUILD_ID: u32 = 3;
-    let (mut at, alignment) = (bias + notes.p_vaddr, notes.p_align.max(4));
-    while at + 12 <= bias + notes.p_vaddr + notes.p_memsz {
+    let id = notes(bias, segment, *b"GNU\0", NT_GNU_BUILD_ID).into_iter().next()?;
+    Some(Ptr::at(id.address).to_vec(id.size as usize))
+}
+
+/// The contents of a segment's notes that have this owner and kind.
+pub fn notes(bias: u64, segment: &Elf64_Phdr, owner: [u8; 4], wanted: u32) -> Vec<Span> {
+    let (mut at, alignment, mut found) =
+        (bias + segment.p_vaddr, segment.p_align.max(4), Vec::new());
+    while at + 12 <= bias + segment.p_vaddr + segment.p_memsz {
         let [name_size, size, kind] = Ptr::<[u32; 3]>::at(at).read();
         let contents = (at + 12 + u64::from(name_size)).next_multiple_of(alignment);
-        if kind == NT_GNU_BUILD_ID && Ptr::<[u8; 4]>::at(at + 12).read() == *b"GNU\0" {
-            return Some(Ptr::at(contents).to_vec(size as usize));
+        if kind == wanted && Ptr::<[u8; 4]>::at(at + 12).read() == owner {
+            found.push(Span::new(contents, size.into()));
         }
         at = (contents + u64::from(size)).next_multiple_of(alignment);
     }
-    None
+    found
 }
 
 /// Gives the running fiber's thread-local variables their first values again, and lists the blocks.

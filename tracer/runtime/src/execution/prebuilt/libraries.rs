@@ -9,7 +9,7 @@ use c11trace_format::{Pc, Span};
 use crate::platform::code::image::Image;
 use crate::platform::code::instruction::prepare_decoder;
 use crate::platform::code::patch::{Hooks, Patches};
-use crate::platform::code::scan::{Scan, Stop};
+use crate::platform::code::scan::{Addresses, Function, Scan, Stop};
 use crate::platform::code::simulate::Target;
 use crate::platform::global::Local;
 use crate::platform::pointer::Ptr;
@@ -33,6 +33,7 @@ struct Library {
     name: String,
     /// Empty once it has been unloaded.
     extent: Range<u64>,
+    is_archive: bool,
     constants: Vec<Range<u64>>,
     synchronises: bool,
     patches: Option<Patches>,
@@ -57,14 +58,19 @@ static TABLE: Local<Table> = Local::new(Table {
     loads: 0,
 });
 
-/// The start and end of the program, and of a range that holds every instrumented library. The entry
-/// stubs read them, to tell the program's calls from a library's own.
-pub static INSTRUMENTED: [AtomicU64; 4] = [const { AtomicU64::new(0) }; 4];
+/// The start and end of the program, of a range that holds every instrumented library, and of one that
+/// holds every prebuilt archive. The entry stubs read them, to tell the program's calls from a library's own.
+pub static INSTRUMENTED: [AtomicU64; 6] = [const { AtomicU64::new(0) }; 6];
 static LOADER: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
 
 /// Patches the libraries that the program starts with. It is done once, before any snapshot.
 pub fn prepare(stubs: Stubs, has_assembly: bool) {
-    TABLE.with(|table| table.stubs = stubs);
+    let program = Image::all().swap_remove(0);
+    set(&INSTRUMENTED, program.extent());
+    TABLE.with(|table| {
+        table.stubs = stubs;
+        table.add_archives(&program);
+    });
     if has_assembly {
         prepare_decoder();
     }
@@ -81,7 +87,6 @@ pub fn refresh() -> Vec<Number> {
     TABLE.with(|table| {
         table.forget_unloaded(&images);
         let known = table.libraries.len();
-        set(&INSTRUMENTED[..2], images[0].extent());
         images[1..].iter().for_each(|image| table.add(image));
         (known..table.libraries.len())
             .filter(|&at| table.libraries[at].synchronises)
@@ -97,7 +102,7 @@ fn set(words: &[AtomicU64], range: Range<u64>) {
 
 impl Table {
     fn forget_unloaded(&mut self, images: &[Image]) {
-        for library in &mut self.libraries {
+        for library in self.libraries.iter_mut().filter(|library| !library.is_archive) {
             let is_listed =
                 images.iter().any(|it| it.extent() == library.extent && it.name() == library.name);
             if !is_listed || library.patches.as_ref().is_some_and(|patches| !patches.are_in_place())
@@ -122,28 +127,60 @@ impl Table {
             let start = if end == 0 { extent.start } else { start.min(extent.start) };
             return set(&INSTRUMENTED[2..], start..end.max(extent.end));
         }
-        let mut scan = Scan::library(image);
-        for function in &mut scan.functions {
+        let Scan { mut functions, targets, .. } = Scan::library(image);
+        for function in &mut functions {
             function.stops.retain(|&(at, stop)| stop != Stop::Entry || !is_detoured(at, &extent));
         }
+        self.patch(image, image.name(), extent, &mut functions, &targets);
+    }
+
+    /// The prebuilt archives in the program.
+    fn add_archives(&mut self, program: &Image) {
+        let archives = program.archives();
+        let Some(((_, first), (_, last))) = archives.first().zip(archives.last()) else { return };
+        set(&INSTRUMENTED[4..], first.start..last.end);
+        // Cold parts branch back into their functions. GNU ld gathers them ahead of the runtime's code.
+        let is_wanted =
+            |at: u64| at < self.stubs.instruction || archives.iter().any(|it| it.1.contains(&at));
+        let functions =
+            program.functions().into_iter().filter(|function| is_wanted(function.start));
+        let Scan { mut functions, targets, .. } = Scan::part(program, functions.collect());
+        for (name, extent) in archives {
+            let [first, end] = [extent.start, extent.end]
+                .map(|at| functions.partition_point(|it| it.code.start < at));
+            let functions = &mut functions[first..end];
+            // An allocator is observed instead. To trust it would order all threads that allocate.
+            if !functions.iter().any(|function| is_detoured(function.code.start, &program.extent()))
+            {
+                self.patch(program, name, extent, functions, &targets);
+            }
+        }
+    }
+
+    fn patch(
+        &mut self,
+        image: &Image,
+        name: String,
+        extent: Range<u64>,
+        functions: &mut [Function],
+        targets: &Addresses,
+    ) {
+        let synchronises = functions.iter().any(|function| function.synchronises);
+        for function in functions.iter_mut().filter(|_| !synchronises) {
+            function.stops.retain(|stop| stop.1 != Stop::Loop);
+        }
         let Stubs { entry, quiet_entry, instruction, turn } = self.stubs;
-        let (name, synchronises) = (image.name(), scan.synchronises);
         let hooks =
             Hooks { entry: if synchronises { entry } else { quiet_entry }, instruction, turn };
-        let patches = Patches::apply(image, &scan, hooks);
+        let patches = Patches::apply(image, functions, targets, hooks);
         if patches.is_none() && synchronises {
             sys::say(&format!(
                 "the system does not let the code of {name} be patched in memory, so what it \
                  orders may be reported as a race"
             ));
         }
-        self.libraries.push(Library {
-            name,
-            extent,
-            constants: image.constants(),
-            synchronises,
-            patches,
-        });
+        let (constants, is_archive) = (image.constants(), image.path.is_empty());
+        self.libraries.push(Library { name, extent, is_archive, constants, synchronises, patches });
     }
 }
 

@@ -34,6 +34,8 @@ pub struct Prebuilt {
     is_loading: bool,
     /// The fences of the visit so far.
     fences: u32,
+    /// How many threads had been created when the running one was last found to be alone.
+    alone_after: Option<u64>,
     words: words::Words,
     /// The libraries that were trusted while there were other threads, by their numbers.
     trusted: Vec<libraries::Number>,
@@ -44,6 +46,7 @@ impl Prebuilt {
     pub fn restart(&mut self) {
         std::mem::forget(std::mem::take(&mut self.words));
         self.trusted.clear();
+        self.alone_after = None;
     }
 
     /// The file names of the libraries whose trust may have hidden a race.
@@ -84,10 +87,18 @@ impl Execution {
         self.open = if is_due || self.volatile.is_some() { Phase::Unfinished } else { Phase::Open };
     }
 
-    /// Until another thread has run or been created there is nothing to order: any that comes later
-    /// will follow all of this one's past.
-    fn is_alone(&self) -> bool {
-        self.threads.live == 1 && self.scheduler.counts().switches == 0
+    /// Whether every other thread has ended, and its end happens before this thread's next step. Then
+    /// there is nothing to order, as any thread that comes later will follow all of this one's past.
+    fn is_alone(&mut self) -> bool {
+        let created = self.threads.created();
+        let is_known = |thread| thread == self.me || self.memory.knows_end(self.me, thread);
+        if self.prebuilt.alone_after != Some(created)
+            && self.threads.live == 1
+            && self.threads.slots().all(is_known)
+        {
+            self.prebuilt.alone_after = Some(created);
+        }
+        self.prebuilt.alone_after == Some(created)
     }
 
     /// A full fence, which comes last in the order of seq_cst events as it does on the machine.

@@ -67,7 +67,7 @@ pub fn resume_from_trap(context: Context) -> bool {
 }
 
 impl Execution {
-    pub(super) fn count_turns_afresh(&self) {
+    pub(super) fn count_turns_afresh(&mut self) {
         TURNS.store(if self.is_alone() { TURNS_ALONE } else { TURNS_IN_A_STEP }, Relaxed);
     }
 }

@@ -128,8 +128,13 @@ impl Execution {
         let unseen = if library.is_some() { Unseen::Library } else { Unseen::Anyone };
         if let Some(library) = library {
             self.activate();
-            // A call with no lock in it may be the reader's half of anything, as `rcu_dereference` is.
-            if !footprint.locks {
+            // A call with no lock in it may be the reader's half of anything. One that touches nothing may
+            // stand for a read that the caller has made, as `rcu_dereference` does.
+            let stack = self.thread().stack.clone();
+            let reads_shared =
+                footprint.reads.iter().any(|span| !stack.contains(&{ span.address }));
+            let is_idle = footprint.reads.is_empty() && footprint.writes.is_empty();
+            if !footprint.locks && (reads_shared || is_idle) {
                 self.name_as_trusted(library);
                 self.acquire_from_libraries();
             }
@@ -172,7 +177,9 @@ impl Execution {
 
     fn activate(&mut self) {
         self.prebuilt.is_active = true;
-        self.prebuilt.has_unpublished &= !self.is_alone();
+        if self.is_alone() {
+            self.prebuilt.has_unpublished = false;
+        }
     }
 
     pub(super) fn acquire_from_libraries(&mut self) {

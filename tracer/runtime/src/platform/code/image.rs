@@ -127,6 +127,22 @@ impl Image {
             .map(move |symbol| (names.add(symbol.st_name as usize), symbol))
     }
 
+    /// The prebuilt archives that were linked into it, by the driver's notes, each with its code.
+    pub fn archives(&self) -> Vec<(String, Range<u64>)> {
+        let segments = self.headers.iter().filter(|header| header.p_type == libc::PT_NOTE);
+        let notes = segments.flat_map(|segment| loader::notes(self.bias, segment, *b"c11\0", 1));
+        let mut marks: Vec<(u64, String)> = notes
+            .map(|note| Ptr::<i32>::at(note.address))
+            .map(|note| {
+                (note.address().wrapping_add_signed(note.read().into()), note.field(4).text())
+            })
+            .collect();
+        marks.sort();
+        let pairs =
+            marks.windows(2).filter(|pair| !pair[0].1.is_empty() && pair[1].0 > pair[0].0 + 1);
+        pairs.map(|pair| (pair[0].1.clone(), pair[0].0..pair[1].0)).collect()
+    }
+
     pub fn exports(&self) -> impl Iterator<Item = Export> {
         const STT_FUNC: u8 = 2;
         let defined =

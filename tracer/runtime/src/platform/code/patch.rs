@@ -47,15 +47,20 @@ pub struct Patches {
 
 impl Patches {
     /// Patches every stop. Fails if the system does not let code be written.
-    pub fn apply(image: &Image, scan: &Scan, hooks: Hooks) -> Option<Self> {
-        let stops = scan.functions.iter().map(|function| function.stops.len() as u64).sum::<u64>();
+    pub fn apply(
+        image: &Image,
+        functions: &[Function],
+        targets: &Addresses,
+        hooks: Hooks,
+    ) -> Option<Self> {
+        let stops = functions.iter().map(|function| function.stops.len() as u64).sum::<u64>();
         let mut writer = Writer::near(image.extent(), 24 + stops * ROOM_FOR_A_STOP)?;
         // The calls go through these words.
         writer.emit(&[hooks.entry, hooks.instruction, hooks.turn].map(u64::to_le_bytes).concat());
         let (mut jumps, mut traps) = (Vec::new(), Vec::new());
-        for function in &scan.functions {
-            let operations = decode(image, function, &scan.targets);
-            for window in windows(&operations, function, &scan.targets) {
+        for function in functions.iter().filter(|function| !function.stops.is_empty()) {
+            let operations = decode(image, function, targets);
+            for window in windows(&operations, function, targets) {
                 let window = &operations[window];
                 let trampoline = writer.trampoline(window, &function.stops);
                 if length(window) < JUMP_LENGTH {
@@ -124,8 +129,11 @@ pub fn detour(image: &Image, detours: &[Detour]) -> bool {
     let mut jumps = Vec::new();
     for Detour { function, wrapper, tag } in detours {
         let targets = Scan::targets_in(image, function.clone());
-        let function =
-            Function { code: function.clone(), stops: vec![(function.start, Stop::Entry)] };
+        let function = Function {
+            code: function.clone(),
+            stops: vec![(function.start, Stop::Entry)],
+            synchronises: false,
+        };
         let operations = decode(image, &function, &targets);
         let window = windows(&operations, &function, &targets).pop().map(|it| &operations[it]);
         let Some(window) = window.filter(|window| length(window) >= JUMP_LENGTH) else {

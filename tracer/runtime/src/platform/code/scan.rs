@@ -19,7 +19,7 @@ pub enum Stop {
     Entry,
     /// The branch closes a loop that waits for memory to change, and has no `pause`.
     Spin,
-    /// The branch closes a loop with a call in it, which may be waiting for anything.
+    /// It closes or heads a loop with a call in it, which may be waiting for anything.
     Loop,
     /// The instruction has an [`Effect`].
     Instruction,
@@ -53,15 +53,14 @@ impl Addresses {
 pub struct Function {
     pub code: Range<u64>,
     pub stops: Vec<(u64, Stop)>,
+    /// Whether it has an instruction or a loop that only makes sense among threads.
+    pub synchronises: bool,
 }
 
 pub struct Scan {
-    /// Those that have a stop.
     pub functions: Vec<Function>,
     /// Where control may arrive other than from the instruction before.
     pub targets: Addresses,
-    /// Whether it has an instruction or a loop that only makes sense among threads.
-    pub synchronises: bool,
     /// Code addresses that are used as data.
     taken: Addresses,
     constants: Vec<Range<u64>>,
@@ -72,26 +71,36 @@ impl Scan {
         Self {
             functions: Vec::new(),
             targets: Addresses::within(code.clone()),
-            synchronises: false,
             taken: Addresses::within(code),
             constants: image.constants(),
         }
     }
 
-    /// Decodes a whole library.
+    /// Decodes a whole shared library.
     pub fn library(image: &Image) -> Self {
         let mut scan = Self::new(image, image.extent());
         let entries = image.data_words().chain(image.exports().map(|export| export.code.start));
         entries.for_each(|address| scan.take_address(address));
-        image.functions().into_iter().for_each(|function| scan.decode(function));
-        for function in &mut scan.functions {
-            function.stops.retain(|stop| scan.synchronises || stop.1 != Stop::Loop);
-            if scan.taken.contains(function.code.start) {
+        scan.decode_all(image.functions());
+        scan
+    }
+
+    /// Decodes some functions of the program, any of which the rest may call.
+    pub fn part(image: &Image, functions: Vec<Range<u64>>) -> Self {
+        let mut scan = Self::new(image, image.extent());
+        let entries = image.data_words().chain(functions.iter().map(|function| function.start));
+        entries.for_each(|address| scan.take_address(address));
+        scan.decode_all(functions);
+        scan
+    }
+
+    fn decode_all(&mut self, functions: Vec<Range<u64>>) {
+        functions.into_iter().for_each(|function| self.decode(function));
+        for function in &mut self.functions {
+            if self.taken.contains(function.code.start) {
                 function.stops.insert(0, (function.code.start, Stop::Entry));
             }
         }
-        scan.functions.retain(|function| !function.stops.is_empty());
-        scan
     }
 
     /// The targets within one function.
@@ -125,6 +134,8 @@ impl Scan {
                 self.targets.insert(target);
                 if (code.start..=last_call).contains(&target) && !instruction.is_call_near() {
                     stops.push((instruction.ip(), Stop::Loop));
+                    // There may be no room to patch a short branch, so the loop's head is a stop too.
+                    stops.extend(instruction.is_jcc_short().then_some((target, Stop::Loop)));
                 } else if target >= code.start && closes_spin(&instruction) {
                     stops.push((instruction.ip(), Stop::Spin));
                     synchronises = true;
@@ -141,8 +152,9 @@ impl Scan {
                 synchronises |= effect != Effect::Clock;
             }
         }
-        self.synchronises |= synchronises;
-        self.functions.push(Function { code, stops });
+        stops.sort_unstable();
+        stops.dedup();
+        self.functions.push(Function { code, stops, synchronises });
     }
 
     /// Any constant may be a `switch`'s table of offsets. A wrong guess only costs a place to patch.
