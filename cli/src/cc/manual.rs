@@ -1,4 +1,4 @@
-//! The drivers' own help, and the man pages and shell completions of all four commands.
+//! The drivers' own help, and the man pages and shell completions of all the commands.
 //!
 //! The drivers do not parse with clap, since nearly all their arguments are the compiler's. Their
 //! definition here only describes them.
@@ -57,8 +57,8 @@ pub fn command(language: Language) -> Command {
 /// Writes each file where man and the shells look for it under a `share` folder.
 pub fn generate(share: &Path) -> Result<()> {
     let drivers = [Language::C, Language::Cxx].map(command);
-    for mut command in drivers.into_iter().chain([crate::run::command(), crate::analyze::command()])
-    {
+    let others = [crate::run::command(), crate::analyze::command(), crate::rust::command()];
+    for mut command in drivers.into_iter().chain(others) {
         let name = command.get_name().to_owned();
         write(&share.join(format!("man/man1/{name}.1")), &man_page(command.clone())?)?;
         for (shell, file) in [

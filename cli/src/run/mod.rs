@@ -5,21 +5,26 @@ mod explore_self;
 mod gdb;
 mod listing;
 mod progress;
+pub(crate) mod suite;
 
 use std::io::{self, Write};
+use std::panic::AssertUnwindSafe;
 use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use c11trace_analyzer::{printable, render, render_in_full};
-use c11trace_explorer::{self as explorer, Fault, ReplayRequest, Results, Session};
+use c11trace_explorer::{
+    self as explorer, Fault, Program, ReplayRequest, Results, Session, Settings,
+};
 use c11trace_format::control::EXPLORE_FLAG;
 use c11trace_format::sanitizer;
 use clap::{CommandFactory, Parser};
 
 use crate::analyze::output::to_stdout;
-use arguments::Arguments;
+pub(crate) use arguments::Arguments;
 use progress::ProgressLine;
+use suite::{Selection, Suite};
 
 /// The command line, for man pages and completions.
 pub fn command() -> clap::Command {
@@ -28,14 +33,21 @@ pub fn command() -> clap::Command {
 
 /// Runs `c11run` on the process's arguments.
 pub fn main() -> ExitCode {
-    let status = std::panic::catch_unwind(|| {
-        explorer::catch_interrupts().context("cannot catch Ctrl-C")?;
+    supervised(|| {
         let mut words = std::env::args_os().skip(1);
         match words.next() {
             Some(first) if first == EXPLORE_FLAG => explore_self::run(words.collect()),
             _ => run(&Arguments::parse().normalized()),
         }
-    });
+    })
+}
+
+/// Gives the exit status of work that explores, and leaves no process of it behind.
+pub(crate) fn supervised(work: impl FnOnce() -> Result<u8>) -> ExitCode {
+    let status = std::panic::catch_unwind(AssertUnwindSafe(|| {
+        explorer::catch_interrupts().context("cannot catch Ctrl-C")?;
+        work()
+    }));
     explorer::kill_all();
     ExitCode::from(match status {
         Ok(Ok(status)) => status,
@@ -47,9 +59,14 @@ pub fn main() -> ExitCode {
     })
 }
 
+fn own_name() -> &'static str {
+    let is_cargos = std::env::current_exe().is_ok_and(|path| path.ends_with("cargo-c11trace"));
+    if is_cargos { "cargo c11trace" } else { "c11run" }
+}
+
 fn complain(message: &str) {
     // With stderr gone, the exit status is all that is left to say.
-    let _ = writeln!(io::stderr(), "c11run: error: {message}");
+    let _ = writeln!(io::stderr(), "{}: error: {message}", own_name());
 }
 
 fn note_idle_options(options: &sanitizer::Options) {
@@ -59,23 +76,41 @@ fn note_idle_options(options: &sanitizer::Options) {
 }
 
 fn run(arguments: &Arguments) -> Result<u8> {
-    let options = arguments.overlay(explorer::inherited_options()?)?;
+    check_usage(arguments)?;
+    let (program, _compiled) = arguments.program()?;
+    if arguments.replay.is_none() && listing::is_asked_for(&program) {
+        return listing::pass_through(&program);
+    }
+    let has_options = program.arguments.iter().any(|it| it.as_encoded_bytes().starts_with(b"-"));
+    if arguments.replay.is_none() && !has_options && suite::has_harness(&program.path) {
+        let mut options = arguments.clone();
+        options.inputs.clear();
+        let mut suite = Suite::new(options, Selection::default())?;
+        let explored = suite.explore(program);
+        return suite.finish(explored);
+    }
+    Ok(report(arguments, &investigate(arguments, program)?))
+}
+
+/// Finds the mistakes that need no program to show, before one is built.
+pub(crate) fn check_usage(arguments: &Arguments) -> Result<()> {
+    arguments.overlay(explorer::inherited_options()?)?;
     let settings = arguments.settings();
     match &arguments.replay {
         Some(path) if path.is_dir() => refuse_folder(arguments, path)?,
         Some(_) => {}
         None => settings.probe_output()?,
     }
-    let progress = ProgressLine::default();
-    let session = Session::open(settings, &progress)?;
-    let (program, _compiled) = arguments.program()?;
-    if arguments.replay.is_none() && listing::is_asked_for(&program) {
-        return listing::pass_through(&program);
-    }
-    let campaign = arguments.campaign(program, options);
+    Session::open(Settings { corpus: None, ..settings }, &explorer::NoProgress).map(drop)
+}
 
-    let results = match &arguments.replay {
-        None => session.explore(&campaign)?,
+/// Explores or replays one program, as the arguments ask.
+pub(crate) fn investigate(arguments: &Arguments, program: Program) -> Result<Results> {
+    let progress = ProgressLine::default();
+    let session = Session::open(arguments.settings(), &progress)?;
+    let campaign = arguments.campaign(program, arguments.overlay(explorer::inherited_options()?)?);
+    match &arguments.replay {
+        None => session.explore(&campaign),
         Some(path) => {
             let request = ReplayRequest {
                 path,
@@ -84,10 +119,9 @@ fn run(arguments: &Arguments) -> Result<u8> {
                     arguments.gdb.iter().try_for_each(|it| gdb::debug(replayed, it))
                 },
             };
-            session.replay(&campaign, &request)?
+            session.replay(&campaign, &request)
         }
-    };
-    Ok(report(arguments, &results))
+    }
 }
 
 fn refuse_folder(arguments: &Arguments, folder: &Path) -> Result<()> {
@@ -98,7 +132,7 @@ fn refuse_folder(arguments: &Arguments, folder: &Path) -> Result<()> {
 }
 
 /// Writes the results, and gives the exit status.
-fn report(arguments: &Arguments, results: &Results) -> u8 {
+pub(crate) fn report(arguments: &Arguments, results: &Results) -> u8 {
     let render = if arguments.full { render_in_full } else { render };
     let written = match (&arguments.gdb, arguments.format.renderer()) {
         (Some(_), _) => Ok(()),

@@ -77,15 +77,28 @@ unsafe extern "C" fn c11trace_portable_insert_if(
 
     // The only way to change the block that a phi names is to replace that block, which also changes
     // the branches to it. So those are parked on `then` meanwhile. A block without its terminator has
-    // no successors, and can be replaced with no effect on their phis.
+    // no successors, and can be replaced with no effect on their phis. The block may be its own
+    // successor, so its phis wait in `then` too.
+    let instructions = |first| list(first, |it| llvm!(LLVMGetNextInstruction(it)));
+    let phis = instructions(llvm!(LLVMGetFirstInstruction(head)));
+    let phis: Vec<_> = phis.take_while(|&it| Instruction(it).opcode() == LLVMPHI).collect();
+    for &phi in &phis {
+        llvm!(LLVMInstructionRemoveFromParent(phi));
+        append(phi, then);
+    }
     let terminator = llvm!(LLVMGetBasicBlockTerminator(head));
     llvm!(LLVMInstructionRemoveFromParent(terminator));
     replace(head, then);
     append(terminator, head);
     replace(head, tail);
     replace(then, head);
+    for &phi in phis.iter().rev() {
+        llvm!(LLVMInstructionRemoveFromParent(phi));
+        llvm!(LLVMPositionBuilderBeforeDbgRecords(builder, head, LLVMGetFirstInstruction(head)));
+        llvm!(LLVMInsertIntoBuilder(builder, phi));
+    }
 
-    for moved in list(next, |it| llvm!(LLVMGetNextInstruction(it))).collect::<Vec<_>>() {
+    for moved in instructions(next).collect::<Vec<_>>() {
         llvm!(LLVMInstructionRemoveFromParent(moved));
         append(moved, tail);
     }
