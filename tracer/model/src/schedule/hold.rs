@@ -93,6 +93,12 @@ impl Scheduler {
         self.holds.is_felt = false;
     }
 
+    /// Ends any hold, and begins no other. It is for a thread whose every yield is dear.
+    pub fn give_up_holds(&mut self) {
+        self.end_hold();
+        self.holds.next = u64::MAX;
+    }
+
     /// Whether some threads are being held.
     #[inline]
     pub fn is_holding(&self) -> bool {

@@ -127,6 +127,7 @@ impl Entry {
 
     pub(super) fn give_way_in_plain_spin(&mut self) {
         self.livelock.plain_spins += 1;
+        self.scheduler.give_up_holds();
         self.collect_signals();
         self.wake_ready();
         self.note_stall();
