@@ -3,7 +3,7 @@
 use c11trace_format::{Age, Event, EventId, LocationId, Pc, Span, ThreadId};
 
 use super::clock::{Clock, Lanes};
-use super::shadow::PAGE_BYTES;
+use super::page::PAGE_BYTES;
 use super::verdict::{Access, AccessKind};
 
 /// Where in a batch a clock is kept. The default is the clock that knows nothing.

@@ -4,12 +4,17 @@
 //! such access of each thread stands for all its earlier ones.
 
 use c11trace_format::{Age, EventId, Model, Span, ThreadId};
+use smallvec::SmallVec;
 
-use super::batch::{Ceiling, Change, LocationEvent, Snapshots, Stamp, push_with};
+use super::batch::{Ceiling, Snapshots, Stamp, push_with};
 use super::clock::{Lanes, lane_of};
+use super::frontier::Frontier;
 use super::mo::{ChainId, Constraints, Cycle, Edge, Reason, Touch};
 use super::touches::{Placed, Touches};
-use super::verdict::{Axiom, Halt, Link, Unread};
+use super::verdict::{Axiom, Halt, Link};
+
+/// A location that has more lanes than this keeps a [`Frontier`].
+const FEW_LANES: usize = 8;
 
 #[derive(Clone, Copy)]
 struct Store {
@@ -25,18 +30,20 @@ struct Lane {
     accesses: Touches<Touch>,
     /// Kept only under `cpp11`, whose fences order nothing but stores.
     writes: Touches<Touch>,
+    /// The thread that followed it last, and up to which event.
+    followed: (ThreadId, u32),
 }
 
 /// An atomic access, with what is ordered before it.
-struct Step<'a> {
-    model: Model,
-    event: EventId,
-    thread: ThreadId,
-    seq_cst: bool,
-    reads: Option<Age>,
-    writes: bool,
-    stamp: Stamp,
-    snapshots: &'a Snapshots,
+pub struct Step<'a> {
+    pub model: Model,
+    pub event: EventId,
+    pub thread: ThreadId,
+    pub seq_cst: bool,
+    pub reads: Option<Age>,
+    pub writes: bool,
+    pub stamp: Stamp,
+    pub snapshots: &'a Snapshots,
 }
 
 impl Step<'_> {
@@ -44,9 +51,16 @@ impl Step<'_> {
     fn hb(&self) -> Lanes<'_> {
         self.snapshots.get(self.stamp.hb)
     }
+
+    /// Whether an earlier event of that thread happens before it.
+    #[inline]
+    pub fn knows(&self, thread: ThreadId, event: EventId) -> bool {
+        thread == self.thread || self.hb().covers(thread, event)
+    }
 }
 
-struct Location {
+/// All that is known of one location's modification order.
+pub struct Location {
     span: Span,
     start: EventId,
     /// Those that can still be read, in order of execution.
@@ -54,6 +68,7 @@ struct Location {
     lanes: Vec<Lane>,
     /// A guess at each thread's place in `lanes`, by the low bits of its slot.
     lane_hints: [u16; 16],
+    frontier: Option<Box<Frontier>>,
     /// The seq_cst accesses; under `cpp11`, the stores among them.
     seq_cst: Touches<Placed>,
     /// Under `cpp11`, the latest seq_cst store and what happens before it.
@@ -67,7 +82,7 @@ struct Location {
 }
 
 impl Location {
-    fn new(span: Span, start: EventId) -> Self {
+    pub fn new(span: Span, start: EventId) -> Self {
         let touch = Touch { event: start, store: 0, chain: ChainId(0) };
         Self {
             span,
@@ -75,6 +90,7 @@ impl Location {
             stores: [Store { touch, writer: None, seq_cst: false, updated_by: None }].into(),
             lanes: Vec::new(),
             lane_hints: [0; _],
+            frontier: None,
             seq_cst: Touches::default(),
             last_seq_cst: None,
             constraints: Constraints::default(),
@@ -84,8 +100,19 @@ impl Location {
         }
     }
 
+    /// How many threads have used it.
+    pub fn threads(&self) -> usize {
+        self.lanes.len()
+    }
+
+    /// The seq_cst accesses from this place in S on move back by one.
+    pub fn make_room(&mut self, place: u32) {
+        self.seq_cst.make_room(place);
+    }
+
+    /// `follows_latest` says that the latest store happens before the step, whatever its stamp does.
     #[inline(always)]
-    fn access(&mut self, step: &Step<'_>) -> Result<(), Cycle> {
+    pub fn access(&mut self, step: &Step<'_>, follows_latest: bool) -> Result<(), Cycle> {
         let at_latest = self.stores.len() - 1;
         let latest = self.stores[at_latest];
         let is_last = self.linear && latest.touch.chain == self.last_chain;
@@ -107,8 +134,7 @@ impl Location {
             }
             None => {
                 let touch = written(ChainId(self.last_chain.0 + 1));
-                let known =
-                    |writer| writer == step.thread || step.hb().covers(writer, latest.touch.event);
+                let known = |writer| follows_latest || step.knows(writer, latest.touch.event);
                 match latest.writer {
                     Some(writer) if is_last && known(writer) => {
                         let reason = Reason::HappensBefore;
@@ -126,12 +152,23 @@ impl Location {
 
     #[inline(never)]
     fn find_lane(&mut self, thread: ThreadId) -> usize {
-        let at = self.lanes.iter().position(|lane| lane.thread == thread).unwrap_or_else(|| {
-            let (accesses, writes) = Default::default();
-            self.lanes.push(Lane { thread, accesses, writes });
-            self.lanes.len() - 1
-        });
+        let known = match &self.frontier {
+            Some(frontier) => frontier.lane(thread),
+            None => self.lanes.iter().position(|lane| lane.thread == thread),
+        };
+        let at = known.unwrap_or_else(|| self.add_lane(thread));
         self.lane_hints[thread.index() % 16] = at as u16;
+        at
+    }
+
+    fn add_lane(&mut self, thread: ThreadId) -> usize {
+        let (at, (accesses, writes, followed)) = (self.lanes.len(), Default::default());
+        self.lanes.push(Lane { thread, accesses, writes, followed });
+        if at >= FEW_LANES {
+            let new = if self.frontier.is_some() { at } else { 0 };
+            let frontier = self.frontier.get_or_insert_default();
+            (new..=at).for_each(|lane| frontier.add(self.lanes[lane].thread, lane));
+        }
         at
     }
 
@@ -143,6 +180,9 @@ impl Location {
             at = self.find_lane(step.thread);
         }
         self.lanes[at].accesses.add(touch);
+        if let Some(frontier) = &mut self.frontier {
+            frontier.reopen(at);
+        }
         if step.seq_cst && (step.writes || !cpp11) {
             self.seq_cst.insert(Placed { place: step.stamp.place, touch });
         }
@@ -199,7 +239,7 @@ impl Location {
     /// Puts the store of each access ordered before `step` no later than `to`'s, and gives the
     /// highest chain among them.
     fn follow_floor(&mut self, step: &Step<'_>, to: Touch) -> Result<Option<ChainId>, Cycle> {
-        let Self { lanes, seq_cst, constraints, .. } = self;
+        let Self { lanes, frontier, seq_cst, constraints, .. } = self;
         let implied = self.linear && step.reads.is_some();
         let mut highest = None;
         let mut follow = |from: Option<Touch>, reason: Reason| {
@@ -220,10 +260,9 @@ impl Location {
         };
         let cpp11 = step.model == Model::Cpp11;
         let (hb, fences) = (step.hb(), step.snapshots.get(step.stamp.fenced));
-        for lane in lanes.iter() {
+        let mut follow_lane = |lane: &Lane| {
             if lane.thread == step.thread {
-                follow(lane.accesses.last_before(u32::MAX), Reason::HappensBefore)?;
-                continue;
+                return follow(lane.accesses.last_before(u32::MAX), Reason::HappensBefore);
             }
             let at = lane_of(lane.thread);
             let (known, fenced) = (hb.bound(at), fences.bound(at));
@@ -232,6 +271,29 @@ impl Location {
                 let ordered = if cpp11 { &lane.writes } else { &lane.accesses };
                 follow(ordered.last_before(fenced), Reason::Fence)?;
             }
+            Ok(())
+        };
+        if let Some(frontier) = frontier {
+            let column = frontier.to_follow(|thread, event| step.knows(thread, event));
+            let mut seen = SmallVec::<[u16; 32]>::new();
+            for at in frontier.members(column) {
+                let lane = &mut lanes[at];
+                let (last, is_own) =
+                    (lane.accesses.last_before(u32::MAX), lane.thread == step.thread);
+                let known = hb.bound(lane_of(lane.thread));
+                if !is_own && last.is_none_or(|last| last.event.0 < known) {
+                    seen.push(at as u16);
+                }
+                // The thread's own last access stands for what it has followed before.
+                let view = (step.thread, known);
+                let is_new = std::mem::replace(&mut lane.followed, view) != view;
+                if is_own || is_new || fences.bound(lane_of(lane.thread)) > known {
+                    follow_lane(lane)?;
+                }
+            }
+            frontier.offer(step.thread, step.event, column, &seen);
+        } else {
+            lanes.iter().try_for_each(follow_lane)?;
         }
         let in_order = step.seq_cst && (step.writes || !cpp11);
         let reason = if in_order { Reason::SeqCst } else { Reason::Fence };
@@ -242,7 +304,7 @@ impl Location {
     /// Puts the store of the access that was just inserted into S no later than that of one which it
     /// passed. For a fence, does so with each access that happens before it.
     #[cold]
-    fn follow_ceiling(
+    pub fn follow_ceiling(
         &mut self,
         inserted: EventId,
         ceiling: Ceiling,
@@ -284,7 +346,7 @@ impl Location {
         Ok(())
     }
 
-    fn prune(&mut self, keep: usize) -> Result<(), Cycle> {
+    pub fn prune(&mut self, keep: usize) -> Result<(), Cycle> {
         self.stores.drain(..self.stores.len().saturating_sub(keep));
         let oldest_store = self.stores[0].touch.store;
         let oldest_chain =
@@ -299,15 +361,15 @@ impl Location {
         Ok(())
     }
 
-    fn finish(&mut self) -> Result<(), Halt> {
+    pub fn finish(&mut self) -> Result<(), Halt> {
         self.constraints.verify(self.last_chain).map(drop).map_err(|cycle| self.blame(cycle))
     }
 
-    fn blame(&self, (axiom, cycle): Cycle) -> Halt {
+    pub fn blame(&self, (axiom, cycle): Cycle) -> Halt {
         Halt::broken(axiom, Some(self.span), &cycle)
     }
 
-    fn footprint(&self) -> usize {
+    pub fn footprint(&self) -> usize {
         let touches = |lane: &Lane| lane.accesses.footprint() + lane.writes.footprint();
         size_of::<Self>()
             + self.stores.capacity() * size_of::<Store>()
@@ -316,81 +378,5 @@ impl Location {
             + self.seq_cst.footprint()
             + self.last_seq_cst.as_ref().map_or(0, |(_, hb)| size_of_val(&hb[..]))
             + self.constraints.footprint()
-    }
-}
-
-/// The stage, for one shard of the locations.
-pub struct Coherence {
-    model: Model,
-    locations: Vec<Location>,
-    memory_limit: usize,
-    /// A bound on the bytes added since the footprint was last summed.
-    growth: usize,
-}
-
-impl Coherence {
-    pub fn new(model: Model, memory_limit: usize) -> Self {
-        Self { model, locations: Vec::new(), memory_limit, growth: 0 }
-    }
-
-    pub fn run(&mut self, events: &[LocationEvent], snapshots: &Snapshots) -> Result<(), Halt> {
-        for &LocationEvent { event, location, change } in events {
-            let at = location as usize;
-            match change {
-                Change::Access { thread, seq_cst, reads, writes, age, stamp } => {
-                    let (model, reads) = (self.model, reads.then_some(age));
-                    let step =
-                        Step { model, event, thread, seq_cst, reads, writes, stamp, snapshots };
-                    let location = &mut self.locations[at];
-                    location.access(&step).map_err(|cycle| location.blame(cycle))?;
-                    self.growth += (location.lanes.len() + 4) * 2 * size_of::<Edge>();
-                    if self.growth > self.memory_limit {
-                        self.weigh(event)?;
-                    }
-                }
-                Change::Prune { keep } => {
-                    let location = &mut self.locations[at];
-                    location.prune(keep as usize).map_err(|cycle| location.blame(cycle))?;
-                }
-                Change::MakeRoom { place } => self.locations[at].seq_cst.make_room(place),
-                Change::Ceiling(ceiling) => {
-                    let location = &mut self.locations[at];
-                    let followed = location.follow_ceiling(event, ceiling, snapshots);
-                    followed.map_err(|cycle| location.blame(cycle))?;
-                    self.growth += location.lanes.len() * 2 * size_of::<Edge>();
-                    if self.growth > self.memory_limit {
-                        self.weigh(event)?;
-                    }
-                }
-                Change::Start(span) => self.start(at, Location::new(span, event))?,
-            }
-        }
-        Ok(())
-    }
-
-    fn start(&mut self, at: usize, fresh: Location) -> Result<(), Halt> {
-        self.growth += fresh.footprint();
-        if self.growth > self.memory_limit {
-            self.weigh(fresh.start)?;
-        }
-        match self.locations.get_mut(at) {
-            Some(ended) => std::mem::replace(ended, fresh).finish(),
-            None => {
-                self.locations.push(fresh);
-                Ok(())
-            }
-        }
-    }
-
-    #[cold]
-    fn weigh(&mut self, now: EventId) -> Result<(), Halt> {
-        let footprint: usize = self.locations.iter().map(Location::footprint).sum();
-        self.growth = self.memory_limit / 2;
-        if footprint > self.memory_limit { Err(Halt::Unread(Unread::Memory(now))) } else { Ok(()) }
-    }
-
-    /// Checks what is left at the end of the trace.
-    pub fn finish(&mut self) -> Result<(), Halt> {
-        self.locations.iter_mut().try_for_each(Location::finish)
     }
 }

@@ -2,14 +2,13 @@
 //!
 //! The later stages rely on that: each location and store that a stamped event names exists.
 
-use c11trace_format::{
-    Age, Event, EventId, LocationId, Model, ObjectId, Op, Order, Span, ThreadId,
-};
+use c11trace_format::{Event, EventId, LocationId, Model, ObjectId, Op, Order, Span, ThreadId};
 
-use super::batch::{Batch, Change, Effect, Snapshot, Snapshots, Stamp, push_with};
+use super::batch::{Batch, Change, Effect, Snapshot, Snapshots, Stamp};
 use super::clock::{Clock, FENCE_LANE, INLINE_LANES, lane_of};
 use super::lock_order::LockOrder;
 use super::notices::{Incident, Incidents};
+use super::releases::Releases;
 use super::sc::{FenceView, SeqCst, Step, Touched};
 use super::verdict::{Axiom, Halt, Link, Unread};
 
@@ -20,7 +19,7 @@ struct Thread {
     milestone: Option<EventId>,
     clock: Clock,
     /// Its clock at its latest release fence, which its relaxed stores publish ([atomics.fences]).
-    at_release_fence: Clock,
+    at_release_fence: Option<Clock>,
     /// What its relaxed loads have read, which its next acquire fence takes.
     for_acquire_fence: Clock,
     fenced: FenceView,
@@ -42,47 +41,21 @@ impl Thread {
     }
 
     #[inline(always)]
-    fn observe(&mut self, released: &Clock, order: Order) {
-        if order.acquires() {
-            self.acquire(released);
-        } else {
-            self.for_acquire_fence.join(released);
+    fn observe(&mut self, released: Option<&Clock>, order: Order) {
+        match released {
+            None => {}
+            Some(released) if order.acquires() => self.acquire(released),
+            Some(released) => _ = self.for_acquire_fence.join(released),
         }
     }
 
     #[inline(always)]
-    fn publishes(&self, order: Order) -> &Clock {
-        if order.releases() { &self.clock } else { &self.at_release_fence }
-    }
-}
-
-struct Location {
-    span: Span,
-    start: EventId,
-    /// What each store that can still be read releases, in order of execution.
-    released: Vec<Clock>,
-    /// How many stores before those were pruned.
-    pruned: u32,
-}
-
-impl Location {
-    /// Adds what a store releases, and counts any more room that this takes.
-    #[inline(always)]
-    fn add(&mut self, released: &Clock, room: &mut usize) -> &mut Clock {
-        let before = self.released.capacity();
-        push_with(&mut self.released, || released.clone());
-        *room += self.released.capacity() - before;
-        self.released.last_mut().expect("it was just added")
-    }
-
-    #[inline]
-    fn released_by(&self, age: Age, reader: EventId) -> Result<&Clock, Halt> {
-        let at = (self.released.len() - 1).checked_sub(age.0 as usize);
-        at.map(|at| &self.released[at]).ok_or_else(|| {
-            let relation = "reads no store that is left of the location started by";
-            let link = Link { from: reader, relation, to: self.start };
-            Halt::broken(Axiom::ReadsFrom, Some(self.span), &[link])
-        })
+    fn publish(&mut self, me: ThreadId, order: Order, now: EventId) -> Option<&Clock> {
+        if order.releases() {
+            Some(self.clock.release(me, now))
+        } else {
+            self.at_release_fence.as_ref()
+        }
     }
 }
 
@@ -99,7 +72,7 @@ pub struct HappensBefore {
     pub incidents: Incidents,
     pub lock_order: LockOrder,
     threads: Vec<Thread>,
-    locations: Vec<Location>,
+    locations: Vec<Releases>,
     objects: Vec<Object>,
     /// Present when the axioms are being checked.
     seq_cst: Option<SeqCst>,
@@ -114,7 +87,7 @@ fn senseless(event: EventId, why: &'static str) -> Halt {
 }
 
 #[inline]
-fn location(all: &mut [Location], id: LocationId, now: EventId) -> Result<&mut Location, Halt> {
+fn location(all: &mut [Releases], id: LocationId, now: EventId) -> Result<&mut Releases, Halt> {
     all.get_mut(id.0 as usize)
         .ok_or_else(|| senseless(now, "names a location that was not started"))
 }
@@ -176,7 +149,7 @@ impl HappensBefore {
         let clock = size_of::<Clock>() + 4 * (self.threads.len() + 1).saturating_sub(INLINE_LANES);
         let fences = self.seq_cst.as_ref().map_or(0, SeqCst::kept_fences);
         let clocks = self.store_room + self.objects.capacity() + 4 * self.threads.len() + fences;
-        clocks * clock + self.locations.capacity() * size_of::<Location>()
+        clocks * clock + size_of_val(&self.locations[..])
     }
 
     #[inline(always)]
@@ -205,31 +178,19 @@ impl HappensBefore {
             Op::Load { location: id, order, age } => {
                 let location = location(&mut self.locations, id, now)?;
                 thread.observe(location.released_by(age, now)?, order);
-                (id, location.span, order, Some(age), false)
+                (id, location.span(), order, Some(age), false)
             }
             Op::Store { location: id, order, .. } => {
                 let location = location(&mut self.locations, id, now)?;
-                location.add(thread.publishes(order), &mut self.store_room).advance_if(
-                    order.releases(),
-                    me,
-                    now,
-                );
-                (id, location.span, order, None, true)
+                location.add(thread.publish(me, order, now), None, &mut self.store_room);
+                (id, location.span(), order, None, true)
             }
             // A read-modify-write continues the release sequences of the store that it reads.
             Op::Update { location: id, order, age, .. } => {
                 let location = location(&mut self.locations, id, now)?;
-                let read = location.released_by(age, now)?;
-                thread.observe(read, order);
-                let at = location.released.len();
-                location.add(thread.publishes(order), &mut self.store_room).advance_if(
-                    order.releases(),
-                    me,
-                    now,
-                );
-                let (earlier, own) = location.released.split_at_mut(at);
-                own[0].join(&earlier[at - 1 - age.0 as usize]);
-                (id, location.span, order, Some(age), true)
+                thread.observe(location.released_by(age, now)?, order);
+                location.add(thread.publish(me, order, now), Some(age), &mut self.store_room);
+                (id, location.span(), order, Some(age), true)
             }
             Op::Call | Op::Return { .. } => return Ok(()),
             Op::Notice { .. } | Op::Hold { .. } => return self.take_note(event, now),
@@ -247,8 +208,7 @@ impl HappensBefore {
             batch.add_to_location(now, id, access);
         };
         let touched = || {
-            let Location { released, pruned, .. } = &self.locations[id.0 as usize];
-            let latest = pruned + released.len() as u32 - 1;
+            let latest = self.locations[id.0 as usize].latest();
             Touched {
                 location: id,
                 store: if writes { latest } else { latest - age.0 },
@@ -286,8 +246,7 @@ impl HappensBefore {
                     thread.clock.advance(FENCE_LANE, name);
                 }
                 if order.releases() {
-                    thread.at_release_fence.clone_from(&thread.clock);
-                    thread.at_release_fence.advance(lane_of(me), now);
+                    thread.at_release_fence = Some(thread.clock.release(me, now).clone());
                 }
             }
             Op::Insert { passed } => {
@@ -307,14 +266,13 @@ impl HappensBefore {
             }
             Op::Release { object: id } | Op::Unlock { object: id } => {
                 let object = object(&mut self.objects, id, now)?;
-                object.released.join(&thread.clock);
-                object.released.advance(lane_of(me), now);
+                object.released.join(thread.clock.release(me, now));
                 if matches!(op, Op::Unlock { .. }) {
                     object.locked_by = None;
                 }
             }
             Op::Exit => {
-                thread.clock.advance(lane_of(me), now);
+                thread.clock.release(me, now);
                 (thread.live, thread.milestone) = (false, Some(now));
             }
             Op::Spawn { child } => self.spawn(me, child, now)?,
@@ -353,29 +311,29 @@ impl HappensBefore {
         match op {
             Op::Location { location, address, size } => {
                 let span = Span::new(address.0, size.into());
-                let fresh =
-                    Location { span, start: now, released: [Clock::default()].into(), pruned: 0 };
-                self.store_room += fresh.released.capacity();
+                let fresh = Releases::new(address.0, size, now);
                 let ended = start(&mut self.locations, location.0, fresh, now)?;
-                self.store_room -= ended.map_or(0, |ended| ended.released.capacity());
+                self.store_room -= ended.map_or(0, |ended| ended.room());
                 batch.add_to_location(now, location, || Change::Start(span));
             }
             Op::Inherit { location: id, from, age } => {
                 let released =
-                    location(&mut self.locations, from, now)?.released_by(age, now)?.clone();
-                location(&mut self.locations, id, now)?.released[0].join(&released);
+                    location(&mut self.locations, from, now)?.released_by(age, now)?.cloned();
+                let heir = location(&mut self.locations, id, now)?;
+                if let Some(released) = released {
+                    heir.initial(&mut self.store_room).join(&released);
+                }
             }
             Op::Foreign { location: id } => {
-                let released = &mut location(&mut self.locations, id, now)?.released[0];
+                let released =
+                    location(&mut self.locations, id, now)?.initial(&mut self.store_room);
                 for slot in (0..self.threads.len() as u16).rev() {
                     released.advance(lane_of(ThreadId(slot)), now);
                 }
             }
             Op::Prune { keep: 0, .. } => return Err(senseless(now, "prunes every store")),
             Op::Prune { location: id, keep, .. } => {
-                let Location { released, pruned, .. } = location(&mut self.locations, id, now)?;
-                *pruned +=
-                    released.drain(..released.len().saturating_sub(keep as usize)).len() as u32;
+                location(&mut self.locations, id, now)?.prune(keep);
                 batch.add_to_location(now, id, || Change::Prune { keep });
             }
             _ => {}
@@ -384,8 +342,7 @@ impl HappensBefore {
     }
 
     fn spawn(&mut self, parent: ThreadId, child: ThreadId, now: EventId) -> Result<(), Halt> {
-        let mut clock = self.threads[parent.index()].clock.clone();
-        clock.advance(lane_of(parent), now);
+        let mut clock = self.threads[parent.index()].clock.release(parent, now).clone();
         if let Some(before) = self.threads.get(child.index()) {
             if before.live {
                 return Err(senseless(now, "starts a thread that is running"));

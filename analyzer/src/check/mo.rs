@@ -149,7 +149,7 @@ impl Constraints {
     pub fn verify(&mut self, oldest_readable: ChainId) -> Result<Kept, Cycle> {
         let mut kept = Kept { oldest_readable, older: FxHashSet::default() };
         if self.backward {
-            let Graph { graph, nodes } = Graph::of(self.edges.iter());
+            let Graph { graph, nodes } = Graph::of(self.tangled());
             if toposort(&graph, None).is_err() {
                 return Err(self.explain());
             }
@@ -166,6 +166,27 @@ impl Constraints {
         self.backward &= self.edges.iter().any(|edge| edge.to.chain < edge.from.chain);
         self.distinct = self.distinct.min(self.edges.len());
         Ok(kept)
+    }
+
+    /// The edges within the stretches of chains that backward edges span. No other is on a cycle, or
+    /// needed on the way to an older chain.
+    fn tangled(&self) -> impl Iterator<Item = &Edge> {
+        let ends = |edge: &Edge| (edge.to.chain, edge.from.chain);
+        let mut stretches: Vec<_> =
+            self.edges.iter().map(ends).filter(|(to, from)| to < from).collect();
+        stretches.sort_unstable();
+        stretches.dedup_by(|next, kept| {
+            let overlaps = next.0 <= kept.1;
+            if overlaps {
+                kept.1 = kept.1.max(next.1);
+            }
+            overlaps
+        });
+        self.edges.iter().filter(move |Edge { from, to, .. }| {
+            let (low, high) = (from.chain.min(to.chain), from.chain.max(to.chain));
+            let around = stretches.get(stretches.partition_point(|stretch| stretch.1 < high));
+            around.is_some_and(|stretch| stretch.0 <= low)
+        })
     }
 
     /// Blames the weakest reasons that suffice for a cycle.

@@ -1,19 +1,26 @@
 //! One streaming pass over a trace, in memory that does not grow with its length.
 //!
 //! Chunks are decoded, and [`hb`] stamps each event with what happens before it, in
-//! order. After that, locations are independent: [`races`] and [`coherence`] are split by address.
+//! order. After that, locations are independent: [`races`] and [`locations`] are split by address.
 
 mod batch;
+mod cell;
 mod clock;
 mod coherence;
+mod frontier;
 mod hb;
+mod locations;
 mod lock_order;
 mod mo;
 mod notices;
+mod page;
 mod pipeline;
 mod races;
+mod releases;
 mod sc;
 mod shadow;
+#[cfg(test)]
+mod tests;
 mod touches;
 mod turns;
 mod verdict;

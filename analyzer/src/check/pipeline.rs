@@ -7,8 +7,8 @@
 use c11trace_format::{Chunk, Decoder, Event, Trace};
 
 use super::batch::{Batch, Shards};
-use super::coherence::Coherence;
 use super::hb::HappensBefore;
+use super::locations::Coherence;
 use super::races::{Conflicts, Races};
 use super::turns::{Tickets, Turnstile};
 use super::verdict::{Halt, Verdict};

@@ -7,7 +7,8 @@ use c11trace_format::Pc;
 use rustc_hash::FxHashSet;
 
 use super::batch::{Effect, MemoryEvent, Snapshot, Snapshots};
-use super::shadow::{Cell, Record, Shadow};
+use super::cell::{Cell, Record};
+use super::shadow::Shadow;
 use super::verdict::AccessKind::{AtomicRead, AtomicWrite, Free, Read, Write};
 use super::verdict::{AccessKind, Conflict, ConflictKind, Halt, Unread, Verdict};
 
@@ -46,7 +47,8 @@ impl Conflicts {
 }
 
 /// Guesses at where in its cell a thread's record of some kind is.
-type Hints = [u8; 4096];
+type Hints = [u16; HINTS];
+const HINTS: usize = 4096;
 
 /// Shadow memory of this size no longer stays in a core's cache.
 const COLD_BYTES: usize = 1 << 20;
@@ -57,8 +59,6 @@ const RUN: usize = 64;
 pub struct Races {
     shadow: Shadow,
     pub conflicts: Conflicts,
-    /// Room for records that cells have gained beyond their own.
-    spilled: usize,
     hints: Box<Hints>,
     memory_limit: usize,
 }
@@ -70,7 +70,6 @@ struct Probe<'a> {
     hb: Snapshot,
     may_race: bool,
     conflicts: &'a mut Conflicts,
-    spilled: &'a mut usize,
     hints: &'a mut Hints,
 }
 
@@ -81,19 +80,52 @@ impl Probe<'_> {
             || self.snapshots.get(self.hb).covers(earlier.thread(), earlier.event())
     }
 
+    /// Gives the access's record back if the cell has no vacancy for it.
     #[inline(always)]
-    fn touch(&mut self, kind: AccessKind, cell: &mut Cell, base: u64, bytes: u8) {
+    fn touch(
+        &mut self,
+        kind: AccessKind,
+        mut cell: Cell<'_>,
+        base: u64,
+        bytes: u8,
+    ) -> Option<Record> {
         let mut record = self.record;
         record.bytes = bytes;
-        let hint = ((base / 8) as usize ^ record.signature()) % size_of::<Hints>();
-        if let Some(own) = cell.get_mut(usize::from(self.hints[hint]))
+        let hint = ((base / 8) as usize ^ record.signature()) % HINTS;
+        if let Some(own) = cell.records.get_mut(usize::from(self.hints[hint]))
             && own.gives_way_to(record)
         {
             *own = record;
-            return;
+            return None;
         }
+        let mut vacancy =
+            self.meet(kind, &mut cell.records[..cell.loose], &mut record, base, bytes);
+        if cell.loose < cell.records.len() {
+            vacancy = self.meet_sorted(kind, &mut cell, &mut record, base, bytes).or(vacancy);
+        }
+        if kind == Free {
+            record.unsettle();
+        }
+        self.hints[hint] = vacancy.unwrap_or(cell.loose) as u16;
+        match vacancy {
+            Some(at) => cell.records[at] = record,
+            None => return Some(record).filter(|record| record.bytes != 0),
+        }
+        None
+    }
+
+    /// Compares the access with some earlier ones, and gives the first vacancy that is left.
+    #[inline(always)]
+    fn meet(
+        &mut self,
+        kind: AccessKind,
+        records: &mut [Record],
+        record: &mut Record,
+        base: u64,
+        bytes: u8,
+    ) -> Option<usize> {
         let mut vacancy = None;
-        for (at, earlier) in cell.iter_mut().enumerate() {
+        for (at, earlier) in records.iter_mut().enumerate() {
             if earlier.bytes & bytes != 0 {
                 if earlier.kind_bit() & rivals(kind) != 0 {
                     if earlier.kind_bit() == bit(Free) {
@@ -114,7 +146,7 @@ impl Probe<'_> {
                 let redundant = match kind {
                     Write | Free => true,
                     Read => earlier.kind_bit() == bit(Read) && self.follows(*earlier),
-                    AtomicRead | AtomicWrite => earlier.is_like(record),
+                    AtomicRead | AtomicWrite => earlier.is_like(*record),
                 };
                 if redundant {
                     earlier.bytes &= !bytes;
@@ -124,24 +156,30 @@ impl Probe<'_> {
                 vacancy = Some(at);
             }
         }
-        if kind == Free {
-            record.unsettle();
-        }
-        self.hints[hint] = vacancy.unwrap_or(cell.len()) as u8;
-        match vacancy {
-            Some(at) => cell[at] = record,
-            None if record.bytes == 0 => {}
-            None => {
-                let room = cell.capacity();
-                cell.push(record);
-                *self.spilled += cell.capacity() - room;
-            }
-        }
-        if matches!(kind, Write | Free) && record.bytes == u8::MAX && cell.len() > 1 {
-            cell[0] = record;
-            cell.truncate(1);
-            self.hints[hint] = 0;
-        }
+        vacancy
+    }
+
+    /// The same for the sorted records that are its rivals or like it. Only the latter can leave it a
+    /// vacancy.
+    #[inline(never)]
+    fn meet_sorted(
+        &mut self,
+        kind: AccessKind,
+        cell: &mut Cell<'_>,
+        record: &mut Record,
+        base: u64,
+        bytes: u8,
+    ) -> Option<usize> {
+        let rivals = match kind {
+            Read => cell.of_kind(AtomicWrite),
+            AtomicWrite => cell.of_kind(Read),
+            AtomicRead => 0..0,
+            Write | Free => cell.loose..cell.records.len(),
+        };
+        self.meet(kind, &mut cell.records[rivals], record, base, bytes);
+        let alike = cell.like(*record);
+        let start = alike.start;
+        self.meet(kind, &mut cell.records[alike], record, base, bytes).map(|at| start + at)
     }
 
     #[cold]
@@ -162,7 +200,6 @@ impl Races {
         Self {
             shadow: Shadow::new(shard, shards),
             conflicts: Conflicts::default(),
-            spilled: 0,
             hints: Box::new([0; _]),
             memory_limit,
         }
@@ -170,12 +207,13 @@ impl Races {
 
     pub fn run(&mut self, events: &[MemoryEvent], snapshots: &Snapshots) -> Result<(), Halt> {
         for run in events.chunks(RUN) {
-            if self.is_over_limit() {
+            let footprint = self.shadow.footprint();
+            if footprint > self.memory_limit {
                 return Err(Halt::Unread(Unread::Memory(run[0].event)));
             }
-            if self.shadow.footprint() > COLD_BYTES {
+            if footprint > COLD_BYTES {
                 std::hint::black_box(
-                    run.iter().map(|event| self.shadow.warm(event.span.address)).sum::<usize>(),
+                    run.iter().fold(0, |all, event| all | self.shadow.warm(event.span.address)),
                 );
             }
             run.iter().for_each(|event| self.step(event, snapshots));
@@ -185,20 +223,18 @@ impl Races {
 
     #[inline(always)]
     fn step(&mut self, event: &MemoryEvent, snapshots: &Snapshots) {
-        let Self { shadow, conflicts, spilled, hints, .. } = self;
+        let Self { shadow, conflicts, hints, .. } = self;
         // A macro, so that each kind gets code of its own.
         macro_rules! access {
             ($kind:expr, $may_race:expr) => {{
                 let (record, hb) = (Record::new(event.access($kind)), event.hb);
                 let mut probe =
-                    Probe { record, snapshots, hb, may_race: $may_race, conflicts, spilled, hints };
+                    Probe { record, snapshots, hb, may_race: $may_race, conflicts, hints };
                 shadow.visit(
                     event.span,
                     matches!($kind, Write | Free),
                     #[inline(always)]
-                    |cell, base, bytes| {
-                        probe.touch($kind, cell, base, bytes);
-                    },
+                    |cell: Cell<'_>, base, bytes| probe.touch($kind, cell, base, bytes),
                 );
             }};
         }
@@ -208,23 +244,10 @@ impl Races {
             Effect::AtomicRead => access!(AtomicRead, true),
             Effect::AtomicWrite => access!(AtomicWrite, true),
             effect @ (Effect::Free | Effect::LibraryFree) => access!(Free, effect == Effect::Free),
-            Effect::Clear => shadow.visit(event.span, true, |cell, _, bytes| {
-                cell.retain(|record| {
-                    record.bytes &= !bytes;
-                    record.bytes != 0
-                });
+            Effect::Clear => shadow.visit(event.span, true, |cell: Cell<'_>, _, bytes: u8| {
+                cell.records.iter_mut().for_each(|record| record.bytes &= !bytes);
+                None
             }),
         }
-    }
-
-    fn is_over_limit(&mut self) -> bool {
-        let footprint =
-            |races: &Self| races.shadow.footprint() + races.spilled * size_of::<Record>();
-        if footprint(self) <= self.memory_limit {
-            return false;
-        }
-        // The count only grows, while pages come and go.
-        self.spilled = self.shadow.spilled_records();
-        footprint(self) > self.memory_limit / 10 * 9
     }
 }

@@ -6,104 +6,28 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use c11trace_format::{EventId, Pc, Span, ThreadId};
+use c11trace_format::Span;
 use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
-use smallvec::SmallVec;
 
-use super::verdict::{Access, AccessKind};
+use super::cell::List;
+use super::page::{CELL_BYTES, PAGE_BYTES, Page, Pool, Touch};
 
-const CELL_BYTES: u64 = 8;
-const PAGE_CELLS: usize = 128;
-pub const PAGE_BYTES: u64 = CELL_BYTES * PAGE_CELLS as u64;
-
-/// An access to some of a cell's bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(C, packed)]
-pub struct Record {
-    /// The pc, then 12 bits of thread, then [`Self::SETTLED`], then the kind.
-    who: u64,
-    event: u32,
-    /// One bit for each byte of the cell.
-    pub bytes: u8,
-}
-
-const _: () = assert!(c11trace_format::limits::THREADS <= 1 << 12 && size_of::<Cell>() == 48);
-
-impl Record {
-    /// Set while it is in no conflict, and no other thread has made a rival access since. The same
-    /// thread's next access of the kind then needs no check.
-    const SETTLED: u64 = 8;
-
-    #[inline]
-    pub fn new(Access { event, thread, pc, kind }: Access) -> Self {
-        Self {
-            who: pc.0 << 16 | u64::from(thread.0) << 4 | Self::SETTLED | kind as u64,
-            event: event.0,
-            bytes: 0,
-        }
-    }
-
-    #[inline]
-    pub fn event(self) -> EventId {
-        EventId(self.event)
-    }
-
-    #[inline]
-    pub fn thread(self) -> ThreadId {
-        ThreadId(self.who as u16 >> 4)
-    }
-
-    /// The kind as a member of a set of bits.
-    #[inline]
-    pub fn kind_bit(self) -> u8 {
-        1 << (self.who & 7)
-    }
-
-    /// Whether both are of one kind and by one thread.
-    #[inline]
-    pub fn is_like(self, other: Self) -> bool {
-        (self.who ^ other.who) & !Self::SETTLED & 0xFFFF == 0
-    }
-
-    /// Whether `new`, which is settled, can simply take its place.
-    #[inline]
-    pub fn gives_way_to(self, new: Self) -> bool {
-        self.who as u16 == new.who as u16 && self.bytes == new.bytes
-    }
-
-    #[inline]
-    pub fn unsettle(&mut self) {
-        self.who &= !Self::SETTLED;
-    }
-
-    /// A hash of its thread and kind.
-    #[inline]
-    pub fn signature(self) -> usize {
-        usize::from(self.who as u16).wrapping_mul(0x9E5)
-    }
-
-    pub fn access(self) -> Access {
-        use AccessKind::{AtomicRead, AtomicWrite, Free, Read, Write};
-        let kind = [Read, Write, AtomicRead, AtomicWrite, Free][self.who as usize & 7];
-        Access { event: self.event(), thread: self.thread(), pc: Pc(self.who >> 16), kind }
-    }
-}
-
-pub type Cell = SmallVec<[Record; 3]>;
-type Page = [Cell; PAGE_CELLS];
+/// What a page or a range costs in the tables and the allocator, beside its records.
+const OVERHEAD: usize = 160;
 
 /// The shadow of the pages whose numbers have `shard` in their low bits.
 pub struct Shadow {
     shard: u64,
     shard_mask: u64,
-    pages: FxHashMap<u64, Box<Page>>,
+    pages: FxHashMap<u64, Page>,
     /// The keys of `pages`, in order.
     numbers: BTreeSet<u64>,
     /// By page number. A page in `pages` overrides this.
-    uniform: RangeMap<u64, Cell>,
-    /// Records copied into cells beyond their own room, since those were last counted.
-    copied: usize,
+    uniform: RangeMap<u64, List>,
+    /// The bytes of the longest list that `uniform` has had.
+    longest_uniform: usize,
+    pool: Pool,
 }
 
 impl Shadow {
@@ -114,142 +38,132 @@ impl Shadow {
             pages: FxHashMap::default(),
             numbers: BTreeSet::new(),
             uniform: RangeMap::new(),
-            copied: 0,
+            longest_uniform: 0,
+            pool: Pool::default(),
         }
     }
 
-    /// The bytes in use, not counting cells that have outgrown their place.
+    /// The bytes in use.
     pub fn footprint(&self) -> usize {
-        self.pages.len() * size_of::<Page>()
-            + self.copied * size_of::<Record>()
-            + self.uniform.len() * 4 * size_of::<Cell>()
-    }
-
-    /// The room for records in cells that have outgrown their place.
-    pub fn spilled_records(&mut self) -> usize {
-        self.copied = 0;
-        let cells = self.pages.values().flat_map(|page| page.iter());
-        let cells = cells.chain(self.uniform.iter().map(|(_, cell)| cell));
-        cells.filter(|cell| cell.spilled()).map(Cell::capacity).sum()
+        self.pool.footprint()
+            + self.pages.len() * OVERHEAD
+            + self.uniform.len() * (OVERHEAD + self.longest_uniform)
     }
 
     /// Loads the cell at an address, if it has one. A run of these overlaps their cache misses.
     #[inline]
-    pub fn warm(&self, address: u64) -> usize {
+    pub fn warm(&self, address: u64) -> u8 {
         let page = self.pages.get(&(address / PAGE_BYTES));
-        page.map_or(0, |page| page[(address / CELL_BYTES) as usize % PAGE_CELLS].capacity())
+        page.map_or(0, |page| page.warm((address % PAGE_BYTES / CELL_BYTES) as usize))
     }
 
-    /// Calls `touch` with each of this shard's cells in `span`, its address and the bytes concerned.
-    /// `erases` says that it leaves nothing of what those bytes held.
+    /// Calls `touch` with each of this shard's cells in `span`. `erases` says that it leaves nothing
+    /// of what those bytes held.
     #[inline(always)]
-    pub fn visit(&mut self, span: Span, erases: bool, mut touch: impl FnMut(&mut Cell, u64, u8)) {
+    pub fn visit(&mut self, span: Span, erases: bool, mut touch: impl Touch) {
         let (address, size) = (span.address, span.size);
         let offset = address % CELL_BYTES;
-        if offset + size > CELL_BYTES {
+        if offset + size <= CELL_BYTES
+            && let Some(page) = self.pages.get_mut(&(address / PAGE_BYTES))
+        {
+            let bytes = (((1u32 << size) - 1) << offset) as u8;
+            page.visit((address - offset, bytes), erases, &mut self.pool, &mut touch);
+        } else {
             self.visit_many(span, erases, &mut touch);
-        } else if let Some(page) = self.page(address / PAGE_BYTES) {
-            let cell = &mut page[(address / CELL_BYTES) as usize % PAGE_CELLS];
-            touch(cell, address - offset, (((1u32 << size) - 1) << offset) as u8);
         }
     }
 
-    #[inline(always)]
-    fn page(&mut self, number: u64) -> Option<&mut Page> {
+    fn page(&mut self, number: u64) -> Option<(&mut Page, &mut Pool)> {
         if number & self.shard_mask != self.shard {
             return None;
         }
-        Some(self.pages.entry(number).or_insert_with(
-            #[cold]
-            || {
-                self.numbers.insert(number);
-                Self::filled(self.uniform.get(&number), &mut self.copied)
-            },
-        ))
-    }
-
-    #[cold]
-    fn filled(cell: Option<&Cell>, copied: &mut usize) -> Box<Page> {
-        let Some(cell) = cell else { return Box::new([const { Cell::new_const() }; PAGE_CELLS]) };
-        *copied += if cell.spilled() { PAGE_CELLS * cell.len() } else { 0 };
-        Box::new(std::array::from_fn(|_| Cell::from_slice(cell)))
+        let page = self.pages.entry(number).or_insert_with(|| {
+            self.numbers.insert(number);
+            Page::filled(self.uniform.get(&number).map_or(&[], List::records), &mut self.pool)
+        });
+        Some((page, &mut self.pool))
     }
 
     #[inline(never)]
-    fn visit_many(&mut self, span: Span, erases: bool, touch: &mut impl FnMut(&mut Cell, u64, u8)) {
+    fn visit_many(&mut self, span: Span, erases: bool, touch: &mut impl Touch) {
         let (start, end) = (span.address, span.end());
         let whole = start.div_ceil(PAGE_BYTES)..end / PAGE_BYTES;
         if whole.end < whole.start + 4 {
-            return self.visit_cells(start..end, touch);
+            return self.visit_cells(start..end, erases, touch);
         }
-        self.visit_cells(start..whole.start * PAGE_BYTES, touch);
+        self.visit_cells(start..whole.start * PAGE_BYTES, erases, touch);
         self.visit_pages(whole.clone(), erases, touch);
-        self.visit_cells(whole.end * PAGE_BYTES..end, touch);
+        self.visit_cells(whole.end * PAGE_BYTES..end, erases, touch);
     }
 
-    fn visit_cells(
-        &mut self,
-        Range { mut start, end }: Range<u64>,
-        touch: &mut impl FnMut(&mut Cell, u64, u8),
-    ) {
+    fn visit_cells(&mut self, range: Range<u64>, erases: bool, touch: &mut impl Touch) {
+        let Range { mut start, end } = range;
         while start < end {
             let page_end = end.min((start / PAGE_BYTES + 1) * PAGE_BYTES);
-            if let Some(page) = self.page(start / PAGE_BYTES) {
-                for base in (start - start % CELL_BYTES..page_end).step_by(CELL_BYTES as usize) {
-                    let (low, high) =
-                        (start.saturating_sub(base), (page_end - base).min(CELL_BYTES));
-                    let cell = &mut page[(base / CELL_BYTES) as usize % PAGE_CELLS];
-                    touch(cell, base, ((1u32 << high) - (1 << low)) as u8);
+            match self.page(start / PAGE_BYTES) {
+                None => {}
+                Some((page, pool)) if page_end - start == PAGE_BYTES => {
+                    page.visit_all(start, erases, pool, touch);
+                }
+                Some((page, pool)) => {
+                    let bases = (start - start % CELL_BYTES..page_end).step_by(CELL_BYTES as usize);
+                    for base in bases {
+                        let (low, high) =
+                            (start.saturating_sub(base), (page_end - base).min(CELL_BYTES));
+                        let bytes = ((1u32 << high) - (1 << low)) as u8;
+                        page.visit((base, bytes), erases, pool, touch);
+                    }
                 }
             }
             start = page_end;
         }
     }
 
-    fn visit_pages(
-        &mut self,
-        whole: Range<u64>,
-        erases: bool,
-        touch: &mut impl FnMut(&mut Cell, u64, u8),
-    ) {
+    fn visit_pages(&mut self, whole: Range<u64>, erases: bool, touch: &mut impl Touch) {
         let own: Vec<u64> = self.numbers.range(whole.clone()).copied().collect();
         for &number in &own {
-            self.visit_cells(number * PAGE_BYTES..(number + 1) * PAGE_BYTES, touch);
+            self.visit_cells(number * PAGE_BYTES..(number + 1) * PAGE_BYTES, erases, touch);
         }
         let clip = |range: &Range<u64>| range.start.max(whole.start)..range.end.min(whole.end);
         let known =
-            self.uniform.overlapping(&whole).map(|(range, cell)| (clip(range), cell.clone()));
+            self.uniform.overlapping(&whole).map(|(range, list)| (clip(range), list.clone()));
         let pieces: Vec<_> =
-            known.chain(self.uniform.gaps(&whole).map(|gap| (gap, Cell::new()))).collect();
-        for (range, mut cell) in pieces {
+            known.chain(self.uniform.gaps(&whole).map(|gap| (gap, List::default()))).collect();
+        for (range, mut list) in pieces {
             // What the range holds is true only of pages that are this shard's and not overridden.
             let applies = |number: &u64| {
                 number & self.shard_mask == self.shard && own.binary_search(number).is_err()
             };
             let Some(first) = range.clone().find(applies) else { continue };
-            touch(&mut cell, first * PAGE_BYTES, u8::MAX);
-            if cell.is_empty() {
-                self.uniform.remove(range)
-            } else {
-                self.uniform.insert(range, cell)
+            if let Some(record) = touch(list.cell(), first * PAGE_BYTES, u8::MAX) {
+                list.add(record);
             }
+            list.sweep();
+            self.set_uniform(range, list);
         }
         if erases {
             self.merge(&own);
         }
     }
 
+    fn set_uniform(&mut self, numbers: Range<u64>, list: List) {
+        self.longest_uniform = self.longest_uniform.max(list.footprint());
+        if list.records().is_empty() {
+            self.uniform.remove(numbers);
+        } else {
+            self.uniform.insert(numbers, list);
+        }
+    }
+
     /// Gives up pages whose cells have all become alike.
     fn merge(&mut self, numbers: &[u64]) {
         for &number in numbers {
-            let page = &self.pages[&number];
-            if page.iter().all(|cell| *cell == page[0]) {
-                match page[0].clone() {
-                    cell if cell.is_empty() => self.uniform.remove(number..number + 1),
-                    cell => self.uniform.insert(number..number + 1, cell),
-                }
-                self.pages.remove(&number);
+            if let Some(list) = self.pages[&number].common(&self.pool)
+                && let Some(page) = self.pages.remove(&number)
+            {
+                page.discard(&mut self.pool);
                 self.numbers.remove(&number);
+                self.set_uniform(number..number + 1, list);
             }
         }
     }

@@ -29,7 +29,7 @@ fn an_event_that_names_nothing_is_damage() {
 #[test]
 fn memory_is_limited() {
     let scattered: Vec<_> =
-        (0..5000).map(|page| (1, Op::Write(Span::new(page << 20, 1)))).collect();
+        (0..10_000).map(|page| (1, Op::Write(Span::new(page << 20, 1)))).collect();
     for steps in [scattered, vec![(1, store(X, Relaxed)); 20_000]] {
         let bytes = bytes(Model::Cpp20, &steps);
         let unread = |memory| {
