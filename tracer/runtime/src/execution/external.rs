@@ -97,7 +97,7 @@ impl Entry {
                 if !listening
                     || (patience == Patience::Sleep && !self.external.has_other_processes) =>
             {
-                self.advance_to(deadline);
+                self.jump_unless_signalled(deadline);
             }
             Some((deadline, _)) if self.hears_only_itself() => {
                 if poll(&mut self.awaited_descriptors(), DELIVERY) == 0 {
@@ -222,6 +222,17 @@ impl Execution {
         let left = deadline.saturating_sub(self.clock.now() + self.external.waited);
         self.external.waited += self.rest(&mut [], left.min(CHILD_POLL));
         if left == 0 || !self.processes.keeps_real_pace() {
+            self.jump_unless_signalled(deadline);
+        }
+    }
+
+    /// A parent that has just been seen to wait may have sent a signal first. Any system call lets
+    /// that in.
+    fn jump_unless_signalled(&mut self, deadline: Instant) {
+        if !self.processes.is_first() {
+            sys::pid();
+        }
+        if super::signals::ARRIVED.load(Relaxed) == 0 {
             self.external.waited = 0;
             self.advance_to(deadline);
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use c11trace_format::{EventId, Notice, Op, Pc, Span, ThreadId, Value};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Entry, Execution};
 use crate::platform::pointer::Ptr;
@@ -18,6 +18,8 @@ pub struct Joins {
     owed: BTreeMap<ThreadId, (Pc, u32, EventId)>,
     /// By handle, the join of each whose handle has not been given out again.
     done: FxHashMap<u64, EventId>,
+    /// Likewise, those that were detached.
+    pub detached: FxHashSet<u64>,
 }
 
 impl Joins {
@@ -101,6 +103,11 @@ impl Entry {
     pub fn note_spawn(&mut self, thread: ThreadId) {
         let handle = self.threads[thread].handle;
         self.joins.done.remove(&handle);
+        if self.threads[thread].detached {
+            self.joins.detached.insert(handle);
+        } else {
+            self.joins.detached.remove(&handle);
+        }
         if let Some(pc) = self.program_site().filter(|_| !self.threads[thread].detached) {
             let origin = (pc, self.callers_digest(), self.recorder.last_event());
             self.joins.owed.insert(thread, origin);

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::ffi::c_int;
 
+use c11trace_format::ThreadId;
 use libc::clockid_t;
 
 use super::Execution;
@@ -112,10 +113,7 @@ impl Execution {
             let Some(missed) = timer.catch_up(now).checked_sub(1) else { continue };
             let to = match timer.target {
                 Some(id) => self.threads.living().find(|&thread| self.visible_id(thread) == id),
-                // A profiler wants to hear from a thread that is at work.
-                None if is_cpu_clock(timer.clock) => (self.scheduler.runnable().iter().copied())
-                    .filter(|&thread| self.threads[thread].signals.mask & bit(info.signal) == 0)
-                    .max_by_key(|&thread| thread == self.me),
+                None if is_cpu_clock(timer.clock) => self.any_worker(info.signal),
                 None => None,
             };
             info.detail = if id < 0 { 0 } else { missed.try_into().unwrap_or(c_int::MAX) };
@@ -125,6 +123,13 @@ impl Execution {
             self.signals.timers.all.insert(id, timer);
         }
         self.set_timer_alarm();
+    }
+
+    /// A profiler wants to hear from each thread that is at work, whichever the schedule favours.
+    fn any_worker(&mut self, signal: c_int) -> Option<ThreadId> {
+        let mut workers = self.scheduler.runnable().to_vec();
+        workers.retain(|&thread| self.threads[thread].signals.mask & bit(signal) == 0);
+        self.rng.choice(workers)
     }
 
     /// Lets a timer run again, as its signal is taken or discarded.

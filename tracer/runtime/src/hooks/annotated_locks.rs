@@ -20,6 +20,7 @@ const TRY: u32 = 1 << 4;
 const TRY_FAILED: u32 = 1 << 5;
 const RECURSIVE_LOCK: u32 = 1 << 6;
 const RECURSIVE_UNLOCK: u32 = 1 << 7;
+const NOT_STATIC: u32 = 1 << 8;
 
 fn with_entry<R: Default>(work: impl FnOnce(&mut Entry) -> R) -> R {
     Entry::new().map(|mut rt| work(&mut rt)).unwrap_or_default()
@@ -45,7 +46,9 @@ fn create(rt: &mut Entry, address: u64, flags: u32) {
 
 fn destroy(rt: &mut Entry, address: u64, flags: u32) {
     let Some(lock) = rt.annotations.locks.get(&address) else { return };
-    if (lock.flags | flags) & LINKER_INIT == 0 {
+    let may_be_static =
+        (lock.flags | flags) & LINKER_INIT != 0 || flags & !lock.flags & NOT_STATIC != 0;
+    if !may_be_static {
         if !lock.writers.is_empty() || !lock.readers.is_empty() {
             let since = rt.take_from_holder(Key::annotated(address, false));
             rt.misuse(Notice::DestroyOfHeld, address, since);
@@ -57,7 +60,7 @@ fn destroy(rt: &mut Entry, address: u64, flags: u32) {
 fn locked(rt: &mut Entry, address: u64, flags: u32, times: usize) {
     let (me, pc, key) = (fibers::current(rt), rt.site(), Key::annotated(address, false));
     let (reads, lock) = (flags & READ != 0, rt.annotations.locks.entry(address).or_default());
-    lock.flags |= flags & (LINKER_INIT | WRITE_REENTRANT);
+    lock.flags |= flags & (LINKER_INIT | WRITE_REENTRANT | NOT_STATIC);
     let is_again = !reads && lock.writers.last() == Some(&me);
     let is_allowed = lock.writers.is_empty() || (is_again && lock.flags & WRITE_REENTRANT != 0);
     if reads { &mut lock.readers } else { &mut lock.writers }

@@ -80,6 +80,9 @@ fn joinable(rt: &mut Entry, handle: u64) -> Result<ThreadId, c_int> {
     if let Some(earlier) = rt.joins.earlier(handle) {
         rt.misuse(Notice::JoinOfJoined, 0, earlier);
     }
+    if rt.joins.detached.contains(&handle) {
+        return Err(libc::EINVAL);
+    }
     rt.threads.with_handle(handle).ok_or(libc::ESRCH)
 }
 
@@ -89,9 +92,6 @@ pub fn join(rt: &mut Entry, handle: u64, limit: Limit) -> Result<u64, c_int> {
     let (me, child) = (rt.me, joinable(rt, handle)?);
     if child == me {
         return Err(libc::EDEADLK);
-    }
-    if rt.threads[child].detached {
-        return Err(libc::EINVAL);
     }
     let id = rt.threads[child].id;
     if !rt.waiters.of(Key::thread(child)).is_empty() {
@@ -223,14 +223,16 @@ intercept! {
     }
 
     pub fn pthread_detach(rt, handle: u64) -> c_int {
-        let Ok(thread) = joinable(rt, handle) else { return libc::ESRCH };
+        let thread = match joinable(rt, handle) {
+            Ok(thread) => thread,
+            Err(why) => return why,
+        };
         // As in the C library, one that is being joined stays joinable.
         if !rt.waiters.of(Key::thread(thread)).is_empty() {
             return 0;
         }
-        if std::mem::replace(&mut rt.threads[thread].detached, true) {
-            return libc::EINVAL;
-        }
+        rt.threads[thread].detached = true;
+        rt.joins.detached.insert(handle);
         rt.joins.settle(thread);
         if !rt.threads[thread].live {
             rt.threads.vacate(thread);
