@@ -270,7 +270,11 @@ intercept! {
     }
 
     fn wait4(rt, child: c_int, status: Ptr<c_int>, flags: c_int, usage: Ptr) -> c_int {
-        await_child(rt, flags, |flags| Some(syscall!(SYS_wait4, child, status, flags, usage)).filter(|&result| result != 0))
+        let found = await_child(rt, flags, |flags| Some(syscall!(SYS_wait4, child, status, flags, usage)).filter(|&result| result != 0));
+        if found > 0 {
+            rt.writes(status);
+        }
+        found
     }
 
     fn waitpid(rt, child: c_int, status: Ptr<c_int>, flags: c_int) -> c_int {
