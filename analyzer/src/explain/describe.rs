@@ -36,7 +36,12 @@ impl<'a> Describer<'a> {
 
     pub fn stack(&mut self, event: EventId) -> Stack {
         match self.steps.get(&event) {
-            Some(stacked) if stacked.step.is_atomic() => self.resolver.atomic_stack(&stacked.stack),
+            Some(stacked)
+                if stacked.step.is_atomic()
+                    || matches!(stacked.step.event.op, Op::Fence { .. }) =>
+            {
+                self.resolver.atomic_stack(&stacked.stack)
+            }
             stacked => self.resolver.stack(stacked.map_or(&[], |stacked| &stacked.stack)),
         }
     }

@@ -63,7 +63,7 @@ pub fn write(graph: &Graph, selected: usize, out: &mut dyn Write) -> io::Result<
         let frame = node.stack.user_frame().filter(|frame| frame.line > 0 && !frame.library);
         let place = frame.map(|it| markup(&format!("{}:{}", it.file_name(), it.line)));
         let (x, text, place) = (left(node.lane), markup(&node.text), place.unwrap_or_default());
-        let (pressed, shown) = (at == selected, prose(&node.text));
+        let (pressed, shown) = (at == selected, prose(&without_address(&node.text)));
         writeln!(
             out,
             r#"<button class="event{class}" data-node="{at}" aria-pressed="{pressed}" title="{text}" style="left:{x}px;top:{top}px;width:{BOX_WIDTH}px;height:{BOX_HEIGHT}px"><span>{shown}</span><small>{badge}{place}</small></button>"#
@@ -118,4 +118,14 @@ fn arrow(graph: &Graph, tops: &[usize], edge: &Edge) -> (String, String) {
         format!(r#"<path class="edge {name}" d="{curve}" {ends}/>"#),
         format!(r#"<text class="{name}" x="{x}" y="{y}">{name}</text>"#),
     )
+}
+
+/// A box has little room, and memory that has a name can do without its address there.
+fn without_address(text: &str) -> String {
+    match text.split_once("` at 0x") {
+        Some((named, rest)) => {
+            format!("{named}`{}", rest.trim_start_matches(|c: char| c.is_ascii_hexdigit()))
+        }
+        None => text.to_owned(),
+    }
 }

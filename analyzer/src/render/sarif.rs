@@ -40,7 +40,8 @@ pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
 fn result(entry: &Entry, document: &Document) -> Value {
     let fails = document.fails(entry);
     let report = &entry.report;
-    let noted = report.notes.iter().flat_map(|note| &note.sites);
+    let notes = || report.causes().flat_map(|cause| &cause.notes);
+    let noted = notes().flat_map(|note| &note.sites);
     let related = report.sites.iter().skip(1).chain(noted).map(site_location).filter(is_physical);
     let related = related.zip(1..).map(|(mut location, id)| {
         location["id"] = json!(id);
@@ -54,7 +55,7 @@ fn result(entry: &Entry, document: &Document) -> Value {
     let mut stacks: Vec<Value> = stacks.collect();
     let mut seen = BTreeSet::new();
     stacks.retain(|stack| seen.insert(stack.to_string()));
-    let sentences = std::iter::once(&report.title).chain(report.notes.iter().map(|it| &it.message));
+    let sentences = std::iter::once(&report.title).chain(notes().map(|it| &it.message));
     let text = sentences.map(|sentence| escaped(sentence)).collect::<Vec<_>>().join("\n");
     json!({
         "ruleId": report.kind,

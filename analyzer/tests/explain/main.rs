@@ -79,6 +79,34 @@ fn a_stale_read_names_the_store_missed_and_the_edge_that_would_prevent_it() {
 }
 
 #[test]
+fn an_untested_stale_read_of_other_memory_is_a_candidate_and_gets_no_help() {
+    let mut script = Script::new();
+    script.store(1, OTHER, 7, Relaxed).store(1, FLAG, 1, Release);
+    script.load(2, FLAG, 0, Relaxed).load(2, OTHER, 1, Relaxed).load(2, FLAG, 0, Relaxed).fail(2);
+    assert_eq!(script.causes().len(), 1);
+    assert_eq!(script.advice(), [""; 0]);
+    assert!(script.report().notes.iter().any(|note| note.message.contains("are candidates")));
+}
+
+#[test]
+fn a_race_joins_the_group_of_a_fix_that_orders_it_although_it_has_another_path() {
+    let spans = [0, 8, 16].map(|offset| Span::new(0x1000 + offset, 4));
+    let mut script = Script::new();
+    script.op(1, Op::Write(spans[0])).store(1, OTHER, 1, Release);
+    script.op(1, Op::Write(spans[1])).op(1, Op::Write(spans[2])).store(1, FLAG, 1, Release);
+    script.load(2, OTHER, 0, Relaxed).load(2, FLAG, 0, Relaxed);
+    for span in spans {
+        script.op(2, Op::Read(span));
+    }
+    let reports = script.explain().reports;
+    assert_eq!(reports.len(), 3);
+    for report in &reports {
+        assert_eq!(report.group, reports[0].group);
+        assert!(report.notes[0].sites[1].label.contains("from `flag`"), "{report:#?}");
+    }
+}
+
+#[test]
 fn a_stale_read_that_a_retry_made_good_is_forgotten() {
     let mut script = Script::new();
     script.store(1, FLAG, 1, Relaxed).load(2, FLAG, 1, Relaxed).fail(2);

@@ -2,11 +2,13 @@
 //!
 //! These tests need gcc, clang-19, clang-22, chromium, graphviz and prlimit.
 
+mod causes;
 mod corpus;
 mod events;
 mod formats;
 mod inputs;
 mod made;
+mod names;
 mod page;
 mod programs;
 #[allow(dead_code)]

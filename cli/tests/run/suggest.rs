@@ -74,3 +74,40 @@ fn a_bug_that_no_order_mends_is_called_so() {
         Sandbox::with("two_races").run("c11run --seed 1 --runs 100 --suggest two_races").exits(1);
     assert_eq!(ran.stdout.matches("ordering is not the cause").count(), 2, "{}", ran.stdout);
 }
+
+#[test]
+fn a_wrapper_that_fixes_its_order_gets_a_fence_at_the_one_call_that_lacks_it() {
+    assert_suggests("causes/wrapper_hides_the_caller.c", "", "BUG", &[("fence-after", "acquire")]);
+}
+
+#[test]
+fn among_many_atomics_the_missing_edges_are_tried_first() {
+    let (sandbox, source) = (Sandbox::new(), "causes/suggest_overruns_time.c");
+    sandbox.build(source, "program", "");
+    let report = sandbox.report("--runs 5 --time 1s --suggest --suggest-time 1m program", 1);
+    let suggestion = &report["findings"][0]["suggestion"];
+    assert_eq!(
+        column(&suggestion["changes"], "line"),
+        json!(marked_lines(&fixture(source), "BUG"))
+    );
+    assert_eq!(suggestion["complete"], true);
+}
+
+#[test]
+fn when_its_time_runs_out_the_search_gives_its_best_so_far() {
+    let (sandbox, source) = (Sandbox::new(), "causes/only_one_seed_ends.c");
+    sandbox.build(source, "program", "");
+    let run = |time| format!("--runs 1 --no-shrink --suggest --suggest-time {time} program");
+    let report = sandbox.report(&run("3s"), 1);
+    let suggestion = &report["findings"][0]["suggestion"];
+    assert_eq!(
+        column(&suggestion["changes"], "line"),
+        json!(marked_lines(&fixture(source), "BUG"))
+    );
+    assert_eq!((&suggestion["complete"], &suggestion["executions"]), (&json!(false), &json!(0)));
+    sandbox
+        .run(&format!("c11run --seed 1 {}", run("0s")))
+        .exits(1)
+        .says("--suggest found no fix in 0 s")
+        .says("make it acquire");
+}

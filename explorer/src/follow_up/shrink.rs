@@ -4,7 +4,7 @@
 //! script that this execution recorded, which holds only choices that took effect.
 
 use anyhow::Result;
-use c11trace_analyzer::{Identity, Kind};
+use c11trace_analyzer::{Identity, Kind, Report};
 use c11trace_format::control::Plan;
 use c11trace_format::{Action, Choice, Counts, Options};
 
@@ -39,6 +39,7 @@ pub fn shrink(
     let mut search = Search {
         executor,
         finding: found.identity(),
+        has_no_path: has_no_path(&found.entry.report),
         plan: bounded(found, original)?,
         script: original.plan().script,
         counts: before,
@@ -64,12 +65,19 @@ pub fn shrink(
 struct Search<'a, 'b> {
     executor: &'a mut Executor<'b>,
     finding: Identity,
+    /// Whether it is a race with no path between its accesses. A simpler execution must not gain one,
+    /// or its help would be about a coincidence.
+    has_no_path: bool,
     /// All but the script.
     plan: Plan,
     /// The best so far.
     script: Option<Vec<Choice>>,
     counts: Counts,
     progress: Activity<'a>,
+}
+
+fn has_no_path(report: &Report) -> bool {
+    report.remedy.as_ref().is_some_and(|remedy| remedy.is_empty())
 }
 
 /// Every candidate that is kept lowers this, so the search ends.
@@ -168,7 +176,11 @@ impl Search<'_, '_> {
         let Some(mut case) = self.executor.try_plan(&plan, &[])? else { return Ok(false) };
         let (counts, script) = (case.counts(), case.plan().script.or(plan.script));
         let better = size(counts, script.as_ref()) < size(self.counts, self.script.as_ref())
-            && self.executor.identities(&mut case).contains(&Some(self.finding));
+            && self.executor.identities(&mut case).contains(&Some(self.finding))
+            && (!self.has_no_path || {
+                let mut reports = case.explain(self.executor.symbolizer).into_iter().flatten();
+                reports.any(|report| report.identity == self.finding && has_no_path(&report))
+            });
         if better {
             (self.counts, self.script) = (counts, script);
         }
