@@ -18,7 +18,7 @@ pub fn build(sandbox: &Sandbox, name: &str, source: &str, compiler: &str, flags:
 pub fn trace(sandbox: &Sandbox, name: &str) {
     let wanted = header(&fixture(&format!("reports/{name}")), "shows");
     let shows = |seed| {
-        let options = format!("seed={seed} trace=t.c11trace max_steps=2000");
+        let options = format!("seed={seed} trace=t.c11trace max_steps=2000 hold=0");
         sandbox.run(&format!("rm -f t.c11trace; C11TRACE_OPTIONS='{options}' ./program"));
         sandbox.run("c11analyze t.c11trace").stdout.contains(&wanted)
     };
