@@ -31,7 +31,7 @@ mod text;
 mod trace_folder;
 
 pub use explore::{
-    Budget, Campaign, Seeds, Shard, ShownExecution, apply_options, inherited_options,
+    Bounds, Budget, Campaign, Seeds, Shard, ShownExecution, apply_options, inherited_options,
 };
 pub use files::{FoundFiles, TRACE_EXTENSION};
 pub use follow_up::Shrinking;

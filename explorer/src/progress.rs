@@ -5,6 +5,9 @@ pub trait Progress {
     /// `activity` has got through `share` of its work, from 0 to 1.
     fn show(&self, activity: &'static str, share: f64, message: String);
 
+    /// Something that the user should know before the work is over, also where no progress is drawn.
+    fn remark(&self, _text: &str) {}
+
     /// The activity that was shown last is over.
     fn clear(&self);
 }
@@ -32,6 +35,10 @@ impl<'a> Activity<'a> {
     /// `share` runs from 0 to 1.
     pub fn show(&self, share: f64, message: String) {
         self.progress.show(self.name, share, message);
+    }
+
+    pub fn remark(&self, text: &str) {
+        self.progress.remark(text);
     }
 }
 

@@ -3,19 +3,19 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use c11trace_analyzer::Suppressions;
-use c11trace_format::options::{Heap, Reads, Strategy};
+use c11trace_format::options::{Heap, Model, Reads, Strategy};
 use c11trace_format::{Options, sanitizer};
 
 use crate::corpus::Corpus;
-use crate::explore::{Campaign, PlanSource, Sampler, Statistics, explore};
+use crate::explore::{Campaign, Statistics, explore};
 use crate::findings::Findings;
 use crate::follow_up::{FollowUp, Shrinking};
 use crate::launch::process;
 use crate::progress::{Activity, Progress};
 use crate::replay::{ReplayRequest, Replayer};
-use crate::results::{Results, Work, unjudged};
+use crate::results::{Results, Work, proof, unjudged};
 use crate::trace_folder::TraceFolder;
 use crate::{cross_check, suggest};
 
@@ -79,14 +79,14 @@ impl<'a> Session<'a> {
         Ok(Self { settings, findings, corpus, progress })
     }
 
-    /// Samples the program's executions. An error is the answer only if it came before any of them.
-    pub fn explore(self, campaign: &Campaign) -> Result<Results> {
-        self.explore_from(campaign, Sampler::default())
-    }
-
-    fn explore_from(mut self, campaign: &Campaign, source: impl PlanSource) -> Result<Results> {
+    /// Explores the program's executions. An error is the answer only if it came before any of them.
+    pub fn explore(mut self, campaign: &Campaign) -> Result<Results> {
+        ensure!(
+            campaign.exhaustive.is_none() || campaign.options.model == Model::Cpp20,
+            "--exhaustive works only under the model cpp20"
+        );
         let activity = Activity::new(self.progress, "Exploring");
-        let (statistics, ended) = explore(campaign, source, &activity, |mut case| {
+        let (statistics, ended) = explore(campaign, &activity, |mut case| {
             self.findings.admit(&campaign.program, &mut case, None)
         });
         drop(activity);
@@ -120,6 +120,8 @@ impl<'a> Session<'a> {
         let cut_off = statistics.cut_off.iter();
         let cut_off_places =
             cut_off.flat_map(|it| unjudged::places(it, &mut findings.symbolizer)).collect();
+        let coverage = statistics.coverage.iter();
+        let gaps = coverage.flat_map(|it| proof::gaps(it, &mut findings.symbolizer)).collect();
         let explored = matches!(work, Work::Exploration(_)).then_some(campaign);
         FollowUp { findings: &mut findings, shrinking: settings.shrink, corpus, progress }
             .run(explored, &statistics);
@@ -141,6 +143,7 @@ impl<'a> Session<'a> {
             findings,
             notes,
             cut_off_places,
+            gaps,
             deny_warnings: settings.deny_warnings,
         })
     }
@@ -154,6 +157,7 @@ fn around(findings: &Findings, campaign: Campaign) -> Result<Campaign> {
         reads: Reads::Auto,
         heap: Heap::Auto,
         length: 0,
+        search: false,
         ..found.plan.options.parse()?
     };
     Ok(Campaign { options, ..campaign })

@@ -3,6 +3,27 @@
 use std::ffi::OsStr;
 use std::fmt::Write;
 
+pub const SMALLER_TEST: &str = "to make the search smaller, use fewer threads, fewer operations in \
+                                each and shorter spins, or give --spurious 0";
+
+/// An estimate, to two figures or as a power of ten.
+pub fn roughly(number: f64) -> String {
+    let digits = number.max(1.0).log10().floor();
+    if digits >= 12.0 {
+        return format!("about 10^{digits}");
+    }
+    let unit = 10f64.powf((digits - 1.0).max(0.0));
+    format!("about {}", grouped(((number / unit).round() * unit) as u64))
+}
+
+pub fn roughly_as_time(seconds: f64) -> String {
+    const UNITS: [(f64, &str); 4] =
+        [(31_557_600.0, "years"), (86_400.0, "days"), (3600.0, "hours"), (60.0, "minutes")];
+    let (unit, name) =
+        UNITS.into_iter().find(|(unit, _)| seconds >= 2.0 * unit).unwrap_or((1.0, "seconds"));
+    format!("{} {name}", roughly((seconds / unit).max(2.0)))
+}
+
 /// `number` with its thousands set apart.
 pub fn grouped(number: u64) -> String {
     match number {

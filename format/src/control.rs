@@ -12,6 +12,7 @@ use std::io::{self, Read, Write};
 use bincode::{Decode, Encode};
 
 use crate::frame::{BINCODE, table_bytes};
+use crate::search::Dictated;
 use crate::tables::{Change, Choice};
 use crate::{limits, v1};
 
@@ -64,6 +65,8 @@ pub struct Plan {
     pub process: String,
     /// Cut the execution off after this many events.
     pub events: Option<u32>,
+    /// With the option `search`, the events to begin with. The trace's ending then has a log.
+    pub dictation: Option<Vec<Dictated>>,
 }
 
 impl Plan {

@@ -16,6 +16,7 @@ mod notice;
 pub mod options;
 mod reader;
 pub mod sanitizer;
+pub mod search;
 mod sites;
 mod tables;
 mod v1;

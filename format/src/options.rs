@@ -184,6 +184,7 @@ pub const KEYS: &[&str] = &[
     "runaway",
     "pace",
     "hold",
+    "search",
     "explore",
     "c11run",
 ];
@@ -223,6 +224,8 @@ pub struct Options {
     pub pace: Pace,
     /// Whether threads may be held while another yields or takes short sleeps.
     pub hold: bool,
+    /// Whether threads, waits, clocks and the heap behave as `c11run --exhaustive` needs them to.
+    pub search: bool,
     /// How many executions a program that is run by itself has `c11run` explore; 0 for none.
     pub explore: u64,
     /// More arguments for that `c11run`.
@@ -251,6 +254,7 @@ impl Default for Options {
             runaway: 0,
             pace: Pace::default(),
             hold: true,
+            search: false,
             explore: 0,
             c11run: String::new(),
         }
@@ -360,6 +364,7 @@ impl Options {
             "soft_limits" => self.soft_limits = number(value, 0..=1)? == 1,
             "pace" => self.pace = value.parse()?,
             "hold" => self.hold = number(value, 0..=1)? == 1,
+            "search" => self.search = number(value, 0..=1)? == 1,
             "runaway" => self.runaway = long()?,
             "explore" => self.explore = long()?,
             "c11run" => self.c11run = value.into(),
@@ -395,6 +400,7 @@ impl fmt::Display for Options {
              volatile={volatile} heap={heap} cpus={cpus} prune={prune} window={window} \
              length={length} max_steps={max_steps} timeout={timeout} max_trace={max_trace} \
              soft_limits={soft_limits} runaway={runaway} pace={pace} hold={hold}"
-        )
+        )?;
+        out.write_str(if self.search { " search=1" } else { "" })
     }
 }

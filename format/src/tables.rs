@@ -255,4 +255,6 @@ pub struct Ending {
     pub haste: Haste,
     /// The file names of the prebuilt libraries that were trusted to order the threads which called them.
     pub trusted: Vec<String>,
+    /// The answer to a plan that dictates events. A saved trace has none.
+    pub search: Option<crate::search::Log>,
 }

@@ -1,6 +1,7 @@
 //! A line of progress on stderr, drawn only on a terminal and wiped when the work is done.
 
 use std::cell::RefCell;
+use std::io::{self, Write};
 
 use c11trace_explorer::Progress;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -21,6 +22,12 @@ impl Progress for ProgressLine {
         });
         bar.set_position((share * STEPS as f64) as u64);
         bar.set_message(message);
+    }
+
+    fn remark(&self, text: &str) {
+        // A remark that cannot be written is no reason to stop.
+        let say = || _ = writeln!(io::stderr(), "c11run: {text}");
+        self.0.borrow().as_ref().map_or_else(say, |bar| bar.suspend(say));
     }
 
     fn clear(&self) {

@@ -206,7 +206,7 @@ fn a_launcher_may_put_the_program_after_the_dashes_and_a_script_may_start_it() {
     let sandbox = Sandbox::with("unruly");
     sandbox.script("wrapper", r#"echo setting up; ./unruly "$@""#);
     let report = sandbox.report("--runs 9 --outputs -- ./wrapper cpus --jobs fail", 1);
-    assert_eq!(report["outputs"], json!([{"stdout": "4\n", "count": 9}]));
+    assert_eq!(report["outputs"], json!([{"stdout": "setting up\n4\n", "count": 9}]));
     assert_eq!(report["findings"][0]["kind"], "exit-status");
 }
 

@@ -29,7 +29,7 @@ fn a_program_that_cannot_be_explored_gets_advice() {
         ("--cflags -O2 quits", "--cflags is for sources"),
         ("quits", "ended (exit status: 5) before c11trace's runtime started"),
         ("quits", r"no \x1b[1mlicence"),
-        ("newer", "another version of c11trace (protocol 99"),
+        ("newer", "it speaks protocol 99"),
         ("babbles", "cannot talk to the runtime"),
     ] {
         let ran = sandbox.run(&format!("c11run {arguments}")).exits(2).complains(advice);

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use c11trace_format::options::{self, OptionError, Options, Pair};
 
+use super::exhaustive::Bounds;
 use super::seeds::{Seeds, Shard};
 use crate::code_offset::RelocatableChange;
 use crate::launch::Program;
@@ -66,6 +67,8 @@ pub struct Campaign {
     pub changes: Vec<RelocatableChange>,
     /// The seed of each execution.
     pub seeds: Seeds,
+    /// If given, every execution within these bounds is run, and not a sample.
+    pub exhaustive: Option<Bounds>,
     /// When to stop.
     pub budget: Budget,
     /// How many executions run at once.
@@ -91,6 +94,7 @@ impl Campaign {
             seeds: Seeds::new(options.seed, Shard::default()),
             options,
             changes: Vec::new(),
+            exhaustive: None,
             budget: Budget::default(),
             jobs: std::thread::available_parallelism().map_or(1, NonZero::get),
             verify: false,

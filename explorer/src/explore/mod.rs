@@ -8,6 +8,7 @@ mod campaign;
 mod confirm;
 mod coverage;
 mod deadline;
+mod exhaustive;
 mod job;
 mod portfolio;
 mod queue;
@@ -25,20 +26,38 @@ use anyhow::{Context, Result};
 use crate::judge::Case;
 use crate::launch::process;
 use crate::progress::Activity;
-use crate::text::counted;
+use crate::text::{SMALLER_TEST, counted, roughly, roughly_as_time};
 pub use campaign::{Budget, Campaign, apply_options, default_options, inherited_options};
-pub use sampler::Sampler;
+use exhaustive::Exhaustive;
+pub use exhaustive::{Bounds, Coverage, Gap};
+use sampler::Sampler;
 pub use seeds::{Seeds, Shard};
 use shared::Shared;
-pub use source::PlanSource;
+use source::PlanSource;
 pub use statistics::{Class, CutOff, ShownExecution, Statistics};
 
 /// How often the supervisor looks for Ctrl-C and redraws.
 const TICK: Duration = Duration::from_millis(50);
+/// When a search that has far to go first says so. It says so again each time its age has grown fourfold.
+const FIRST_REMARK: Duration = Duration::from_secs(4);
+const FAR: f64 = 30.0;
 
 /// `classify` sees, in order, each process that is the first to show some key, and answers for
 /// each of that process's keys. What was seen before an error is given with it.
 pub fn explore(
+    campaign: &Campaign,
+    progress: &Activity<'_>,
+    classify: impl FnMut(Case) -> Vec<Class>,
+) -> (Statistics, Result<()>) {
+    match campaign.exhaustive {
+        Some(bounds) => {
+            supervise(campaign, Exhaustive::new(bounds, campaign.seeds.shard), progress, classify)
+        }
+        None => supervise(campaign, Sampler::default(), progress, classify),
+    }
+}
+
+fn supervise(
     campaign: &Campaign,
     source: impl PlanSource,
     progress: &Activity<'_>,
@@ -53,6 +72,7 @@ pub fn explore(
     };
     let started = (0..jobs).try_for_each(spawn).context("cannot start a job; lower --jobs");
 
+    let mut remark_at = FIRST_REMARK;
     loop {
         let left = campaign.budget.time.map_or(TICK, |time| time.saturating_sub(start.elapsed()));
         let mut queue = shared.watch(if left.is_zero() { TICK } else { left.min(TICK) });
@@ -72,16 +92,26 @@ pub fn explore(
             shared.advance(&mut queue);
         } else if queue.closed {
             let mut statistics = std::mem::take(&mut queue.statistics);
+            statistics.coverage = queue.source.conclude();
             statistics.elapsed = start.elapsed();
             return (statistics, queue.error.take().map_or(started, Err));
         } else {
             let (executions, buggy) =
                 (queue.statistics.executions, queue.statistics.buggy_executions);
+            let (estimate, elapsed) = (queue.source.estimate(), start.elapsed());
             drop(queue);
-            progress.show(
-                campaign.budget.share_spent(executions, start.elapsed()),
-                format!("{}, {buggy} buggy", counted(executions, "execution")),
-            );
+            let mut share = campaign.budget.share_spent(executions, elapsed);
+            let mut done = counted(executions, "execution");
+            if let Some(total) = estimate {
+                let left = elapsed.as_secs_f64() * (total / executions as f64 - 1.0);
+                share = share.max(executions as f64 / total);
+                done += &format!(" of {}, {} to go", roughly(total), roughly_as_time(left));
+                if elapsed >= remark_at && left > FAR {
+                    remark_at = 4 * elapsed;
+                    progress.remark(&format!("{done}; {SMALLER_TEST}"));
+                }
+            }
+            progress.show(share, format!("{done}, {buggy} buggy"));
         }
     }
 }

@@ -50,7 +50,7 @@ enum KeyState {
 }
 
 pub struct Queue<S: PlanSource> {
-    source: S,
+    pub source: S,
     /// Whether the source, or the time, has run out.
     pub exhausted: bool,
     issued: u64,
@@ -166,7 +166,13 @@ impl<S: PlanSource> Queue<S> {
         }
         let failed = result.keys.iter().any(|key| !key.is_warning());
         let is_whole = result.unjudged.is_none() && result.cut_off.is_none();
-        if statistics.first_pass.is_none() && is_whole && !failed && !result.is_repetition {
+        let is_sampled = campaign.exhaustive.is_none();
+        if statistics.first_pass.is_none()
+            && is_sampled
+            && is_whole
+            && !failed
+            && !result.is_repetition
+        {
             statistics.first_pass = Some(S::options(&task, campaign));
         }
         if statistics.sanitizer.is_none() && !result.sanitizer.is_empty() {

@@ -4,6 +4,7 @@ use c11trace_format::control::Plan;
 use c11trace_format::{Options, Trace};
 
 use super::campaign::Campaign;
+use super::exhaustive::Coverage;
 
 /// A source's answer when it is asked for more.
 pub enum Next<T> {
@@ -40,4 +41,14 @@ pub trait PlanSource: Send + 'static {
 
     /// Takes in the next execution. `failed` says whether anything was wrong with it.
     fn learn(&mut self, task: Self::Task, feedback: Self::Feedback, failed: bool);
+
+    /// How many executions there will be in all, for a source that comes to an end.
+    fn estimate(&self) -> Option<f64> {
+        None
+    }
+
+    /// How far such a source has got, once the exploration is over.
+    fn conclude(&mut self) -> Option<Coverage> {
+        None
+    }
 }

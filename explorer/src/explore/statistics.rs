@@ -61,6 +61,8 @@ pub struct Unjudged {
 pub struct Statistics {
     pub executions: u64,
     pub buggy_executions: u64,
+    /// For an exhaustive search.
+    pub coverage: Option<super::Coverage>,
     /// For each [`Class::number`], the executions that showed it.
     pub counts: Vec<u64>,
     behaviours: FxHashSet<u64>,

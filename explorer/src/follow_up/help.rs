@@ -10,7 +10,7 @@ use anyhow::Result;
 use c11trace_analyzer::{Kind, Remedy};
 
 use crate::executor::Executor;
-use crate::explore::{Budget, Campaign, Class, Sampler, explore};
+use crate::explore::{Budget, Campaign, Class, explore};
 use crate::findings::{Finding, Findings};
 use crate::progress::{Activity, Progress};
 use crate::suggest::Edits;
@@ -56,6 +56,7 @@ pub fn test(
         changes: edits.changes(&raised),
         seeds: campaign.seeds.skipping(explored),
         budget: Budget { runs: Some(runs), time: Some(MOST_TIME), is_elastic: false },
+        exhaustive: None,
         fail_fast: false,
         outputs: false,
         stands_in: false,
@@ -65,7 +66,7 @@ pub fn test(
     let mut awaited = BTreeSet::from_iter(helped.iter().map(|&at| found[at].identity()));
     let mut plans = Vec::new();
     let activity = Activity::new(progress, "Testing the help");
-    let (_, ended) = explore(&campaign, Sampler::default(), &activity, |mut case| {
+    let (_, ended) = explore(&campaign, &activity, |mut case| {
         let identities = executor.identities(&mut case);
         if identities.iter().flatten().filter(|it| awaited.remove(it)).count() > 0 {
             plans.push(case.plan());

@@ -45,7 +45,7 @@ impl Case {
                 failed_check: judged.failed_check.clone(),
                 ..Notes::default()
             },
-            ending: judged.trace.ending.clone(),
+            ending: judged.trace.ending.clone().map(|ending| Ending { search: None, ..ending }),
             verdict: judged.verdict.clone(),
             keys: judged.keys.clone(),
             unjudged: judged.unjudged.clone(),

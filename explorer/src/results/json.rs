@@ -21,6 +21,8 @@ struct Json<'a> {
     suppressed: BTreeMap<&'a str, u64>,
     #[serde(flatten)]
     work: JsonWork<'a>,
+    #[serde(flatten)]
+    search: Option<JsonSearch>,
     not_judged: Vec<String>,
     errors: Vec<String>,
 }
@@ -30,6 +32,12 @@ struct Json<'a> {
 enum JsonWork<'a> {
     Exploration { seed: u64, model: String, behaviours: u64, saturated: bool, caveats: Vec<String> },
     Replays { replays: &'a [Replay] },
+}
+
+#[derive(Serialize)]
+struct JsonSearch {
+    complete: bool,
+    left_out: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -90,6 +98,9 @@ impl Results {
                     caveats: self.caveats(),
                 },
             },
+            search: self
+                .is_complete()
+                .map(|complete| JsonSearch { complete, left_out: self.left_out() }),
             not_judged: self.not_judged(),
             errors: self.errors(),
         }

@@ -1,6 +1,7 @@
 //! What a session came to: its report, its errors and its exit status.
 
 mod json;
+pub mod proof;
 mod summary;
 pub mod unjudged;
 
@@ -31,6 +32,8 @@ pub struct Results {
     pub(crate) notes: Vec<String>,
     /// Where the threads of the longest cut-off execution were.
     pub(crate) cut_off_places: Vec<String>,
+    /// What keeps an exhaustive search from being a proof.
+    pub(crate) gaps: Vec<String>,
     pub(crate) deny_warnings: bool,
 }
 
@@ -86,6 +89,7 @@ impl Results {
         }
         if let Work::Exploration(campaign) = &self.work {
             errors.extend(self.unjudged_errors(campaign));
+            errors.extend(self.incomplete_error());
         }
         if process::interrupted() {
             errors.push("interrupted".into());

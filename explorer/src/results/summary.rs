@@ -23,7 +23,10 @@ impl Results {
 
     pub(super) fn summary(&self) -> Vec<String> {
         let mut lines = match &self.work {
-            Work::Exploration(campaign) => [self.histogram(), self.coverage(campaign)].concat(),
+            Work::Exploration(campaign) => {
+                let extent = self.search_summary().unwrap_or_else(|| self.coverage(campaign));
+                [self.histogram(), extent].concat()
+            }
             Work::Replays(replays) => replay_summary(replays),
         };
         lines.extend(self.caveats().iter().map(|caveat| format!("Note: {caveat}.")));

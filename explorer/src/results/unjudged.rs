@@ -104,6 +104,8 @@ impl Results {
         }
         if process::interrupted() {
             clauses.push("the work was interrupted".into());
+        } else if self.incomplete_error().is_some() {
+            clauses.push("the search left executions out".into());
         } else if clauses.is_empty() && matches!(self.status(), 2 | 3) {
             clauses.push("an error kept the work from being whole".into());
         }

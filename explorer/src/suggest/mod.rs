@@ -13,7 +13,7 @@ use c11trace_analyzer::{Language, Note, Report, Site, Stack, Tone};
 use c11trace_format::Fix;
 
 use crate::executor::{Allowance, Executor};
-use crate::explore::{Budget, Campaign};
+use crate::explore::{Budget, Campaign, Seeds, Shard};
 use crate::findings::{Finding, Findings, SourceChange, Suggestion};
 use crate::progress::{Activity, Progress};
 use crate::text::counted;
@@ -69,8 +69,15 @@ pub fn suggest(
     let runs = (EXPECTED_HITS * explored / rarest).clamp(*RUNS.start(), *RUNS.end()).max(explored);
     let campaign = Campaign {
         program: first.program.clone(),
-        seeds: campaign.seeds.skipping(explored),
-        budget: Budget { runs: Some(runs), is_elastic: false, ..campaign.budget },
+        // A fix is proved on the whole search, and not on one shard of it.
+        seeds: campaign
+            .exhaustive
+            .map_or(campaign.seeds.skipping(explored), |_| Seeds::new(None, Shard::default())),
+        budget: Budget {
+            runs: campaign.exhaustive.is_none().then_some(runs),
+            is_elastic: false,
+            ..campaign.budget
+        },
         fail_fast: true,
         outputs: false,
         stands_in: false,
@@ -92,7 +99,13 @@ pub fn suggest(
             }
             Conclusion::Mended { edits, executions } => {
                 let executions = *executions;
-                let evidence = format!("it did not show in {}", counted(executions, "execution"));
+                let counted = counted(executions, "execution");
+                let evidence = match search.is_proved {
+                    true => {
+                        format!("no execution fails, as an exhaustive search of {counted} proves")
+                    }
+                    false => format!("it did not show in {counted}"),
+                };
                 propose(found, &search.edits.in_source(edits), executions, &evidence);
                 continue;
             }

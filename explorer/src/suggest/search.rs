@@ -17,7 +17,7 @@ use c11trace_format::control::Plan;
 use super::edits::{Edits, positions};
 use super::hitting_set;
 use crate::executor::{Executor, Spent};
-use crate::explore::{Campaign, Class, Sampler, explore};
+use crate::explore::{Campaign, Class, Coverage, explore};
 use crate::findings::Finding;
 use crate::judge::{Case, Key};
 use crate::launch::process;
@@ -56,6 +56,8 @@ pub struct Search<'a> {
     pub ignored: BTreeSet<Identity>,
     /// The plans of the findings, each with those that it stands for.
     originals: Vec<(Plan, Vec<Identity>)>,
+    /// Whether the latest exploration was an exhaustive search that left nothing out.
+    pub is_proved: bool,
     /// Plans that have failed under some set. They refute most others in one execution.
     witnesses: Vec<Plan>,
     /// What the reports so far ask for, and the places that they name.
@@ -90,6 +92,7 @@ impl<'a> Search<'a> {
             targets,
             ignored,
             originals: Vec::new(),
+            is_proved: false,
             witnesses: Vec::new(),
             remedy: Remedy::new(),
             suspects: BTreeSet::new(),
@@ -325,16 +328,16 @@ impl<'a> Search<'a> {
         let mut campaign = Campaign { changes: self.edits.changes(set), ..self.campaign.clone() };
         campaign.budget.time = Some(campaign.budget.time.map_or(time, |own| own.min(time)));
         let mut failed = None;
-        let (statistics, result) =
-            explore(&campaign, Sampler::default(), &self.progress, |mut case| {
-                let faults = faults(&mut self.executor, &self.ignored, &mut case);
-                if faults.contains(&true) {
-                    failed.get_or_insert(case);
-                }
-                faults.into_iter().map(|is_bug| Class { number: is_bug.into(), is_bug }).collect()
-            });
+        let (statistics, result) = explore(&campaign, &self.progress, |mut case| {
+            let faults = faults(&mut self.executor, &self.ignored, &mut case);
+            if faults.contains(&true) {
+                failed.get_or_insert(case);
+            }
+            faults.into_iter().map(|is_bug| Class { number: is_bug.into(), is_bug }).collect()
+        });
         result?;
         ensure!(!process::interrupted(), "interrupted");
+        self.is_proved = statistics.coverage.as_ref().is_some_and(Coverage::is_whole);
         self.campaign.seeds = self.campaign.seeds.skipping(statistics.executions);
         let Some(case) = failed else {
             let unjudged: u64 = statistics.unjudged.iter().map(|it| it.count).sum();

@@ -12,4 +12,4 @@ pub use fastrand::Rng;
 pub use memory::{
     Clock, CompareExchange, Insertion, Intent, Memory, OpenPlaces, Pick, Place, Pruned, Read, Site,
 };
-pub use schedule::{Kind, Operation, Scheduler, Surprise};
+pub use schedule::{Kind, Operation, Prescription, Scheduler, Surprise};

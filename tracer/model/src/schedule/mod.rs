@@ -9,6 +9,8 @@ mod reads;
 mod script;
 mod strategy;
 
+use std::mem::take;
+
 use c11trace_format::{Action, Choice, Counts, Fidelity, Options, Pc, ThreadId};
 use fastrand::Rng;
 
@@ -16,6 +18,7 @@ use crate::memory::{Pick, Read};
 use hold::Holds;
 use places::PlacePolicy;
 use reads::ReadPolicy;
+pub use script::Prescription;
 use script::{Point, Recorder, Script};
 use strategy::{Moment, Strategy};
 
@@ -92,6 +95,8 @@ pub struct Scheduler {
     /// Where a place in S was last chosen.
     placed_at: Point,
     script: Option<Script>,
+    /// Heeded only by a scheduler with a script.
+    pub prescribed: Prescription,
     recorder: Recorder,
     rng: Rng,
     threads: Vec<Thread>,
@@ -137,6 +142,7 @@ impl Scheduler {
             places: PlacePolicy::new(options.reads, &mut rng),
             placed_at: Point::default(),
             script: script.map(Script::new),
+            prescribed: Prescription::default(),
             recorder: Recorder::default(),
             rng,
             threads: vec![Thread { runnable: Some(0), ..Thread::default() }],
@@ -238,6 +244,7 @@ impl Scheduler {
                 candidates.iter().find(|slot| self.threads[slot.index()].point.thread == ordinal)
             };
             let scripted = script.switch(self.point, |ordinal| slot(ordinal).copied());
+            let scripted = self.prescribed.thread.take().or(scripted);
             scripted.or(starved).unwrap_or_else(|| self.plain_course(gives_way))
         } else if let Some(starved) = starved {
             // In a long execution, a thread that the strategy shuns must still get its work done.
@@ -264,7 +271,8 @@ impl Scheduler {
             turn.thread
         };
         self.ask_at = self.turn_ends.min(self.review_at);
-        if self.recorder.is_open() && next != self.plain_course(gives_way) {
+        let overrules = starved.is_some_and(|starved| starved != next);
+        if self.recorder.is_open() && (overrules || next != self.plain_course(gives_way)) {
             let ordinal = self.threads[next.index()].point.thread;
             let action = if gives_way { Action::Resume(ordinal) } else { Action::Preempt(ordinal) };
             self.recorder.add(self.point, action);
@@ -327,7 +335,11 @@ impl Scheduler {
     pub fn pick(&mut self, read: Operation) -> Pick {
         self.point.decision += 1;
         if let Some(script) = &mut self.script {
-            return script.pick(self.point);
+            return self
+                .prescribed
+                .read
+                .take()
+                .map_or_else(|| script.pick(self.point), Pick::Exactly);
         }
         // A thread that waits for a store must not be kept from seeing it.
         if self.spinning {
@@ -381,7 +393,9 @@ impl Scheduler {
     fn alternative(&mut self, count: u32, draw: impl FnOnce(&mut Rng) -> u32) -> u32 {
         self.point.decision += 1;
         let taken = match &mut self.script {
-            Some(script) => script.alternative(self.point, count),
+            Some(script) => {
+                take(&mut self.prescribed.alternative).max(script.alternative(self.point, count))
+            }
             None => draw(&mut self.rng),
         };
         if taken != 0 {

@@ -39,7 +39,10 @@ impl Scheduler {
     fn choose_place(&mut self) -> Place {
         self.placed_at = self.point;
         if let Some(script) = &mut self.script {
-            return script.place(self.point);
+            return match std::mem::take(&mut self.prescribed.passed) {
+                0 => script.place(self.point),
+                passed => Place::Passing(passed),
+            };
         }
         let PlacePolicy { odds, earliest } = self.places;
         let odds = odds * if self.counts.steps > LONG_RUN { 64 } else { 1 };

@@ -3,7 +3,7 @@
 //! A choice is tied to a thread's own progress and not to a global count, so the rest of a script
 //! still means something when a choice is removed or the program changes a little.
 
-use c11trace_format::{Action, Choice, Fidelity, ThreadId, limits};
+use c11trace_format::{Action, Age, Choice, Fidelity, ThreadId, limits};
 use rustc_hash::FxHashMap;
 
 use crate::memory::{Pick, Place};
@@ -14,6 +14,20 @@ pub struct Point {
     pub thread: u32,
     pub step: u32,
     pub decision: u32,
+}
+
+/// Answers to the next decisions, from a caller that works them out as it goes. Each is used once, and
+/// recorded like any other choice.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Prescription {
+    /// Who runs. It must be runnable.
+    pub thread: Option<ThreadId>,
+    /// The store to read.
+    pub read: Option<Age>,
+    /// How many events of S to pass.
+    pub passed: u32,
+    /// The alternative to take.
+    pub alternative: u32,
 }
 
 /// The choices so far, up to one more than a script may have.

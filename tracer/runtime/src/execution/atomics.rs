@@ -1,9 +1,11 @@
 //! Atomic accesses and fences: a scheduling decision, then the model's step, then the event.
 
 use c11trace_format::options::Volatile;
-use c11trace_format::{Fix, LocationId, Op, Order, Pc, Quirk, Span, Value};
+use c11trace_format::search::Act;
+use c11trace_format::{Age, Fix, LocationId, Op, Order, Pc, Quirk, Span, Value};
 use c11trace_model::{CompareExchange, Intent, Kind, Operation, Pick, Place, Read, Site, Surprise};
 
+use super::search::scrub_stack;
 use super::{Entry, Execution, Phase};
 
 /// The bytes of an atomic access, and the place in the program that makes it.
@@ -46,25 +48,57 @@ pub enum Unfinished {
 struct Changed {
     order: Order,
     fence_after: Option<Order>,
+    /// Whether there is any change or a search to attend to.
+    is_special: bool,
+    /// Whether the search makes this compare-exchange fail.
+    fails: bool,
+}
+
+impl Exchange {
+    fn with_order(mut self, order: Order) -> Self {
+        let operands = &mut self.operands;
+        if order != operands.success {
+            operands.success = order;
+            operands.failure = match order {
+                Order::Relaxed | Order::Release => operands.failure,
+                Order::Acquire | Order::AcqRel => operands.failure.with(Order::Acquire),
+                Order::SeqCst => Order::SeqCst,
+            };
+        }
+        self
+    }
+
+    fn act(self) -> Act {
+        let CompareExchange { expected, desired, success, failure } = self.operands;
+        Act::CompareExchange { expected, desired, success, failure, weak: self.weak }
+    }
 }
 
 impl Entry {
     #[inline(always)]
     pub fn load(&mut self, access: Access, order: Order) -> u128 {
-        let changed = self.begin_access(access, order, Kind::Load);
-        let value = self.read_atomic(access, changed.order);
-        self.end_access(access, changed);
-        value
+        let changed = self.begin_access(access, order, Kind::Load, Act::Load);
+        let read = self.read_atomic(access, changed.order);
+        self.end_access(access, changed, Some(read), None);
+        read.value
+    }
+
+    /// The kernel's look at a futex, under the search.
+    pub fn inspect(&mut self, access: Access) -> u128 {
+        self.step_to_access(access.span, Kind::Load, Act::Inspect);
+        let read = self.read_atomic(access, Order::Relaxed);
+        self.did_access(access.span, Some(read), None);
+        read.value
     }
 
     #[inline(always)]
     pub fn store(&mut self, access: Access, order: Order, value: u128) {
         let kind = if order == Order::SeqCst { Kind::Store } else { Kind::WeakStore };
-        let changed = self.begin_access(access, order, kind);
+        let changed = self.begin_access(access, order, kind, Act::Store);
         let location = self.locate(access.span);
         self.poke(access.span, value);
         self.write_atomic(location, access, changed.order, value);
-        self.end_access(access, changed);
+        self.end_access(access, changed, None, Some(value));
     }
 
     /// Stores `change` of the value, and gives the value.
@@ -75,7 +109,7 @@ impl Entry {
         order: Order,
         change: impl FnOnce(u128) -> u128,
     ) -> u128 {
-        let changed = self.begin_access(access, order, Kind::Update);
+        let changed = self.begin_access(access, order, Kind::Update, Act::Update);
         let (order, execution) = (changed.order, &mut **self);
         let site = Site { thread: execution.me, location: execution.locate(access.span) };
         let place = execution.place(order);
@@ -87,25 +121,19 @@ impl Entry {
         let (read, value) = execution.memory.update(site, order, placed, change);
         execution.did_read(decision, pick, &read);
         execution.did_update(site.location, access, (order, place), &read, value);
-        self.end_access(access, changed);
+        self.end_access(access, changed, Some(read), Some(value));
         read.value
     }
 
     /// Gives the value read, and whether it was replaced.
     #[inline(always)]
-    pub fn compare_exchange(
-        &mut self,
-        access: Access,
-        Exchange { mut operands, weak }: Exchange,
-    ) -> (u128, bool) {
-        let changed = self.begin_access(access, operands.success, Kind::CompareExchange);
-        if changed.order != operands.success {
-            operands.success = changed.order;
-            operands.failure = match changed.order {
-                Order::Relaxed | Order::Release => operands.failure,
-                Order::Acquire | Order::AcqRel => operands.failure.with(Order::Acquire),
-                Order::SeqCst => Order::SeqCst,
-            };
+    pub fn compare_exchange(&mut self, access: Access, exchange: Exchange) -> (u128, bool) {
+        let act = |order| exchange.with_order(order).act();
+        let changed =
+            self.begin_access(access, exchange.operands.success, Kind::CompareExchange, act);
+        let Exchange { operands, weak } = exchange.with_order(changed.order);
+        if changed.fails {
+            return (self.fail_exchange(access, operands, changed), false);
         }
         let execution = &mut **self;
         let location = execution.locate(access.span);
@@ -132,13 +160,28 @@ impl Entry {
             }
             execution.did_load(location, access, (operands.failure, place), &read);
         }
-        self.end_access(access, changed);
+        self.end_access(access, changed, Some(read), replaced.then_some(operands.desired));
         (read.value, replaced)
+    }
+
+    #[cold]
+    fn fail_exchange(
+        &mut self,
+        access: Access,
+        operands: CompareExchange,
+        changed: Changed,
+    ) -> u128 {
+        self.note(access.pc, Op::Quirk(Quirk::SpuriousFailure));
+        let read = self.read_atomic(access, operands.failure);
+        self.end_access(access, changed, Some(read), None);
+        read.value
     }
 
     #[inline]
     pub fn fence(&mut self, pc: Pc, order: Order) {
-        if order == Order::SeqCst {
+        if self.search.is_on {
+            self.step_to_fence(order);
+        } else if order == Order::SeqCst {
             self.step(Kind::Fence, 0);
         }
         let execution = &mut **self;
@@ -155,18 +198,43 @@ impl Entry {
         }
     }
 
+    /// `act` describes the access, given its order.
     #[inline(always)]
-    fn begin_access(&mut self, access: Access, order: Order, kind: Kind) -> Changed {
-        let mut changed = Changed { order, fence_after: None };
-        if !self.changes.is_empty() {
+    fn begin_access(
+        &mut self,
+        access: Access,
+        order: Order,
+        kind: Kind,
+        act: impl Fn(Order) -> Act,
+    ) -> Changed {
+        let is_special = !self.changes.is_empty() | self.search.is_on;
+        let mut changed = Changed { order, fence_after: None, is_special, fails: false };
+        if is_special {
             changed = self.apply_changes(access.pc, changed);
         }
-        self.step(kind, access.span.address);
+        if is_special && self.search.is_on {
+            changed.fails = self.step_to_access(access.span, kind, act(changed.order));
+        } else {
+            self.step(kind, access.span.address);
+        }
         changed
     }
 
     #[inline(always)]
-    fn end_access(&mut self, access: Access, changed: Changed) {
+    fn end_access(
+        &mut self,
+        access: Access,
+        changed: Changed,
+        read: Option<Read>,
+        written: Option<u128>,
+    ) {
+        if !changed.is_special {
+            return;
+        }
+        if self.search.is_on {
+            self.did_access(access.span, read, written);
+            scrub_stack();
+        }
         if let Some(order) = changed.fence_after {
             self.added_fence(access.pc, order);
         }
@@ -209,7 +277,7 @@ impl Entry {
         };
         self.used_volatile |= self.threads.live > 1;
         self.volatile = if write {
-            let order = self.begin_access(access, order, Kind::Store).order;
+            let order = self.begin_access(access, order, Kind::Store, Act::Store).order;
             // The next plain access must reach a hook, so that the store is recorded before it.
             self.filter.forget();
             Some(Unfinished::Write { location: self.locate(access.span), access, order })
@@ -243,19 +311,23 @@ impl Execution {
             Some(Unfinished::Write { location, access, order }) => {
                 let value = self.peek(access.span);
                 self.write_atomic(location, access, order, value);
+                if self.search.is_on {
+                    self.did_access(access.span, None, Some(value));
+                }
             }
             None => {}
         }
     }
 
     #[inline(always)]
-    fn read_atomic(&mut self, access: Access, order: Order) -> u128 {
+    fn read_atomic(&mut self, access: Access, order: Order) -> Read {
         let location = match self.known_location(access.span) {
             Some(location) => location,
             None => match self.covered_locations(access.span) {
                 Some(pieces) => {
                     pieces.into_iter().for_each(|piece| self.read_last(piece, access.pc, order));
-                    return self.peek(access.span);
+                    let value = self.peek(access.span);
+                    return Read { value, age: Age(0), stale: false, progress: false };
                 }
                 None => self.make_location(access.span),
             },
@@ -267,7 +339,7 @@ impl Execution {
         let read = self.memory.load(Site { thread: self.me, location }, order, placed);
         self.did_read(decision, pick, &read);
         self.did_load(location, access, (order, place), &read);
-        read.value
+        read
     }
 
     /// Reads what is in memory, as the last store in modification order. There is no choice in it.
@@ -357,7 +429,7 @@ impl Execution {
     /// Another store may have become the newest. Its value is written only if it differs, since a
     /// load must work on memory that cannot be written.
     #[inline(never)]
-    fn restore(&mut self, location: LocationId) {
+    pub(super) fn restore(&mut self, location: LocationId) {
         let (span, value) = (self.locations.span(location), self.memory.value(location));
         if self.peek(span) != value {
             self.poke(span, value);

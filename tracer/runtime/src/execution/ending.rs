@@ -78,7 +78,7 @@ impl Execution {
             left_children: self.processes.has_live_children(),
             used_volatile: self.used_volatile,
         };
-        let haste = self.haste();
+        let (haste, search) = (self.haste(), self.search_log());
         let writer = self.recorder.writer.as_mut()?;
         let before = writer.sink().bytes;
         let ending = Ending {
@@ -91,6 +91,7 @@ impl Execution {
             cut_off,
             watchdog,
             haste,
+            search,
             trusted: self.prebuilt.trusted_names(),
         };
         if let Err(why) = writer.ending(&ending) {

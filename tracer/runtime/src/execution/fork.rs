@@ -46,6 +46,8 @@ impl Execution {
         forget(replace(&mut self.scheduler, Scheduler::new(&options, plan.script)));
         forget(replace(&mut self.memory, Memory::new(&options, super::patience(&mut self.rng))));
         forget((take(&mut self.locations), take(&mut self.objects)));
+        forget(take(&mut self.search));
+        super::heap::use_lane(None);
         self.livelock = Default::default();
         self.prebuilt.restart();
         self.own_heap.restart(forking_thread);

@@ -15,6 +15,9 @@ use crate::platform::region::{Region, class_of, layout};
 
 /// The bytes of freed blocks that are held back.
 const HELD_BYTES: u64 = 2 << 20;
+/// Under an exhaustive search each thread allocates from lanes of its own, and nothing is reused.
+pub const LANES: usize = 2048;
+const LANE_BYTES: u64 = 32 << 20;
 const HEADER: u64 = 16;
 const LIVE: u16 = 0xA110;
 const FREED: u16 = 0xF4EE;
@@ -51,6 +54,38 @@ struct Heap {
     holds: bool,
     held: VecDeque<Header>,
     held_bytes: u64,
+    lanes: Lanes,
+}
+
+struct Lanes {
+    /// The one in use, if any is. Lane 0 is the region itself.
+    current: Option<usize>,
+    /// Where they are, once any has been needed, and the bytes taken from each.
+    start: u64,
+    used: Vec<u64>,
+    has_overflowed: bool,
+}
+
+impl Heap {
+    /// Room for a block, and whether it is all zeros.
+    #[inline]
+    fn take(&mut self, room: u64) -> Option<(u64, bool)> {
+        let lane = self.lanes.current.filter(|&lane| lane > 0);
+        lane.and_then(|lane| self.take_from_lane(lane, room)).or_else(|| self.region.take(room))
+    }
+
+    #[cold]
+    fn take_from_lane(&mut self, lane: usize, room: u64) -> Option<(u64, bool)> {
+        let lanes = &mut self.lanes;
+        lanes.used.resize(lanes.used.len().max(lane + 1), 0);
+        let (offset, size) = (lanes.used[lane], class_of(room.min(LANE_BYTES)).1.max(room));
+        if lanes.start == 0 || size > LANE_BYTES - offset {
+            lanes.has_overflowed = true;
+            return None;
+        }
+        lanes.used[lane] += size;
+        Some((lanes.start + lane as u64 * LANE_BYTES + offset, true))
+    }
 }
 
 /// Libraries allocate before there is an execution.
@@ -59,6 +94,7 @@ static HEAP: Local<Heap> = Local::new(Heap {
     holds: false,
     held: VecDeque::new(),
     held_bytes: 0,
+    lanes: Lanes { current: None, start: 0, used: Vec::new(), has_overflowed: false },
 });
 
 pub fn set_policy(policy: options::Heap, rng: &mut Rng) {
@@ -66,6 +102,22 @@ pub fn set_policy(policy: options::Heap, rng: &mut Rng) {
     HEAP.with(|heap| {
         heap.holds = policy == options::Heap::Hold || (policy == options::Heap::Auto && by_seed)
     });
+}
+
+/// Says where the next blocks come from. While it is a lane, freed blocks stay unused.
+pub fn use_lane(lane: Option<usize>) {
+    HEAP.with(|heap| {
+        if lane.is_some() && heap.lanes.start == 0 {
+            let all = heap.region.take(LANES as u64 * LANE_BYTES);
+            heap.lanes.start = all.map_or(0, |(start, _)| start);
+        }
+        heap.lanes.current = lane;
+    });
+}
+
+/// Whether a block had to come from the common heap, where its address depends on the interleaving.
+pub fn has_overflowed_a_lane() -> bool {
+    HEAP.with(|heap| heap.lanes.has_overflowed)
 }
 
 /// The addresses that have been in use.
@@ -77,7 +129,7 @@ pub fn extent() -> std::ops::Range<u64> {
 pub fn allocate(size: usize, alignment: usize, zeroed: bool) -> Option<Span> {
     let alignment = (alignment as u64).max(HEADER);
     let (start, fresh) =
-        HEAP.with(|heap| heap.region.take((size as u64).max(1).checked_add(alignment)?))?;
+        HEAP.with(|heap| heap.take((size as u64).max(1).checked_add(alignment)?))?;
     let block = (start + HEADER).next_multiple_of(alignment);
     let (size_low, size_high) = (size as u32, (size >> 32) as u8);
     let header =
@@ -119,6 +171,9 @@ pub fn free(block: u64) {
     }
     Header::of(block).write(Header { state: FREED, ..header });
     HEAP.with(|heap| {
+        if heap.lanes.current.is_some() {
+            return;
+        }
         if !heap.holds {
             return heap.region.give(header.start, header.room());
         }

@@ -172,6 +172,9 @@ impl Execution {
         if value != 0 {
             self.note_for(me, Op::Initial { location, value: Value(value as u64) });
         }
+        if self.search.is_on {
+            self.restart_history(location, !sources.is_empty());
+        }
         let mut released = Clock::default();
         for &source in sources {
             let op = match source {

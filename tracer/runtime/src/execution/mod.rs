@@ -35,6 +35,7 @@ pub mod prebuilt;
 pub mod processes;
 mod record;
 mod schedule;
+pub mod search;
 pub mod signal_handler;
 pub mod signals;
 pub mod sink;
@@ -65,6 +66,7 @@ pub struct Execution {
     pub options: Options,
     pub me: ThreadId,
     pub scheduler: Scheduler,
+    pub search: search::Search,
     pub memory: Memory,
     pub recorder: Recorder,
     /// The running thread's.
@@ -141,9 +143,12 @@ impl Execution {
         let mut rng = Rng::with_seed(!own_options.seed.unwrap_or(0)).fork();
         heap::set_policy(options.heap, &mut rng);
         setup.heartbeat.threads.store(1, Relaxed);
+        let dictation = plan.dictation.filter(|_| options.search);
+        let script = plan.script.or_else(|| dictation.as_ref().map(|_| Vec::new()));
         Self {
             me: ThreadId(0),
-            scheduler: Scheduler::new(&own_options, plan.script),
+            scheduler: Scheduler::new(&own_options, script),
+            search: search::Search::new(dictation),
             memory: Memory::new(&own_options, patience(&mut rng)),
             recorder,
             calls: calls::CallStack::default(),

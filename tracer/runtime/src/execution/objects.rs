@@ -138,6 +138,9 @@ impl Execution {
     /// Makes all that was released to the object happen before the running thread's next step.
     pub fn acquire(&mut self, pc: Pc, key: Key) {
         if let Some(&object) = self.objects.ids.get(&key) {
+            if self.search.is_on {
+                self.check_ordering(key, &self.objects.list[object.0 as usize].released.clone());
+            }
             self.memory.acquire(self.me, &self.objects.list[object.0 as usize].released);
             if !self.ignores_sync() {
                 self.note(pc, Op::Acquire { object });

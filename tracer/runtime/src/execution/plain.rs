@@ -1,7 +1,9 @@
 //! Plain accesses that got past the repeated-access test.
 
+use c11trace_format::search::Omission;
 use c11trace_format::{Op, Pc, Span, limits};
 
+use super::search::scrub_stack;
 use super::{Entry, Execution};
 use crate::platform::pointer::Ptr;
 
@@ -90,6 +92,7 @@ impl Entry {
             *probe = SpinProbe::default();
             self.filter.expose();
             if !works {
+                self.give_up_steering(Omission::Length);
                 self.give_way_in_plain_spin();
             }
         }
@@ -139,6 +142,10 @@ impl Execution {
             self.record(pc, Op::Write(span));
         } else {
             self.record(pc, Op::Read(span));
+        }
+        if self.search.is_on {
+            self.note_plain_access(span, write);
+            scrub_stack();
         }
     }
 

@@ -6,6 +6,7 @@ use c11trace_format::Pc;
 use c11trace_model::{Kind, Operation};
 
 use super::Entry;
+use super::search::scrub_stack;
 
 impl Entry {
     /// Comes before each visible operation. Other threads may run before it returns.
@@ -27,10 +28,14 @@ impl Entry {
     pub fn give_way(&mut self) {
         self.begin_step(Kind::Sync);
         self.livelock.yields += 1;
+        self.search.is_quiet = self.search.is_on;
         if self.livelock.is_probing() {
             self.probe_thread(true);
         }
         self.decide(Kind::Sync, 0, true);
+        if self.search.is_on {
+            scrub_stack();
+        }
     }
 
     #[inline(always)]
@@ -48,6 +53,9 @@ impl Entry {
         if self.livelock.is_probing() {
             yielding |= self.probe_thread(false) && self.threads[self.me].pins == 0;
         }
+        if self.search.is_on {
+            self.steer_at_step(kind);
+        }
         if self.threads[self.me].pins > 0 && !yielding {
             return self.scheduler.stay();
         }
@@ -62,6 +70,9 @@ impl Entry {
         let next = self.scheduler.decide(operation, yielding);
         if next != self.me {
             self.switch_to(next);
+            if self.search.is_on {
+                self.restore_own_clock();
+            }
         }
         if self.signals.may_be_pending {
             self.take_signals();
@@ -74,12 +85,17 @@ impl Entry {
         self.collect_signals();
         self.poll_external();
         self.note_stall();
-        self.pass_time();
+        if !self.has_own_clocks() {
+            self.pass_time();
+        }
         self.check_for_livelock();
     }
 
     /// Runs other threads until this one, which has been suspended, is woken and chosen.
     pub(super) fn run_others(&mut self) {
+        if self.search.is_on {
+            self.steer_at_suspension();
+        }
         loop {
             if self.skip_short_wait() {
                 continue;
@@ -87,6 +103,9 @@ impl Entry {
             if let Some(next) = self.scheduler.resume() {
                 if next != self.me {
                     self.switch_to(next);
+                }
+                if self.search.is_on {
+                    self.catch_up_with_all();
                 }
                 return;
             }

@@ -214,6 +214,9 @@ impl Execution {
         self.scheduler.spawn(child);
         self.filter.forget();
         self.note(pc, Op::Spawn { child });
+        if self.options.search {
+            self.spawn_strand(child);
+        }
         Some(child)
     }
 
@@ -244,6 +247,9 @@ impl Execution {
 
     /// The first thing that a new fiber does: its memory has no past.
     pub fn begin_thread(&mut self) {
+        if self.search.is_on {
+            self.begin_strand();
+        }
         let context = self.thread().context.clone().expect("only the main thread has no context");
         let memory = Span::new(context.memory.start, context.memory.end - context.memory.start);
         self.refresh_memory(memory);
@@ -269,6 +275,9 @@ impl Entry {
     pub fn end_thread(&mut self) -> ! {
         let execution = &mut **self;
         let me = execution.me;
+        if execution.search.is_on {
+            execution.end_strand();
+        }
         execution.retire(me);
         execution.note_for(me, Op::Exit);
         execution.scheduler.progress();

@@ -3,6 +3,7 @@
 use c11trace_format::{Op, Quirk, ThreadId};
 use rustc_hash::FxHashMap;
 
+use super::search::scrub_stack;
 use super::time::{Alarm, Instant, Patience};
 use super::{Entry, Execution, Key};
 
@@ -95,6 +96,10 @@ impl Entry {
             return WakeReason::Interrupted;
         }
         if deadline.is_some_and(|deadline| deadline <= self.clock.now()) {
+            return WakeReason::TimedOut;
+        }
+        if self.search.is_on && deadline.is_some_and(|it| self.skip_to_deadline(what, it)) {
+            scrub_stack();
             return WakeReason::TimedOut;
         }
         self.livelock.sleeps += u64::from(deadline.is_some());

@@ -1,6 +1,8 @@
 //! libstdc++ 16 waits for an atomic `int` inside the shared library, and hands back the value that it
 //! loaded there. That load is the one that acquires, so it is made again here, as a modelled one.
 
+use c11trace_format::search::Omission;
+
 use crate::execution::{Access, Entry};
 use crate::platform::pointer::Ptr;
 
@@ -36,6 +38,8 @@ fn wait(
     arguments: Ptr<Arguments>,
     in_library: impl Fn() -> Outcome,
 ) -> Outcome {
+    // The library counts its waiters, unseen.
+    rt.omit(Omission::Call);
     let Arguments { flags, order, old, object, .. } = arguments.read();
     // With a stand-in, the header loads the atomic itself.
     if object.address() != atomic.address() {

@@ -3,11 +3,13 @@
 
 use std::ffi::c_int;
 
-use super::{lifetime, process_shared};
+use super::{Limit, lifetime, process_shared, step};
+use crate::execution::search::{Operation, Role};
 use crate::execution::wait::WaitKind;
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 use c11trace_format::ThreadId;
+use c11trace_format::search::Effect;
 
 /// The start of a `pthread_barrier_t`.
 #[derive(Clone, Copy)]
@@ -40,7 +42,8 @@ intercept! {
     }
 
     fn pthread_barrier_wait(rt, barrier: Ptr<Barrier>) -> c_int {
-        rt.sync_step(barrier.address());
+        const ARRIVAL: Operation = Operation::new(Role::Change, Effect::Add(0)).acquiring(1).releasing(1);
+        step(rt, barrier.address(), Limit::Never, |_| Some((0, ARRIVAL)));
         let (queue, round, me, pc) = (Key::at(barrier.address()), Key::beside(barrier.address()), rt.me, rt.site());
         lifetime::used(rt, barrier);
         if rt.is_process_shared(barrier.address()) {
@@ -52,13 +55,20 @@ intercept! {
         rt.scheduler.progress();
         rt.holders_mut(round).push(me);
         if rt.objects.holders(round).len() < barrier.read().count as usize {
+            let is_released = rt.search.is_on && rt.step_to_wake(queue);
             while is_waiting(rt, me, barrier) {
                 rt.block(queue, WaitKind::Barrier, None);
+            }
+            if rt.search.is_on && !is_released {
+                rt.forget_waker();
             }
             return 0;
         }
         for thread in std::mem::take(rt.holders_mut(round)) {
             rt.acquire_for(thread, round);
+            if rt.search.is_on && thread != me {
+                rt.release_waiter(thread, queue, true);
+            }
         }
         rt.objects.end(round);
         rt.wake_all(queue);

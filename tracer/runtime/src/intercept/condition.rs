@@ -34,12 +34,19 @@ fn shared_count(rt: &mut Entry, condition: Ptr<Condition>) -> Option<Ptr<u32>> {
     is_shared.then(|| condition.field(std::mem::offset_of!(Condition, notifications)))
 }
 
+fn is_searched(rt: &mut Entry, condition: Ptr<Condition>) -> bool {
+    rt.search.is_on && shared_count(rt, condition).is_none()
+}
+
 pub fn wait(
     rt: &mut Entry,
     condition: Ptr<Condition>,
     mutex: Ptr<Mutex>,
     limit: Limit,
 ) -> Result<(), c_int> {
+    if is_searched(rt, condition) {
+        return wait_in_search(rt, condition, mutex, limit);
+    }
     rt.sync_step(condition.address());
     rt.test_cancel();
     let deadline = limit.deadline(rt)?;
@@ -56,6 +63,36 @@ pub fn wait(
         rt.block(Key::at(condition.address()), WaitKind::Condition, deadline)
     };
     let locked = mutex::lock_within(rt, mutex, Limit::Never);
+    conclude(rt, locked, woke)
+}
+
+#[cold]
+fn wait_in_search(
+    rt: &mut Entry,
+    condition: Ptr<Condition>,
+    mutex: Ptr<Mutex>,
+    limit: Limit,
+) -> Result<(), c_int> {
+    rt.test_cancel();
+    let (key, deadline) = (Key::at(condition.address()), limit.deadline(rt)?);
+    rt.join_queue(key);
+    lifetime::used(rt, condition);
+    mutex::step_to_unlock(rt, mutex);
+    if let Err(why) = mutex::unlock(rt, mutex) {
+        rt.leave_queue(key, WakeReason::Interrupted);
+        return Err(why);
+    }
+    let mut woke = rt.wait_in_queue(key, WaitKind::Condition, deadline);
+    let locked = mutex::lock_within(rt, mutex, Limit::Never);
+    // To leave only now loses nothing, and keeps it in step with what others do under the mutex.
+    if woke == WakeReason::Interrupted {
+        woke = rt.leave_queue(key, woke);
+    }
+    conclude(rt, locked, woke)
+}
+
+/// `locked` is the status of taking the mutex again.
+fn conclude(rt: &mut Entry, locked: c_int, woke: WakeReason) -> Result<(), c_int> {
     // A thread that has taken a signal must not take it to its grave.
     if woke != WakeReason::Notified {
         rt.test_cancel();
@@ -83,13 +120,20 @@ fn notify(rt: &mut Entry, waiter: ThreadId) -> bool {
     true
 }
 
-fn begin_notifying(rt: &mut Entry, condition: Ptr<Condition>) -> Key {
+/// Gives the queue to notify, unless the search has done that.
+fn begin_notifying(rt: &mut Entry, condition: Ptr<Condition>, all: bool) -> Option<Key> {
+    let key = Key::at(condition.address());
+    if is_searched(rt, condition) {
+        rt.wake_queue(key, all);
+        lifetime::used(rt, condition);
+        return None;
+    }
     rt.sync_step(condition.address());
     lifetime::used(rt, condition);
     if let Some(count) = shared_count(rt, condition) {
         process_shared::notify(rt, count);
     }
-    Key::at(condition.address())
+    Some(key)
 }
 
 intercept! {
@@ -126,13 +170,13 @@ intercept! {
     }
 
     pub fn pthread_cond_signal(rt, condition: Ptr<Condition>) -> c_int {
-        let key = begin_notifying(rt, condition);
+        let Some(key) = begin_notifying(rt, condition, false) else { return 0 };
         while let Some(waiter) = rt.any_waiter(key, |_| true) && !notify(rt, waiter) {}
         0
     }
 
     pub fn pthread_cond_broadcast(rt, condition: Ptr<Condition>) -> c_int {
-        let key = begin_notifying(rt, condition);
+        let Some(key) = begin_notifying(rt, condition, true) else { return 0 };
         while let Some(&waiter) = rt.waiters.of(key).first() {
             notify(rt, waiter);
         }

@@ -5,12 +5,13 @@
 use std::ffi::{c_int, c_long};
 
 use c11trace_format::Order;
+use c11trace_format::search::Omission;
 use libc::timespec;
 
 use super::{children, process_shared, system};
 use crate::execution::time::{Instant, nanoseconds};
 use crate::execution::wait::{WaitKind, WakeReason};
-use crate::execution::{Entry, Key};
+use crate::execution::{Access, Entry, Key};
 use crate::platform::loader;
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, error, to_libc};
@@ -47,13 +48,44 @@ fn wait(
     }
 }
 
+#[cold]
+fn wait_in_search(
+    rt: &mut Entry,
+    word: Ptr<u32>,
+    expected: u32,
+    deadline: Option<Instant>,
+) -> isize {
+    let (key, access) = (Key::at(word.address()), Access { span: word.span(1), pc: rt.site() });
+    if !rt.join_queue_if(key, |rt| rt.inspect(access) as u32 == expected) {
+        return error(libc::EAGAIN);
+    }
+    match rt.wait_in_queue(key, WaitKind::Futex(ANY_BITS), deadline) {
+        WakeReason::TimedOut => return error(libc::ETIMEDOUT),
+        WakeReason::Interrupted => _ = rt.leave_queue(key, WakeReason::Interrupted),
+        WakeReason::Notified => {}
+    }
+    0
+}
+
+#[cold]
+fn wake_in_search(rt: &mut Entry, word: Ptr<u32>, count: c_int) -> isize {
+    let woken = rt.wake_queue(Key::at(word.address()), count > 1) as isize;
+    // The others then wake for no reason, which they may. That they need not is left untried.
+    if woken > (count as isize).max(1) {
+        rt.omit(Omission::Call);
+    }
+    woken.min((count as isize).max(1))
+}
+
+fn is_called_by_libcxx(rt: &Entry) -> bool {
+    let in_libcxx = || loader::variable(c"_ZNSt3__123__cxx_atomic_notify_allEPVKv");
+    !rt.called_by_program() && loader::same_module(rt.caller.pc().0, in_libcxx())
+}
+
 /// libc++ gives its untimed waits for an atomic a timeout of two seconds. The standard promises no
 /// such thing, and it would hide a forgotten notify.
 fn is_safety_net(rt: &Entry, duration: u64) -> bool {
-    let in_libcxx = || loader::variable(c"_ZNSt3__123__cxx_atomic_notify_allEPVKv");
-    duration == 2 * sys::SECOND
-        && !rt.called_by_program()
-        && loader::same_module(rt.caller.pc().0, in_libcxx())
+    duration == 2 * sys::SECOND && is_called_by_libcxx(rt)
 }
 
 /// Wakes up to `count` waiters, or with `to` moves them there.
@@ -76,14 +108,24 @@ fn release(rt: &mut Entry, word: Ptr<u32>, count: c_int, bits: u32, to: Option<P
 fn futex(rt: &mut Entry, [word, operation, value, fourth, other, last]: [u64; 6]) -> isize {
     let (word, operation, time) =
         (Ptr::<u32>::at(word), operation as c_int, Ptr::<timespec>::at(fourth));
-    rt.sync_step(word.address());
     let command = operation & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME);
     let has_bits = matches!(command, libc::FUTEX_WAIT_BITSET | libc::FUTEX_WAKE_BITSET);
     let bits = if has_bits { last as u32 } else { ANY_BITS };
     let is_shared =
         operation & libc::FUTEX_PRIVATE_FLAG == 0 && rt.is_process_shared(word.address());
+    // libc++ keeps state of its own around its futexes.
+    let is_searched = rt.search.is_on && !is_shared && !is_called_by_libcxx(rt);
+    if !is_searched {
+        rt.sync_step(word.address());
+    }
     match command {
         _ if bits == 0 || word.address() % 4 != 0 => error(libc::EINVAL),
+        _ if is_searched
+            && (bits != ANY_BITS
+                || matches!(command, libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE)) =>
+        {
+            rt.abandon("--exhaustive does not model futexes with requeues or sets of bits".into())
+        }
         libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET => {
             let clock = if operation & libc::FUTEX_CLOCK_REALTIME != 0 {
                 libc::CLOCK_REALTIME
@@ -97,13 +139,18 @@ fn futex(rt: &mut Entry, [word, operation, value, fourth, other, last]: [u64; 6]
                 Some(Some(duration)) if is_safety_net(rt, duration) => None,
                 Some(Some(duration)) => rt.clock.after(duration),
             };
-            if !is_shared {
+            if is_searched {
+                wait_in_search(rt, word, value as u32, deadline)
+            } else if !is_shared {
                 wait(rt, word, value as u32, bits, deadline)
             } else if word.read() == value as u32 {
                 process_shared::wait_on_futex(rt, word, value as u32, deadline)
             } else {
                 error(libc::EAGAIN)
             }
+        }
+        libc::FUTEX_WAKE | libc::FUTEX_WAKE_BITSET if is_searched => {
+            wake_in_search(rt, word, value as c_int)
         }
         libc::FUTEX_WAKE | libc::FUTEX_WAKE_BITSET if is_shared => {
             process_shared::wake_futex(rt, word, value as c_int, bits)

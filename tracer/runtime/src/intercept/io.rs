@@ -119,7 +119,12 @@ fn await_ready(
 }
 
 fn begin(rt: &mut Entry, descriptor: c_int) -> Channel {
-    rt.sync_step(0);
+    // The search leaves the order of output aside.
+    if matches!(descriptor, libc::STDOUT_FILENO | libc::STDERR_FILENO) {
+        rt.private_step();
+    } else {
+        rt.sync_step(0);
+    }
     rt.use_descriptor(descriptor);
     let channel = rt.channel(descriptor);
     if !channel.private {

@@ -28,7 +28,11 @@ fn enter() -> Result<Option<Entry>, InRuntime> {
 struct InRuntime;
 
 pub fn allocate(size: usize, alignment: usize, zeroed: bool) -> Ptr {
-    let Ok(entry) = enter() else { return Ptr::at(arena::malloc(size, alignment)) };
+    let Ok(mut entry) = enter() else { return Ptr::at(arena::malloc(size, alignment)) };
+    if let Some(rt) = entry.as_mut().filter(|rt| rt.search.is_on) {
+        let caller = rt.caller.pc();
+        rt.choose_heap_lane(caller);
+    }
     let Some(span) = heap::allocate(size, alignment, zeroed) else { return failure(libc::ENOMEM) };
     if let Some(mut rt) = entry {
         let (pc, caller) = (rt.site(), rt.caller);

@@ -48,8 +48,9 @@ pub use instruction::patch_libraries;
 use libc::{clockid_t, timespec};
 pub use thread::run_main;
 
-use crate::execution::Entry;
+use crate::execution::search::Operation;
 use crate::execution::time::{Instant, nanoseconds};
+use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
 /// How long a call may wait.
@@ -77,6 +78,27 @@ impl Limit {
             Self::At(..) => Err(libc::EINVAL),
         }
     }
+}
+
+/// The step before an operation on the object at `address`. Under the search, `describe` gives the
+/// object's state and the operation, or nothing if no other thread can tell that it happens.
+#[inline(always)]
+fn step(
+    rt: &mut Entry,
+    address: u64,
+    limit: Limit,
+    describe: impl FnOnce(&mut Entry) -> Option<(u128, Operation)>,
+) {
+    if !rt.search.is_on {
+        return rt.sync_step(address);
+    }
+    let Some((state, operation)) = describe(rt) else { return rt.give_way() };
+    let operation = match limit {
+        Limit::Never => operation,
+        Limit::Try => operation.trying(),
+        Limit::At(..) => operation.timed(),
+    };
+    rt.step_to_operate(Key::at(address), state, operation);
 }
 
 /// The status of a pthread function.

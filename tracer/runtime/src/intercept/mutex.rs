@@ -4,10 +4,12 @@
 use std::ffi::c_int;
 
 use c11trace_format::Notice;
+use c11trace_format::search::Omission;
 use libc::{clockid_t, timespec};
 
-use super::{Limit, lifetime, process_shared, status};
+use super::{Limit, lifetime, process_shared, status, step};
 use crate::execution::notices::NO_EVENT;
+use crate::execution::search::Operation;
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -51,7 +53,11 @@ fn checks_owner(kind: c_int) -> bool {
 
 #[inline(always)]
 pub fn lock(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<(), c_int> {
-    rt.sync_step(mutex.address());
+    step(rt, mutex.address(), limit, |rt| {
+        let Mutex { owner, kind, .. } = mutex.read();
+        let is_again = owner == rt.thread().id && matches!(kind & TYPE, 1 | 2);
+        (!is_again).then_some((u128::from(owner != 0), Operation::LOCK))
+    });
     lifetime::access(rt, mutex, false);
     if is_shared(rt, mutex) {
         let checks_errors = mutex.read().kind & TYPE == libc::PTHREAD_MUTEX_ERRORCHECK;
@@ -118,6 +124,15 @@ fn contend(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<bool, c_in
     // It may have been freed meanwhile.
     lifetime::access(rt, mutex, false);
     Ok(false)
+}
+
+#[inline(always)]
+pub fn step_to_unlock(rt: &mut Entry, mutex: Ptr<Mutex>) {
+    step(rt, mutex.address(), Limit::Never, |rt| {
+        let Mutex { owner, depth, kind, .. } = mutex.read();
+        let frees = if owner == rt.thread().id { depth <= 1 } else { !checks_owner(kind) };
+        frees.then_some((u128::from(owner != 0), Operation::UNLOCK))
+    });
 }
 
 #[inline(always)]
@@ -203,13 +218,14 @@ fn give_up(rt: &mut Entry, mutex: Ptr<Mutex>, state: Mutex) {
 pub fn abandon_robust(rt: &mut Entry) {
     for mutex in std::mem::take(&mut rt.thread().robust_mutexes).into_iter().map(Ptr::cast::<Mutex>)
     {
+        rt.omit(Omission::Call);
         give_up(rt, mutex, Mutex { health: OWNER_DIED, ..mutex.read() });
     }
 }
 
 /// Takes a lock whose word holds its owner's id, or 0.
 fn spin_lock(rt: &mut Entry, word: Ptr<i32>, limit: Limit) -> Result<(), c_int> {
-    rt.sync_step(word.address());
+    step(rt, word.address(), limit, |_| Some((u128::from(word.read() != 0), Operation::LOCK)));
     lifetime::access(rt, word, false);
     if rt.is_process_shared(word.address()) {
         return process_shared::lock_spin(rt, word.cast(), limit);
@@ -271,7 +287,7 @@ intercept! {
     }
 
     pub fn pthread_mutex_unlock(rt, mutex: Ptr<Mutex>) -> c_int {
-        rt.sync_step(mutex.address());
+        step_to_unlock(rt, mutex);
         status(unlock(rt, mutex))
     }
 
@@ -311,7 +327,7 @@ intercept! {
     }
 
     fn pthread_spin_unlock(rt, word: Ptr<i32>) -> c_int {
-        rt.sync_step(word.address());
+        step(rt, word.address(), Limit::Never, |_| Some((u128::from(word.read() != 0), Operation::UNLOCK)));
         if rt.is_process_shared(word.address()) {
             process_shared::unlock_spin(rt, word.cast());
             return 0;

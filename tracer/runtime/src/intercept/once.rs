@@ -6,7 +6,9 @@
 use std::ffi::c_int;
 
 use c11trace_format::Order;
+use c11trace_format::search::{Effect, Guard};
 
+use crate::execution::search::{Operation, Role};
 use crate::execution::wait::WaitKind;
 use crate::execution::{Access, Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -17,11 +19,31 @@ const RUNNING: u8 = 1;
 const DONE: u8 = 2;
 const FAILED: u8 = 4;
 
+/// The step before a call that finds the initialisation in `state`.
+fn step_to_begin(rt: &mut Entry, key: Key, state: u8) {
+    const BEGIN: Operation = Operation::new(Role::Probe, Effect::RaiseTo(RUNNING as u128))
+        .when(Guard::Clear(RUNNING as u128));
+    let state = u128::from(if state == FAILED { NEW } else { state });
+    if !rt.search.is_on {
+        rt.sync_step(key.address());
+    } else if state != DONE.into() || rt.has_yet_to_visit(key, state) {
+        rt.step_to_operate(key, state, BEGIN.acquiring(1));
+    }
+}
+
+/// Only the search has a step before the end of an attempt.
+fn step_to_end(rt: &mut Entry, key: Key, outcome: u8) {
+    if rt.search.is_on {
+        let next = Effect::Set(if outcome == FAILED { NEW } else { outcome }.into());
+        rt.step_to_operate(key, RUNNING.into(), Operation::new(Role::Change, next).releasing(1));
+    }
+}
+
 /// Waits for an attempt in progress, and says whether the caller is to make the next.
 fn begin(rt: &mut Entry, state: Ptr<u8>) -> bool {
     let (key, me) = (Key::at(state.address()), rt.me);
-    if state.read() != DONE {
-        rt.sync_step(state.address());
+    if state.read() != DONE || rt.search.is_on {
+        step_to_begin(rt, key, state.read());
     }
     while state.read() == RUNNING {
         rt.block(key, WaitKind::Once, None);
@@ -40,6 +62,7 @@ fn begin(rt: &mut Entry, state: Ptr<u8>) -> bool {
 }
 
 fn end(rt: &mut Entry, state: Ptr<u8>, outcome: u8) {
+    step_to_end(rt, Key::at(state.address()), outcome);
     state.write(outcome);
     hand_on(rt, Key::at(state.address()));
 }
@@ -63,6 +86,7 @@ impl Drop for Attempt {
     fn drop(&mut self) {
         if let Some(mut rt) = Entry::new() {
             rt.caller.slot = 0;
+            step_to_end(&mut rt, self.key, FAILED);
             self.state.set(FAILED);
             hand_on(&mut rt, self.key);
         }
@@ -88,7 +112,8 @@ intercept! {
     /// libc++'s `__call_once`. Its header tests the flag for all ones, with an acquire load.
     fn _ZNSt3__111__call_onceERVmPvPFvS2_E(rt, flag: Ptr<u64>, argument: Ptr, routine: extern "C-unwind" fn(Ptr)) {
         let (key, me, pc) = (Key::at(flag.address()), rt.me, rt.site());
-        rt.sync_step(flag.address());
+        let ended = if flag.read() == u64::MAX { DONE } else { NEW };
+        step_to_begin(rt, key, if rt.objects.holders(key).is_empty() { ended } else { RUNNING });
         while !rt.objects.holders(key).is_empty() {
             rt.block(key, WaitKind::Once, None);
         }
@@ -101,6 +126,7 @@ intercept! {
         rt.in_program(|| routine(argument));
         std::mem::forget(attempt);
         rt.store(Access { span: flag.span(1), pc }, Order::Release, u64::MAX.into());
+        step_to_end(rt, key, DONE);
         hand_on(rt, key);
     }
 
@@ -109,7 +135,10 @@ intercept! {
             return 1;
         }
         let pc = rt.site();
-        rt.observe(pc, guard.span(1), Order::Acquire);
+        // The search has ordered it after the store already, and would not know of this load.
+        if !rt.search.is_on {
+            rt.observe(pc, guard.span(1), Order::Acquire);
+        }
         0
     }
 

@@ -69,6 +69,7 @@ intercept! {
     }
 
     pub fn _exit(rt, status: c_int) -> ! {
+        rt.step_to_exit();
         let site = rt.site();
         rt.exited(status, Some(site));
         sys::exit(status)
@@ -79,6 +80,7 @@ intercept! {
     }
 
     fn quick_exit(rt, status: c_int) -> ! {
+        rt.step_to_exit();
         let site = rt.site();
         rt.exited(status, Some(site));
         let exit = real!("quick_exit", extern "C" fn(c_int) -> !);

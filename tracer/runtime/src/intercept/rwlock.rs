@@ -2,10 +2,12 @@
 
 use std::ffi::c_int;
 
+use c11trace_format::search::{Effect, Guard};
 use libc::{clockid_t, timespec};
 
 use super::mutex::{wrong_destroy, wrong_unlock};
-use super::{Limit, lifetime, process_shared, status};
+use super::{Limit, lifetime, process_shared, status, step};
+use crate::execution::search::{Operation, Role};
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -19,6 +21,16 @@ struct Lock {
     started: u32,
 }
 
+/// For the search, the state counts the readers and has this for a writer. Writers release to the first
+/// clock, and readers to the second.
+const WRITER: i128 = 1 << 32;
+
+impl Lock {
+    fn state(self) -> u128 {
+        u128::from(self.readers) + if self.writer != 0 { WRITER as u128 } else { 0 }
+    }
+}
+
 fn is_shared(rt: &mut Entry, lock: Ptr<Lock>) -> bool {
     /// Where the C library's initialiser notes that.
     const SHARED: usize = 28;
@@ -26,7 +38,13 @@ fn is_shared(rt: &mut Entry, lock: Ptr<Lock>) -> bool {
 }
 
 fn lock(rt: &mut Entry, lock: Ptr<Lock>, write: bool, limit: Limit) -> Result<(), c_int> {
-    rt.sync_step(lock.address());
+    step(rt, lock.address(), limit, |rt| {
+        let (share, excluded_by, clocks) =
+            if write { (WRITER, u128::MAX, 0b11) } else { (1, WRITER as u128, 0b01) };
+        let operation = Operation::new(Role::Lock, Effect::Add(share));
+        let operation = operation.when(Guard::Clear(excluded_by)).acquiring(clocks);
+        (lock.read().writer != rt.thread().id).then_some((lock.read().state(), operation))
+    });
     lifetime::used(rt, lock);
     if is_shared(rt, lock) {
         return process_shared::lock_rwlock(rt, lock.cast(), write, limit);
@@ -113,7 +131,11 @@ hook! {
 
 intercept! {
     fn pthread_rwlock_unlock(rt, lock: Ptr<Lock>) -> c_int {
-        rt.sync_step(lock.address());
+        step(rt, lock.address(), Limit::Never, |_| {
+            let (share, clock) = if lock.read().writer != 0 { (WRITER, 0b01) } else { (1, 0b10) };
+            let operation = Operation::new(Role::Unlock, Effect::Add(-share)).releasing(clock);
+            Some((lock.read().state(), operation.when(Guard::Positive).trying()))
+        });
         let (state, writers, me, pc) = (lock.read(), Key::at(lock.address()), rt.me, rt.site());
         lifetime::used(rt, lock);
         if is_shared(rt, lock) {

@@ -2,9 +2,11 @@
 
 use std::ffi::c_int;
 
+use c11trace_format::search::{Effect, Guard};
 use libc::{clockid_t, timespec};
 
-use super::{Limit, lifetime, process_shared};
+use super::{Limit, lifetime, process_shared, step};
+use crate::execution::search::{Operation, Role};
 use crate::execution::wait::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
@@ -26,8 +28,22 @@ fn is_shared(rt: &mut Entry, semaphore: Ptr<Semaphore>) -> bool {
     semaphore.read().shared != 0 && rt.is_process_shared(semaphore.address())
 }
 
+/// The step before an operation that adds `amount` to the value.
+#[inline(always)]
+fn step_to_add(rt: &mut Entry, semaphore: Ptr<Semaphore>, limit: Limit, amount: i128) {
+    step(rt, semaphore.address(), limit, |_| {
+        let operation = Operation::new(Role::Probe, Effect::Add(amount));
+        let operation = match amount {
+            ..0 => operation.when(Guard::Positive).acquiring(1),
+            0 => operation,
+            1.. => operation.releasing(1),
+        };
+        Some((semaphore.read().value.into(), operation))
+    });
+}
+
 fn take(rt: &mut Entry, semaphore: Ptr<Semaphore>, limit: Limit) -> Result<(), c_int> {
-    rt.sync_step(semaphore.address());
+    step_to_add(rt, semaphore, limit, -1);
     lifetime::used(rt, semaphore);
     if is_shared(rt, semaphore) {
         return process_shared::take_semaphore(rt, semaphore.cast(), limit);
@@ -79,7 +95,7 @@ intercept! {
     }
 
     fn sem_post(rt, semaphore: Ptr<Semaphore>) -> c_int {
-        rt.sync_step(semaphore.address());
+        step_to_add(rt, semaphore, Limit::Never, 1);
         if semaphore.read().value == i32::MAX as u32 {
             return to_int(error(libc::EOVERFLOW));
         }
@@ -112,7 +128,7 @@ intercept! {
 
     /// A loop on this must let others run.
     fn sem_getvalue(rt, semaphore: Ptr<Semaphore>, value: Ptr<u32>) -> c_int {
-        rt.sync_step(semaphore.address());
+        step_to_add(rt, semaphore, Limit::Never, 0);
         lifetime::used(rt, semaphore);
         rt.writes(value);
         value.write(semaphore.read().value);

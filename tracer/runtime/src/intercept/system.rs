@@ -2,6 +2,8 @@
 
 use std::ffi::{c_int, c_long};
 
+use c11trace_format::search::Omission;
+
 use crate::platform::pointer::Ptr;
 
 macro_rules! refused {
@@ -33,6 +35,7 @@ intercept! {
 
     pub fn getrandom(rt, buffer: Ptr, size: usize, _flags: c_int) -> isize {
         rt.access_for_program(buffer.span(size), true);
+        rt.omit(Omission::Random);
         (0..size).for_each(|at| buffer.add(at).write(rt.rng.u8(..)));
         size as isize
     }
@@ -47,10 +50,12 @@ intercept! {
     }
 
     fn arc4random(rt) -> u32 {
+        rt.omit(Omission::Random);
         rt.rng.u32(..)
     }
 
     fn arc4random_uniform(rt, bound: u32) -> u32 {
+        rt.omit(Omission::Random);
         rt.rng.u32(..bound.max(1))
     }
 

@@ -88,7 +88,11 @@ fn joinable(rt: &mut Entry, handle: u64) -> Result<ThreadId, c_int> {
 
 /// Gives the thread's result.
 pub fn join(rt: &mut Entry, handle: u64, limit: Limit) -> Result<u64, c_int> {
-    rt.sync_step(handle);
+    let is_searched = rt.search.is_on && matches!(limit, Limit::Never);
+    match rt.threads.with_handle(handle).filter(|&child| is_searched && child != rt.me) {
+        Some(child) => rt.step_to_join(handle, child),
+        None => rt.sync_step(handle),
+    }
     let (me, child) = (rt.me, joinable(rt, handle)?);
     if child == me {
         return Err(libc::EDEADLK);

@@ -13,7 +13,7 @@ use crate::platform::sys::{self, SECOND, error, syscall, to_int};
 
 /// A loop that watches a clock must let other threads run.
 fn read(rt: &mut Entry, clock: clockid_t) -> u64 {
-    rt.sync_step(0);
+    rt.step_to_read_clock();
     rt.read_clock(clock)
 }
 
@@ -36,12 +36,12 @@ pub fn of_timeval(time: timeval) -> Option<u64> {
 /// Sleeps, and gives the time left if a signal's handler cuts that short.
 fn sleep_until(rt: &mut Entry, deadline: Option<Instant>) -> Result<(), u64> {
     let duration = deadline.map_or(0, |deadline| deadline.saturating_sub(rt.clock.now()));
-    if duration == 0 && deadline.is_some() {
+    if deadline.is_some() && (duration == 0 || rt.has_own_clocks()) {
         rt.give_way();
     } else {
         rt.sync_step(0);
     }
-    let end = deadline.map(|deadline| rt.end_of_sleep(deadline));
+    let end = deadline.map(|it| if rt.has_own_clocks() { it } else { rt.end_of_sleep(it) });
     let key = Key::beside(rt.thread().handle);
     loop {
         rt.test_cancel();

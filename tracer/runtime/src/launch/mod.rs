@@ -95,6 +95,7 @@ fn run_at_exit() {
     }
     extern "C" fn finish(status: i32, _: Ptr) {
         if let Some(mut entry) = Entry::new() {
+            entry.step_to_exit();
             let site = entry.calls.call_out(Ptr::to(&mut 0u8).address(), &entry.modules);
             entry.exited(status, site);
         }

@@ -118,6 +118,11 @@ impl Clock {
         self.now
     }
 
+    /// Rings no alarm.
+    pub(super) fn set_now(&mut self, now: Instant) {
+        self.now = now;
+    }
+
     fn start_of(&self, clock: clockid_t) -> u64 {
         use libc::{CLOCK_REALTIME, CLOCK_REALTIME_ALARM, CLOCK_REALTIME_COARSE, CLOCK_TAI};
         match clock {

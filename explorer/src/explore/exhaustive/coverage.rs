@@ -1,0 +1,56 @@
+//! How far a search got, and what keeps it from being a proof.
+
+use std::collections::BTreeMap;
+
+use c11trace_format::Pc;
+use c11trace_format::search::Omission;
+
+/// A reason why behaviours may have been left out.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Gap {
+    Omitted(Omission),
+    /// An execution did not do what an earlier one had done.
+    Nondeterminism,
+    /// A loop that seemed idle came to an end by itself.
+    HiddenProgress,
+    /// The program needs more timeouts than the bound allows.
+    Timeouts,
+    /// With the library's file name.
+    Trusted(String),
+    Processes,
+    OldRuntime,
+    /// An execution was stopped, or ended unseen.
+    Unfinished,
+    /// An execution had a finding.
+    Failure,
+}
+
+/// A call stack, with an empty trace that has its modules.
+#[derive(Clone, Debug)]
+pub struct Place {
+    pub trace: Vec<u8>,
+    pub stack: Vec<Pc>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Coverage {
+    /// Whether no branch was left.
+    pub is_exhausted: bool,
+    /// Whether the search was stopped since it could no longer be a proof.
+    pub was_given_up: bool,
+    /// Whether other shards were left some of the branches.
+    pub is_shared: bool,
+    /// Each with the first place at which it showed.
+    pub gaps: BTreeMap<Gap, Option<Place>>,
+    /// The executions that the whole would take.
+    pub estimate: Option<f64>,
+    pub read_clock: bool,
+    pub has_timed_wait: bool,
+}
+
+impl Coverage {
+    /// Whether this shard has left nothing out.
+    pub fn is_whole(&self) -> bool {
+        self.is_exhausted && self.gaps.is_empty()
+    }
+}

@@ -1,0 +1,137 @@
+//! Follows a branch up to the graphs that must be run.
+//!
+//! The write of a read-modify-write is added here, with no run. Another may have read the same store;
+//! such a graph is no execution, and counts only for the reads that its last write revisits.
+
+use std::sync::Arc;
+
+use c11trace_format::search::{Act, Dictated, Effect};
+
+use super::branch::{Branch, Choice, add_revisits, readings, ways};
+use super::graph::{Bounds, Event, Graph, Origin, Outcome, Role};
+use super::relations::Relations;
+use super::{dictation, seq_cst};
+
+/// A consistent graph, and how to make the runtime perform it.
+#[derive(Default)]
+pub struct Prefix {
+    pub graph: Graph,
+    pub dictation: Vec<Dictated>,
+}
+
+impl Prefix {
+    /// `None` if it has no order S.
+    pub fn of(relations: &Relations) -> Option<Self> {
+        let dictation = dictation::dictate(relations, &seq_cst::order(relations)?);
+        Some(Self { graph: relations.graph.clone(), dictation })
+    }
+}
+
+/// What a branch divides into.
+#[derive(Default)]
+pub struct Expansion {
+    pub prefixes: Vec<Prefix>,
+    pub branches: Vec<Branch>,
+}
+
+impl Expansion {
+    pub fn of(&Branch { ref from, at, choice }: &Branch, bounds: Bounds) -> Self {
+        let (mut expansion, mut graph) = (Self::default(), from.graph.up_to(at));
+        let event = &mut graph.events[at];
+        match choice {
+            Choice::Read(source, reading) => {
+                (event.source, event.outcome) = (source, reading.outcome);
+                event.alternative = reading.alternative;
+            }
+            Choice::Alternative(alternative) => event.alternative = alternative,
+            Choice::Place(after) => graph.place(at, after),
+            Choice::Revisit(read) => {
+                expansion.revisit(from, graph, read, bounds);
+                return expansion;
+            }
+        }
+        graph.events[at].origin = Origin::Chosen;
+        expansion.finish(graph);
+        expansion
+    }
+
+    /// The graph's last event is the write.
+    fn revisit(&mut self, from: &Relations, graph: Graph, read: usize, bounds: Bounds) {
+        let write = graph.events.len() - 1;
+        let (written, kept) = (graph.events[write], |at| at <= read || from.causes(at, write));
+        let floor = from.floor(write).max(from.floor(read));
+        let mut places = from.places(write, floor, |at| at < write && kept(at));
+        places.retain(|&after| !written.updates() || after == written.source);
+        let is_guess = !graph.value(written.cell, written.source).1;
+        let value = (written.value, written.is_exact);
+        let readings = readings(graph.events[read].act, value, graph.may_be_spurious(bounds));
+        for after in places {
+            for way in 0..ways(&graph, &written) {
+                for reading in &readings {
+                    let mut graph = graph.clone();
+                    graph.place(write, after);
+                    graph.events[write] = Event {
+                        alternative: way,
+                        is_guess: is_guess && way > 0,
+                        ..graph.events[write]
+                    };
+                    graph.events[read] = Event {
+                        source: Some(write),
+                        outcome: reading.outcome,
+                        alternative: reading.alternative,
+                        origin: if reading.alternative == 0 {
+                            Origin::Revisited
+                        } else {
+                            Origin::Chosen
+                        },
+                        is_guess: !written.is_exact && readings.len() > 1,
+                        ..graph.events[read]
+                    };
+                    graph.retain(kept);
+                    self.finish(graph);
+                }
+            }
+        }
+    }
+
+    /// Adds the writes that are missing, if the graph is consistent.
+    fn finish(&mut self, graph: Graph) {
+        let relations = Relations::of(graph);
+        let Some(order) = seq_cst::order(&relations) else { return };
+        let mut lasts = relations.last.iter().map(|&at| relations.graph.events[at]);
+        let Some(read) = lasts.find(|last| last.role == Role::Read && last.updates()) else {
+            let dictation = dictation::dictate(&relations, &order);
+            return self.prefixes.push(Prefix { graph: relations.graph, dictation });
+        };
+        let mut graph = relations.graph;
+        let is_rival = |it: &Event| {
+            (it.role, it.cell, it.source) == (Role::Write, read.cell, read.source) && it.updates()
+        };
+        let has_rival = graph.events.iter().any(is_rival);
+        let (write, written) = (graph.events.len(), write_of(&graph, read));
+        graph.events.push(written);
+        graph.place(write, read.source);
+        let relations = Arc::new(Relations::of(graph));
+        add_revisits(&relations, write, &mut self.branches);
+        let is_guess = !relations.graph.value(read.cell, read.source).1;
+        for way in 0..if has_rival { 0 } else { ways(&relations.graph, &written) } {
+            let mut graph = relations.graph.clone();
+            graph.events[write].alternative = way;
+            graph.events[write].is_guess = is_guess && way > 0;
+            self.finish(graph);
+        }
+    }
+}
+
+/// The second half of a read-modify-write. A count of waiters that is not exact is at most that.
+fn write_of(graph: &Graph, read: Event) -> Event {
+    let (old, was_exact) = graph.value(read.cell, read.source);
+    let (value, is_exact) = match read.act {
+        Act::CompareExchange { desired, .. } => (desired, true),
+        Act::Sync(_) if read.outcome == Outcome::Fails => (old, was_exact),
+        Act::Sync(op) => (op.apply(old), was_exact && op.effect != Effect::Leave),
+        _ => (0, false),
+    };
+    let (origin, alternative) = (Origin::Plain, 0);
+    Event { role: Role::Write, value, is_exact, origin, alternative, is_guess: false, ..read }
+}

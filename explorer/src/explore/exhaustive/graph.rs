@@ -1,0 +1,167 @@
+//! An execution graph: its events in the order in which they were added, what each reads, and the
+//! modification order. A read-modify-write is two events, and may be without its second for a while.
+
+use c11trace_format::Order;
+use c11trace_format::search::{Act, EventName, SPURIOUS, TIMEOUT};
+
+/// How many departures from the plain course an execution may have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    /// Compare-exchanges that fail and waits that end for no reason, all together.
+    pub spurious: u32,
+    /// Timeouts of one thread at one place in the program.
+    pub timeouts: u32,
+}
+
+impl Default for Bounds {
+    fn default() -> Self {
+        Self { spurious: 1, timeouts: 2 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Read,
+    Write,
+    Other,
+}
+
+/// What comes of a compare-exchange or of an operation on an object. Anything else succeeds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Succeeds,
+    Fails,
+    Blocked,
+}
+
+/// How an event came to be as it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// By the plain course: it read the last store, or became it.
+    Plain,
+    /// By a choice against that. It stays so in every graph that comes from this one.
+    Chosen,
+    /// A write that was added later revisited it.
+    Revisited,
+}
+
+/// A write, or `None` for a cell's initial value.
+pub type Store = Option<usize>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Event {
+    pub name: EventName,
+    pub act: Act,
+    pub role: Role,
+    pub site: u32,
+    pub cell: u32,
+    /// What it reads or follows. Both halves of a read-modify-write have it.
+    pub source: Store,
+    pub outcome: Outcome,
+    pub alternative: u32,
+    pub origin: Origin,
+    /// What a write stores, and whether that is known. It may not be before the write has run.
+    pub value: u128,
+    pub is_exact: bool,
+    /// A write's place in its cell's modification order, above 0. There may be gaps.
+    pub rank: u32,
+    /// Whether its outcome was assumed, for want of the value that it reads.
+    pub is_guess: bool,
+}
+
+impl Event {
+    pub fn is_sync(&self) -> bool {
+        matches!(self.act, Act::Sync(_))
+    }
+
+    /// Whether it is either half of a read-modify-write.
+    pub fn updates(&self) -> bool {
+        match self.act {
+            Act::Update(_) => true,
+            Act::CompareExchange { .. } => self.outcome == Outcome::Succeeds,
+            Act::Sync(_) => self.outcome != Outcome::Blocked,
+            _ => false,
+        }
+    }
+
+    /// That of an atomic access or fence. Anything else is relaxed.
+    pub fn order(&self) -> Order {
+        match self.act {
+            Act::Load(order) | Act::Store(order) | Act::Update(order) | Act::Fence(order) => order,
+            Act::CompareExchange { success, .. } if self.outcome == Outcome::Succeeds => success,
+            Act::CompareExchange { failure, .. } => failure,
+            _ => Order::Relaxed,
+        }
+    }
+
+    fn is_spurious(&self) -> bool {
+        matches!(self.act, Act::CompareExchange { .. } | Act::Wait { .. })
+            && self.alternative == SPURIOUS
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Graph {
+    pub events: Vec<Event>,
+    /// By cell.
+    pub initial: Vec<u128>,
+}
+
+impl Graph {
+    /// The graph as it was when the event at `last` had been added.
+    pub fn up_to(&self, last: usize) -> Self {
+        let mut events = Vec::with_capacity(last + 3);
+        events.extend_from_slice(&self.events[..=last]);
+        Self { events, initial: self.initial.clone() }
+    }
+
+    /// Drops the events that are not `kept`, which no other may read.
+    pub fn retain(&mut self, kept: impl Fn(usize) -> bool) {
+        let (mut moved_to, mut count) = (vec![0; self.events.len()], 0);
+        for at in (0..self.events.len()).filter(|&at| kept(at)) {
+            (moved_to[at], self.events[count]) = (count, self.events[at]);
+            count += 1;
+        }
+        self.events.truncate(count);
+        self.events.iter_mut().for_each(|it| it.source = it.source.map(|at| moved_to[at]));
+    }
+
+    pub fn rank(&self, store: Store) -> u32 {
+        store.map_or(0, |at| self.events[at].rank)
+    }
+
+    /// The rank of the store that an access writes or reads.
+    pub fn rank_touched(&self, access: usize) -> u32 {
+        let event = &self.events[access];
+        if event.role == Role::Write { event.rank } else { self.rank(event.source) }
+    }
+
+    /// A store's value, and whether that is known.
+    pub fn value(&self, cell: u32, store: Store) -> (u128, bool) {
+        let stored = |at: usize| (self.events[at].value, self.events[at].is_exact);
+        store.map_or((self.initial[cell as usize], true), stored)
+    }
+
+    /// Puts a write straight after another in modification order.
+    pub fn place(&mut self, write: usize, after: Store) {
+        let (cell, rank) = (self.events[write].cell, self.rank(after) + 1);
+        let is_later =
+            |it: &&mut Event| it.role == Role::Write && it.cell == cell && it.rank >= rank;
+        self.events.iter_mut().filter(is_later).for_each(|event| event.rank += 1);
+        self.events[write].rank = rank;
+    }
+
+    pub fn may_be_spurious(&self, bounds: Bounds) -> bool {
+        self.events.iter().filter(|event| event.is_spurious()).count() < bounds.spurious as usize
+    }
+
+    pub fn may_time_out(&self, wait: usize, bounds: Bounds) -> bool {
+        let Event { name, site, act, .. } = self.events[wait];
+        let is_earlier_timeout = |it: &&Event| {
+            (it.name.thread, it.site, it.act, it.alternative) == (name.thread, site, act, TIMEOUT)
+        };
+        matches!(act, Act::Wait { may_time_out: true, .. })
+            && self.events[..wait].iter().filter(is_earlier_timeout).count()
+                < bounds.timeouts as usize
+    }
+}

@@ -1,0 +1,208 @@
+//! What follows from a graph: happens-before, and the causal order of program order and reads-from.
+//!
+//! Both are vector clocks, with a lane for each thread that holds one more than the position of the
+//! latest event known. The rules are those of `cpp20`, as in `docs/reference/memory-models.md`.
+
+use c11trace_format::search::Act;
+
+use super::graph::{Graph, Outcome, Role, Store};
+
+/// Vector clocks of one width, side by side.
+struct Clocks {
+    width: usize,
+    lanes: Vec<u32>,
+}
+
+impl Clocks {
+    fn new(count: usize, width: usize) -> Self {
+        Self { width, lanes: vec![0; count * width] }
+    }
+
+    fn get(&self, clock: usize) -> &[u32] {
+        &self.lanes[clock * self.width..][..self.width]
+    }
+
+    fn get_mut(&mut self, clock: usize) -> &mut [u32] {
+        &mut self.lanes[clock * self.width..][..self.width]
+    }
+
+    fn join(&mut self, clock: usize, other: &[u32]) {
+        self.get_mut(clock).iter_mut().zip(other).for_each(|(own, &more)| *own = more.max(*own));
+    }
+
+    fn join_within(&mut self, clock: usize, other: usize) {
+        for lane in 0..self.width {
+            let (own, more) = (clock * self.width + lane, other * self.width + lane);
+            self.lanes[own] = self.lanes[own].max(self.lanes[more]);
+        }
+    }
+}
+
+pub struct Relations {
+    pub graph: Graph,
+    /// Each event's lane. Lanes are in order of the threads' names.
+    pub lane: Vec<usize>,
+    /// Each lane's last event.
+    pub last: Vec<usize>,
+    /// Each event's predecessor in program order.
+    pub previous: Vec<Option<usize>>,
+    /// The events in an order that follows the causal one.
+    pub causal_order: Vec<usize>,
+    /// The reads and writes of each cell, in the order in which they were added.
+    pub accesses: Vec<Vec<usize>>,
+    causes: Clocks,
+    happened: Clocks,
+}
+
+impl Relations {
+    pub fn of(graph: Graph) -> Self {
+        let count = graph.events.len();
+        let mut threads: Vec<u16> = graph.events.iter().map(|it| it.name.thread).collect();
+        threads.dedup();
+        threads.sort_unstable();
+        threads.dedup();
+        let lane_of = |thread| threads.partition_point(|&other| other < thread);
+        let lane: Vec<usize> = graph.events.iter().map(|it| lane_of(it.name.thread)).collect();
+        let mut last = vec![None; threads.len()];
+        let previous = lane.iter().enumerate().map(|(at, &lane)| last[lane].replace(at)).collect();
+        let mut accesses = vec![Vec::new(); graph.initial.len()];
+        for (at, event) in graph.events.iter().enumerate().filter(|(_, it)| it.role != Role::Other)
+        {
+            accesses[event.cell as usize].push(at);
+        }
+        let mut relations = Self {
+            graph,
+            lane,
+            last: last.into_iter().flatten().collect(),
+            previous,
+            causal_order: Vec::with_capacity(count),
+            accesses,
+            causes: Clocks::new(count, threads.len()),
+            happened: Clocks::new(count, threads.len()),
+        };
+        relations.find_causes();
+        relations.find_happens_before();
+        relations
+    }
+
+    /// The events that one follows directly.
+    pub fn direct_causes(&self, at: usize) -> impl Iterator<Item = usize> + use<> {
+        self.previous[at].into_iter().chain(self.graph.events[at].source)
+    }
+
+    fn find_causes(&mut self) {
+        let (mut is_done, mut waiting) = (vec![false; self.lane.len()], Vec::new());
+        for first in 0..self.lane.len() {
+            waiting.extend((!is_done[first]).then_some(first));
+            while let Some(&at) = waiting.last() {
+                if let Some(cause) = self.direct_causes(at).find(|&cause| !is_done[cause]) {
+                    waiting.push(cause);
+                    continue;
+                }
+                self.direct_causes(at).for_each(|cause| self.causes.join_within(at, cause));
+                self.causes.get_mut(at)[self.lane[at]] = at as u32 + 1;
+                self.causal_order.extend(waiting.pop());
+                is_done[at] = true;
+            }
+        }
+    }
+
+    fn find_happens_before(&mut self) {
+        let (width, happened) = (self.last.len(), &mut self.happened);
+        // Two for each write, as an object has two. An atomic uses the first.
+        let mut released = Clocks::new(2 * self.lane.len(), width);
+        // For each thread: what its next acquire fence brings, and its past at its last release fence.
+        let (mut observed, mut fenced) = (Clocks::new(width, width), Clocks::new(width, width));
+        for &at in &self.causal_order {
+            let (event, lane) = (&self.graph.events[at], self.lane[at]);
+            self.previous[at].inspect(|&previous| happened.join_within(at, previous));
+            happened.get_mut(at)[lane] = at as u32 + 1;
+            let order = event.order();
+            let (acquires, releases) = match event.act {
+                Act::Sync(op) if event.outcome == Outcome::Succeeds => (op.acquires, op.releases),
+                _ => (u8::from(order.acquires()), u8::from(order.releases())),
+            };
+            let picked = |bits: u8| (0..2).filter(move |clock| bits >> clock & 1 != 0);
+            match (event.role, event.act, event.source) {
+                (Role::Read, _, Some(source)) => {
+                    picked(acquires)
+                        .for_each(|it| happened.join(at, released.get(2 * source + it)));
+                    if !event.is_sync() {
+                        observed.join(lane, released.get(2 * source));
+                    }
+                }
+                (Role::Write, _, source) => {
+                    picked(releases).for_each(|it| released.join(2 * at + it, happened.get(at)));
+                    if !event.is_sync() {
+                        released.join(2 * at, fenced.get(lane));
+                    }
+                    if let Some(source) = source {
+                        (0..2).for_each(|it| released.join_within(2 * at + it, 2 * source + it));
+                    }
+                }
+                (_, Act::Fence(_), _) => {
+                    if acquires != 0 {
+                        happened.join(at, observed.get(lane));
+                    }
+                    if releases != 0 {
+                        fenced.join(lane, happened.get(at));
+                    }
+                }
+                (_, Act::Follow { acquires: true }, Some(source)) => {
+                    happened.join_within(at, source)
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Whether `earlier` is `later` or has led to it.
+    pub fn causes(&self, earlier: usize, later: usize) -> bool {
+        self.causes.get(later)[self.lane[earlier]] as usize > earlier
+    }
+
+    /// Whether `earlier` is `later` or happens before it.
+    pub fn happens_before(&self, earlier: usize, later: usize) -> bool {
+        self.happened.get(later)[self.lane[earlier]] as usize > earlier
+    }
+
+    /// The accesses to the cell of this one.
+    pub fn beside(&self, access: usize) -> impl DoubleEndedIterator<Item = usize> + Clone {
+        self.accesses[self.graph.events[access].cell as usize].iter().copied()
+    }
+
+    /// The lowest rank that an access may read or follow, whatever it reads now.
+    pub fn floor(&self, access: usize) -> u32 {
+        let Some(previous) = self.previous[access] else { return 0 };
+        let misses_nothing = matches!(self.graph.events[access].act, Act::Sync(_) | Act::Inspect);
+        let is_known = |&other: &usize| match misses_nothing {
+            true => self.causes(other, previous),
+            false => self.happens_before(other, previous),
+        };
+        let known = self.beside(access).filter(is_known);
+        known.map(|other| self.graph.rank_touched(other)).max().unwrap_or(0)
+    }
+
+    /// The stores to the cell of an access that are `kept` and not below `floor`, in modification order.
+    pub fn stores(&self, access: usize, floor: u32, kept: impl Fn(usize) -> bool) -> Vec<Store> {
+        let writes = self.beside(access).filter(|&at| self.graph.events[at].role == Role::Write);
+        let mut stores: Vec<Store> = writes.filter(|&at| kept(at)).map(Some).collect();
+        stores.push(None);
+        stores.retain(|&store| self.graph.rank(store) >= floor);
+        stores.sort_unstable_by_key(|&store| self.graph.rank(store));
+        stores
+    }
+
+    /// Those among them that a new write may come straight after: no read-modify-write does.
+    pub fn places(&self, write: usize, floor: u32, kept: impl Fn(usize) -> bool) -> Vec<Store> {
+        let stores = self.stores(write, floor, kept);
+        let is_open = |&at: &usize| {
+            stores
+                .get(at + 1)
+                .copied()
+                .flatten()
+                .is_none_or(|next| !self.graph.events[next].updates())
+        };
+        (0..stores.len()).filter(is_open).map(|at| stores[at]).collect()
+    }
+}
