@@ -70,25 +70,36 @@ impl Execution {
 
 impl Entry {
     /// Where instrumented code made this call, either itself or through one of the C++ library's thin
-    /// wrappers, such as `operator new` and `condition_variable::notify_one`.
+    /// wrappers, such as `operator new` and `thread::join`.
     #[inline(always)]
     pub fn program_site(&self) -> Option<Pc> {
+        self.site_within(3)
+    }
+
+    /// The same for a call on a lock or the like. Its wrappers have the smallest of frames, and a
+    /// larger one belongs to an object of the library's own, such as the state of a future.
+    #[inline(always)]
+    pub fn lock_site(&self) -> Option<Pc> {
+        self.site_within(1)
+    }
+
+    /// `frame` is the most stack that a wrapper takes, in units of 16 bytes.
+    #[inline(always)]
+    pub fn site_within(&self, frame: usize) -> Option<Pc> {
         match self.caller.slot {
             0 => None,
             _ if self.called_by_program() => Some(self.caller.pc()),
-            _ => self.site_behind_wrapper(),
+            _ => self.site_behind_wrapper(frame),
         }
     }
 
-    fn site_behind_wrapper(&self) -> Option<Pc> {
-        /// The frames of those wrappers take no more, in units of the stack's alignment.
-        const FRAME: usize = 3;
+    fn site_behind_wrapper(&self, frame: usize) -> Option<Pc> {
         if !self.modules.is_exempt(Span::new(self.caller.pc().0, 1)) {
             return None;
         }
         let site = self.calls.call_out(self.caller.slot, &self.modules)?;
         let above = |units| Ptr::<u64>::at(self.caller.slot).add(2 * units).read();
-        (1..=FRAME).any(|units| above(units) == site.0).then_some(site)
+        (1..=frame).any(|units| above(units) == site.0).then_some(site)
     }
 
     /// Another library's misuse is not the program's to mend.

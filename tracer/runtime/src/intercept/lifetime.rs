@@ -30,7 +30,8 @@ impl Tombstone {
 
 #[inline(always)]
 pub fn access<T>(rt: &mut Entry, object: Ptr<T>, write: bool) {
-    if let Some(pc) = rt.program_site() {
+    // The C++ library's destructors jump straight to the C library, and so have no frame at all.
+    if let Some(pc) = if write { rt.site_within(0) } else { rt.lock_site() } {
         rt.plain(pc, object.cast::<u8>().span(1), write);
     }
 }

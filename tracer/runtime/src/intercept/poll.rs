@@ -77,11 +77,11 @@ fn poll_all(rt: &mut Entry, descriptors: &mut [pollfd], time: Time, mask: Ptr<u6
 fn poll_list(rt: &mut Entry, list: Ptr<pollfd>, count: usize, time: Time, mask: Ptr<u64>) -> c_int {
     let mut descriptors = list.to_vec(count);
     let result = poll_all(rt, &mut descriptors, time, mask);
-    for at in 0..count {
+    for (at, polled) in descriptors.iter().enumerate() {
         rt.access_for_program(list.add(at).cast::<u8>().span(offset_of!(pollfd, revents)), false);
         let answer = list.add(at).field(offset_of!(pollfd, revents));
         rt.writes(answer);
-        answer.write(descriptors[at].revents);
+        answer.write(polled.revents);
     }
     to_int(result)
 }

@@ -17,7 +17,7 @@ const MOST_BYTES: u64 = 1 << 20;
 /// What the program's function of this name gives, if it has one.
 macro_rules! program_default {
     ($name:literal) => {{
-        let function: Option<extern "C" fn() -> Ptr>;
+        let function;
         // SAFETY: it reads the address of a weak symbol, which is null or a function of that type.
         unsafe {
             let address: usize;
@@ -27,7 +27,7 @@ macro_rules! program_default {
                 out(reg) address,
                 options(nostack, readonly),
             );
-            function = std::mem::transmute(address);
+            function = std::mem::transmute::<usize, Option<extern "C" fn() -> Ptr>>(address);
         }
         function.map_or(Ptr::NULL, |function| function())
     }};
