@@ -5,7 +5,7 @@
 
 use std::ffi::{CStr, c_char, c_int};
 
-use crate::ir::{Builder, Instruction, Module, Opcode, Unit};
+use crate::ir::{Builder, Function, Instruction, Module, Opcode, Unit};
 use crate::{hooks, instrument, prepare};
 
 /// Unoptimised Rust calls a function for every step of an iterator, and passes every ordering as a
@@ -36,6 +36,7 @@ pub unsafe extern "C" fn c11trace_rust_main(count: c_int, words: *const *const c
 fn compile(is_raw: bool, is_release: bool, bitcode: &CStr, object: &CStr) -> Result<(), String> {
     let unit = Unit::read(bitcode, &OPTIONS, is_release)?;
     for function in unit.module.definitions() {
+        mark_thread_start(unit.module, function);
         let volatile: Vec<_> = function.instructions().filter(|&it| is_volatile(it)).collect();
         volatile.into_iter().for_each(|access| replace_volatile(unit.module, access));
     }
@@ -45,6 +46,20 @@ fn compile(is_raw: bool, is_release: bool, bitcode: &CStr, object: &CStr) -> Res
     }
     instrument(unit.module, is_release);
     unit.write_object(object)
+}
+
+/// std takes several steps in a new thread before it calls the program's closure, which it does
+/// through the second of these functions. The runtime keeps them together.
+fn mark_thread_start(module: Module, function: Function) {
+    let name = function.value().name();
+    let hook = if name.contains("3std3sys") && name.contains("3new12thread_start") {
+        "__c11trace_thread_starting"
+    } else if name.contains("3std") && name.contains("__rust_begin_short_backtrace") {
+        "__c11trace_thread_started"
+    } else {
+        return;
+    };
+    hooks::notify(&Builder::at_entry(module, function), hook, &[]);
 }
 
 fn is_volatile(instruction: Instruction) -> bool {

@@ -169,9 +169,14 @@ fn is_panic(outcome: &Outcome) -> bool {
 
 fn title(outcome: &Outcome) -> String {
     match outcome {
-        Outcome::Assertion { expression, .. } if is_panic(outcome) => {
-            clipped(&expression.lines().map(str::trim).collect::<Vec<_>>().join("; "))
-        }
+        Outcome::Assertion { expression, .. } if is_panic(outcome) => clipped(
+            &expression
+                .lines()
+                .map(str::trim)
+                .filter(|line| !line.is_empty())
+                .collect::<Vec<_>>()
+                .join("; "),
+        ),
         Outcome::Assertion { expression, .. } => {
             format!("assertion failed: {}", clipped(expression))
         }
@@ -209,6 +214,10 @@ fn place_assertion(sites: &mut Vec<Site>, file: &str, line: u32) {
         sites.push(Site { label: "the assertion fails".to_owned(), ..Site::default() });
     }
     let stack = &mut sites[0].stack;
+    // A test that has returned is failed by the harness, whose frames say nothing.
+    if Language::of_file(file) == Language::Rust && stack.0.iter().all(|frame| frame.library) {
+        stack.0.clear();
+    }
     if stack.user_frame().is_none_or(|frame| frame.line == 0) {
         let at = stack.0.iter().position(|frame| !frame.library).unwrap_or_else(|| {
             stack.0.push(Frame::default());

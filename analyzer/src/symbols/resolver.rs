@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 use super::members::Members;
 use super::standard::{is_runtime, is_standard};
-use super::{Symbolizer, wrappers};
+use super::{Symbolizer, rust, wrappers};
 use crate::report::{Excerpt, Frame, Stack};
 
 /// Lines of an excerpt on each side of its frame's.
@@ -103,6 +103,7 @@ impl<'a> Resolver<'a> {
                 frames.extend(all.iter().take(MOST_FRAMES - frames.len()).cloned());
             }
         }
+        rust::fold_generated(&mut frames);
         Stack(frames)
     }
 

@@ -57,6 +57,19 @@ pub fn is_standard(frame: &Frame) -> bool {
     }
 }
 
+/// Counts as the standard library's the frames that rustc writes around a program: the `main` that
+/// starts std, and the closure through which a `#[test]` is called.
+pub fn fold_generated(frames: &mut [Frame]) {
+    let is_start = |frame: &Frame| frame.function.starts_with("std::rt::lang_start");
+    let Some(start) = frames.iter().rposition(is_start) else { return };
+    frames[start..].iter_mut().for_each(|frame| frame.library = true);
+    let outermost = frames.iter().rposition(|frame| !frame.library);
+    if let Some([.., test, closure]) = outermost.map(|at| &mut frames[..=at]) {
+        let rest = closure.function.strip_prefix(&test.function);
+        closure.library = matches!(rest, Some("::{closure}" | "::{closure#0}"));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,4 +1,4 @@
-//! Hooks for Rust: its panics, and its volatile accesses, which copy values of any size.
+//! Hooks for Rust: the start of its threads, its panics, and its volatile accesses, which copy values of any size.
 
 use c11trace_format::options::Volatile;
 use c11trace_format::{Order, Span};
@@ -76,6 +76,20 @@ hook! {
         match Entry::new() {
             Some(mut rt) => write_volatile(&mut rt, shared, own, size),
             None => shared.copy_from(own, size),
+        }
+    }
+
+    /// No other thread can tell how far std's start-up has got, so a switch in it would be wasted.
+    ["__c11trace_thread_starting"] fn() {
+        if let Some(mut rt) = Entry::new() {
+            rt.thread().pins += 1;
+        }
+    }
+
+    /// The main thread comes here too, and another may come twice.
+    ["__c11trace_thread_started"] fn() {
+        if let Some(mut rt) = Entry::new() {
+            rt.thread().pins = rt.thread().pins.saturating_sub(1);
         }
     }
 
