@@ -9,6 +9,7 @@ use super::Memory;
 use super::floor::View;
 use super::happens_before::{FENCE_LANE, lane_of};
 use super::location::{ChainId, Store, StoreId, Visitor};
+use super::locations::Action;
 use super::may_read_from::Pick;
 use super::seq_cst::Touch;
 
@@ -57,6 +58,9 @@ impl Memory {
     /// An atomic load.
     #[inline(always)]
     pub fn load(&mut self, site: Site, order: Order, pick: Pick) -> Read {
+        if self.can_log(site, order, Action::Load, Some(pick)) {
+            return self.log(site, order, Action::Load, self.value(site.location) as u64);
+        }
         let step = self.begin(site, order, false);
         let source = self.choose(step, pick);
         self.finish_load(step, source)
@@ -65,6 +69,11 @@ impl Memory {
     /// An atomic store. Says whether it changed the value in memory.
     #[inline(always)]
     pub fn store(&mut self, site: Site, order: Order, value: u128) -> bool {
+        if self.can_log(site, order, Action::Store, None)
+            && let Ok(short) = value.try_into()
+        {
+            return self.log(site, order, Action::Store, short).value != value;
+        }
         let step = self.begin(site, order, true);
         let store = self.new_store(step, value);
         let location = &mut self.locations[step.at];
@@ -88,6 +97,10 @@ impl Memory {
         pick: Pick,
         change: impl FnOnce(u128) -> u128,
     ) -> (Read, u128) {
+        if self.can_log(site, order, Action::Update, Some(pick)) {
+            let value = change(self.value(site.location));
+            return (self.update_log(site, order, value), value);
+        }
         let step = self.begin(site, order, true);
         let source = self.choose(step, pick);
         let value = change(self.locations[step.at].value_of(source));
@@ -104,6 +117,17 @@ impl Memory {
         pick: Pick,
         spuriously: impl FnOnce() -> bool,
     ) -> (Read, bool) {
+        if self.locations.is_log(site.location.0 as usize)
+            && self.can_log(site, operands.success.min(operands.failure), Action::Load, Some(pick))
+            && (self.model == Model::Cpp20 || operands.success != Order::SeqCst)
+        {
+            let value = self.value(site.location);
+            return if value == operands.expected && !spuriously() {
+                (self.update_log(site, operands.success, operands.desired), true)
+            } else {
+                (self.log(site, operands.failure, Action::Load, value as u64), false)
+            };
+        }
         let failing = self.begin(site, operands.failure, false);
         let succeeding = Step { order: operands.success, writes: true, ..failing };
         let matches = |memory: &Self, store| {
@@ -123,6 +147,16 @@ impl Memory {
             return (self.finish_load(failing, source), false);
         }
         (self.finish_update(succeeding, source, operands.desired), true)
+    }
+
+    /// A read-modify-write of a log's newest store. A log holds only short values.
+    #[inline(never)]
+    fn update_log(&mut self, site: Site, order: Order, value: u128) -> Read {
+        if let Ok(short) = value.try_into() {
+            return self.log(site, order, Action::Update, short);
+        }
+        let step = self.begin(site, order, true);
+        self.finish_update(step, self.locations[step.at].newest, value)
     }
 
     #[inline(always)]
@@ -159,15 +193,22 @@ impl Memory {
             (Order::SeqCst, Model::Cpp11) => (&self.fences.all, step.writes.then_some(last_place)),
             _ => (self.fences.binding(self.model, thread), None),
         };
+        let location = &mut self.locations[step.at];
+        let crowd = location.crowd.as_ref();
+        let anchor = crowd.and_then(|crowd| crowd.known(step.thread, &thread.clock, self.now));
         let view = View {
             model: self.model,
-            own: self.locations[step.at].visits_of(step.visitor).accesses.last(),
+            own: location.visits_of(step.visitor).accesses.last(),
             clock: &thread.clock,
             fenced,
             last_place: last_place.unwrap_or(fenced.get(FENCE_LANE)),
             visible: self.visible,
+            anchor,
         };
-        self.floor.gather(&self.locations[step.at], &view);
+        self.floor.gather(location, &view);
+        if let Some(crowd) = &mut location.crowd {
+            crowd.consider((step.thread, &thread.clock, self.now), anchor, &location.visits);
+        }
     }
 
     #[inline(always)]
@@ -252,7 +293,7 @@ impl Memory {
     }
 
     #[inline(always)]
-    fn new_store(&self, step: Step, value: u128) -> Store {
+    fn new_store(&mut self, step: Step, value: u128) -> Store {
         Store {
             value,
             released: self.threads[step.thread.index()].publish(step.thread, step.order, self.now),
@@ -269,22 +310,23 @@ impl Memory {
     /// Notes the store that an access wrote or read, for the floors of later ones.
     #[inline(always)]
     fn remember(&mut self, step: Step, store: StoreId, value: u128) {
-        let location = &mut self.locations[step.at];
-        let visits = location.visits_mut(step.visitor);
-        if visits.last.replace(store) != Some(store) {
-            visits.accesses.0.push((self.now, store));
-        }
-        visits.last_value = Some(value as u64);
+        self.locations[step.at].touch(step.visitor, self.now, store, value);
         let touch = Touch { location: LocationId(step.at as u32), store, wrote: step.writes };
         if self.model == Model::Cpp11 {
             self.remember_cpp11(step, touch);
         } else if step.order == Order::SeqCst {
             self.enter_seq_cst(step.thread, Some(touch));
         } else {
-            self.weak_until = self.now.wrapping_add(limits::PASSABLE);
-            if self.now < self.fenced_until {
-                self.bind(step.thread, touch);
-            }
+            self.note_weak(step.thread, touch);
+        }
+    }
+
+    /// Under `cpp20`, tells S of an access that is not in it.
+    #[inline(always)]
+    pub(super) fn note_weak(&mut self, me: ThreadId, touch: Touch) {
+        self.weak_until = self.now.wrapping_add(limits::PASSABLE);
+        if self.now < self.fenced_until {
+            self.bind(me, touch);
         }
     }
 

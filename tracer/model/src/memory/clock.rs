@@ -1,4 +1,10 @@
 //! Vector clocks, for happens-before and for reachability in the mo-graph.
+//!
+//! Beyond its first lanes, a clock shares its lanes with its copies until one of them changes, and
+//! keeps the lane that moved last apart. A release then copies nothing, and an acquire of a release
+//! that is known already reads nothing, however many threads there are.
+
+use std::rc::Rc;
 
 use multiversion::multiversion;
 
@@ -19,43 +25,64 @@ static LANE_MASKS: [[u32; NEAR]; NEAR] = {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Clock {
     near: [u32; NEAR],
-    /// Boxed twice so that a narrow clock is copied and dropped by testing one word.
-    far: Option<Box<Far>>,
+    far: Far,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-struct Far(Vec<u32>);
+struct Far {
+    /// A narrow clock is copied, joined and dropped by testing this one word.
+    lanes: Option<Rc<Vec<u32>>>,
+    /// A lane and its time, which `lanes` may lack.
+    moved: (u16, u32),
+    /// Whether whatever has reached `moved` has reached all of these. See [`Clock::release`].
+    implied: bool,
+}
 
 impl Clone for Clock {
     #[inline(always)]
     fn clone(&self) -> Self {
-        Self { near: self.near, far: self.far.as_deref().map(copy_far) }
+        Self { near: self.near, far: self.far.clone() }
     }
 }
 
-#[inline(never)]
-fn copy_far(far: &Far) -> Box<Far> {
-    Box::new(far.clone())
-}
-
 impl Clock {
+    /// Whether it knows nothing.
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.near == [0; NEAR] && self.far.lanes.is_none()
+    }
+
     #[inline(always)]
     pub(crate) fn get(&self, lane: usize) -> u32 {
         match lane.checked_sub(NEAR) {
             None => self.near[lane],
-            Some(far) => self.far().get(far).copied().unwrap_or(0),
+            Some(far) => {
+                let (moved, time) = self.far.moved;
+                let kept = self.far.lanes().get(far).copied().unwrap_or(0);
+                kept.max(if usize::from(moved) == lane { time } else { 0 })
+            }
         }
     }
 
+    /// Only the first lanes can be set back.
     #[inline(always)]
     pub(crate) fn set(&mut self, lane: usize, time: u32) {
-        match lane.checked_sub(NEAR) {
-            // Writing only the lane would stall the wide loads that follow.
-            None => {
-                let mask = &LANE_MASKS[lane];
-                self.near = std::array::from_fn(|at| self.near[at] & !mask[at] | time & mask[at]);
-            }
-            Some(far) => widen(&mut self.far, far + 1)[far] = time,
+        if lane >= NEAR {
+            return self.far.set(lane, time);
+        }
+        // Writing only the lane would stall the wide loads that follow.
+        let mask = &LANE_MASKS[lane];
+        self.near = std::array::from_fn(|at| self.near[at] & !mask[at] | time & mask[at]);
+    }
+
+    /// Moves a thread's own lane on. Happens-before is transitive, so a clock of it that reaches this
+    /// time knows all that the thread does now.
+    #[inline(always)]
+    pub(crate) fn release(&mut self, lane: usize, now: u32) {
+        self.set(lane, now);
+        if self.far.lanes.is_some() {
+            self.far.set(lane, now);
+            self.far.implied = true;
         }
     }
 
@@ -70,31 +97,91 @@ impl Clock {
     /// Takes the later time in every lane.
     #[inline(always)]
     pub fn join(&mut self, other: &Self) {
+        if other.far.lanes.is_some() {
+            self.join_far(other);
+        }
         self.near = std::array::from_fn(|lane| self.near[lane].max(other.near[lane]));
-        if let Some(far) = &other.far {
-            raise(widen(&mut self.far, far.0.len()), &far.0);
+    }
+
+    #[inline(always)]
+    fn implies(&self, far: &Far) -> bool {
+        far.implied && self.get(far.moved.0.into()) >= far.moved.1
+    }
+
+    #[inline(never)]
+    fn join_far(&mut self, other: &Self) {
+        if self.implies(&other.far) {
+            return;
+        }
+        if self.far.lanes.is_none() || other.implies(&self.far) {
+            self.far = other.far.clone();
+            return;
+        }
+        if let (Some(mine), Some(theirs)) = (&self.far.lanes, &other.far.lanes)
+            && !Rc::ptr_eq(mine, theirs)
+            && !is_within(theirs, mine)
+        {
+            if is_within(mine, theirs) {
+                self.far.lanes = Some(theirs.clone());
+            } else {
+                raise(self.far.own(theirs.len()), theirs);
+            }
+            self.far.implied = false;
+        }
+        let (lane, time) = (usize::from(other.far.moved.0), other.far.moved.1);
+        if lane >= NEAR && self.get(lane) < time {
+            self.far.set(lane, time);
         }
     }
 
     /// Takes the earlier time in every lane.
     pub(crate) fn meet(&mut self, other: &Self) {
         self.near = std::array::from_fn(|lane| self.near[lane].min(other.near[lane]));
-        if let Some(far) = &mut self.far {
-            far.0.truncate(other.far().len());
-            lower(&mut far.0, other.far());
+        if self.far.lanes.is_none() {
+            return;
         }
-    }
-
-    fn far(&self) -> &[u32] {
-        self.far.as_ref().map_or(&[], |far| &far.0)
+        let lane = usize::from(other.far.moved.0);
+        let time = self.get(lane).min(other.get(lane));
+        self.far.set(0, 0);
+        let mine = self.far.own(0);
+        mine.truncate(other.far.lanes().len());
+        lower(mine, other.far.lanes());
+        self.far.set(lane, time);
     }
 }
 
-#[inline(never)]
-fn widen(far: &mut Option<Box<Far>>, lanes: usize) -> &mut [u32] {
-    let far = &mut far.get_or_insert_default().0;
-    far.resize(far.len().max(lanes), 0);
-    far
+impl Far {
+    #[inline(always)]
+    fn lanes(&self) -> &[u32] {
+        self.lanes.as_ref().map_or(&[], |lanes| lanes)
+    }
+
+    /// At least so many lanes, shared with no other clock.
+    fn own(&mut self, count: usize) -> &mut Vec<u32> {
+        let lanes = Rc::make_mut(self.lanes.get_or_insert_default());
+        lanes.reserve_exact(count.saturating_sub(lanes.len()));
+        lanes.resize(lanes.len().max(count), 0);
+        lanes
+    }
+
+    #[inline(never)]
+    fn set(&mut self, lane: usize, time: u32) {
+        let (last, reached) = std::mem::replace(&mut self.moved, (lane as u16, time));
+        self.implied = false;
+        self.lanes.get_or_insert_default();
+        if let Some(far) = usize::from(last).checked_sub(NEAR).filter(|far| far + NEAR != lane)
+            && self.lanes().get(far).copied().unwrap_or(0) < reached
+        {
+            self.own(far + 1)[far] = reached;
+        }
+    }
+}
+
+/// It reads every lane, so that it can be vectorised.
+#[multiversion(targets("x86_64+avx2", "x86_64+sse4.1"))]
+fn is_within(inner: &[u32], outer: &[u32]) -> bool {
+    let excess = inner.iter().zip(outer).map(|(&inner, &outer)| inner.max(outer) ^ outer);
+    inner.len() <= outer.len() && excess.fold(0, |all, one| all | one) == 0
 }
 
 #[multiversion(targets("x86_64+avx2", "x86_64+sse4.1"))]
@@ -127,6 +214,32 @@ mod tests {
                 assert_eq!(joined.get(lane), a.get(lane).max(b.get(lane)));
                 assert_eq!(met.get(lane), a.get(lane).min(b.get(lane)));
             }
+        }
+    }
+
+    #[test]
+    fn releases_and_acquires_agree_with_the_plain_logic() {
+        const LANES: usize = 40;
+        let mut rng = fastrand::Rng::with_seed(2);
+        let nothing = (Clock::default(), [0; LANES]);
+        let (mut threads, mut stores) = (vec![nothing.clone(); LANES], vec![nothing; 5]);
+        let mut me = 1;
+        for now in 1..20_000 {
+            me = if rng.u8(..3) == 0 { rng.usize(1..LANES) } else { me };
+            let (thread, store) = (&mut threads[me], &mut stores[rng.usize(..5)]);
+            let (to, from) = if rng.bool() {
+                (thread, store)
+            } else {
+                thread.0.release(me, now);
+                thread.1[me] = now;
+                if rng.bool() {
+                    *store = (Clock::default(), [0; LANES]);
+                }
+                (store, thread)
+            };
+            to.0.join(&from.0);
+            to.1 = std::array::from_fn(|lane| to.1[lane].max(from.1[lane]));
+            assert_eq!(std::array::from_fn(|lane| to.0.get(lane)), to.1);
         }
     }
 }

@@ -34,7 +34,7 @@ pub struct Fences {
     pub all: Clock,
     /// Under `cpp20`, each fence that a thread may yet hear of, in the order of S.
     history: Vec<Fence>,
-    nothing: Clock,
+    pub nothing: Clock,
 }
 
 impl Fences {

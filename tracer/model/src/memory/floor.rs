@@ -3,8 +3,9 @@
 use c11trace_format::Model;
 
 use super::clock::Clock;
+use super::crowd::each_of;
 use super::happens_before::lane_of;
-use super::location::{Location, StoreId, Touches};
+use super::location::{Location, StoreId, Touches, Visits};
 
 /// What is ordered before an access.
 pub struct View<'a> {
@@ -18,6 +19,8 @@ pub struct View<'a> {
     pub last_place: u32,
     /// Every access up to this time.
     pub visible: u32,
+    /// One in the location's [crowd](super::crowd) that happens before the access.
+    pub anchor: Option<usize>,
 }
 
 /// The maximal stores of a floor. It is empty if they have all been pruned.
@@ -82,12 +85,12 @@ impl Floor {
 /// Gives each series of accesses with the time up to which it is in view.
 #[inline(always)]
 fn in_view(location: &Location, view: &View<'_>, mut offer: impl FnMut(&Touches, u32)) {
-    for visits in &location.visits {
+    let mut look_at = |visits: &Visits| {
         let lane = lane_of(visits.thread);
         // [intro.races]/15-18, the four coherence rules.
         let (known, fenced) = (view.clock.get(lane).max(view.visible), view.fenced.get(lane));
         if known | fenced == 0 {
-            continue;
+            return;
         }
         if view.model == Model::Cpp20 {
             offer(&visits.accesses, known.max(fenced));
@@ -95,6 +98,10 @@ fn in_view(location: &Location, view: &View<'_>, mut offer: impl FnMut(&Touches,
             offer(&visits.accesses, known);
             offer(&visits.writes, fenced);
         }
+    };
+    match location.crowd.as_ref().zip(view.anchor) {
+        Some((crowd, anchor)) => each_of(crowd.others(anchor), |at| look_at(&location.visits[at])),
+        None => location.visits.iter().for_each(look_at),
     }
     offer(&location.seq_cst, view.last_place);
 }

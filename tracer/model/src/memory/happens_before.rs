@@ -48,18 +48,20 @@ impl Thread {
 
     /// [atomics.fences]/3: a write that does not release publishes the latest release fence.
     #[inline(always)]
-    pub fn publish(&self, me: ThreadId, order: Order, now: u32) -> Clock {
-        if order.releases() {
-            self.clock.advanced(lane_of(me), now)
-        } else {
-            self.at_release_fence.clone()
-        }
+    pub fn publish(&mut self, me: ThreadId, order: Order, now: u32) -> Clock {
+        if order.releases() { self.release(me, now) } else { &self.at_release_fence }.clone()
+    }
+
+    /// Whether that is anything.
+    #[inline(always)]
+    pub fn publishes(&self, order: Order) -> bool {
+        order.releases() || !self.at_release_fence.is_empty()
     }
 
     /// The clock at a release.
     #[inline(always)]
     pub fn release(&mut self, me: ThreadId, now: u32) -> &Clock {
-        self.clock.set(lane_of(me), now);
+        self.clock.release(lane_of(me), now);
         &self.clock
     }
 

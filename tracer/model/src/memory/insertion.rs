@@ -108,6 +108,7 @@ impl Memory {
                 fenced: self.fences.before(place),
                 last_place: place - 1,
                 visible: self.visible,
+                anchor: None,
             };
             self.floor.gather(&self.locations[at], &view);
             let mut ceiling = self.ceiling(place);
@@ -191,7 +192,7 @@ impl Memory {
     /// The accesses whose place, or whose fence's, is this one or later. They are sorted by location.
     fn ceiling(&self, place: u32) -> Vec<Touch> {
         let is_current = |entry: &Entry, touch: &Touch| {
-            entry.time > self.locations[touch.location.0 as usize].started
+            entry.time > self.locations.started(touch.location.0 as usize)
         };
         let later = self.tail.from(place);
         let mut ceiling: Vec<Touch> = later
@@ -248,8 +249,8 @@ impl Memory {
 
     /// Gathers the stores of the accesses to a location that happen before a thread with this clock.
     fn gather_known(&mut self, me: ThreadId, clock: &Clock, location: LocationId) {
-        let location = &self.locations[location.0 as usize];
-        let own = location.visits.iter().find(|visits| visits.thread == me);
+        let location = &mut self.locations[location.0 as usize];
+        let own = location.known_visitor(me).map(|visitor| location.visits_of(visitor));
         let view = View {
             model: self.model,
             own: own.and_then(|visits| visits.accesses.last()),
@@ -257,6 +258,7 @@ impl Memory {
             fenced: &Clock::default(),
             last_place: 0,
             visible: self.visible,
+            anchor: None,
         };
         self.floor.gather(location, &view);
     }
@@ -268,14 +270,21 @@ impl Memory {
         if self.passing > 0 {
             return self.insert(me, touch);
         }
+        let place = self.append_to_tail(me, touch);
+        if let Some(Touch { location, store, .. }) = touch {
+            self.locations[location.0 as usize].seq_cst.add(place, store);
+        }
+        place
+    }
+
+    /// Gives the present step the last place, which has just been made.
+    #[inline(always)]
+    pub(super) fn append_to_tail(&mut self, me: ThreadId, touch: Option<Touch>) -> u32 {
         let (time, place, lane) = (self.now, self.tail.length, lane_of(me) as u16);
         if time.saturating_sub(self.weak_until.max(self.spawned_at)) < DORMANT_AFTER {
             self.tail.push(Entry { time, place, lane, role: Role::Appended, touch });
         } else {
             self.tail.close(place);
-        }
-        if let Some(Touch { location, store, .. }) = touch {
-            self.locations[location.0 as usize].seq_cst.add(place, store);
         }
         place
     }

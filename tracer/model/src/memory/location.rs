@@ -9,6 +9,7 @@ use std::ops::Index;
 use c11trace_format::{Age, ThreadId};
 
 use super::clock::Clock;
+use super::crowd::Crowd;
 use super::floor::Floor;
 use super::mo_graph::{MoGraph, boundary};
 
@@ -19,6 +20,9 @@ pub struct StoreId(pub u32);
 /// A store together with the read-modify-writes that read from it in turn.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ChainId(pub u32);
+
+/// A location that has more visitors than this has a [`Crowd`].
+const FEW_VISITORS: usize = 8;
 
 /// A thread's place among those that have accessed a location, from 1.
 pub type Visitor = NonZeroU16;
@@ -159,6 +163,7 @@ pub struct Location {
     pub visits: Vec<Visits>,
     /// The visitors that the first few threads are. A search would mispredict at every switch.
     visitors: [Option<Visitor>; 12],
+    pub crowd: Option<Box<Crowd>>,
     /// The seq_cst accesses, by their places in S; under `cpp11`, the stores among them.
     pub seq_cst: Touches,
     /// Under `cpp11`, the latest seq_cst store and what happens before it.
@@ -196,6 +201,7 @@ impl Location {
             stores: Stores { first: StoreId(0), list },
             visits: Vec::new(),
             visitors: [None; _],
+            crowd: None,
             seq_cst: Touches::default(),
             last_seq_cst: None,
             graph: None,
@@ -213,26 +219,54 @@ impl Location {
         known.unwrap_or_else(|| self.find_visitor(thread))
     }
 
+    /// The visitor that a thread is, if it has been here.
+    #[inline]
+    pub fn known_visitor(&self, thread: ThreadId) -> Option<Visitor> {
+        if let Some(crowd) = &self.crowd {
+            return crowd.visitor(thread);
+        }
+        let at = self.visits.iter().position(|visits| visits.thread == thread)?;
+        Some(Visitor::MIN.saturating_add(at as u16))
+    }
+
     #[inline(never)]
     fn find_visitor(&mut self, thread: ThreadId) -> Visitor {
-        let at =
-            self.visits.iter().position(|visits| visits.thread == thread).unwrap_or_else(|| {
-                let (accesses, writes) = Default::default();
-                self.visits.push(Visits {
-                    thread,
-                    stale_run: 0,
-                    last_value: None,
-                    last: None,
-                    accesses,
-                    writes,
-                });
-                self.visits.len() - 1
-            });
-        let visitor = Visitor::MIN.saturating_add(at as u16);
+        self.known_visitor(thread).unwrap_or_else(|| self.add_visitor(thread))
+    }
+
+    fn add_visitor(&mut self, thread: ThreadId) -> Visitor {
+        let (at, (accesses, writes)) = (self.visits.len(), Default::default());
+        let numbered = |at: usize| Visitor::MIN.saturating_add(at as u16);
+        self.visits.push(Visits {
+            thread,
+            stale_run: 0,
+            last_value: None,
+            last: None,
+            accesses,
+            writes,
+        });
         if let Some(known) = self.visitors.get_mut(thread.index()) {
-            *known = Some(visitor);
+            *known = Some(numbered(at));
         }
-        visitor
+        if at >= FEW_VISITORS {
+            let unknown = if self.crowd.is_some() { at } else { 0 };
+            let crowd = self.crowd.get_or_insert_default();
+            (unknown..=at).for_each(|at| crowd.admit(self.visits[at].thread, numbered(at)));
+        }
+        numbered(at)
+    }
+
+    /// Notes the store that an access wrote or read, for the floors of later ones.
+    #[inline(always)]
+    pub fn touch(&mut self, visitor: Visitor, now: u32, store: StoreId, value: u128) {
+        let visits = self.visits_mut(visitor);
+        visits.last_value = Some(value as u64);
+        if visits.last.replace(store) != Some(store) {
+            visits.accesses.0.push((now, store));
+            if let Some(crowd) = &mut self.crowd {
+                crowd.touched(visitor);
+            }
+        }
     }
 
     #[inline(always)]

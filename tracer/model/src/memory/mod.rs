@@ -5,15 +5,19 @@
 
 mod access;
 mod clock;
+mod crowd;
 mod fences;
 mod floor;
 mod happens_before;
 mod insertion;
 mod location;
+mod locations;
+mod logged;
 mod may_read_from;
 mod mo_graph;
 mod prune;
 mod seq_cst;
+mod slab;
 
 use c11trace_format::{Age, LocationId, Model, Options, Order, ThreadId, limits};
 
@@ -23,12 +27,15 @@ use fences::Fences;
 use floor::Floor;
 use happens_before::{Thread, lane_of};
 pub use insertion::{Insertion, Intent, Place};
-use location::Location;
+use locations::Locations;
 pub use may_read_from::Pick;
 use prune::Policy;
 pub use prune::Pruned;
 pub use seq_cst::OpenPlaces;
 use seq_cst::Tail;
+
+/// The locations from this number on are kept as logs while they can be.
+const FIRST_LOG: usize = 1024;
 
 /// The atomic locations of one execution, and what each thread knows of them.
 #[derive(Clone, Debug)]
@@ -36,7 +43,7 @@ pub struct Memory {
     model: Model,
     now: u32,
     threads: Vec<Thread>,
-    locations: Vec<Location>,
+    locations: Locations,
     fences: Fences,
     tail: Tail,
     /// How many events of S the present step is to pass, and what came of that.
@@ -63,12 +70,18 @@ pub struct Memory {
 impl Memory {
     /// Memory with only the main thread. See the field `patience`.
     pub fn new(options: &Options, patience: u16) -> Self {
+        Self::with_logs_from(FIRST_LOG, options, patience)
+    }
+
+    /// The same, with the number from which locations take a compact form. That changes no behaviour.
+    #[doc(hidden)]
+    pub fn with_logs_from(first_log: usize, options: &Options, patience: u16) -> Self {
         let policy = Policy::of(options);
         Self {
             model: options.model,
             now: 0,
             threads: vec![Thread::starting_from(Clock::default())],
-            locations: Vec::new(),
+            locations: Locations::new(options.model, first_log, policy.next_at(0, FIRST_LOG)),
             fences: Fences::default(),
             tail: Tail::default(),
             passing: 0,
@@ -90,33 +103,34 @@ impl Memory {
     /// the next one.
     pub fn start_location(&mut self, location: LocationId, value: u128, released: Clock) {
         // No access stands for what such a store releases, so it would be in no ceiling.
-        if released != Clock::default() {
+        if !released.is_empty() {
             self.tail.close(self.tail.length);
         }
-        let prune_at = self.policy.next_at(0, self.locations.len());
-        let fresh = Location::new(value, released, self.now, prune_at);
-        match self.locations.get_mut(location.0 as usize) {
-            Some(ended) => *ended = fresh,
-            None => self.locations.push(fresh),
-        }
+        let prune_at = self.policy.next_at(0, self.locations.count());
+        self.locations.start(location.0 as usize, value, released, self.now, prune_at);
     }
 
     /// The value that belongs in memory: that of a store which precedes no other.
     #[inline(always)]
     pub fn value(&self, location: LocationId) -> u128 {
-        self.locations[location.0 as usize].summary.value
+        self.locations.value(location.0 as usize)
     }
 
     /// Every value that can still be read.
     pub fn values(&self, location: LocationId) -> impl Iterator<Item = u128> {
-        self.locations[location.0 as usize].stores.list.iter().map(|store| store.value)
+        self.locations.values(location.0 as usize).into_iter()
     }
 
     /// Commits to the value in memory being last in modification order, as a plain read or the
     /// kernel has seen it. Gives that store and what it releases.
     #[inline]
     pub fn settle(&mut self, location: LocationId) -> (Age, &Clock) {
-        let location = &mut self.locations[location.0 as usize];
+        let at = location.0 as usize;
+        if self.locations.is_log(at) {
+            let released = self.locations.newest(at).and_then(|it| self.locations.released(it));
+            return (Age(0), released.unwrap_or(&self.fences.nothing));
+        }
+        let location = &mut self.locations[at];
         location.settle();
         (location.age(location.newest), &location.stores[location.newest].released)
     }
@@ -222,6 +236,9 @@ impl Memory {
     /// Prunes a location that has grown enough since it last was. Call it after each store.
     #[inline(always)]
     pub fn prune_if_due(&mut self, location: LocationId) -> Option<Pruned> {
+        if self.locations.is_log(location.0 as usize) {
+            return None;
+        }
         let history = &self.locations[location.0 as usize];
         (history.stores.list.len() >= history.prune_at).then(|| self.prune(location))
     }
@@ -237,7 +254,7 @@ impl Memory {
                 self.visible,
             );
         }
-        let histories = self.locations.len();
+        let histories = self.locations.count();
         let location = &mut self.locations[location.0 as usize];
         let cut = self.policy.overflows(location.stores.list.len());
         if cut {

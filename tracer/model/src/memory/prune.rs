@@ -15,7 +15,7 @@ use super::mo_graph::boundary;
 /// Histories shorter than this are not worth a look. The limit is higher where there are few of them,
 /// as long as they all fit a core's cache.
 fn shortest(histories: usize) -> usize {
-    (4096 / histories.max(1)).clamp(32, 256)
+    if histories >= 128 { 32 } else { (4096 / histories.max(1)).min(256) }
 }
 
 /// What pruning left of a location.

@@ -80,7 +80,15 @@ pub struct Machine {
 impl Machine {
     /// The main thread has started `threads` others.
     pub fn new(options: &Options, threads: u16) -> Self {
-        let memory = Memory::new(options, u16::MAX);
+        Self::on(Memory::new(options, u16::MAX), options, threads)
+    }
+
+    /// The same, with every location in the compact form that only later ones usually take.
+    pub fn with_logs(options: &Options, threads: u16) -> Self {
+        Self::on(Memory::with_logs_from(0, options, u16::MAX), options, threads)
+    }
+
+    fn on(memory: Memory, options: &Options, threads: u16) -> Self {
         let mut machine = Self {
             memory,
             model: options.model,
@@ -118,7 +126,7 @@ impl Machine {
         place: Place,
     ) -> Pick {
         let (location, intent) = match instruction {
-            _ if !instruction.may_be_seq_cst() => return pick,
+            _ if !instruction.may_be_seq_cst() || place == Place::Last => return pick,
             Instruction::Load(at, _) => (at, Intent::Load),
             Instruction::Store(at, ..) => (at, Intent::Store),
             Instruction::Add(at, ..) | Instruction::Exchange(at, ..) => (at, Intent::Update),

@@ -87,7 +87,7 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(11), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
-    fn the_analyzer_accepts_every_execution(program in program(300, &[2, 3, 5, 14])) {
+    fn the_analyzer_accepts_every_execution(program in program(300, &[2, 3, 5, 14, 40])) {
         let mut machine = program.machine(Prune::Conservative, 1);
         for &(thread, instruction, pick, place) in &program.steps {
             machine.run(thread, instruction, pick, place);
@@ -121,10 +121,50 @@ proptest! {
         assert_accepted(pruned);
     }
 
+    /// Most picks are of the newest store, or no log would last.
+    #[test]
+    fn logs_change_no_step(program in program(90, &[1, 2, 3, 14]), calm in 0..90usize) {
+        let options = Options { model: program.model, ..Options::default() };
+        let mut whole = Machine::new(&options, program.threads);
+        let mut logged = Machine::with_logs(&options, program.threads);
+        for (count, &(thread, instruction, mut pick, mut place)) in program.steps.iter().enumerate() {
+            if count < calm {
+                (pick, place) = (if count % 8 == 0 { pick } else { Pick::Newest }, Place::Last);
+            }
+            prop_assert_eq!(choices(&whole, thread, instruction), choices(&logged, thread, instruction));
+            let ran = whole.run(thread, instruction, pick, place);
+            prop_assert_eq!(logged.run(thread, instruction, pick, place), ran);
+        }
+        assert_accepted(logged);
+    }
+
+    /// The model and the analyzer each skip threads at a crowded location, and here each checks the other.
+    #[test]
+    fn a_crowd_allows_what_the_analyzer_does(program in program(250, &[12, 20]), turn in 1..6usize) {
+        let mut machine = program.machine(Prune::Conservative, 1);
+        let (mut thread, handover) = (ThreadId(1), Instruction::Add(LocationId(2), Order::AcqRel, 1));
+        for (count, &(next, instruction, pick, place)) in program.steps.iter().enumerate() {
+            if count % turn == 0 {
+                thread = next;
+            }
+            if count % 3 != 0 {
+                machine.run(thread, handover, Pick::Newest, Place::Last);
+            }
+            machine.run(thread, instruction, pick, place);
+        }
+        if program.model == Model::Cpp20 {
+            let load = Instruction::Load(LocationId(0), Order::Relaxed);
+            let allowed: Vec<_> = choices(&machine, thread, load).iter().map(|ran| (ran.age, 0)).collect();
+            let accepted = BTreeSet::from_iter(machine.accepted(thread, load));
+            prop_assert_eq!(BTreeSet::from_iter(allowed), accepted);
+        }
+        assert_accepted(machine);
+    }
+
     /// The unpruned model must allow each step too, and the analyzer accept it with every constraint.
     #[test]
     fn tiny_windows_never_allow_a_forbidden_execution(
-        program in program(300, &[2, 3, 5, 14]),
+        program in program(300, &[2, 3, 5, 14, 40]),
         prune in select(&[Prune::Both, Prune::Aggressive][..]),
         window in 1..6u32,
     ) {

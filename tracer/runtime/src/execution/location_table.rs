@@ -1,20 +1,45 @@
 //! Which bytes belong to which atomic location.
 
 use std::collections::BTreeSet;
-use std::num::NonZeroU32;
 use std::rc::Rc;
 
 use c11trace_format::{LocationId, Span};
 use rustc_hash::FxHashMap;
 
-/// For each byte of a word, one more than the number of its location.
-type Owners = [Option<NonZeroU32>; 8];
+/// The bytes in a [`Line`].
+const LINE: u64 = 64;
+/// A range of more lines than this is searched in order, and not line by line.
+const LONG: u64 = 8;
 
-/// A range of more words than this is searched in order, and not word by word.
-const LONG: u64 = 16;
+/// The locations in some aligned bytes, with a bit for each byte.
+#[derive(Default)]
+struct Line {
+    owned: u64,
+    /// The first byte that each location has here.
+    starts: u64,
+    /// In order of address.
+    locations: Vec<LocationId>,
+}
 
-fn words_of(span: Span) -> std::ops::Range<u64> {
-    span.address / 8..span.end().div_ceil(8)
+impl Line {
+    /// How many locations start at or below the lowest of these bytes.
+    #[inline]
+    fn rank(&self, bytes: u64) -> usize {
+        (self.starts & (bytes ^ bytes.wrapping_sub(1))).count_ones() as usize
+    }
+}
+
+fn lines_of(span: Span) -> std::ops::Range<u64> {
+    span.address / LINE..span.end().div_ceil(LINE)
+}
+
+/// The bytes that a span has in a line.
+#[inline]
+fn bytes_in(line: u64, span: Span) -> u64 {
+    let below = |address: u64| {
+        !u64::MAX.unbounded_shl(address.saturating_sub(line * LINE).min(LINE) as u32)
+    };
+    below(span.end()) & !below(span.address)
 }
 
 /// Locations found lately, each as its address with its size above, and its number. A hit spares a
@@ -38,8 +63,8 @@ impl Recent {
 #[derive(Default)]
 pub struct LocationTable {
     recent: Recent,
-    words: FxHashMap<u64, Owners>,
-    /// The keys of `words`.
+    lines: FxHashMap<u64, Line>,
+    /// The keys of `lines`.
     ordered: BTreeSet<u64>,
     /// By location. An ended one has size 0.
     spans: Vec<Span>,
@@ -53,7 +78,9 @@ impl LocationTable {
     pub fn find(&mut self, span: Span) -> Option<LocationId> {
         let (recent, key) = (self.recent.slot(span), span.address | span.size << 48);
         if recent[0] != key || span.size >> 16 != 0 {
-            let owner = self.words.get(&(span.address / 8))?[span.address as usize % 8]?.get() - 1;
+            let (line, byte) =
+                (self.lines.get(&(span.address / LINE))?, 1 << (span.address % LINE));
+            let owner = (line.starts & byte != 0).then(|| line.locations[line.rank(byte) - 1].0)?;
             *recent = (self.spans[owner as usize] == span).then_some([key, owner.into()])?;
         }
         Some(LocationId(recent[1] as u32))
@@ -62,26 +89,26 @@ impl LocationTable {
     /// Whether a location has any of these `bytes` of the word at `base`.
     #[inline(always)]
     pub fn any_in_word(&self, base: u64, bytes: u8) -> bool {
-        let Some(owners) = self.words.get(&(base / 8)) else { return false };
-        (0..8).fold(0, |owned, byte| owned | u8::from(owners[byte].is_some()) << byte) & bytes != 0
+        let line = self.lines.get(&(base / LINE));
+        line.is_some_and(|line| (line.owned >> (base % LINE)) as u8 & bytes != 0)
     }
 
     /// The locations that share a byte with `span`, in order of address.
     pub fn overlapping(&self, span: Span) -> Vec<LocationId> {
         let mut found: Vec<LocationId> = Vec::new();
-        let mut look_in = |word: u64| {
-            for owner in self.words.get(&word).into_iter().flatten().flatten() {
-                let location = LocationId(owner.get() - 1);
-                if found.last() != Some(&location) && self.span(location).overlaps(span) {
-                    found.push(location);
-                }
+        let mut look_in = |number: u64| {
+            let Some(line) = self.lines.get(&number) else { return };
+            let bytes = bytes_in(number, span) & line.owned;
+            if bytes != 0 {
+                let here = &line.locations[line.rank(bytes) - 1..line.rank(1 << bytes.ilog2())];
+                found.extend(&here[usize::from(found.last() == here.first())..]);
             }
         };
-        let words = words_of(span);
-        if words.end - words.start <= LONG {
-            words.for_each(look_in);
+        let lines = lines_of(span);
+        if lines.end - lines.start <= LONG {
+            lines.for_each(look_in);
         } else {
-            self.ordered.range(words).for_each(|&word| look_in(word));
+            self.ordered.range(lines).for_each(|&number| look_in(number));
         }
         found
     }
@@ -98,12 +125,14 @@ impl LocationTable {
             LocationId(self.spans.len() as u32 - 1)
         });
         self.spans[location.0 as usize] = span;
-        for word in words_of(span) {
-            self.ordered.insert(word);
-            let owners = self.words.entry(word).or_default();
-            for byte in span.address.max(8 * word)..span.end().min(8 * word + 8) {
-                owners[byte as usize % 8] = NonZeroU32::new(location.0 + 1);
+        for number in lines_of(span) {
+            let (line, bytes) = (self.lines.entry(number).or_default(), bytes_in(number, span));
+            if line.owned == 0 {
+                self.ordered.insert(number);
             }
+            line.locations.insert(line.rank(bytes), location);
+            line.owned |= bytes;
+            line.starts |= bytes & bytes.wrapping_neg();
         }
         location
     }
@@ -112,14 +141,15 @@ impl LocationTable {
     pub fn remove(&mut self, location: LocationId) {
         let span = std::mem::replace(&mut self.spans[location.0 as usize], Span::new(0, 0));
         *self.recent.slot(span) = [0; 2];
-        for word in words_of(span) {
-            let Some(owners) = self.words.get_mut(&word) else { continue };
-            owners
-                .iter_mut()
-                .for_each(|owner| _ = owner.take_if(|owner| owner.get() == location.0 + 1));
-            if *owners == Owners::default() {
-                self.words.remove(&word);
-                self.ordered.remove(&word);
+        for number in lines_of(span) {
+            let (Some(line), bytes) = (self.lines.get_mut(&number), bytes_in(number, span)) else {
+                continue;
+            };
+            line.locations.retain(|&other| other != location);
+            (line.owned, line.starts) = (line.owned & !bytes, line.starts & !bytes);
+            if line.owned == 0 {
+                self.lines.remove(&number);
+                self.ordered.remove(&number);
             }
         }
     }

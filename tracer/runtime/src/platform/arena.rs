@@ -6,7 +6,8 @@ use super::global::Local;
 use super::pointer::Ptr;
 use super::region::{Region, layout};
 
-static ARENA: Local<Region> = Local::new(Region::new(layout::ARENA, 64 << 30));
+static ARENA: Local<Region> =
+    Local::new(Region::new(layout::ARENA, 64 << 30).with_huge_pages_after(12 << 20));
 
 const ALIGNMENT: usize = 16;
 

@@ -46,13 +46,27 @@ pub struct Region {
     next: u64,
     end: u64,
     wanted: u64,
+    /// Once this many bytes are handed out, the rest may have huge pages.
+    small_pages: u64,
     /// For each class, a list of free blocks linked through their first words.
     free: [u64; CLASSES],
 }
 
 impl Region {
     pub const fn new(hint: u64, size: u64) -> Self {
-        Self { start: hint, next: hint, end: hint, wanted: size, free: [0; CLASSES] }
+        Self {
+            start: hint,
+            next: hint,
+            end: hint,
+            wanted: size,
+            small_pages: size,
+            free: [0; CLASSES],
+        }
+    }
+
+    /// For memory that is used densely. A huge page costs a fraction of the faults that it spares.
+    pub const fn with_huge_pages_after(self, bytes: u64) -> Self {
+        Self { small_pages: bytes, ..self }
     }
 
     #[inline]
@@ -82,6 +96,9 @@ impl Region {
             self.reserve();
         }
         let block = self.next;
+        if block - self.start > self.small_pages {
+            self.allow_huge_pages();
+        }
         (size <= self.end - block).then(|| {
             self.next += size;
             (block, true)
@@ -97,6 +114,13 @@ impl Region {
             syscall!(SYS_madvise, inner, size / PAGE * PAGE - 2 * PAGE, libc::MADV_DONTNEED);
         }
         Ptr::at(block).write(std::mem::replace(&mut self.free[class], block));
+    }
+
+    #[cold]
+    fn allow_huge_pages(&mut self) {
+        let start = self.next.next_multiple_of(PAGE);
+        syscall!(SYS_madvise, start, self.end - start, libc::MADV_HUGEPAGE);
+        self.small_pages = u64::MAX;
     }
 
     /// Settles for less under a limit on address space.

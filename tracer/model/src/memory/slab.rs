@@ -1,0 +1,62 @@
+//! A table that grows without moving its items, and so never needs room for them twice.
+
+use std::ops::{Index, IndexMut};
+
+const CHUNK: usize = 1024;
+
+#[derive(Clone, Debug)]
+pub struct Slab<T> {
+    chunks: Vec<Vec<T>>,
+    length: u32,
+    unused: Vec<u32>,
+}
+
+impl<T> Default for Slab<T> {
+    fn default() -> Self {
+        Self { chunks: Vec::new(), length: 0, unused: Vec::new() }
+    }
+}
+
+impl<T> Slab<T> {
+    /// One more than the highest number that it has given.
+    #[inline(always)]
+    pub fn end(&self) -> usize {
+        self.length as usize
+    }
+
+    /// Gives the item a number that was given back, or else the next one.
+    #[inline(always)]
+    pub fn add(&mut self, item: T) -> u32 {
+        if let Some(unused) = self.unused.pop() {
+            self[unused] = item;
+            return unused;
+        }
+        if self.end().is_multiple_of(CHUNK) {
+            self.chunks.push(Vec::with_capacity(CHUNK));
+        }
+        self.chunks[self.length as usize / CHUNK].push(item);
+        self.length += 1;
+        self.length - 1
+    }
+
+    /// The item stays until its number is given again.
+    pub fn give_back(&mut self, number: u32) {
+        self.unused.push(number);
+    }
+}
+
+impl<T> Index<u32> for Slab<T> {
+    type Output = T;
+
+    #[inline(always)]
+    fn index(&self, number: u32) -> &T {
+        &self.chunks[number as usize / CHUNK][number as usize % CHUNK]
+    }
+}
+
+impl<T> IndexMut<u32> for Slab<T> {
+    #[inline(always)]
+    fn index_mut(&mut self, number: u32) -> &mut T {
+        &mut self.chunks[number as usize / CHUNK][number as usize % CHUNK]
+    }
+}
