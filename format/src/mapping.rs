@@ -2,12 +2,13 @@
 
 use std::fs::File;
 use std::io;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::path::Path;
 
-use memmap2::Mmap;
+use memmap2::{Mmap, UncheckedAdvice};
 
 /// The bytes of a regular file, read on demand.
+#[derive(Debug)]
 pub struct MappedFile(Mmap);
 
 impl MappedFile {
@@ -31,6 +32,25 @@ impl MappedFile {
         // SAFETY: the mapping is only read, through bounds-checked slices. Traces are appended to
         // or replaced by a new file, never changed in place while they are being read.
         unsafe { Mmap::map(file) }.map(Self)
+    }
+
+    /// Notes that a reader has gone past these bytes. Every few megabytes, those behind it leave the
+    /// process's memory, so that a long file is never there whole.
+    #[allow(unsafe_code)]
+    pub(crate) fn passed(&self, bytes: Range<usize>) {
+        const WINDOW: usize = 2 << 20;
+        let (first, last) = (bytes.start / WINDOW, bytes.end / WINDOW);
+        if first < last {
+            let start = first.saturating_sub(1) * WINDOW;
+            // SAFETY: the mapping is of a file and is never written, so the pages come back the same.
+            let _ = unsafe {
+                self.0.unchecked_advise_range(
+                    UncheckedAdvice::DontNeed,
+                    start,
+                    last * WINDOW - start,
+                )
+            };
+        }
     }
 }
 

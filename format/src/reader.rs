@@ -12,6 +12,7 @@ use crate::codec::{self, Site};
 use crate::event::{Event, EventId};
 use crate::frame::{self, BINCODE, HEAD_BYTES, Head, Kind, MAGIC, PREAMBLE_BYTES, VERSION};
 use crate::limits;
+use crate::mapping::MappedFile;
 use crate::notes::Notes;
 use crate::tables::{Ending, Header, Module};
 use crate::v1;
@@ -74,6 +75,7 @@ impl<'a> Frame<'a> {
 pub struct Chunk<'a> {
     frame: Frame<'a>,
     first: EventId,
+    file: Option<&'a MappedFile>,
 }
 
 impl Chunk<'_> {
@@ -159,6 +161,7 @@ impl Decoder {
         let (raw, before) = (self.unpacker.unpack(&chunk.frame)?, events.len());
         events.reserve(raw.len().min(chunk.events() as usize));
         let decoded = codec::decode(raw, &mut self.sites, events);
+        chunk.file.inspect(|file| file.passed(chunk.frame.at..chunk.frame.end()));
         if decoded.is_none() || events.len() - before != chunk.events() as usize {
             events.truncate(before);
             return Err(chunk.frame.damaged("a chunk of events does not decode"));
@@ -190,6 +193,18 @@ impl<'a> Trace<'a> {
     /// # Errors
     /// If not even its header can be read.
     pub fn open(bytes: &'a [u8]) -> Result<Self, ReadError> {
+        Self::open_in(bytes, None)
+    }
+
+    /// The same for a file, of which only the part that is being read then stays in memory.
+    ///
+    /// # Errors
+    /// If not even its header can be read.
+    pub fn open_mapped(file: &'a MappedFile) -> Result<Self, ReadError> {
+        Self::open_in(file, Some(file))
+    }
+
+    fn open_in(bytes: &'a [u8], file: Option<&'a MappedFile>) -> Result<Self, ReadError> {
         let version = version_of(bytes)?;
         let mut unpacker = Unpacker::default();
         let first = Frame::parse(bytes, PREAMBLE_BYTES, 0)?;
@@ -204,18 +219,20 @@ impl<'a> Trace<'a> {
             notes: None,
             ending: Err(ReadError::Incomplete(bytes.len())),
         };
-        trace.ending = trace.walk(bytes, first, &mut unpacker);
+        trace.ending = trace.walk(bytes, file, first, &mut unpacker);
         Ok(trace)
     }
 
     fn walk(
         &mut self,
         bytes: &'a [u8],
+        file: Option<&'a MappedFile>,
         mut frame: Frame<'a>,
         unpacker: &mut Unpacker,
     ) -> Result<Ending, ReadError> {
         let (mut events, mut module_bytes) = (0, 0);
         loop {
+            file.inspect(|file| file.passed(frame.at..frame.end()));
             frame = Frame::parse(bytes, frame.end(), frame.head.index.wrapping_add(1))?;
             let within = |count: u64, what, limit: u64| {
                 let over = ReadError::OverLimit { at: frame.at, what, limit };
@@ -226,7 +243,7 @@ impl<'a> Trace<'a> {
                     let first = EventId(events as u32);
                     events += u64::from(frame.head.events);
                     within(events, "events", limits::EVENTS)?;
-                    self.chunks.push(Chunk { frame, first });
+                    self.chunks.push(Chunk { frame, first, file });
                 }
                 Kind::Modules => {
                     module_bytes += u64::from(frame.head.raw_bytes);

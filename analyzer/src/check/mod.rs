@@ -4,6 +4,7 @@
 //! order. After that, locations are independent: [`races`] and [`locations`] are split by address.
 
 mod batch;
+mod budget;
 mod cell;
 mod clock;
 mod coherence;

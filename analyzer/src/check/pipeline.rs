@@ -33,7 +33,7 @@ pub struct Checks {
 
 impl Default for Checks {
     fn default() -> Self {
-        Self { axioms: true, parallel: true, memory: 1 << 30 }
+        Self { axioms: true, parallel: true, memory: Self::default_memory() }
     }
 }
 

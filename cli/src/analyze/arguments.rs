@@ -48,9 +48,10 @@ pub struct Arguments {
     #[arg(long, conflicts_with_all = ["events", "check", "bless"])]
     pub deny_warnings: bool,
 
-    /// Roughly the most shadow memory for one trace, such as 512M or 4G
-    #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = options::size)]
-    max_memory: u64,
+    /// Roughly the most shadow memory for one trace, such as 512M or 4G [default: half the
+    /// machine's or the cgroup's memory]
+    #[arg(long, value_name = "SIZE", value_parser = options::size)]
+    max_memory: Option<u64>,
 
     /// List the events of one trace instead of reporting on it
     #[arg(long, help_heading = "Events", conflicts_with_all = ["check", "bless"])]
@@ -82,7 +83,8 @@ pub struct Arguments {
 impl Arguments {
     pub fn checks(&self) -> Checks {
         let parallel = std::thread::available_parallelism().map_or(1, NonZero::get) > 1;
-        Checks { axioms: true, parallel, memory: self.max_memory as usize }
+        let memory = self.max_memory.map_or_else(Checks::machine_memory, |bytes| bytes as usize);
+        Checks { axioms: true, parallel, memory }
     }
 }
 

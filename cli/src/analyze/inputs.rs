@@ -54,7 +54,7 @@ pub fn examine<T>(
     then: impl FnOnce(&Trace<'_>, &Verdict) -> T,
 ) -> Result<T, String> {
     let bytes = MappedFile::open(path).map_err(|why| about(path, why))?;
-    let trace = Trace::open(&bytes).map_err(|why| about(path, why))?;
+    let trace = Trace::open_mapped(&bytes).map_err(|why| about(path, why))?;
     Ok(then(&trace, &check(&trace, checks)))
 }
 

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use c11trace_analyzer::Checks;
 use c11trace_explorer::{
     Budget, Campaign, Input, Program, Reset, Seeds, Settings, Shard, Shrinking, apply_options,
 };
@@ -99,6 +100,10 @@ pub struct Arguments {
     /// Abandon an execution when its trace reaches a size such as 64M
     #[arg(long, value_name = "SIZE", value_parser = options::size, help_heading = EXECUTIONS)]
     max_trace: Option<u64>,
+    /// Roughly the most shadow memory for judging one execution [default: half the machine's or the
+    /// cgroup's memory, shared among the jobs]
+    #[arg(long, value_name = "SIZE", value_parser = options::size, help_heading = EXECUTIONS)]
+    max_memory: Option<u64>,
     /// Set any option of C11TRACE_OPTIONS, such as cpus=8
     #[arg(long, value_name = "KEY=VALUE", help_heading = EXECUTIONS)]
     set: Vec<String>,
@@ -222,17 +227,22 @@ impl Arguments {
         Ok((program, folder))
     }
 
+    /// Also sets the memory for each analysis, which depends on the number of jobs.
     pub fn campaign(&self, program: Program, options: Options) -> Campaign {
         let usual = Campaign::new(program, options);
         // The command would pull the files from under another job's execution.
         let is_serial = self.before.is_some() && self.private_folder.is_none();
+        let jobs = self.jobs.map_or(if is_serial { 1 } else { usual.jobs }, usize::from);
+        // With many cores and little memory, an even share would refuse what a job or two can do.
+        let share = || (Checks::machine_memory() / jobs).max(Checks::machine_memory().min(1 << 30));
+        Checks::set_default_memory(self.max_memory.map_or_else(share, |bytes| bytes as usize));
         Campaign {
             seeds: Seeds::new(self.seed.or(usual.options.seed), self.shard.unwrap_or_default()),
             budget: match (self.runs, self.time) {
                 (None, None) => usual.budget,
                 (runs, time) => Budget { runs: runs.map(NonZero::get), time, is_elastic: false },
             },
-            jobs: self.jobs.map_or(if is_serial { 1 } else { usual.jobs }, usize::from),
+            jobs,
             verify: self.verify,
             outputs: self.outputs,
             fail_fast: self.fail_fast,

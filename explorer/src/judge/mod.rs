@@ -103,9 +103,9 @@ impl<'a> Judged<'a> {
                     execution.status
                 ))
             }
-            (Some(Unread::Memory(_)), _) => {
-                Some("its analysis needs more than 1 GiB; test with less data".into())
-            }
+            (Some(Unread::Memory(_)), _) => Some(
+                "its analysis is over the memory limit; raise --max-memory, or lower --jobs".into(),
+            ),
             (_, Ok(Ending { outcome: Outcome::Abandoned { reason }, cut_off: false, .. })) => {
                 Some(analyzer::printable(reason))
             }
