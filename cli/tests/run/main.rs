@@ -5,6 +5,7 @@ mod cut_off;
 mod explore;
 mod faults;
 mod files;
+mod large;
 mod processes;
 mod replay;
 mod runners;
