@@ -57,7 +57,7 @@ impl Execution {
         self.clock = self.clock.forked();
         self.stall = Default::default();
         forget((take(&mut self.joins), take(&mut self.nestings), take(&mut self.descriptor_uses)));
-        self.thread().held.clear();
+        self.inherit_holds();
         self.annotations.is_declared = false;
         self.annotations.unrecorded_locks.clear();
         self.modules.forget_recorded();

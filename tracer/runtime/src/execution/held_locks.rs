@@ -85,6 +85,11 @@ impl Execution {
             || held.iter().rposition(|hold| hold.key == key).map(|at| held.remove(at)).is_some()
     }
 
+    /// A forked child may unlock what its thread held, though no event of its own trace took that.
+    pub(super) fn inherit_holds(&mut self) {
+        self.thread().held.iter_mut().for_each(|hold| hold.since = NO_EVENT);
+    }
+
     /// Takes a lock from whichever thread has it, and gives the event by which that did.
     #[cold]
     pub fn take_from_holder(&mut self, key: Key) -> EventId {
