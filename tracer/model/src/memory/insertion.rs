@@ -155,6 +155,11 @@ impl Memory {
         }
     }
 
+    /// Makes every place so far final.
+    pub fn close_places(&mut self) {
+        self.tail.close(self.tail.length);
+    }
+
     /// Ends a step for which a place was asked.
     pub fn take_insertion(&mut self) -> Option<Insertion> {
         self.passing = 0;
@@ -336,7 +341,7 @@ impl Location {
     fn can_order(&self, below: &[StoreId], above: &[Touch]) -> bool {
         let is_over = |upper: &Touch| {
             let is_under = |&lower: &StoreId| {
-                !self.precedes(upper.store, lower) && !(upper.wrote && upper.store == lower)
+                if upper.store == lower { !upper.wrote } else { !self.precedes(upper.store, lower) }
             };
             self.stores.is_live(upper.store) && below.iter().all(is_under)
         };

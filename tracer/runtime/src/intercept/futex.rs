@@ -41,6 +41,9 @@ fn wait(
     if !holds(rt, word, expected) {
         return error(libc::EAGAIN);
     }
+    // The kernel has read the word behind a full barrier. A waker that changes it later, and then
+    // counts the waiters with a seq_cst load, as libstdc++'s does, finds this one on any machine.
+    rt.memory.close_places();
     match rt.block_interruptibly(key, WaitKind::Futex(bits), deadline) {
         WakeReason::Notified => 0,
         WakeReason::TimedOut => error(libc::ETIMEDOUT),
