@@ -86,8 +86,9 @@ impl SyncOp {
 #[allow(missing_docs)]
 pub enum Act {
     Load(Order),
-    /// The kernel's look at a futex. It misses no store that has led to it, synchronised or not.
-    Inspect,
+    /// A load that misses no store which has led to it, synchronised or not: the kernel's look at a
+    /// futex, or one piece of a load that covers several atomics.
+    Inspect(Order),
     Store(Order),
     Update(Order),
     CompareExchange {

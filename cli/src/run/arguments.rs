@@ -9,7 +9,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use c11trace_analyzer::Checks;
 use c11trace_explorer::{
-    Budget, Campaign, Input, Program, Reset, Seeds, Settings, Shard, Shrinking, apply_options,
+    Bounds, Budget, Campaign, Input, Program, Reset, Seeds, Settings, Shard, Shrinking,
+    apply_options,
 };
 use c11trace_format::options::{self, Model, Options, Strategy, Volatile};
 use clap::Parser;
@@ -23,6 +24,7 @@ Examples:
   c11run queue_test.cpp                      Compile a test and explore it
   c11run --time 5m ./queue_test -- 100       Explore a built program, with an argument
   c11run --outputs litmus.c                  Count the outputs that the model allows
+  c11run --exhaustive small_test.cpp         Prove that no execution fails
   c11run --suggest seqlock.cpp               Find the orders or fences that mend a bug
   c11run --replay t.c11trace --gdb ./test    Stop in gdb at a saved finding
   c11run --seed 1 --shard 2/8 ./test         Do the second of eight machines' share
@@ -78,6 +80,15 @@ pub struct Arguments {
     /// How threads are scheduled [default: portfolio]
     #[arg(long, value_name = "NAME", value_parser = one_of!(Strategy), help_heading = EXPLORING)]
     strategy: Option<Strategy>,
+    /// Run every execution that the model allows, and so prove a small test; no budget by default
+    #[arg(long, conflicts_with_all = ["strategy", "replay"], help_heading = EXPLORING)]
+    exhaustive: bool,
+    /// With --exhaustive, the spurious failures and wake-ups in one execution [default: 1]
+    #[arg(long, value_name = "N", requires = "exhaustive", help_heading = EXPLORING)]
+    spurious: Option<u32>,
+    /// With --exhaustive, how often a thread may time out at one place [default: 2]
+    #[arg(long, value_name = "N", requires = "exhaustive", help_heading = EXPLORING)]
+    timeouts: Option<u32>,
     /// Stop at the first finding
     #[arg(long, help_heading = EXPLORING)]
     pub fail_fast: bool,
@@ -229,7 +240,7 @@ impl Arguments {
 
     /// Also sets the memory for each analysis, which depends on the number of jobs.
     pub fn campaign(&self, program: Program, options: Options) -> Campaign {
-        let usual = Campaign::new(program, options);
+        let (usual, bounds) = (Campaign::new(program, options), Bounds::default());
         // The command would pull the files from under another job's execution.
         let is_serial = self.before.is_some() && self.private_folder.is_none();
         let jobs = self.jobs.map_or(if is_serial { 1 } else { usual.jobs }, usize::from);
@@ -239,9 +250,15 @@ impl Arguments {
         Campaign {
             seeds: Seeds::new(self.seed.or(usual.options.seed), self.shard.unwrap_or_default()),
             budget: match (self.runs, self.time) {
-                (None, None) => usual.budget,
+                (None, None) if !self.exhaustive => usual.budget,
                 (runs, time) => Budget { runs: runs.map(NonZero::get), time, is_elastic: false },
             },
+            exhaustive: self.exhaustive.then_some(Bounds {
+                spurious: self
+                    .spurious
+                    .unwrap_or(bounds.spurious * u32::from(usual.options.spurious)),
+                timeouts: self.timeouts.unwrap_or(bounds.timeouts),
+            }),
             jobs,
             verify: self.verify,
             outputs: self.outputs,

@@ -88,6 +88,7 @@ impl Event {
     pub fn order(&self) -> Order {
         match self.act {
             Act::Load(order) | Act::Store(order) | Act::Update(order) | Act::Fence(order) => order,
+            Act::Inspect(order) => order,
             Act::CompareExchange { success, .. } if self.outcome == Outcome::Succeeds => success,
             Act::CompareExchange { failure, .. } => failure,
             _ => Order::Relaxed,

@@ -174,7 +174,8 @@ impl Relations {
     /// The lowest rank that an access may read or follow, whatever it reads now.
     pub fn floor(&self, access: usize) -> u32 {
         let Some(previous) = self.previous[access] else { return 0 };
-        let misses_nothing = matches!(self.graph.events[access].act, Act::Sync(_) | Act::Inspect);
+        let misses_nothing =
+            matches!(self.graph.events[access].act, Act::Sync(_) | Act::Inspect(_));
         let is_known = |&other: &usize| match misses_nothing {
             true => self.causes(other, previous),
             false => self.happens_before(other, previous),

@@ -5,6 +5,7 @@
 //! coherence order is a node of its own, and only a thread's nearest event gets an edge.
 
 use c11trace_format::Order;
+use c11trace_format::search::Act;
 use petgraph::algo::toposort;
 use petgraph::graph::{DiGraph, NodeIndex};
 
@@ -35,6 +36,22 @@ pub fn order(relations: &Relations) -> Option<Vec<usize>> {
     let mut edges: Vec<(usize, usize)> = Vec::new();
     for &at in &members {
         edges.extend(by_lane.iter().filter_map(|lane| Some((latest_before(lane, at)?, at))));
+    }
+    // The kernel's look at a futex is a full barrier, and sees every store that has run. So whatever
+    // comes after a store that it missed comes after all that was before it.
+    let is_futex = |&at: &usize| {
+        matches!(events[at].act, Act::Inspect(_))
+            && relations.previous[at].is_some_and(|previous| events[previous].is_sync())
+    };
+    for look in (0..events.len()).filter(is_futex) {
+        let missed = relations.stores(look, relations.graph.rank_touched(look) + 1, |_| true);
+        for store in missed.into_iter().flatten() {
+            for from in by_lane.iter().filter_map(|lane| latest_before(lane, look)) {
+                edges.extend(
+                    by_lane.iter().filter_map(|lane| Some((from, first_after(lane, store)?))),
+                );
+            }
+        }
     }
     // A read comes just after its store. The node of a step leads to that step and to all after it.
     let step = |at: usize| (relations.graph.rank_touched(at), events[at].role == Role::Read);

@@ -135,6 +135,35 @@ impl Memory {
         (location.age(location.newest), &location.stores[location.newest].released)
     }
 
+    /// The store whose value is in memory.
+    pub fn newest(&self, location: LocationId) -> Age {
+        let at = location.0 as usize;
+        if self.locations.is_log(at) {
+            return Age(0);
+        }
+        self.locations[at].age(self.locations[at].newest)
+    }
+
+    /// Makes that this store instead, unless it is known to precede another.
+    pub fn prefer(&mut self, location: LocationId, age: Age) {
+        let at = location.0 as usize;
+        if self.locations.is_log(at) {
+            return;
+        }
+        let location = &mut self.locations[at];
+        let store = location.stores.latest().0.checked_sub(age.0).map(location::StoreId);
+        if let Some(store) = store.filter(|&store| location.stores.is_live(store)) {
+            location.find_newest(store);
+        }
+    }
+
+    /// Whether all that was released to `clock` happens before the thread's next step.
+    pub fn knows(&self, me: ThreadId, clock: &Clock) -> bool {
+        let own = &self.threads[me.index()].clock;
+        let others = (0..self.threads.len() as u16).map(ThreadId).filter(|&other| other != me);
+        others.map(lane_of).all(|lane| own.get(lane) >= clock.get(lane))
+    }
+
     /// A thread fence.
     #[inline]
     pub fn fence(&mut self, me: ThreadId, order: Order) {

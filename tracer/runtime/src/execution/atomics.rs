@@ -77,17 +77,14 @@ impl Exchange {
 impl Entry {
     #[inline(always)]
     pub fn load(&mut self, access: Access, order: Order) -> u128 {
+        if self.search.is_on
+            && let Some(value) = self.load_in_pieces(access, order)
+        {
+            return value;
+        }
         let changed = self.begin_access(access, order, Kind::Load, Act::Load);
         let read = self.read_atomic(access, changed.order);
         self.end_access(access, changed, Some(read), None);
-        read.value
-    }
-
-    /// The kernel's look at a futex, under the search.
-    pub fn inspect(&mut self, access: Access) -> u128 {
-        self.step_to_access(access.span, Kind::Load, Act::Inspect);
-        let read = self.read_atomic(access, Order::Relaxed);
-        self.did_access(access.span, Some(read), None);
         read.value
     }
 
@@ -320,7 +317,7 @@ impl Execution {
     }
 
     #[inline(always)]
-    fn read_atomic(&mut self, access: Access, order: Order) -> Read {
+    pub(super) fn read_atomic(&mut self, access: Access, order: Order) -> Read {
         let location = match self.known_location(access.span) {
             Some(location) => location,
             None => match self.covered_locations(access.span) {

@@ -88,6 +88,9 @@ impl Execution {
         // Plain accesses to these bytes must reach the hooks from now on.
         self.filter.forget();
         let old = self.locations.overlapping(span);
+        if !old.is_empty() {
+            self.note_reshaping();
+        }
         let sources: Vec<_> = old.iter().map(|&location| self.source(location)).collect();
         old.iter().for_each(|&location| self.carve(location, span));
         let location = self.start_location(span, &sources);
@@ -173,7 +176,7 @@ impl Execution {
             self.note_for(me, Op::Initial { location, value: Value(value as u64) });
         }
         if self.search.is_on {
-            self.restart_history(location, !sources.is_empty());
+            self.restart_history(location);
         }
         let mut released = Clock::default();
         for &source in sources {

@@ -59,7 +59,7 @@ fn wait_in_search(
     deadline: Option<Instant>,
 ) -> isize {
     let (key, access) = (Key::at(word.address()), Access { span: word.span(1), pc: rt.site() });
-    if !rt.join_queue_if(key, |rt| rt.inspect(access) as u32 == expected) {
+    if !rt.join_queue_if(key, |rt| rt.inspect(access, Order::Relaxed).0 as u32 == expected) {
         return error(libc::EAGAIN);
     }
     match rt.wait_in_queue(key, WaitKind::Futex(ANY_BITS), deadline) {

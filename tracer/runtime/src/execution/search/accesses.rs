@@ -7,7 +7,7 @@ use c11trace_format::{Age, LocationId, Order, Span};
 use c11trace_model::{Kind, Read};
 
 use super::{Pending, Source};
-use crate::execution::{Entry, Execution};
+use crate::execution::{Access, Entry, Execution};
 
 /// The stores to a location since the search began, in order of execution.
 pub struct History {
@@ -41,13 +41,13 @@ impl Entry {
         act: Act,
     ) -> bool {
         match act {
-            Act::Store(_) => {}
+            Act::Store(_) | Act::Inspect(_) => {}
             Act::CompareExchange { expected, desired, .. } => {
                 self.look_for_idle_turn((span.address, expected, desired));
             }
             _ => self.look_for_idle_turn(span.address),
         }
-        let turn = self.announce(kind, span.address, Pending::Act(act));
+        let turn = self.announce(kind, span.address, Pending::Act);
         let location = self.known_location(span);
         let has_choice = matches!(act, Act::Store(_) | Act::CompareExchange { weak: true, .. });
         let alternative = if has_choice { self.choose(2, turn) } else { 0 };
@@ -57,19 +57,50 @@ impl Entry {
             self.scheduler.prescribed.read = Some(Age(age as u32));
             self.scheduler.prescribed.passed = turn.passed;
         }
-        let newest = location.map_or(Age(0), |location| {
-            let _ = location;
-            Age(0) /*TODO18*/
-        });
+        let newest = location.map_or(Age(0), |location| self.memory.newest(location));
         self.search.access = Some(Begun { act, alternative, before: self.peek(span), newest });
         alternative == SPURIOUS && !matches!(act, Act::Store(_))
+    }
+
+    /// Gives the value, and the store that it came from.
+    #[cold]
+    pub fn inspect(&mut self, access: Access, order: Order) -> (u128, Option<EventName>) {
+        self.step_to_access(access.span, Kind::Load, Act::Inspect(order));
+        let read = self.read_atomic(access, order);
+        (read.value, self.did_access(access.span, Some(read), None))
+    }
+
+    /// A load that covers smaller atomics, as libstdc++'s of a `shared_ptr`'s two counts does. It reads
+    /// each, and then all but the last again. If that gives the same stores, they were there together.
+    #[cold]
+    pub(in crate::execution) fn load_in_pieces(
+        &mut self,
+        access: Access,
+        order: Order,
+    ) -> Option<u128> {
+        if self.locations.find(access.span).is_some() || access.span.size > 16 {
+            return None;
+        }
+        let pieces = self.covered_locations(access.span)?;
+        let pieces: Vec<Span> = pieces.into_iter().map(|it| self.locations.span(it)).collect();
+        loop {
+            let mut read = |&span: &Span| self.inspect(Access { span, ..access }, order);
+            let first: Vec<_> = pieces.iter().map(&mut read).collect();
+            if pieces.iter().zip(&first).rev().skip(1).all(|(piece, seen)| read(piece) == *seen) {
+                let shift = |piece: &Span| 8 * (piece.address - access.span.address);
+                return Some(
+                    pieces.iter().zip(first).map(|(at, (value, _))| value << shift(at)).sum(),
+                );
+            }
+            self.strand().idle.park_as_redundant();
+        }
     }
 
     #[cold]
     pub(in crate::execution) fn step_to_fence(&mut self, order: Order) {
         let act = Act::Fence(order);
         if act.is_scheduled() {
-            let turn = self.announce(Kind::Fence, 0, Pending::Act(act));
+            let turn = self.announce(Kind::Fence, 0, Pending::Act);
             self.scheduler.prescribed.passed = turn.map_or(0, |turn| turn.passed);
         }
         let me = self.me;
@@ -78,25 +109,24 @@ impl Entry {
 }
 
 impl Execution {
-    /// Follows [`Entry::step_to_access`] and the access.
+    /// Follows [`Entry::step_to_access`] and the access. Gives the store that was read.
     #[cold]
     pub(in crate::execution) fn did_access(
         &mut self,
         span: Span,
         read: Option<Read>,
         written: Option<u128>,
-    ) {
+    ) -> Option<EventName> {
         self.scheduler.prescribed = Default::default();
-        let Some(Begun { act, alternative, before, newest }) = self.search.access.take() else {
-            return;
-        };
+        let Begun { act, alternative, before, newest } = self.search.access.take()?;
         let Some(location) = self.locations.find(span) else {
             // It was a load that covers atomics of another size.
             self.catch_up_with_all();
-            return self.give_up_steering(Omission::Reshaped);
+            self.give_up_steering(Omission::Reshaped);
+            return None;
         };
         if matches!(act, Act::Store(_)) && alternative != 0 {
-            let _ = newest; /*TODO18*/
+            self.memory.prefer(location, Age(newest.0 + 1));
             self.restore(location);
         }
         let mut history = self.search.histories.remove(&location).unwrap_or_else(|| History {
@@ -121,13 +151,19 @@ impl Execution {
         }
         self.search.set_value(history.cell, self.memory.value(location));
         self.search.histories.insert(location, history);
+        source.map(|source| source.name)
     }
 
-    /// A location begins, perhaps from the stores to others or from uninstrumented code.
+    /// A location begins.
     #[cold]
-    pub(in crate::execution) fn restart_history(&mut self, location: LocationId, inherits: bool) {
+    pub(in crate::execution) fn restart_history(&mut self, location: LocationId) {
         self.search.histories.remove(&location);
-        if inherits && self.search.unjoined > 0 {
+    }
+
+    /// An access has found atomics of another size, or a value from uninstrumented code.
+    #[cold]
+    pub(in crate::execution) fn note_reshaping(&mut self) {
+        if self.search.unjoined > 0 {
             self.omit(Omission::Reshaped);
         }
     }

@@ -8,7 +8,7 @@ use std::hash::{Hash, Hasher};
 use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::Span;
-use c11trace_format::search::{Act, EventName, Logged};
+use c11trace_format::search::{Act, EventName, Logged, SPURIOUS};
 use rustc_hash::{FxHashMap, FxHasher};
 
 use super::Search;
@@ -137,6 +137,7 @@ impl Search {
             let is_news =
                 |it: &Logged| it.cell == event.cell && it.written.is_some() && !is_idle(it);
             is_stale |= match event.act {
+                Act::CompareExchange { .. } if event.alternative == SPURIOUS => true,
                 Act::Sync(_) => log.events[at..].iter().any(is_news),
                 _ => value_read(event) != Some(self.values[event.cell as usize]),
             };

@@ -37,7 +37,7 @@ const OMISSION_FRAMES: usize = 32;
 #[derive(Clone, Copy)]
 enum Pending {
     /// One that never waits.
-    Act(Act),
+    Act,
     Sync(Key, SyncOp),
     Join(ThreadId),
     /// Its start, or its return from a wait.

@@ -126,7 +126,7 @@ impl Entry {
     pub(super) fn step_to_wait(&mut self, may_wake: bool, may_time_out: bool) -> u32 {
         let (me, act) = (self.me, Act::Wait { may_wake, may_time_out });
         self.strand().idle.forget();
-        let turn = self.announce(Kind::Sync, 0, Pending::Act(act));
+        let turn = self.announce(Kind::Sync, 0, Pending::Act);
         let alternative = self.choose(TIMEOUT as usize + 1, turn);
         let is_allowed = if alternative == TIMEOUT { may_time_out } else { may_wake };
         let alternative = if is_allowed { alternative } else { 0 };
@@ -175,14 +175,7 @@ impl Execution {
     #[cold]
     pub(in crate::execution) fn check_ordering(&mut self, key: Key, released: &Clock) {
         let is_event = self.strand().object.is_some_and(|it| it.address() == key.address());
-        if is_event || !self.search.is_steered() {
-            return;
-        }
-        let mut known = Clock::default();
-        self.memory.clone().release(self.me, &mut known);
-        let mut afterwards = known.clone();
-        afterwards.join(released);
-        if afterwards != known {
+        if !is_event && self.search.is_steered() && !self.memory.knows(self.me, released) {
             self.omit(Omission::Ordering);
         }
     }

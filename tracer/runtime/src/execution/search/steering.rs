@@ -15,7 +15,7 @@ impl Search {
         let strand = &self.strands[thread.index()];
         match strand.pending {
             None | Some(Pending::Exit) => false,
-            Some(Pending::Act(_)) => true,
+            Some(Pending::Act) => true,
             Some(Pending::Sync(key, op)) => !op.blocks || op.passes(self.objects[&key].state),
             Some(Pending::Join(child)) => self.strands[child.index()].end.is_some(),
             Some(Pending::Wake) => strand.woken_by.is_some(),
