@@ -1,8 +1,9 @@
 //! `c11cc` and `c11cxx`: run the user's compiler on the user's arguments, with ours around them.
 //!
 //! The compiler sees every argument as it was given, so its diagnostics and exit status stand. Only
-//! [`ignore_lists`] are taken out.
+//! [`ignore_lists`] are taken out, and prebuilt [`archives`] marked.
 
+mod archives;
 mod arguments;
 mod cache;
 mod compile;
@@ -87,12 +88,14 @@ fn drive(language: Language, arguments: &[OsString]) -> Result<ExitCode> {
     stage::announce(&mut command)?;
     command.env(ignore_list::VARIABLE, ignored.paths.join("\n"));
     command.args(linking.before).args(compiling.before);
-    command.args(ignore_lists::strip(arguments, &words));
+    let is_executable = invocation.product == Product::Executable;
+    let marked = if is_executable { archives::mark(&words, compiler, &cache)? } else { None };
+    command.args(ignore_lists::strip(marked.as_deref().unwrap_or(arguments), &words));
     // After an option that lacks its value, our first flag would be taken for that value.
     if !invocation.lacks_value {
         command.args(compiling.after).args(linking.after);
     }
-    if invocation.product == Product::Executable {
+    if is_executable {
         return link::run(command, language);
     }
     Err(command.exec()).with_context(|| format!("cannot run {}", compiler.path.display()))

@@ -29,13 +29,14 @@ pub fn run(program: &OsStr, arguments: &[OsString]) -> Result<ExitCode> {
         return compile(program, arguments);
     }
     let mut command = Command::new(if program.is_empty() { "as".as_ref() } else { program });
-    // What the user wrote is not to be changed.
-    let input = arguments.last().map(Path::new).filter(|_| program.is_empty());
+    // Clang names the input after the output. It may be the user's own file, and is not to be changed.
+    let input_at = arguments.iter().rposition(|it| it == "-o").map_or(0, |at| at + 2);
+    let input = arguments.get(input_at).filter(|_| program.is_empty());
     let original = input.and_then(|input| fs::read(input).ok()).unwrap_or_default();
     let Some(text) = rewritten(&original)? else {
         return Err(command.args(arguments).exec()).with_context(|| cannot_run(&command));
     };
-    command.args(&arguments[..arguments.len() - 1]).stdin(Stdio::piped());
+    command.args(&arguments[..input_at]).args(&arguments[input_at + 1..]).stdin(Stdio::piped());
     let mut child = command.spawn().with_context(|| cannot_run(&command))?;
     // If it has stopped reading, its status says why.
     let _ = child.stdin.take().expect("stdin is piped").write_all(&text);
