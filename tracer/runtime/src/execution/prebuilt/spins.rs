@@ -101,8 +101,10 @@ extern "C" fn last_turn_stub() {
 #[unsafe(naked)]
 extern "C" fn breakpoint_stub() {
     extern "C-unwind" fn give_way(saved: &mut Saved) {
-        if let Some(mut rt) = enter(saved) {
-            rt.give_way_in_plain_spin();
+        let Some(mut rt) = enter(saved) else { return };
+        // The thread stays here until the loop would end, to spare it another wait for the watchdog.
+        while simulate::find_spin(saved, libraries::target).is_some() {
+            rt.give_way();
         }
     }
     call_with_saved_state!(give_way)
