@@ -15,7 +15,8 @@ use super::arguments::with_values;
 use super::cache::{self, Cache};
 use super::compiler::Compiler;
 
-const SYSTEM_FOLDERS: [&str; 4] = ["/usr/local/lib", "/usr/lib/x86_64-linux-gnu", "/usr/lib64", "/usr/lib"];
+const SYSTEM_FOLDERS: [&str; 4] =
+    ["/usr/local/lib", "/usr/lib/x86_64-linux-gnu", "/usr/lib64", "/usr/lib"];
 /// The C and C++ libraries, which the runtime models. Some of these archives are empty.
 const MODELLED: &str = "libc.a libm.a libpthread.a libdl.a librt.a libutil.a libanl.a libatomic.a \
     libgcc.a libgcc_eh.a libstdc++.a libstdc++fs.a libsupc++.a libc++.a libc++abi.a libunwind.a";
@@ -23,7 +24,8 @@ const MODELLED: &str = "libc.a libm.a libpthread.a libdl.a librt.a libutil.a lib
 /// The arguments with marks around each prebuilt archive, if there is one. `words` has its response
 /// files expanded.
 pub fn mark(words: &[String], compiler: &Compiler, cache: &Cache) -> Result<Option<Vec<OsString>>> {
-    let given = with_values(words).filter_map(|(word, value)| value.filter(|_| word == "-L").or(word.strip_prefix("-L")));
+    let given = with_values(words)
+        .filter_map(|(word, value)| value.filter(|_| word == "-L").or(word.strip_prefix("-L")));
     let folders: Vec<&str> = given.chain(SYSTEM_FOLDERS).collect();
     let (mut marked, mut is_static, mut found) = (Vec::new(), false, false);
     for (word, value) in with_values(words) {
@@ -64,8 +66,12 @@ fn archive_named(input: &str, folders: &[&str], is_static: bool) -> Option<PathB
         },
         None => return (input.ends_with(".a") && !input.starts_with('-')).then(|| input.into()),
     };
-    let mut candidates = folders.iter().flat_map(|folder| names.iter().map(move |name| Path::new(folder).join(name)));
-    candidates.find(|path| path.exists()).filter(|path| path.extension().is_some_and(|it| it == "a"))
+    let mut candidates = folders
+        .iter()
+        .flat_map(|folder| names.iter().map(move |name| Path::new(folder).join(name)));
+    candidates
+        .find(|path| path.exists())
+        .filter(|path| path.extension().is_some_and(|it| it == "a"))
 }
 
 /// Whether no member is instrumented. A thin archive holds only its members' names, and is not known to be.
@@ -103,7 +109,11 @@ fn marker(name: &str, compiler: &Compiler, cache: &Cache) -> Result<PathBuf> {
         let mut assemble = compiler.command();
         assemble.arg("-c").arg(folder.join("mark.s")).arg("-o").arg(folder.join("mark.o"));
         let done = assemble.output().context("cannot run the assembler")?;
-        ensure!(done.status.success(), "cannot assemble: {}", String::from_utf8_lossy(&done.stderr));
+        ensure!(
+            done.status.success(),
+            "cannot assemble: {}",
+            String::from_utf8_lossy(&done.stderr)
+        );
         Ok(())
     })?;
     Ok(folder.join("mark.o"))

@@ -122,6 +122,17 @@ impl Execution {
                 .any(|(base, bytes)| table.get(&base).is_some_and(|word| is_written(word, bytes)))
     }
 
+    /// Whether some of these bytes still hold what assembly or a library was seen to write there.
+    pub(in crate::execution) fn holds_write_by_prebuilt_code(&self, span: Span) -> bool {
+        let holds = |(base, bytes): (u64, u8)| {
+            self.prebuilt.words.table.get(&base).is_some_and(|word| {
+                let bytes = bytes & word.written.iter().fold(word.stale, |all, some| all | some);
+                bytes != 0 && (Ptr::<u64>::at(base).read() ^ word.value) & bits(bytes) == 0
+            })
+        };
+        !self.prebuilt.words.table.is_empty() && pieces(span).any(holds)
+    }
+
     /// Gives whether another thread uses these bytes too.
     pub(super) fn read_word(&mut self, pc: Pc, span: Span, unseen: Unseen) -> bool {
         let (me, mut is_shared) = (self.me, false);
