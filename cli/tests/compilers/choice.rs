@@ -28,7 +28,7 @@ fn the_default_is_the_newest_clang_with_the_pass_then_gcc_then_any_clang() {
     let sandbox = Sandbox::new(FrontEnd::ClangHooks);
     assert_says(&mut by_default(&sandbox), &["clang's sanitizer hooks", "install llvm-22-dev"]);
     sandbox.link_tools(&["gcc"]);
-    assert_says(&mut by_default(&sandbox), &["gcc's sanitizer hooks", "cannot see:", "mfence"]);
+    assert_says(&mut by_default(&sandbox), &["gcc's sanitizer hooks", "cannot see:", "gathers"]);
     sandbox.link_tools(&["clang-19"]);
     assert_says(&mut by_default(&sandbox), &["(clang 19)", "front end: the LLVM pass"]);
     sandbox.link_tools(&["clang-22"]);

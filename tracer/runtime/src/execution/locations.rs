@@ -91,7 +91,10 @@ impl Execution {
         if !old.is_empty() {
             self.note_reshaping();
         }
-        let sources: Vec<_> = old.iter().map(|&location| self.source(location)).collect();
+        let mut sources: Vec<_> = old.iter().map(|&location| self.source(location)).collect();
+        if old.is_empty() && self.holds_write_by_prebuilt_code(span) {
+            sources.push(Source::Foreign);
+        }
         old.iter().for_each(|&location| self.carve(location, span));
         let location = self.start_location(span, &sources);
         self.locations.recycle(&old);
