@@ -3,8 +3,8 @@
 use c11trace_format::control::{PROTOCOL, Plan};
 use c11trace_format::options::{OptionError, Strategy};
 use c11trace_format::{
-    Age, Decoder, Ending, Event, Header, LocationId, ObjectId, Op, Options, Order, Pc, Quirk,
-    ReadError, Span, ThreadId, Trace, Value, limits, write_trace,
+    Age, Decoder, Ending, Event, EventId, Header, LocationId, Notice, ObjectId, Op, Options, Order,
+    Pc, Quirk, ReadError, Span, ThreadId, Trace, Value, limits, write_trace,
 };
 use proptest::collection::vec;
 use proptest::prelude::{Just, ProptestConfig, any, prop_oneof, proptest};
@@ -43,6 +43,19 @@ fn every_op(number: u32, wide: u64, order: Order, flag: bool) -> Vec<Op> {
         Op::Return { frames: number },
         Op::Quirk(Quirk::ALL[number as usize % Quirk::ALL.len()]),
         Op::Insert { passed: number },
+        Op::Notice {
+            notice: Notice::ALL[number as usize % Notice::ALL.len()],
+            address: Value(span.address),
+            earlier: EventId(number),
+            callers: wide as u32,
+        },
+        Op::Hold {
+            object,
+            shared: flag,
+            last: number % 2 == 1,
+            since: EventId(number),
+            callers: wide as u32,
+        },
     ]
 }
 

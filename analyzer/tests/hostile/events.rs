@@ -134,7 +134,21 @@ fn op(input: &mut Unstructured<'_>) -> Result<Op> {
         58 => Op::Insert { passed: number(input, 3)? as u32 },
         59 | 60 => Op::Call,
         61 | 62 => Op::Return { frames: number(input, 3)? as u32 },
-        _ => Op::Quirk(*input.choose(&Quirk::ALL)?),
+        _ => {
+            let (earlier, callers) =
+                (EventId(number(input, 40)? as u32), input.int_in_range(0..=3)?);
+            match input.int_in_range(0..=5)? {
+                0 => Op::Quirk(*input.choose(&Quirk::ALL)?),
+                1 => {
+                    let (notice, address) = (*input.choose(&Notice::ALL)?, Value(address(input)?));
+                    Op::Notice { notice, address, earlier, callers }
+                }
+                _ => {
+                    let (shared, last) = input.arbitrary()?;
+                    Op::Hold { object, shared, last, since: earlier, callers }
+                }
+            }
+        }
     })
 }
 

@@ -29,7 +29,7 @@ fn senseless_events_are_judged_explained_and_rendered() {
         let trace = events::trace(&mut Unstructured::new(&input)).expect("any bytes will do");
         kinds.extend(exercise(&trace));
     }
-    assert_eq!(kinds.len(), 9, "the inputs reach only {kinds:?}");
+    assert_eq!(kinds.len(), 12, "the inputs reach only {kinds:?}");
 }
 
 #[test]
