@@ -5,8 +5,8 @@
 
 use std::ffi::{CStr, c_char, c_int};
 
-use crate::ir::{Builder, Function, Instruction, Module, Opcode, Unit};
-use crate::{hooks, instrument, prepare};
+use crate::ir::{Builder, Function, Instruction, Module, Opcode, Ordering, Unit, Value};
+use crate::{atomic, hooks, instrument, prepare};
 
 /// Unoptimised Rust calls a function for every step of an iterator, and passes every ordering as a
 /// value. These passes clear that away. None of them moves an access out of a loop or a branch, widens
@@ -39,11 +39,14 @@ fn compile(is_raw: bool, is_release: bool, bitcode: &CStr, object: &CStr) -> Res
         mark_thread_start(unit.module, function);
         let volatile: Vec<_> = function.instructions().filter(|&it| is_volatile(it)).collect();
         volatile.into_iter().for_each(|access| replace_volatile(unit.module, access));
+        let copies: Vec<_> = function.instructions().filter(|&it| is_volatile_copy(it)).collect();
+        copies.into_iter().for_each(|copy| replace_volatile_copy(unit.module, copy));
     }
     prepare::prepare(unit.module);
     if is_raw {
         unit.optimise(PASSES)?;
     }
+    unit.module.definitions().into_iter().for_each(|it| mark_locked_fences(unit.module, it));
     instrument(unit.module, is_release);
     unit.write_object(object)
 }
@@ -60,6 +63,22 @@ fn mark_thread_start(module: Module, function: Function) {
         return;
     };
     hooks::notify(&Builder::at_entry(module, function), hook, &[]);
+}
+
+/// On x86 a read-modify-write and then `compiler_fence`, both `SeqCst`, are a full fence. crossbeam
+/// uses the pair there for speed, and a real fence on every other processor.
+fn mark_locked_fences(module: Module, function: Function) {
+    let atomics: Vec<_> = function.instructions().filter(|it| it.is_atomic()).collect();
+    for pair in atomics.windows(2) {
+        if matches!(pair[0].opcode(), Opcode::LLVMAtomicRMW | Opcode::LLVMAtomicCmpXchg)
+            && pair[1].is_signal_fence()
+            && pair
+                .iter()
+                .all(|it| it.ordering() == Ordering::LLVMAtomicOrderingSequentiallyConsistent)
+        {
+            atomic::full_fence(&Builder::before(module, pair[1]));
+        }
+    }
 }
 
 fn is_volatile(instruction: Instruction) -> bool {
@@ -84,4 +103,17 @@ fn replace_volatile(module: Module, access: Instruction) {
         hooks::notify(&builder, "__c11trace_read_volatile", &arguments);
         access.replace(Some(builder.load(of, own).value()));
     }
+}
+
+/// This is what `write_volatile` becomes for a value that is kept in memory.
+fn is_volatile_copy(instruction: Instruction) -> bool {
+    let callee = instruction.callee().and_then(Value::as_function);
+    callee.is_some_and(|callee| callee.value().name().starts_with("llvm.memcpy."))
+        && instruction.operand(3).as_number() == Some(1)
+}
+
+fn replace_volatile_copy(module: Module, copy: Instruction) {
+    let arguments = [0, 1, 2].map(|index| copy.operand(index));
+    hooks::notify(&Builder::before(module, copy), "__c11trace_write_volatile", &arguments);
+    copy.replace(None);
 }
