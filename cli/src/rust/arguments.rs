@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use clap::builder::Resettable;
+use clap::builder::{PossibleValue, Resettable};
 use clap::{Arg, ArgAction, Args, Command, CommandFactory, FromArgMatches, error::ErrorKind};
 
 use crate::run::Arguments;
@@ -31,24 +31,27 @@ pub enum Request {
 
 /// The description of the command, for its help, its man page and completions.
 pub fn command() -> Command {
-    let subcommand = |name: &'static str, about: &'static str| {
-        let cargo = Arg::new("CARGO OPTIONS").num_args(0..).allow_hyphen_values(true);
-        let ours = Arg::new("C11RUN OPTIONS").num_args(0..).last(true);
-        Command::new(name).about(about).after_help(EXAMPLES).args([
-            cargo.help(format!("Those of `cargo {name}`")),
-            ours.help(format!("Those that `cargo c11trace {name} -- --help` lists")),
-        ])
-    };
     Command::new("cargo-c11trace")
         .bin_name("cargo c11trace")
         .about("Finds data races and weak-memory bugs in the tests and programs of a Rust package")
         .version(env!("CARGO_PKG_VERSION"))
         .max_term_width(100)
         .after_help(EXAMPLES)
-        .subcommand_required(true)
         .arg_required_else_help(true)
-        .subcommand(subcommand("test", "Build the tests, and explore each by itself"))
-        .subcommand(subcommand("run", "Build a program or an example, and explore it"))
+        .args([
+            Arg::new("COMMAND").required(true).help("What to build").value_parser([
+                PossibleValue::new("test").help("Explore each test by itself"),
+                PossibleValue::new("run").help("Explore a program or an example"),
+            ]),
+            Arg::new("CARGO OPTIONS")
+                .help("Those of `cargo test` or `cargo run`")
+                .num_args(0..)
+                .allow_hyphen_values(true),
+            Arg::new("OPTIONS")
+                .help("Those of c11run, and for tests those that choose among them")
+                .num_args(0..)
+                .last(true),
+        ])
 }
 
 /// `c11run`'s options, less those that name the program.
@@ -104,19 +107,19 @@ impl Request {
         let divider = words.iter().position(|word| word == "--").unwrap_or(words.len());
         let (cargo, ours) = (&words[..divider], words.get(divider + 1..).unwrap_or_default());
         let wants_help = cargo.iter().any(|word| word == "-h" || word == "--help");
-        let describe = |words: &[&OsString]| {
+        let describe = |words: &[OsString]| {
             let described = command().no_binary_name(true).try_get_matches_from(words);
             described.err().unwrap_or_else(|| clap::Error::new(ErrorKind::InvalidSubcommand))
         };
         let parsed = match cargo {
             [name, ..] if name == "compile" => Ok(Self::Compile(words[1..].into())),
-            [name, ..] if wants_help => Err(describe(&[name, &"--help".into()])),
+            _ if wants_help => Err(describe(&["--help".into()])),
             [name, rest @ ..] if name == "test" => parse_test(ours)
                 .map(|(options, chosen)| Self::Test(rest.into(), options.into(), chosen)),
             [name, rest @ ..] if name == "run" => {
                 parse_run(ours).map(|it| Self::Run(rest.into(), it.into()))
             }
-            _ => Err(describe(&Vec::from_iter(cargo))),
+            _ => Err(describe(cargo)),
         };
         parsed.unwrap_or_else(|why| why.exit())
     }

@@ -64,6 +64,9 @@ fn test(cargo_words: &[OsString], options: Arguments, selection: Selection) -> R
             suite.explore(program)
         }
     });
+    if cargo_words.iter().any(|word| word == "--no-run") {
+        return built.map(|()| 0);
+    }
     suite.finish(built)
 }
 

@@ -7,7 +7,7 @@ mod test_list;
 
 use std::io::{self, Write};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use c11trace_analyzer::printable;
 use c11trace_explorer::{self as explorer, Program, Seeds, Shard};
 
@@ -26,6 +26,8 @@ pub struct Suite {
     /// With `--replay`.
     saved: Option<SavedTraces>,
     report: Report,
+    /// By `--fail-fast`.
+    is_stopped: bool,
 }
 
 impl Suite {
@@ -36,7 +38,7 @@ impl Suite {
         let given = options.seed.or(options.overlay(explorer::inherited_options()?)?.seed);
         options.seed = Some(Seeds::new(given, Shard::default()).base);
         let saved = options.replay.as_deref().map(SavedTraces::read).transpose()?;
-        Ok(Self { options, selection, saved, report: Report::default() })
+        Ok(Self { options, selection, saved, report: Report::default(), is_stopped: false })
     }
 
     pub fn options(&self) -> &Arguments {
@@ -52,6 +54,11 @@ impl Suite {
 
     /// The program's arguments are the filters that cargo gave it.
     pub fn explore(&mut self, mut program: Program) -> Result<()> {
+        if self.is_stopped {
+            return Ok(());
+        }
+        // Cargo passes `--quiet` on.
+        program.arguments.retain(|word| !word.as_encoded_bytes().starts_with(b"-"));
         let given = self.options.inputs.iter().map(|input| input.as_os_str().to_owned());
         let filters = std::mem::take(&mut program.arguments).into_iter().chain(given);
         let filters: Vec<String> = filters.map(|it| it.to_string_lossy().into_owned()).collect();
@@ -106,7 +113,9 @@ impl Suite {
                 self.report.tests.push(explored);
                 ensure!(!explorer::interrupted(), "interrupted");
                 if self.options.fail_fast && results.status() == 1 {
-                    bail!("--fail-fast stopped the run after {}", test.name);
+                    self.is_stopped = true;
+                    self.skip(format!("--fail-fast left out the tests after {}", test.name));
+                    return Ok(());
                 }
             }
         }
