@@ -10,11 +10,12 @@ use crate::exits;
 const C11CC: &str = env!("CARGO_BIN_EXE_c11cc");
 
 /// Each command, and one of its options.
-const COMMANDS: [(&str, &str); 4] = [
+const COMMANDS: [(&str, &str); 5] = [
     ("c11cc", "--c11-version"),
     ("c11cxx", "--c11-version"),
     ("c11run", "--runs"),
     ("c11analyze", "--format"),
+    ("cargo-c11trace", "--version"),
 ];
 
 fn generated() -> TempDir {
@@ -30,6 +31,7 @@ fn every_command_has_help_with_examples() {
         (env!("CARGO_BIN_EXE_c11cxx"), "--c11-help"),
         (env!("CARGO_BIN_EXE_c11run"), "--help"),
         (env!("CARGO_BIN_EXE_c11analyze"), "--help"),
+        (env!("CARGO_BIN_EXE_cargo-c11trace"), "--help"),
     ] {
         assert!(exits(0, Command::new(command).arg(option)).contains("Examples:"), "{command}");
     }
@@ -56,7 +58,7 @@ fn every_command_has_completions() {
     for (name, option) in COMMANDS {
         let ask = r#"source "bash-completion/completions/$1"
             COMP_WORDS=("$1" --) COMP_CWORD=1
-            "_$1" "$1" -- "$1"
+            "_${1//-/__}" "$1" -- "$1"
             echo "${COMPREPLY[@]}""#;
         let offered =
             exits(0, Command::new("bash").current_dir(&share).args(["-c", ask, "-", name]));

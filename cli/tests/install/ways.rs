@@ -53,8 +53,12 @@ fn installed_commands_work_with_the_checkout_deleted() {
     };
     assert!(exits(0, dpkg_deb("--field").arg("Depends")).starts_with("libc6 (>= "));
     exits(0, dpkg_deb("--extract").arg(at("from deb")));
-    for file in ["man/man1/c11run.1.gz", "zsh/vendor-completions/_c11cc", "doc/c11trace/copyright"]
-    {
+    for file in [
+        "man/man1/c11run.1.gz",
+        "man/man1/cargo-c11trace.1.gz",
+        "zsh/vendor-completions/_c11cc",
+        "doc/c11trace/copyright",
+    ] {
         assert!(at("from deb/usr/share").join(file).exists(), "{file}");
     }
 
@@ -64,6 +68,20 @@ fn installed_commands_work_with_the_checkout_deleted() {
     for (index, root) in ["from path", "from git", "from deb/usr"].into_iter().enumerate() {
         find_a_race_as_a_new_user(&at(root).join("bin"), &at(&format!("home {index}")));
     }
+    find_a_race_in_rust(&at("from deb/usr/bin"), &at("crate"));
+}
+
+/// The cache is the other tests', so that the standard library need not be instrumented again.
+fn find_a_race_in_rust(bin: &Path, folder: &Path) {
+    let fixture = Path::new(WORKSPACE).join("fixtures/rust/workspace");
+    exits(0, Command::new("cp").arg("-R").arg(fixture).arg(folder));
+    let inherited = env::var_os("PATH").unwrap();
+    let path = env::join_paths([bin.into()].into_iter().chain(env::split_paths(&inherited)));
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(folder).env("PATH", path.unwrap()).env("CARGO_TARGET_DIR", "target");
+    cargo.env("C11TRACE_CACHE", concat!(env!("CARGO_TARGET_TMPDIR"), "/c11trace-cache"));
+    let report = exits(1, cargo.args("c11trace test -p native -- --runs 20".split(' ')));
+    assert!(report.contains("count.c:"), "{report}");
 }
 
 /// Copies the working tree, so that what is tested is what is about to be committed.

@@ -1,0 +1,25 @@
+//! `c11run file.rs`.
+
+use crate::project::{Project, items, line_of};
+
+#[test]
+fn a_program_is_compiled_explored_and_replayed() {
+    let project = Project::copy("files", "program");
+    let report = project.json(1, "c11run both_first.rs --runs 500");
+    let [finding] = items(&report, "findings") else { panic!("{report:#}") };
+    assert_eq!([&finding["kind"], &finding["title"]], ["assertion", "both came first"]);
+    assert_eq!(line_of(&finding["sites"][0]), project.line("both_first.rs", "check"));
+    let replayed = project.run(1, finding["replay"].as_str().unwrap());
+    replayed.shows(&["fence(Ordering::SeqCst)", "`both_first::LEFT", "exact"]);
+}
+
+#[test]
+fn a_file_with_only_tests_has_each_explored() {
+    let project = Project::copy("files", "tests");
+    let report = project.json(1, "c11run only_tests.rs --cflags=-O --runs 20 --no-shrink");
+    assert_eq!(items(&report, "tests").len(), 2);
+    for finding in items(&report, "findings") {
+        assert_eq!([&finding["test"], &finding["kind"]], ["at_once", "race"]);
+        assert_eq!(line_of(&finding["sites"][0]), project.line("only_tests.rs", "update"));
+    }
+}
