@@ -122,6 +122,10 @@ impl Cell<'_> {
 
     fn with_keys(&self, keys: Range<u32>) -> Range<usize> {
         let sorted = &self.records[self.loose..];
+        // Most cells with atomic accesses have no sorted plain reads, and a search misses the cache.
+        if sorted.first().is_none_or(|first| first.key() >= keys.end) {
+            return self.loose..self.loose;
+        }
         let start = sorted.partition_point(|record| record.key() < keys.start);
         let count = sorted[start..].iter().take_while(|record| record.key() < keys.end).count();
         self.loose + start..self.loose + start + count
