@@ -3,6 +3,7 @@
 #![allow(missing_docs)]
 
 /// The runtime cannot be linked into a program that is not traced, so its switch is compiled in.
+#[allow(dead_code)]
 #[path = "../../tracer/runtime/src/platform/fiber.rs"]
 mod fiber;
 mod switch;

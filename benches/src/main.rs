@@ -4,6 +4,7 @@
 
 mod detection;
 mod first_finding;
+mod large;
 mod speed;
 mod tools;
 
@@ -19,8 +20,9 @@ fn main() -> Result<()> {
     let (folders, wanted): (Vec<String>, Vec<String>) =
         std::env::args().skip(1).partition(|word| word.contains('/'));
     let folders: Vec<PathBuf> = folders.into_iter().map(PathBuf::from).collect();
-    let measurements: [(&str, Measurement<'_>); 4] = [
+    let measurements: [(&str, Measurement<'_>); 5] = [
         ("speed", &speed::workloads),
+        ("large", &large::programs),
         ("rate", &speed::rate),
         ("detection", &detection::subjects),
         ("first-finding", &|tools| first_finding::bugs(tools, &folders)),

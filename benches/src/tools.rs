@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::{Command, Output, Stdio};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -19,6 +19,12 @@ pub struct Run {
     pub cpu: f64,
     pub wall: f64,
     pub output: Output,
+}
+
+/// What a command cost, in seconds and at its peak.
+pub struct Cost {
+    pub cpu: f64,
+    pub mib: u64,
 }
 
 impl Tools {
@@ -50,14 +56,17 @@ impl Tools {
     /// Builds a source with `c11cc` and with ThreadSanitizer, and gives the two programs.
     pub fn build(&self, source: &Path, level: &str) -> Result<[PathBuf; 2]> {
         let clang = std::env::var_os("CLANG").unwrap_or_else(|| "clang-22".into());
+        let is_c = source.extension() == Some("c".as_ref());
+        let language: &[&str] = if is_c { &[] } else { &["--driver-mode=g++"] };
         let (ours, peer) = (self.path("ours"), self.path("peer"));
         succeed(
-            self.command(self.ours("c11cc"))
+            self.command(self.ours(if is_c { "c11cc" } else { "c11cxx" }))
                 .args([level, "-g", "-pthread", "-o"])
                 .args([&ours, source]),
         )?;
         succeed(
             self.command(clang)
+                .args(language)
                 .args([level, "-g", "-pthread", "-fsanitize=thread", "-o"])
                 .args([&peer, source]),
         )?;
@@ -65,11 +74,11 @@ impl Tools {
     }
 }
 
-/// The C programs in a folder of the repository, in order, with their names.
+/// The C and C++ programs in a folder of the repository, in order, with their names.
 pub fn sources(folder: &str) -> Result<Vec<(String, PathBuf)>> {
     let entries = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(folder).read_dir()?;
     let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
-    paths.retain(|path| path.extension() == Some("c".as_ref()));
+    paths.retain(|path| path.extension().is_some_and(|it| it == "c" || it == "cpp"));
     paths.sort();
     Ok(paths
         .into_iter()
@@ -84,6 +93,10 @@ fn children_cpu() -> f64 {
         libc::getrusage(libc::RUSAGE_CHILDREN, &mut usage);
         usage
     };
+    cpu_of(&usage)
+}
+
+fn cpu_of(usage: &libc::rusage) -> f64 {
     [usage.ru_utime, usage.ru_stime]
         .iter()
         .map(|time| time.tv_sec as f64 + time.tv_usec as f64 / 1e6)
@@ -104,6 +117,21 @@ pub fn succeed(command: &mut Command) -> Result<Run> {
         String::from_utf8_lossy(&done.output.stderr)
     );
     Ok(done)
+}
+
+/// Runs a command that must succeed, and drops what it prints.
+pub fn measure(command: &mut Command) -> Result<Cost> {
+    let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+    let pid = child.with_context(|| format!("cannot run {command:?}"))?.id() as libc::pid_t;
+    let mut status = -1;
+    // SAFETY: zeros are a valid `rusage`, and the call only fills in that and the status.
+    let usage = unsafe {
+        let mut usage = std::mem::zeroed();
+        libc::wait4(pid, &mut status, 0, &mut usage);
+        usage
+    };
+    ensure!(status == 0, "{command:?} failed");
+    Ok(Cost { cpu: cpu_of(&usage), mib: usage.ru_maxrss as u64 / 1024 })
 }
 
 /// A number in the JSON that a command printed.
