@@ -160,20 +160,34 @@ fn runs_that_share_a_folder_overwrite_nothing() {
 
 /// A stand-in for a faulty runtime: a script that answers one plan with these operations.
 fn serving(ops: &[Op]) -> Sandbox {
-    let sandbox = Sandbox::new();
     let events = ops.iter().map(|&op| Event { thread: ThreadId(0), pc: Pc(16), op });
     let trace = write_trace(&Header::default(), &[], events, &Ending::default()).unwrap();
-    fs::write(sandbox.path("memory"), [&[0; TRACE_OFFSET][..], &trace].concat()).unwrap();
+    answering(control::PROTOCOL, &trace)
+}
+
+/// The script keeps the plan in a file.
+fn answering(protocol: u32, trace: &[u8]) -> Sandbox {
+    let sandbox = Sandbox::new();
+    fs::write(sandbox.path("memory"), [&[0; TRACE_OFFSET][..], trace].concat()).unwrap();
     let file = |name| fs::File::create(sandbox.path(name)).unwrap();
-    control::send(file("hello"), &control::Hello { protocol: control::PROTOCOL }).unwrap();
+    control::send(file("hello"), &control::Hello { protocol }).unwrap();
     control::send(file("done"), &control::Done { status: 0, trace_bytes: trace.len() as u64 })
         .unwrap();
     sandbox.script(
         "server",
         "IFS=, read socket memory <<<$C11TRACE_SERVER; cat memory >&$memory; cat hello >&$socket
-         head -c1 <&$socket; cat done >&$socket; sleep 600",
+         dd bs=4096 count=1 status=none of=plan <&$socket; cat done >&$socket; sleep 600",
     );
     sandbox
+}
+
+#[test]
+fn a_runtime_of_protocol_1_gets_only_the_options_that_it_knows() {
+    let trace = fs::read(crate::sandbox::fixture("corpus/cases-events.c11trace")).unwrap();
+    let sandbox = answering(1, &trace);
+    sandbox.run("c11run --runs 1 --set cpus=3 server").exits(0).says("No findings");
+    let plan: control::Plan = control::receive(fs::File::open(sandbox.path("plan")).unwrap()).unwrap();
+    assert!(plan.options.contains("cpus=3") && !plan.options.contains("pace"), "{}", plan.options);
 }
 
 #[test]

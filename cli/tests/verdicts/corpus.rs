@@ -40,7 +40,7 @@ fn every_kind_of_event_is_there() {
             );
         }
     }
-    assert_eq!((kinds.len(), quirks.len()), (25, 3));
+    assert_eq!((kinds.len(), quirks.len()), (28, 4));
 }
 
 #[test]
@@ -55,6 +55,7 @@ fn every_kind_of_finding_is_there() {
         "crash",
         "exit-status",
         "timeout",
+        "misuse",
     ] {
         assert!(text.contains(&format!("\"{kind}\"")), "{kind}");
     }
