@@ -5,6 +5,7 @@
 mod detection;
 mod first_finding;
 mod large;
+mod proofs;
 mod speed;
 mod tools;
 
@@ -20,10 +21,11 @@ fn main() -> Result<()> {
     let (folders, wanted): (Vec<String>, Vec<String>) =
         std::env::args().skip(1).partition(|word| word.contains('/'));
     let folders: Vec<PathBuf> = folders.into_iter().map(PathBuf::from).collect();
-    let measurements: [(&str, Measurement<'_>); 5] = [
+    let measurements: [(&str, Measurement<'_>); 6] = [
         ("speed", &speed::workloads),
         ("large", &large::programs),
         ("rate", &speed::rate),
+        ("proofs", &proofs::searches),
         ("detection", &detection::subjects),
         ("first-finding", &|tools| first_finding::bugs(tools, &folders)),
     ];

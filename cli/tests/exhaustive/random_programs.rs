@@ -5,7 +5,9 @@ use c11trace_model::Rng;
 use crate::brute_force::{Instruction, enumerate};
 use crate::{built, outputs};
 
-const PROGRAMS: u64 = 120;
+const PROGRAMS: u64 = 150;
+/// Brute force is slow beyond this.
+const MOST_INSTRUCTIONS: usize = 11;
 
 fn instruction(letter: u8, object: u8, strength: u8, value: u8) -> Instruction {
     Instruction { letter, object, strength, value }
@@ -40,12 +42,11 @@ fn phrase(rng: &mut Rng, theme: u8) -> Vec<Instruction> {
     }
 }
 
-fn program(seed: u64) -> Vec<Vec<Instruction>> {
-    let mut rng = Rng::with_seed(seed);
-    let (theme, count) = ((seed % 6) as u8, rng.u8(2..4));
+fn any_program(rng: &mut Rng, theme: u8) -> Vec<Vec<Instruction>> {
+    let count = rng.u8(2..4);
     let mut thread = |me: u8| {
         let length = if count == 2 { 3 } else { 2 };
-        let mut phrases: Vec<_> = (0..length).map(|_| phrase(&mut rng, theme)).collect();
+        let mut phrases: Vec<_> = (0..length).map(|_| phrase(rng, theme)).collect();
         // Each thread raises a flag, and may spin on an earlier one's.
         if theme == 5 {
             phrases
@@ -62,11 +63,16 @@ fn program(seed: u64) -> Vec<Vec<Instruction>> {
     (0..count).map(&mut thread).collect()
 }
 
+fn program(seed: u64) -> Vec<Vec<Instruction>> {
+    let mut rng = Rng::with_seed(seed);
+    let mut programs = std::iter::repeat_with(|| any_program(&mut rng, (seed % 6) as u8));
+    programs.find(|threads| threads.concat().len() <= MOST_INSTRUCTIONS).unwrap()
+}
+
 #[test]
 fn the_search_agrees_with_brute_force() {
     let sandbox = built("proofs/interpreter.c", "");
-    let programs = std::env::var("PROGRAMS").map_or(PROGRAMS, |count| count.parse().unwrap());
-    for seed in 0..programs {
+    for seed in 0..PROGRAMS {
         let threads = program(seed);
         let expected = enumerate(&threads);
         let words =

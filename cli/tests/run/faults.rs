@@ -186,7 +186,8 @@ fn a_runtime_of_protocol_1_gets_only_the_options_that_it_knows() {
     let trace = fs::read(crate::sandbox::fixture("corpus/cases-events.c11trace")).unwrap();
     let sandbox = answering(1, &trace);
     sandbox.run("c11run --runs 1 --set cpus=3 server").exits(0).says("No findings");
-    let plan: control::Plan = control::receive(fs::File::open(sandbox.path("plan")).unwrap()).unwrap();
+    let plan: control::Plan =
+        control::receive(fs::File::open(sandbox.path("plan")).unwrap()).unwrap();
     assert!(plan.options.contains("cpus=3") && !plan.options.contains("pace"), "{}", plan.options);
 }
 

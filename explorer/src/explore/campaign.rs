@@ -107,6 +107,6 @@ impl Campaign {
 
     /// Whether one execution is enough, if it has only one thread.
     pub(super) fn may_run_once(&self) -> bool {
-        self.stands_in || self.is_one_test
+        (self.stands_in || self.is_one_test) && self.exhaustive.is_none()
     }
 }

@@ -43,7 +43,7 @@ fn describe(gap: &Gap) -> String {
              a shared exception"
         }
         Gap::Omitted(Omission::Reshaped) => {
-            "an atomic is accessed in two sizes, or written by code that is not instrumented"
+            "an atomic is written in two sizes, or by code that is not instrumented"
         }
         Gap::Omitted(Omission::Random) => "the program draws random numbers",
         Gap::Omitted(Omission::Timer) => "the program sets a timer, which the search never rings",
@@ -125,11 +125,10 @@ impl Results {
         let (campaign, bounds, coverage) = self.search()?;
         let (statistics, shard) = (&self.statistics, campaign.seeds.shard);
         let searched = format!(
-            "Searched {} under {} in {:.1} s, with {}.",
+            "Searched {} under {} in {:.1} s.",
             counted(statistics.executions, "execution"),
             campaign.options.model,
-            statistics.elapsed.as_secs_f64(),
-            counted(statistics.behaviours(), "distinct behaviour")
+            statistics.elapsed.as_secs_f64()
         );
         let (left_out, assumptions) = (self.left_out(), assumptions(bounds, coverage));
         let verdict = if !left_out.is_empty() {

@@ -80,8 +80,9 @@ hook! {
     }
 
     /// No other thread can tell how far std's start-up has got, so a switch in it would be wasted.
+    /// An exhaustive search wastes none, and must be free to switch.
     ["__c11trace_thread_starting"] fn() {
-        if let Some(mut rt) = Entry::new() {
+        if let Some(mut rt) = Entry::new().filter(|rt| !rt.search.is_on) {
             rt.thread().pins += 1;
         }
     }

@@ -89,6 +89,20 @@ intercept! {
         rt.in_program(|| destroy(future));
     }
 
+    /// libc++'s `~future<void>()`.
+    fn _ZNSt3__16futureIvED1Ev(rt, future: Ptr<u64>) {
+        drop_reference(rt, future.read());
+        let destroy = real!("_ZNSt3__16futureIvED1Ev", extern "C-unwind" fn(Ptr<u64>));
+        rt.in_program(|| destroy(future));
+    }
+
+    /// libc++'s `~promise<void>()`.
+    fn _ZNSt3__17promiseIvED1Ev(rt, promise: Ptr<u64>) {
+        drop_reference(rt, promise.read());
+        let destroy = real!("_ZNSt3__17promiseIvED1Ev", extern "C-unwind" fn(Ptr<u64>));
+        rt.in_program(|| destroy(promise));
+    }
+
     /// libc++'s `shared_future<void>::operator=`.
     fn _ZNSt3__113shared_futureIvEaSERKS1_(rt, future: Ptr<u64>, other: Ptr) -> Ptr {
         drop_reference(rt, future.read());
