@@ -78,12 +78,13 @@ fn the_search_agrees_with_brute_force() {
         let words =
             threads.iter().map(|code| code.iter().map(ToString::to_string).collect::<String>());
         let words = words.collect::<Vec<_>>().join(" ");
-        let flags = "--exhaustive --outputs --verify --no-shrink --runs 1000000";
+        println!("seed {seed}: {words}");
+        let flags = "--exhaustive --outputs --verify --no-shrink --timeouts 11 --runs 1000000";
         let report =
             sandbox.report(&format!("{flags} ./program -- {words}"), expected.deadlocks.into());
         let mut printed = outputs(&report);
         printed.remove("");
-        assert_eq!(printed, expected.outputs, "seed {seed}: {words}");
-        assert_eq!(report["complete"], !expected.deadlocks, "seed {seed}: {words}");
+        assert_eq!(printed, expected.outputs);
+        assert_eq!(report["complete"], !expected.deadlocks);
     }
 }

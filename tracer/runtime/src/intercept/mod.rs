@@ -92,13 +92,14 @@ fn step(
     if !rt.search.is_on {
         return rt.sync_step(address);
     }
-    let Some((state, operation)) = describe(rt) else { return rt.give_way() };
-    let operation = match limit {
-        Limit::Never => operation,
-        Limit::Try => operation.trying(),
-        Limit::At(..) => operation.timed(),
+    // Others may run during this choice, so the state is read after it.
+    let tries = match limit {
+        Limit::Never => false,
+        Limit::Try => true,
+        Limit::At(..) => rt.chooses_to_time_out(),
     };
-    rt.step_to_operate(Key::at(address), state, operation);
+    let Some((state, operation)) = describe(rt) else { return rt.give_way() };
+    rt.step_to_operate(Key::at(address), state, if tries { operation.trying() } else { operation });
 }
 
 /// The status of a pthread function.

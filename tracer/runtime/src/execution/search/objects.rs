@@ -26,14 +26,13 @@ pub enum Role {
 pub struct Operation {
     op: SyncOp,
     role: Role,
-    is_timed: bool,
 }
 
 impl Operation {
     /// One that always succeeds, and orders nothing.
     pub const fn new(role: Role, effect: Effect) -> Self {
         let op = SyncOp { guard: Guard::Clear(0), blocks: true, effect, acquires: 0, releases: 0 };
-        Self { op, role, is_timed: false }
+        Self { op, role }
     }
 
     /// For a lock whose state is 1 while it is held.
@@ -56,10 +55,6 @@ impl Operation {
     pub const fn trying(self) -> Self {
         Self { op: SyncOp { blocks: false, ..self.op }, ..self }
     }
-
-    pub const fn timed(self) -> Self {
-        Self { is_timed: true, ..self }
-    }
 }
 
 #[derive(Default)]
@@ -77,12 +72,15 @@ pub struct Object {
 impl Entry {
     /// The step before an operation on an object that is now in `state`.
     #[cold]
-    pub fn step_to_operate(&mut self, key: Key, state: u128, mut operation: Operation) {
-        if operation.is_timed && self.step_to_wait(false, true) == TIMEOUT {
-            operation = operation.trying();
-        }
+    pub fn step_to_operate(&mut self, key: Key, state: u128, operation: Operation) {
         self.operate(key, state, operation);
         super::scrub_stack();
+    }
+
+    /// The step before a timed operation. Says whether it is to fail if it would have to wait.
+    #[cold]
+    pub fn chooses_to_time_out(&mut self) -> bool {
+        self.step_to_wait(false, true) == TIMEOUT
     }
 
     /// Gives the event, and what the plan said of it.
@@ -90,7 +88,7 @@ impl Entry {
         &mut self,
         key: Key,
         state: u128,
-        Operation { op, role, .. }: Operation,
+        Operation { op, role }: Operation,
     ) -> (Source, Option<Dictated>) {
         // Another state than the chain's is that of a new object in the same memory.
         if self.search.objects.get(&key).is_none_or(|object| object.state != state) {
