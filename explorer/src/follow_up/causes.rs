@@ -91,7 +91,11 @@ impl Test<'_, '_> {
     fn without(&self, dropped: &[usize], turn: u32) -> Vec<Option<Choice>> {
         let mut kept = self.kept.clone();
         for &at in dropped {
-            let Some(gone) = kept[at].take().filter(|_| turn > 0) else { continue };
+            let Some(gone) = kept[at].take() else { continue };
+            // An early place in S would by itself bring the stale read back.
+            if let Some(next) = kept.get_mut(at + 1) {
+                next.take_if(|it| is_place_of(*it, gone));
+            }
             let later = kept[at..].iter_mut().flatten().filter(|it| it.thread == gone.thread);
             for choice in later.filter(|choice| choice.step >= gone.step + turn) {
                 choice.step -= turn;
@@ -112,6 +116,12 @@ impl Test<'_, '_> {
         };
         Ok(events_of(&trace, script[at].thread).find(is_it).map(|(number, _)| number))
     }
+}
+
+/// A read's place in S is decided just before its store, and recorded just after it.
+fn is_place_of(place: Choice, read: Choice) -> bool {
+    matches!((place.action, read.action), (Action::Insert(_), Action::Read(_)))
+        && (place.thread, place.step, place.decision + 1) == (read.thread, read.step, read.decision)
 }
 
 /// The load that the choice of a read brought about. A thread's stale reads come in the order of
