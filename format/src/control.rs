@@ -31,6 +31,8 @@ pub const FOLDER_VARIABLE: &str = "C11TRACE_EXECUTION";
 pub const PLAN_FILE: &str = "plan";
 /// Sent by `kill`, this signal asks a process to end its trace and exit. A server ignores it.
 pub const STOP_SIGNAL: i32 = 63;
+/// The environment variable that limits the ways in which a server starts its executions.
+pub const RESTART_VARIABLE: &str = "C11TRACE_RESTART";
 /// The environment variable that gives the path of `c11run`, for a program that explores itself.
 pub const RUNNER_VARIABLE: &str = "C11TRACE_C11RUN";
 /// The first argument with which such a program starts `c11run`. Its path follows, then its own `argv`.

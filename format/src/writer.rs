@@ -63,6 +63,12 @@ impl<W: Write> Writer<W> {
         Ok(writer)
     }
 
+    /// Goes on in another sink, under another header. `frames` is all that followed the first header.
+    pub fn move_to(&mut self, sink: W, header: &Header, frames: &[u8]) -> io::Result<()> {
+        self.sink = Self::new(sink, header, self.compression)?.sink;
+        self.sink.write_all(frames)
+    }
+
     /// Adds modules to those already written.
     pub fn modules(&mut self, modules: &[Module]) -> io::Result<()> {
         self.frame(Kind::Modules, &frame::table_bytes(&modules), 0)

@@ -99,6 +99,11 @@ impl Memory {
         }
     }
 
+    /// See the field `patience`.
+    pub fn set_patience(&mut self, patience: u16) {
+        self.patience = patience;
+    }
+
     /// Starts a location's history with a store that releases `released`. Its number is in use or
     /// the next one.
     pub fn start_location(&mut self, location: LocationId, value: u128, released: Clock) {

@@ -7,6 +7,7 @@ mod hold;
 mod places;
 mod reads;
 mod script;
+mod set_up;
 mod strategy;
 
 use std::mem::take;
@@ -124,6 +125,9 @@ pub struct Scheduler {
     surprise_odds: u32,
     counts: Counts,
     spin_steps: u64,
+    /// The step at which the set-up ended.
+    began: u64,
+    had_alternatives: bool,
 }
 
 impl Scheduler {
@@ -163,6 +167,8 @@ impl Scheduler {
             surprise_odds,
             counts: Counts::default(),
             spin_steps: 0,
+            began: 0,
+            had_alternatives: false,
         }
     }
 
@@ -248,8 +254,11 @@ impl Scheduler {
             scripted.or(starved).unwrap_or_else(|| self.plain_course(gives_way))
         } else if let Some(starved) = starved {
             // In a long execution, a thread that the strategy shuns must still get its work done.
-            let waited =
-                if now > LONG_RUN { now - self.threads[starved.index()].last_run } else { 0 };
+            let waited = if self.age() > LONG_RUN {
+                now - self.threads[starved.index()].last_run
+            } else {
+                0
+            };
             self.rescue_ends = now + (waited / 8).max(REVIEW / 2);
             self.turn_ends = self.rescue_ends;
             starved
@@ -264,7 +273,7 @@ impl Scheduler {
                 continuing,
                 yielding,
                 fruitless_yields: self.fruitless_yields,
-                step: now,
+                step: now - self.began,
                 rng: &mut self.rng,
             });
             (self.turn_ends, self.rescue_ends) = (now + u64::from(turn.steps), 0);
@@ -313,7 +322,7 @@ impl Scheduler {
         self.write_back();
         let now = self.counts.steps;
         self.review_at = now + REVIEW;
-        let limit = self.longest_wait.max((now / 8).min(1 << 16));
+        let limit = self.longest_wait.max((self.age() / 8).min(1 << 16));
         let last_run = |thread: &ThreadId| self.threads[thread.index()].last_run;
         self.runnable
             .iter()
@@ -379,7 +388,7 @@ impl Scheduler {
     /// Whether to spring a surprise on the running thread now.
     #[inline]
     pub fn surprise(&mut self, surprise: Surprise) -> bool {
-        let rarer = if self.counts.steps > LONG_RUN { 32 } else { 1 };
+        let rarer = if self.age() > LONG_RUN { 32 } else { 1 };
         let odds = self.surprise_odds * rarer * if surprise == Surprise::Wake { 2 } else { 1 };
         self.alternative(2, |rng| u32::from(odds != 0 && rng.u32(..odds) == 0)) == 1
     }
@@ -392,6 +401,7 @@ impl Scheduler {
     #[inline]
     fn alternative(&mut self, count: u32, draw: impl FnOnce(&mut Rng) -> u32) -> u32 {
         self.point.decision += 1;
+        self.had_alternatives = true;
         let taken = match &mut self.script {
             Some(script) => {
                 take(&mut self.prescribed.alternative).max(script.alternative(self.point, count))
@@ -479,11 +489,6 @@ impl Scheduler {
         self.write_back();
         let spins = |thread: &Thread| thread.spinning && thread.last_run > self.progress_at;
         self.runnable.iter().all(|thread| spins(&self.threads[thread.index()]))
-    }
-
-    /// The counts that the scheduler keeps.
-    pub fn counts(&self) -> Counts {
-        Counts { length: self.counts.steps.saturating_sub(self.spin_steps), ..self.counts }
     }
 
     /// The choices made, unless there were too many, and how they compare with the script given.

@@ -79,13 +79,19 @@ pub struct Script(FxHashMap<(Point, Topic), Entry>);
 
 impl Script {
     pub fn new(choices: Vec<Choice>) -> Self {
-        let entry = |(Choice { thread, step, decision, action }, index)| {
+        Self::resumed(choices, |_| false)
+    }
+
+    /// One of which some choices have been taken already.
+    pub fn resumed(choices: Vec<Choice>, is_taken: impl Fn(&Choice) -> bool) -> Self {
+        let entry = |(choice @ Choice { thread, step, decision, action }, index)| {
+            let fate = if is_taken(&choice) { Fate::Taken } else { Fate::Missed };
             let topic = match action {
                 Action::Insert(_) => Topic::Place,
                 Action::Hold(_) => Topic::Hold,
                 _ => Topic::Decision,
             };
-            ((Point { thread, step, decision }, topic), Entry { index, action, fate: Fate::Missed })
+            ((Point { thread, step, decision }, topic), Entry { index, action, fate })
         };
         Self(choices.into_iter().zip(0..).map(entry).collect())
     }

@@ -17,6 +17,7 @@ use crate::platform::sys;
 impl Execution {
     /// Comes just before the system call.
     pub fn prepare_fork(&mut self) {
+        self.end_set_up();
         self.external.has_other_processes = true;
         match self.processes.prepare_fork() {
             Err(why) if self.explored => self.abandon(why),

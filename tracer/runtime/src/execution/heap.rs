@@ -6,7 +6,6 @@
 use std::collections::VecDeque;
 
 use c11trace_format::{Op, Pc, Span, options};
-use c11trace_model::Rng;
 
 use super::Entry;
 use crate::platform::global::Local;
@@ -97,11 +96,15 @@ static HEAP: Local<Heap> = Local::new(Heap {
     lanes: Lanes { current: None, start: 0, used: Vec::new(), has_overflowed: false },
 });
 
-pub fn set_policy(policy: options::Heap, rng: &mut Rng) {
-    let by_seed = rng.u8(..3) > 0;
-    HEAP.with(|heap| {
-        heap.holds = policy == options::Heap::Hold || (policy == options::Heap::Auto && by_seed)
-    });
+/// Reserves its addresses ahead of need, which each execution would otherwise do.
+pub fn prepare() {
+    HEAP.with(|heap| heap.region.prepare());
+}
+
+/// `holds_if_free` says whether freed blocks are held back, if the option leaves that open.
+pub fn set_policy(policy: options::Heap, holds_if_free: bool) {
+    let holds = policy == options::Heap::Hold || (policy == options::Heap::Auto && holds_if_free);
+    HEAP.with(|heap| heap.holds = holds);
 }
 
 /// Says where the next blocks come from. While it is a lane, freed blocks stay unused.

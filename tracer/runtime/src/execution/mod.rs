@@ -36,6 +36,7 @@ pub mod processes;
 mod record;
 mod schedule;
 pub mod search;
+mod set_up;
 pub mod signal_handler;
 pub mod signals;
 pub mod sink;
@@ -47,7 +48,9 @@ pub mod wait;
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use c11trace_format::{Change, Options, Outcome, ThreadId};
+use c11trace_format::control::Plan;
+use c11trace_format::search::Dictated;
+use c11trace_format::{Change, Choice, Options, Outcome, ThreadId};
 use c11trace_model::{Memory, Rng, Scheduler};
 
 pub use atomics::{Access, Exchange};
@@ -92,6 +95,7 @@ pub struct Execution {
     pub has_libcxxabi: Option<bool>,
     /// For what the program draws and the runtime varies apart from the schedule.
     pub rng: Rng,
+    pub set_up: set_up::SetUp,
     pub heartbeat: &'static Heartbeat,
     pub pid: i32,
     /// Whether `c11run` started this execution.
@@ -128,6 +132,12 @@ fn patience(rng: &mut Rng) -> u16 {
     [4, 16, 16, 128][rng.usize(..4)]
 }
 
+/// The script and the dictation that a plan comes to.
+fn choices(plan: &Plan, options: &Options) -> (Option<Vec<Choice>>, Option<Vec<Dictated>>) {
+    let dictation = plan.dictation.clone().filter(|_| options.search);
+    (plan.script.clone().or_else(|| dictation.as_ref().map(|_| Vec::new())), dictation)
+}
+
 impl Execution {
     pub fn new(
         setup: Setup,
@@ -136,20 +146,18 @@ impl Execution {
         recorder: Recorder,
         explored: bool,
     ) -> Self {
-        let mut rng = Rng::with_seed(!options.seed.unwrap_or(0));
         // Every process of an execution has the same time of day.
-        let clock = time::Clock::new(options.pace, &mut rng);
+        let clock = time::Clock::new(options.pace, set_up::family(&options));
         let (plan, own_options) = (processes.own_plan(), processes.own_options(&options));
-        let mut rng = Rng::with_seed(!own_options.seed.unwrap_or(0)).fork();
-        heap::set_policy(options.heap, &mut rng);
+        heap::set_policy(options.heap, true);
         setup.heartbeat.threads.store(1, Relaxed);
-        let dictation = plan.dictation.filter(|_| options.search);
-        let script = plan.script.or_else(|| dictation.as_ref().map(|_| Vec::new()));
+        setup.heartbeat.timeout.store(options.timeout, Relaxed);
+        let (script, dictation) = choices(&plan, &options);
         Self {
             me: ThreadId(0),
-            scheduler: Scheduler::new(&own_options, script),
+            scheduler: Scheduler::new(&set_up::heeded(&own_options), script),
             search: search::Search::new(dictation),
-            memory: Memory::new(&own_options, patience(&mut rng)),
+            memory: Memory::new(&own_options, 0),
             recorder,
             calls: calls::CallStack::default(),
             filter: Filter::default(),
@@ -174,7 +182,8 @@ impl Execution {
             nestings: held_locks::Nestings::default(),
             keys: thread_locals::Keys::default(),
             has_libcxxabi: None,
-            rng,
+            rng: set_up::program_rng(&own_options),
+            set_up: set_up::SetUp::default(),
             heartbeat: setup.heartbeat,
             pid: sys::pid(),
             explored,

@@ -76,9 +76,26 @@ impl Processes {
         self.name.is_empty()
     }
 
+    /// Whether the plan's script and limits are for this process.
+    pub fn is_planned_for(&self) -> bool {
+        self.plan.process == self.name
+    }
+
+    /// Whether another plan differs only in its options and its choices.
+    pub fn has_plan_like(&self, other: &Plan) -> bool {
+        let Plan { changes, trap, process, events, dictation, options: _, script: _ } = &self.plan;
+        (changes, trap, process, events)
+            == (&other.changes, &other.trap, &other.process, &other.events)
+            && dictation.is_some() == other.dictation.is_some()
+    }
+
+    pub(super) fn take_over(&mut self, plan: Plan) {
+        self.plan = plan;
+    }
+
     /// The part of the plan that is for this process.
     pub fn own_plan(&self) -> Plan {
-        if self.plan.process == self.name {
+        if self.is_planned_for() {
             return self.plan.clone();
         }
         Plan { changes: self.plan.changes.clone(), ..Plan::default() }

@@ -23,7 +23,7 @@ use crate::platform::context::{Context, Pool};
 use crate::platform::export::Caller;
 use crate::platform::fiber::{self, Suspended};
 use crate::platform::pointer::Ptr;
-use crate::platform::{loader, watchdog};
+use crate::platform::{dispatch, loader, watchdog};
 
 /// How many ended threads may keep their slots because no creator has heard of their end.
 const UNCLAIMED_SLOTS: usize = 128;
@@ -119,6 +119,10 @@ impl Threads {
         }
     }
 
+    pub fn pool(&mut self) -> &mut Pool {
+        &mut self.pool
+    }
+
     /// The thread with this `pthread_t`, until it has ended and been joined or detached.
     pub fn with_handle(&self, handle: u64) -> Option<ThreadId> {
         self.by_handle.get(&handle).copied()
@@ -170,6 +174,8 @@ impl Execution {
 
     /// The id that the program sees. The main thread's is that of the process.
     pub fn visible_id(&self, thread: ThreadId) -> i32 {
+        // No other process has that id, so a set-up that knows it cannot be shared.
+        dispatch::with_ledger(|ledger| ledger.is_particular = true);
         if thread.index() == 0 { self.pid } else { self.threads[thread].id }
     }
 

@@ -188,6 +188,7 @@ fn with_thread(
 intercept! {
     /// A stack in the attributes is not used, though its size is.
     pub fn pthread_create(rt, handle: Ptr<u64>, attributes: Ptr<pthread_attr_t>, routine: Routine, argument: u64) -> c_int {
+        rt.prepare_spawn();
         rt.step(Kind::Spawn, 0);
         rt.access_for_program(handle.span(1), true);
         let (pc, request) = (rt.site(), Request::of(attributes));

@@ -2,29 +2,47 @@
 
 mod descendant;
 mod explore;
+mod link;
 mod process;
+mod restart;
 mod sanitizer;
 mod server;
+mod snapshot;
 mod standalone;
 
 use std::ffi::CString;
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::control::{self, Plan};
 use c11trace_format::options::{self, Options};
 use c11trace_format::{Compression, Encoder, Header, Writer};
 
 use crate::execution::processes::Processes;
-use crate::execution::sink::{Sink, Target};
-use crate::execution::{Entry, Execution, Modules, Recorder, Setup, signal_handler};
+use crate::execution::sink::Sink;
+use crate::execution::{Entry, Execution, Modules, Recorder, Setup, heap, signal_handler};
 use crate::platform::context::Pool;
 use crate::platform::heartbeat::Heartbeat;
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, Descriptor};
 use crate::platform::watchdog;
 use descendant::Folder;
+use link::Link;
+use restart::Restart;
 
-/// Makes the execution. Under `c11run` this returns in each forked child, and never in the server.
+impl server::Origin for Setup {
+    const IS_PROGRAM_START: bool = true;
+
+    fn fits(&self, _: &Plan) -> bool {
+        true
+    }
+
+    fn pool(&mut self) -> &mut Pool {
+        &mut self.pool
+    }
+}
+
+/// Makes the execution. Under `c11run` this returns for each execution in a worker, and never in the server.
 fn start() -> Execution {
     let errno = sys::errno().read();
     std::panic::set_hook(Box::new(|panic| {
@@ -47,16 +65,22 @@ fn start() -> Execution {
     };
     // With a second thread in its past, the C++ library takes the same paths from the start.
     setup.pool.stock(1);
+    heap::prepare();
     let (encoder, command) = (Encoder::default(), process::command());
     // The first checksum asks the processor for its features, which is slow in a virtual machine.
     drop(Writer::new(io::sink(), &Header::default(), Compression::InMemory));
     let folder = Folder::find();
     let is_server =
         |&[socket, _]: &[_; 2]| folder.as_ref().is_none_or(|it| it.holds_only_this_process(socket));
-    let (name, plan, sink) = match (server::descriptors().filter(is_server), &folder) {
+    let mut served = None;
+    let (name, plan, sink) = match (link::descriptors().filter(is_server), &folder) {
         (Some(descriptors), _) => {
-            let (plan, sink) = server::serve(descriptors, &mut setup);
-            (String::new(), plan, Some(sink))
+            let (restart, link) = (Restart::allowed(), Link::open(descriptors));
+            setup.heartbeat = link.heartbeat;
+            let first = server::next_plan(link, &setup);
+            let worker = server::serve(link, restart, &mut setup, first);
+            served = Some((link, restart, worker.is_marked));
+            (String::new(), worker.plan, Some(link.sink()))
         }
         (None, Some(folder)) => {
             let (name, plan, sink) = folder.join();
@@ -71,7 +95,7 @@ fn start() -> Execution {
         Some(folder) => Some(folder.trace_paths()),
         None => sink.as_ref().and_then(Sink::paths_beside),
     };
-    let is_served = matches!(sink, Some(Sink { target: Target::Shared { .. }, .. }));
+    let is_served = served.is_some();
     if !is_served {
         watchdog::start_thread(setup.heartbeat, options.timeout);
     }
@@ -83,7 +107,12 @@ fn start() -> Execution {
         sys::fail(2, &format!("cannot write {name}: {why}"))
     });
     let recorder = Recorder::new(encoder, writer, &processes.own_plan());
-    let execution = Execution::new(setup, options, processes, recorder, explored);
+    let mut execution = Execution::new(setup, options, processes, recorder, explored);
+    if let Some((link, restart, is_marked)) = served {
+        let (header_bytes, began) = (link.heartbeat.trace_bytes.load(Relaxed), sys::real_time());
+        let offer = snapshot::Offer { link, restart, is_marked, header_bytes, began };
+        snapshot::offer(&mut execution, offer);
+    }
     sys::errno().write(errno);
     execution
 }

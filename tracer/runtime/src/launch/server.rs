@@ -1,50 +1,52 @@
-//! The snapshot server of [`control`]: it forks one execution for each plan, and watches over it.
+//! A snapshot server: it forks a worker for a plan, and watches over it.
+//!
+//! A worker whose execution has left nothing in the kernel [resets](reset) itself and takes the next
+//! plan. One whose set-up can be shared becomes a server in its turn, at its [`snapshot`](super::snapshot).
+//! Any other exits, and the server forks again. `docs/internals/restarting.md` has the whole picture.
 
 use std::ffi::c_int;
-use std::io::BufReader;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
-use c11trace_format::Options;
-use c11trace_format::control::{self, Done, Hello, PROTOCOL, Plan, TRACE_OFFSET};
+use c11trace_format::control::Plan;
 
-use crate::execution::Setup;
-use crate::execution::sink::{Sink, Target};
-use crate::platform::heartbeat::Heartbeat;
+use super::link::Link;
+use super::restart::{Backoff, Restart};
+use crate::platform::context::Pool;
+use crate::platform::dispatch;
 use crate::platform::pointer::Ptr;
-use crate::platform::region::layout;
+use crate::platform::reset::{self, Marked};
 use crate::platform::signal::bit;
-use crate::platform::sys::{self, Descriptor, syscall};
+use crate::platform::sys::{self, direct_syscall, syscall};
 use crate::platform::watchdog::{self, Watch};
 
-/// The most that one execution's trace may take. Only what is written costs memory.
-const SHARED_BYTES: u64 = 2 << 30;
+/// Where a server's executions start from.
+pub trait Origin {
+    /// Whether a worker may go on to a snapshot of its own.
+    const IS_PROGRAM_START: bool;
 
-/// The socket and the memory file that `c11run` has handed down, if it has.
-pub fn descriptors() -> Option<[c_int; 2]> {
-    let text = super::process::take_variable(control::SERVER_VARIABLE)?;
-    let numbers: Vec<c_int> =
-        String::from_utf8_lossy(&text).split(',').flat_map(str::parse).collect();
-    let refuse =
-        |_| sys::fail(2, &format!("{} is for c11run's use; unset it", control::SERVER_VARIABLE));
-    Some(numbers.try_into().unwrap_or_else(refuse))
+    /// Whether a plan's execution comes through here.
+    fn fits(&self, plan: &Plan) -> bool;
+
+    fn pool(&mut self) -> &mut Pool;
 }
 
-/// Returns in each child, with its plan and the place for its trace.
-pub fn serve([socket, memory]: [c_int; 2], setup: &mut Setup) -> (Plan, Sink) {
-    let (shared, size) = map_shared(memory);
-    let heartbeat = Heartbeat::at(shared.cast());
-    setup.heartbeat = heartbeat;
-    let server = sys::pid();
+/// A worker as it begins an execution.
+pub struct Worker {
+    pub plan: Plan,
+    /// Whether it is to be reset afterwards.
+    pub is_marked: bool,
+}
+
+/// Serves `first` and the plans after it, and returns in a worker for each. It exits at a plan that
+/// does not fit. The execution of `first` has begun.
+pub fn serve<O: Origin>(link: Link, restart: Restart, origin: &mut O, first: Plan) -> Worker {
+    let (heartbeat, server) = (link.heartbeat, sys::pid());
     let mask = sys::mask_signals(libc::SIG_BLOCK, bit(libc::SIGCHLD));
-    let mut plans = BufReader::with_capacity(1024, Descriptor(socket));
-    let mut sent = control::send(Descriptor(socket), &Hello { protocol: PROTOCOL });
+    let (mut plan, mut backoff) = (first, Backoff::default());
     loop {
-        // Either failing means that `c11run` has gone.
-        let Ok(plan) = sent.and_then(|()| control::receive::<Plan>(&mut plans)) else {
-            sys::exit(0)
-        };
-        setup.pool.stock(heartbeat.contexts.load(Relaxed));
-        heartbeat.reset();
+        origin.pool().stock(heartbeat.contexts.load(Relaxed));
+        heartbeat.process.store(0, Relaxed);
+        let (resets, before) = (restart.resets() && backoff.is_due(), heartbeat.executions());
         // The library's own fork would forget the lenders of the contexts.
         let child = syscall!(SYS_clone, libc::SIGCHLD);
         if child == 0 {
@@ -52,57 +54,92 @@ pub fn serve([socket, memory]: [c_int; 2], setup: &mut Setup) -> (Plan, Sink) {
             if syscall!(SYS_getppid) != server as isize {
                 sys::exit(2);
             }
-            syscall!(SYS_close, socket);
+            heartbeat.process.store(sys::pid(), Relaxed);
             sys::mask_signals(libc::SIG_SETMASK, mask);
-            let target = Target::Shared {
-                start: shared.add(TRACE_OFFSET),
-                capacity: size - TRACE_OFFSET as u64,
-                heartbeat,
-            };
-            return (plan, Sink { target, bytes: 0 });
+            let watches = O::IS_PROGRAM_START && restart.snapshots();
+            return work(link, origin, plan, resets, watches);
         }
         let child = sys::to_io(child)
             .unwrap_or_else(|why| sys::fail(2, &format!("cannot fork an execution: {why}")));
-        let status = wait_for(child as c_int, heartbeat, &plan);
-        sent = control::send(
-            Descriptor(socket),
-            &Done { status, trace_bytes: heartbeat.trace_bytes.load(Acquire) },
-        );
+        let status = wait_for(child as c_int, link);
+        if heartbeat.is_running() {
+            // A server below this one has been killed, and its execution with it.
+            if O::IS_PROGRAM_START && heartbeat.has_snapshot.load(Relaxed) {
+                sys::exit(if libc::WIFSIGNALED(status) { 128 + libc::WTERMSIG(status) } else { 2 });
+            }
+            heartbeat.end();
+            link.report(status);
+        }
+        let had_snapshot = O::IS_PROGRAM_START && heartbeat.has_snapshot.swap(false, Relaxed);
+        backoff.learn(had_snapshot, heartbeat.executions() - before + 1);
+        plan = next_plan(link, origin);
     }
 }
 
-/// Settles for less under a limit on address space or on the size of files.
-fn map_shared(memory: c_int) -> (Ptr, u64) {
-    let mut file_limit = [0u64; 2];
-    syscall!(SYS_getrlimit, libc::RLIMIT_FSIZE, Ptr::to(&mut file_limit));
-    let map = |size: u64| {
-        sys::to_io(syscall!(SYS_ftruncate, memory, size)).ok()?;
-        let (protection, flags) =
-            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_NORESERVE);
-        let start =
-            sys::to_io(syscall!(SYS_mmap, layout::SHARED, size, protection, flags, memory, 0))
-                .ok()?;
-        Some((Ptr::at(start as u64), size))
-    };
-    let mapped = (0..10)
-        .map(|step| SHARED_BYTES >> (2 * step))
-        .filter(|&size| size <= file_limit[0])
-        .find_map(map);
-    syscall!(SYS_close, memory);
-    mapped.unwrap_or_else(|| sys::fail(2, "cannot map memory to share with c11run"))
+/// Waits for a plan that fits, and begins its execution.
+pub fn next_plan(link: Link, origin: &impl Origin) -> Plan {
+    let plan = link.next_plan();
+    if !origin.fits(&plan) {
+        link.hand_back(&plan);
+    }
+    link.heartbeat.begin();
+    plan
 }
 
-fn wait_for(child: c_int, heartbeat: &'static Heartbeat, plan: &Plan) -> c_int {
-    let (mut status, mut watch) = (0, None);
+/// Returns once for `plan`, and if the worker `resets`, again for each later plan that it takes.
+fn work(link: Link, origin: &impl Origin, plan: Plan, resets: bool, watches: bool) -> Worker {
+    let at_exit = if resets { reset_at_exit } else { |_| {} };
+    if !((resets || watches) && link.is_out_of_the_way() && dispatch::start(link.socket, at_exit)) {
+        syscall!(SYS_close, link.socket);
+        return Worker { plan, is_marked: false };
+    }
+    if !resets {
+        return Worker { plan, is_marked: false };
+    }
+    match reset::mark() {
+        Marked::Made => Worker { plan, is_marked: true },
+        Marked::Refused => {
+            dispatch::stop();
+            work(link, origin, plan, false, watches)
+        }
+        Marked::Reset(status) => {
+            // The ledger is for the program's calls.
+            let diversion = sys::divert(None);
+            sys::mask_signals(libc::SIG_SETMASK, 0);
+            if !link.heartbeat.end_unless_doomed() {
+                sys::exit(status);
+            }
+            link.report(libc::W_EXITCODE(status, 0));
+            let plan = next_plan(link, origin);
+            sys::divert(diversion);
+            Worker { plan, is_marked: true }
+        }
+    }
+}
+
+fn reset_at_exit(status: c_int) {
+    direct_syscall!(SYS_rt_sigprocmask, libc::SIG_SETMASK, Ptr::to(&mut { u64::MAX }), 0, 8);
+    let undone = dispatch::with_ledger(|ledger| {
+        ledger.undo();
+        ledger.has_dropped_pages
+    });
+    if let Some(has_dropped_pages) = undone {
+        reset::reset(status, has_dropped_pages);
+    }
+}
+
+fn wait_for(child: c_int, Link { heartbeat, .. }: Link) -> c_int {
+    let (mut status, mut watch) = (0, None::<Watch>);
     loop {
         let (mut set, mut tick) = (bit(libc::SIGCHLD), sys::timespec(watchdog::TICK));
         let waited = syscall!(SYS_rt_sigtimedwait, Ptr::to(&mut set), 0, Ptr::to(&mut tick), 8);
         if syscall!(SYS_wait4, child, Ptr::to(&mut status), libc::WNOHANG, 0) != 0 {
             return status;
         }
-        if waited == sys::error(libc::EAGAIN) {
-            let timeout = || plan.options.parse().map_or(0, |options: Options| options.timeout);
-            watch.get_or_insert_with(|| Watch::new(child, heartbeat, timeout())).tick();
+        let is_at_work = heartbeat.is_running() && heartbeat.process.load(Relaxed) == child;
+        if waited == sys::error(libc::EAGAIN) && is_at_work {
+            watch.take_if(|watch| watch.execution != heartbeat.executions());
+            watch.get_or_insert_with(|| Watch::new(child, heartbeat)).tick();
         }
     }
 }

@@ -1,8 +1,8 @@
 //! The few words of memory through which an execution and its watchdog speak.
 
 use std::ffi::c_int;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU32, AtomicU64};
 
 use c11trace_format::control::{STOP_SIGNAL, TRACE_OFFSET};
 
@@ -43,13 +43,27 @@ pub struct Heartbeat {
     /// Whether the runtime is knowingly waiting for the outside, or the program has been replaced.
     pub listening: AtomicBool,
     request: AtomicU8,
+    /// Whether a plan lies where the trace goes, handed back by a server that it does not fit.
+    pub holds_plan: AtomicBool,
+    /// Whether a server's child has become a server itself.
+    pub has_snapshot: AtomicBool,
+    /// The process that is carrying the execution out, or 0 while that is being forked.
+    pub process: AtomicI32,
+    /// The option of that name.
+    pub timeout: AtomicU32,
+    /// The number of the latest execution, above [`RUNNING`] and [`DOOMED`].
+    execution: AtomicU64,
 }
+
+const RUNNING: u64 = 1;
+/// Its watchdog is ending it. The process then starts no other, which might get the signal instead.
+const DOOMED: u64 = 2;
 
 const _: () = assert!(size_of::<Heartbeat>() <= TRACE_OFFSET);
 
 impl Heartbeat {
     pub fn private() -> &'static Self {
-        Box::leak(Box::default())
+        Box::leak(Box::new(Self { execution: RUNNING.into(), ..Self::default() }))
     }
 
     pub fn at(shared: Ptr<Self>) -> &'static Self {
@@ -58,11 +72,40 @@ impl Heartbeat {
         unsafe { &*shared.raw() }
     }
 
-    pub fn reset(&self) {
+    /// Begins the next execution.
+    pub fn begin(&self) {
+        self.timeout.store(0, Relaxed);
         self.steps.store(0, Relaxed);
         self.trace_bytes.store(0, Relaxed);
         self.listening.store(false, Relaxed);
         self.request.store(0, Relaxed);
+        self.execution.store((self.executions() + 1) << 2 | RUNNING, SeqCst);
+    }
+
+    /// How many have begun.
+    pub fn executions(&self) -> u64 {
+        self.execution.load(SeqCst) >> 2
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.execution.load(SeqCst) & RUNNING != 0
+    }
+
+    /// Ends the execution, for a server whose child is gone.
+    pub fn end(&self) {
+        self.execution.fetch_and(!RUNNING, SeqCst);
+    }
+
+    /// The same for a process that would go on to the next. Says whether it may.
+    pub fn end_unless_doomed(&self) -> bool {
+        let end = |state| (state & DOOMED == 0).then_some(state & !RUNNING);
+        self.execution.fetch_update(SeqCst, SeqCst, end).is_ok()
+    }
+
+    /// Says whether the execution with this number is still under way. If so, it is its process's last.
+    pub fn doom(&self, number: u64) -> bool {
+        let doom = |state| (state & !DOOMED == number << 2 | RUNNING).then_some(state | DOOMED);
+        self.execution.fetch_update(SeqCst, SeqCst, doom).is_ok()
     }
 
     pub fn request(&self) -> Request {

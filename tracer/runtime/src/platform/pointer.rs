@@ -187,3 +187,4 @@ impl Zeroed for libc::ucontext_t {}
 impl Zeroed for libc::pthread_attr_t {}
 impl Zeroed for libc::Dl_info {}
 impl Zeroed for libc::msghdr {}
+impl Zeroed for libc::rusage {}

@@ -10,6 +10,7 @@ pub mod layout {
     const BASE: u64 = 0x2000_0000_0000;
     pub const ARENA: u64 = BASE;
     pub const SHARED: u64 = BASE + 64 * GIB;
+    pub const RESET: u64 = BASE + 68 * GIB;
     pub const STACKS: u64 = BASE + 72 * GIB;
     pub const LARGE_STACKS: u64 = BASE + 112 * GIB;
     pub const HEAP: u64 = BASE + 256 * GIB;
@@ -92,9 +93,7 @@ impl Region {
             self.free[class] = Ptr::at(block).read();
             return Some((block, false));
         }
-        if self.start == self.end {
-            self.reserve();
-        }
+        self.prepare();
         let block = self.next;
         if block - self.start > self.small_pages {
             self.allow_huge_pages();
@@ -103,6 +102,14 @@ impl Region {
             self.next += size;
             (block, true)
         })
+    }
+
+    /// Reserves the addresses, unless that has been done.
+    #[inline]
+    pub fn prepare(&mut self) {
+        if self.start == self.end {
+            self.reserve();
+        }
     }
 
     /// Takes back a block that was taken with this size.

@@ -6,6 +6,7 @@
 use std::ffi::{CStr, c_int, c_long};
 use std::io;
 
+use super::global::Local;
 use super::pointer::Ptr;
 
 /// Something that fits an argument register.
@@ -38,23 +39,73 @@ impl Word for &CStr {
     }
 }
 
+/// A system call: its number and its arguments.
+#[derive(Clone, Copy)]
+pub struct Call(pub c_long, pub [u64; 6]);
+
+/// Something that makes the runtime's calls in its place.
+type Diversion = fn(Call) -> isize;
+
+static DIVERSION: Local<Option<Diversion>> = Local::new(None);
+
+/// Gives the one before.
+pub fn divert(to: Option<Diversion>) -> Option<Diversion> {
+    DIVERSION.with(|diversion| std::mem::replace(diversion, to))
+}
+
+/// The bytes of [`gate`], and where in it a signal handler may return to.
+pub const GATE_BYTES: u64 = 16;
+pub const GATE_RESTORER: u64 = 3;
+
+/// The only `syscall` instructions that the runtime makes calls by, so that the kernel can tell them
+/// from the C library's.
+#[unsafe(naked)]
+pub extern "C" fn gate() {
+    std::arch::naked_asm!(
+        ".cfi_startproc; syscall; ret; .cfi_endproc",
+        "mov eax, {sigreturn}; syscall; ud2; .skip 4, 0xCC",
+        sigreturn = const libc::SYS_rt_sigreturn,
+    )
+}
+
+/// Makes a call that is never diverted.
 #[inline]
-pub fn call(number: c_long, given: &[u64]) -> isize {
-    let argument = |at: usize| given.get(at).copied().unwrap_or(0);
+pub fn call_directly(Call(number, [a, b, c, d, e, f]): Call) -> isize {
     let result;
     // SAFETY: see the module's comment. The kernel clobbers only rcx and r11.
     unsafe {
         std::arch::asm!(
-            "syscall",
+            "call {gate}",
+            gate = sym gate,
             inlateout("rax") number as isize => result,
-            in("rdi") argument(0), in("rsi") argument(1), in("rdx") argument(2),
-            in("r10") argument(3), in("r8") argument(4), in("r9") argument(5),
+            in("rdi") a, in("rsi") b, in("rdx") c, in("r10") d, in("r8") e, in("r9") f,
             lateout("rcx") _, lateout("r11") _,
-            options(nostack),
         );
     }
     result
 }
+
+impl Call {
+    #[inline]
+    pub fn new(number: c_long, given: &[u64]) -> Self {
+        Self(number, std::array::from_fn(|at| given.get(at).copied().unwrap_or(0)))
+    }
+}
+
+#[inline]
+pub fn call(number: c_long, given: &[u64]) -> isize {
+    DIVERSION.with(|diversion| *diversion).unwrap_or(call_directly)(Call::new(number, given))
+}
+
+macro_rules! direct_syscall {
+    ($number:ident $(, $argument:expr)* $(,)?) => {
+        $crate::platform::sys::call_directly($crate::platform::sys::Call::new(
+            libc::$number,
+            &[$($crate::platform::sys::Word::word($argument)),*],
+        ))
+    };
+}
+pub(crate) use direct_syscall;
 
 macro_rules! syscall {
     ($number:ident $(, $argument:expr)* $(,)?) => {
@@ -99,13 +150,13 @@ pub fn to_io(result: isize) -> io::Result<usize> {
 }
 
 pub fn pid() -> c_int {
-    syscall!(SYS_getpid) as c_int
+    direct_syscall!(SYS_getpid) as c_int
 }
 
 /// The machine's monotonic clock, in nanoseconds.
 pub fn real_time() -> u64 {
     let mut time = timespec(0);
-    syscall!(SYS_clock_gettime, libc::CLOCK_MONOTONIC, Ptr::to(&mut time));
+    direct_syscall!(SYS_clock_gettime, libc::CLOCK_MONOTONIC, Ptr::to(&mut time));
     time.tv_sec as u64 * SECOND + time.tv_nsec as u64
 }
 

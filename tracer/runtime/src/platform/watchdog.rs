@@ -25,24 +25,25 @@ pub struct Watch {
     process: c_int,
     heartbeat: &'static Heartbeat,
     status_file: CString,
-    time_is_up: Option<u64>,
+    /// The number of the execution, and when it was first seen.
+    pub execution: u64,
+    began: u64,
     steps: u64,
     /// When it was last seen not to be blocked.
     active_at: u64,
 }
 
 impl Watch {
-    /// `timeout` is in seconds, or 0.
-    pub fn new(process: c_int, heartbeat: &'static Heartbeat, timeout: u32) -> Self {
+    pub fn new(process: c_int, heartbeat: &'static Heartbeat) -> Self {
         let status_file =
             CString::new(format!("/proc/{process}/task/{process}/stat")).unwrap_or_default();
         let now = sys::real_time();
-        let time_is_up = (timeout != 0).then(|| now + u64::from(timeout) * SECOND);
         Self {
             process,
             heartbeat,
             status_file,
-            time_is_up,
+            execution: heartbeat.executions(),
+            began: now,
             steps: heartbeat.steps.load(Relaxed),
             active_at: now,
         }
@@ -50,7 +51,8 @@ impl Watch {
 
     pub fn tick(&mut self) {
         let (now, steps) = (sys::real_time(), self.heartbeat.steps.load(Relaxed));
-        if let Some(overdue) = self.time_is_up.and_then(|limit| now.checked_sub(limit)) {
+        let timeout = u64::from(self.heartbeat.timeout.load(Relaxed)) * SECOND;
+        if let Some(overdue) = (now - self.began).checked_sub(timeout).filter(|_| timeout != 0) {
             return self.send(
                 Request::TimeIsUp,
                 if overdue > GRACE { libc::SIGKILL } else { WATCHDOG_SIGNAL },
@@ -72,8 +74,10 @@ impl Watch {
     }
 
     fn send(&self, request: Request, signal: c_int) {
-        self.heartbeat.set_request(request);
-        syscall!(SYS_tgkill, self.process, self.process, signal);
+        if request == Request::LookForSpin || self.heartbeat.doom(self.execution) {
+            self.heartbeat.set_request(request);
+            syscall!(SYS_tgkill, self.process, self.process, signal);
+        }
     }
 
     /// Whether the main kernel thread is asleep. Its state follows its name, which is in brackets.
@@ -100,7 +104,8 @@ pub fn start_thread(heartbeat: &'static Heartbeat, timeout: u32) {
         }
     }
     let size = (1 << 20) + context::thread_local_room();
-    let state = Box::leak(Box::new(Mutex::new(Watch::new(sys::pid(), heartbeat, timeout))));
+    heartbeat.timeout.store(timeout, Relaxed);
+    let state = Box::leak(Box::new(Mutex::new(Watch::new(sys::pid(), heartbeat))));
     let stack = region::map(region::layout::SHARED, size, libc::MAP_STACK);
     if stack
         .and_then(|start| context::start_kernel_thread(start..start + size, watch, state))

@@ -85,6 +85,13 @@ impl Search {
         Self { dictation: dictation.map(Vec::into_iter), log, ..Self::default() }
     }
 
+    /// Goes by another dictation. No thread has been created yet.
+    pub(super) fn take_over(&mut self, dictation: Option<Vec<Dictated>>) {
+        if self.is_steered() {
+            self.dictation = dictation.map(Vec::into_iter);
+        }
+    }
+
     fn is_steered(&self) -> bool {
         self.dictation.is_some()
     }

@@ -7,6 +7,7 @@ mod hold;
 mod pace;
 mod visibility;
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
@@ -65,6 +66,7 @@ struct Pending {
 pub struct Clock {
     now: Instant,
     wall_start: u64,
+    has_shown_time_of_day: Cell<bool>,
     alarms: BTreeMap<(Instant, Alarm), Pending>,
     /// The steps that each earlier wait lasted.
     waited: FxHashMap<u64, u64>,
@@ -90,8 +92,23 @@ pub fn nanoseconds(time: timespec) -> Option<u64> {
 }
 
 impl Clock {
-    pub fn new(pace: Pace, rng: &mut Rng) -> Self {
-        Self::starting(0, EPOCH + rng.u64(..86_400) * SECOND, Pacer::new(pace, rng))
+    pub fn new(pace: Pace, family: u64) -> Self {
+        let mut clock = Self::starting(0, 0, Pacer::for_set_up(pace));
+        clock.set_time_of_day(family);
+        clock
+    }
+
+    /// Draws the time at which the wall clock started, for a family of seeds.
+    pub(super) fn set_time_of_day(&mut self, family: u64) {
+        self.wall_start = EPOCH + Rng::with_seed(!family).u64(..86_400) * SECOND;
+    }
+
+    pub(super) fn has_shown_time_of_day(&self) -> bool {
+        self.has_shown_time_of_day.get()
+    }
+
+    pub(super) fn draw_pace(&mut self, rng: &mut Rng) {
+        self.pacer.draw(rng);
     }
 
     /// A forked child's: the same time, with no alarm and no steps behind it.
@@ -103,6 +120,7 @@ impl Clock {
         Self {
             now,
             wall_start,
+            has_shown_time_of_day: Cell::new(false),
             alarms: BTreeMap::new(),
             waited: FxHashMap::default(),
             pacer,
@@ -127,6 +145,7 @@ impl Clock {
         use libc::{CLOCK_REALTIME, CLOCK_REALTIME_ALARM, CLOCK_REALTIME_COARSE, CLOCK_TAI};
         match clock {
             CLOCK_REALTIME | CLOCK_REALTIME_COARSE | CLOCK_REALTIME_ALARM | CLOCK_TAI => {
+                self.has_shown_time_of_day.set(true);
                 self.wall_start
             }
             ..0 | libc::CLOCK_PROCESS_CPUTIME_ID | libc::CLOCK_THREAD_CPUTIME_ID => 0,

@@ -65,25 +65,29 @@ struct State {
 }
 
 impl Pacer {
-    /// It draws the same numbers at every pace.
-    pub fn new(pace: Pace, rng: &mut Rng) -> Self {
+    /// One that is the same for every seed.
+    pub fn for_set_up(pace: Pace) -> Self {
+        Self::with(pace, [STEP, 1 << 16, SHORTEST_SPIN], true, State::default())
+    }
+
+    /// Takes its settings from the seed. It draws the same numbers at every pace.
+    pub fn draw(&mut self, rng: &mut Rng) {
         let mut any = |values: [u64; 4]| values[rng.usize(..4)];
         let step = any([STEP / 4, STEP / 2, STEP, STEP]);
         let true_steps = any([1 << 14, 1 << 16, 1 << 16, 1 << 18]);
         let spin_steps = any([SHORTEST_SPIN, SHORTEST_SPIN, 1 << 12, 1 << 15]);
+        let settings = [step, true_steps, spin_steps];
+        *self = Self::with(self.pace, settings, rng.u8(..8) != 0, self.state.clone());
+    }
+
+    fn with(pace: Pace, settings: [u64; 3], gathers_sleeps: bool, state: State) -> Self {
+        let [step, true_steps, spin_steps] = settings;
         let (step, true_steps) = match pace {
             Pace::Fast => (step, true_steps),
             Pace::Auto => (step, NEARLY_TRUE),
             Pace::True => (STEP, u64::MAX),
         };
-        Self {
-            pace,
-            step,
-            true_steps,
-            spin_steps,
-            gathers_sleeps: rng.u8(..8) != 0,
-            state: State::default(),
-        }
+        Self { pace, step, true_steps, spin_steps, gathers_sleeps, state }
     }
 
     /// A forked child's, whose steps count from 0.

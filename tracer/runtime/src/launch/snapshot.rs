@@ -1,0 +1,111 @@
+//! The snapshot at the creation of the first thread, by which executions share their set-up.
+//!
+//! The worker that gets there first becomes a server. Each fork of it takes over the set-up's trace
+//! and repeats its output, so that `c11run` sees what a run from the start would have given.
+
+use std::io::Write;
+use std::sync::atomic::Ordering::Relaxed;
+
+use c11trace_format::control::Plan;
+
+use super::link::Link;
+use super::restart::Restart;
+use super::server::{self, Origin};
+use crate::execution::{Execution, Phase};
+use crate::platform::context::Pool;
+use crate::platform::global::Local;
+use crate::platform::ledger::{self, Record};
+use crate::platform::pointer::Ptr;
+use crate::platform::sys::{self, Descriptor, SECOND};
+use crate::platform::{dispatch, reset};
+
+/// A set-up that takes less is not worth giving up a worker that resets itself.
+const SLOW_SET_UP: u64 = SECOND / 500;
+/// Each execution copies the set-up's trace.
+const MOST_TRACE_BYTES: u64 = 256 << 20;
+
+/// What a worker needs to become a server.
+#[derive(Clone, Copy)]
+pub struct Offer {
+    pub link: Link,
+    pub restart: Restart,
+    pub is_marked: bool,
+    /// The length of the trace before its first events.
+    pub header_bytes: u64,
+    /// The real time at which the execution began.
+    pub began: u64,
+}
+
+static OFFER: Local<Option<Offer>> = Local::new(None);
+
+/// Has the execution take a snapshot at the end of its set-up, if that can be shared.
+pub fn offer(execution: &mut Execution, offer: Offer) {
+    OFFER.with(|kept| *kept = Some(offer));
+    execution.set_up.at_first_thread = Some(take);
+}
+
+struct Snapshot<'a> {
+    execution: &'a mut Execution,
+    /// See [`ledger::records`].
+    journal: Vec<u8>,
+}
+
+impl Origin for Snapshot<'_> {
+    const IS_PROGRAM_START: bool = false;
+
+    fn fits(&self, plan: &Plan) -> bool {
+        let is_unchanged = |record| match record {
+            Record::File(path, version) => {
+                ledger::version(Ptr::at(path.as_ptr().expose_provenance() as u64)).0 == version
+            }
+            Record::Output(..) => true,
+        };
+        self.execution.shares_set_up_with(plan) && ledger::records(&self.journal).all(is_unchanged)
+    }
+
+    fn pool(&mut self) -> &mut Pool {
+        self.execution.threads.pool()
+    }
+}
+
+/// Returns at once if there is to be no snapshot, and otherwise in each execution from it.
+fn take(execution: &mut Execution) {
+    let Some(Offer { link, restart, is_marked, header_bytes, began }) = OFFER.with(Option::take)
+    else {
+        return;
+    };
+    let trace_bytes = link.heartbeat.trace_bytes.load(Relaxed);
+    let is_worthwhile = !is_marked || sys::real_time() - began > SLOW_SET_UP;
+    let length = dispatch::with_ledger(|ledger| ledger.journal().map(<[u8]>::len)).flatten();
+    let is_possible = execution.can_share_set_up() && trace_bytes <= MOST_TRACE_BYTES;
+    let Some(length) = length.filter(|_| is_possible && is_worthwhile) else {
+        return if !is_marked {
+            dispatch::give_up()
+        };
+    };
+    let mut journal = Vec::with_capacity(length);
+    dispatch::with_ledger(|ledger| journal.extend_from_slice(ledger.journal().unwrap_or_default()));
+    dispatch::stop();
+    if is_marked {
+        reset::unmark();
+    }
+    link.heartbeat.has_snapshot.store(true, Relaxed);
+    let (frames, first) = (link.written(header_bytes, trace_bytes), execution.processes.own_plan());
+    let (mut snapshot, number) = (Snapshot { execution, journal }, link.heartbeat.executions());
+    // Signals find a server as they do at the program's start.
+    Phase::Starting.begin();
+    let worker = sys::keeping_errno(|| server::serve(link, restart, &mut snapshot, first));
+    if link.heartbeat.executions() != number {
+        for record in ledger::records(&snapshot.journal) {
+            if let Record::Output(descriptor, bytes) = record {
+                // The program would have gone on after a failure too.
+                drop(Descriptor(descriptor).write_all(bytes));
+            }
+        }
+    }
+    let options = super::options_of(&worker.plan);
+    snapshot.execution.take_over(worker.plan, options, link.sink(), &frames);
+    // A reset brings them back, and freeing a large block would drop its pages.
+    std::mem::forget((frames, snapshot));
+    Phase::Inside.begin();
+}
