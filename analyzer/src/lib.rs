@@ -20,8 +20,8 @@ mod suppress;
 mod symbols;
 
 pub use check::{
-    Access, AccessKind, Axiom, Checks, Conflict, ConflictKind, Incident, Link, NestedLock, Unread,
-    Verdict, Violation, check,
+    Access, AccessKind, Axiom, Checks, Conflict, ConflictKind, Incident, Judge, Link, NestedLock,
+    Unread, Verdict, Violation, check,
 };
 pub use corpus::RecordedVerdict;
 pub use explain::{EventFilter, Explanation, explain, explain_after, identify, list_events};

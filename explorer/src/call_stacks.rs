@@ -15,7 +15,7 @@ pub fn events<'a>(trace: &'a Trace<'_>) -> impl Iterator<Item = Event> + 'a {
     trace.chunks.iter().map_while(decode).flatten()
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct CallStacks(Vec<Vec<Pc>>);
 
 impl CallStacks {

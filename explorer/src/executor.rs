@@ -9,7 +9,7 @@ use c11trace_format::control::Plan;
 use rustc_hash::FxHashMap;
 
 use crate::code_offset::RelocatableChange;
-use crate::judge::{Case, Key, judge};
+use crate::judge::{Case, Key, SetUps, judge};
 use crate::launch::{Failure, Program, Runner, Supervisor};
 
 /// About what starting an execution costs, in events.
@@ -52,6 +52,7 @@ impl Supervisor for Account {
 
 pub struct Executor<'a> {
     runner: Runner,
+    set_ups: SetUps,
     pub symbolizer: &'a mut Symbolizer,
     identities: FxHashMap<Key, Option<Identity>>,
     account: Option<Account>,
@@ -61,7 +62,13 @@ impl<'a> Executor<'a> {
     /// For plans with the time limit of `like`.
     pub fn new(program: &Program, like: &Plan, symbolizer: &'a mut Symbolizer) -> Result<Self> {
         let runner = Runner::new(program, like.options.parse::<Options>()?.timeout)?;
-        Ok(Self { runner, symbolizer, identities: FxHashMap::default(), account: None })
+        Ok(Self {
+            runner,
+            set_ups: SetUps::default(),
+            symbolizer,
+            identities: FxHashMap::default(),
+            account: None,
+        })
     }
 
     /// From now on, [`Self::try_plan`] fails with [`Spent`] once this is used up.
@@ -109,7 +116,7 @@ impl<'a> Executor<'a> {
         supervisor: &dyn Supervisor,
     ) -> Result<Case, Failure> {
         let execution = self.runner.run(plan.clone(), changes, supervisor)?;
-        let (judged, _) = judge(execution, false)?;
+        let (judged, _) = judge(execution, false, &mut self.set_ups)?;
         let own = judged.iter().find(|judged| judged.process() == plan.process);
         let absent = || Failure::Lost(format!("the execution had no process {}", plan.process));
         Ok(Case::new(execution, own.ok_or_else(absent)?))
@@ -118,7 +125,11 @@ impl<'a> Executor<'a> {
     /// Gives every process.
     pub fn run_all(&mut self, plan: &Plan) -> Result<Vec<Case>, Failure> {
         let execution = self.runner.run(plan.clone(), &[], &())?;
-        Ok(judge(execution, false)?.0.iter().map(|judged| Case::new(execution, judged)).collect())
+        Ok(judge(execution, false, &mut self.set_ups)?
+            .0
+            .iter()
+            .map(|judged| Case::new(execution, judged))
+            .collect())
     }
 
     /// The identity of each key that has one. Only an execution with a new key is looked into.

@@ -4,19 +4,15 @@
 //! constant detail (order, size), spelled out at its first use. It remembers its last address or
 //! value, from which the next is a delta. All of this state starts afresh in every chunk.
 
-use crate::event::{
-    Age, Event, EventId, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value,
-};
-use crate::limits;
-use crate::notice::Notice;
+use crate::event::{Event, Op, Span, ThreadId, Value};
 use crate::sites::{KnownSite, SiteTable};
 
 /// Lead bytes below this are site numbers; from here on they switch to a low-numbered thread.
-const SWITCH: u8 = 0xE0;
+pub(crate) const SWITCH: u8 = 0xE0;
 /// A switch to the thread in the varint that follows.
-const LONG_SWITCH: u8 = 0xFE;
+pub(crate) const LONG_SWITCH: u8 = 0xFE;
 /// The site in the varint that follows. The next unused number defines a site.
-const LONG_SITE: u8 = 0xFF;
+pub(crate) const LONG_SITE: u8 = 0xFF;
 
 /// The encoder calls a chunk full at this size.
 const CHUNK_TARGET: usize = 64 << 10;
@@ -26,7 +22,7 @@ const EVENT_ROOM: usize = 64;
 const SHORT_SPAN: u64 = 64;
 const PC_BITS: u32 = 48;
 
-mod kind {
+pub(crate) mod kind {
     pub const READ: u8 = 0;
     pub const WRITE: u8 = 1;
     pub const LOAD: u8 = 2;
@@ -271,206 +267,9 @@ impl Encoder {
         &self.bytes[..self.used]
     }
 
-    /// The events of the chunk so far.
-    pub fn decoded(&self) -> Vec<Event> {
-        let mut events = Vec::with_capacity(self.events as usize);
-        // It stops early only at an address that no trace may hold.
-        decode(self.bytes(), &mut Vec::new(), &mut events);
-        events
-    }
-
     /// Starts the next chunk.
     pub fn clear(&mut self) {
         (self.used, self.events, self.thread) = (0, 0, ThreadId(0));
         self.sites.clear();
     }
-}
-
-/// A site as the decoder knows it.
-pub(crate) struct Site {
-    pc: Pc,
-    last: u64,
-    kind: u8,
-    detail: u8,
-}
-
-/// Reads operands. Every method gives `None` for bytes that no encoder writes.
-struct Cursor<'a>(&'a [u8]);
-
-impl Cursor<'_> {
-    #[inline(always)]
-    fn byte(&mut self) -> Option<u8> {
-        let (&byte, rest) = self.0.split_first()?;
-        self.0 = rest;
-        Some(byte)
-    }
-
-    #[inline(always)]
-    fn varint(&mut self) -> Option<u64> {
-        let first = self.byte()?;
-        if first < 0x80 {
-            return Some(first.into());
-        }
-        let mut number = u64::from(first & 0x7F);
-        for shift in (7..64).step_by(7) {
-            let byte = self.byte()?;
-            number |= u64::from(byte & 0x7F) << shift;
-            if byte < 0x80 {
-                return Some(number);
-            }
-        }
-        None
-    }
-
-    #[inline(always)]
-    fn number(&mut self) -> Option<u32> {
-        self.varint()?.try_into().ok()
-    }
-
-    #[inline(always)]
-    fn cell(&mut self) -> Option<u32> {
-        self.varint().filter(|&cell| cell < limits::CELLS.into()).map(|cell| cell as u32)
-    }
-
-    #[inline(always)]
-    fn thread(&mut self) -> Option<ThreadId> {
-        self.varint()
-            .filter(|&slot| slot < limits::THREADS as u64)
-            .map(|slot| ThreadId(slot as u16))
-    }
-
-    #[inline(always)]
-    fn delta(&mut self, site: &mut Site) -> Option<Value> {
-        let zigzag = self.varint()?;
-        site.last = site.last.wrapping_add(zigzag >> 1 ^ (zigzag & 1).wrapping_neg());
-        Some(Value(site.last))
-    }
-
-    #[inline(always)]
-    fn span_of(&mut self, size: u64, site: &mut Site) -> Option<Span> {
-        let span = Span::new(self.delta(site)?.0, size);
-        (span.end() <= limits::ADDRESSES).then_some(span)
-    }
-
-    #[inline(always)]
-    fn range(&mut self, site: &mut Site) -> Option<Span> {
-        let size = self.varint()?;
-        self.span_of(size, site)
-    }
-
-    #[inline(always)]
-    fn plain(&mut self, site: &mut Site) -> Option<Span> {
-        match site.detail {
-            0 => self.range(site),
-            size => self.span_of(size.into(), site),
-        }
-    }
-
-    #[inline(always)]
-    fn op(&mut self, site: &mut Site) -> Option<Op> {
-        let detail = usize::from(site.detail);
-        let order = || Order::ALL.get(detail).copied();
-        Some(match site.kind {
-            kind::READ => Op::Read(self.plain(site)?),
-            kind::WRITE => Op::Write(self.plain(site)?),
-            kind::LOAD => Op::Load {
-                location: LocationId(self.cell()?),
-                order: order()?,
-                age: Age(self.number()?),
-            },
-            kind::STORE => Op::Store {
-                location: LocationId(self.cell()?),
-                order: order()?,
-                value: self.delta(site)?,
-            },
-            kind::UPDATE => Op::Update {
-                location: LocationId(self.cell()?),
-                order: order()?,
-                age: Age(self.number()?),
-                value: self.delta(site)?,
-            },
-            kind::FENCE => Op::Fence { order: order()? },
-            kind::LOCATION => {
-                let (location, size) = (LocationId(self.cell()?), self.number()?);
-                let address = Value(self.span_of(size.into(), site)?.address);
-                Op::Location { location, address, size }
-            }
-            kind::INITIAL => {
-                Op::Initial { location: LocationId(self.cell()?), value: self.delta(site)? }
-            }
-            kind::INHERIT => Op::Inherit {
-                location: LocationId(self.cell()?),
-                from: LocationId(self.cell()?),
-                age: Age(self.delta(site)?.0.try_into().ok()?),
-            },
-            kind::FOREIGN => Op::Foreign { location: LocationId(self.cell()?) },
-            kind::PRUNE => Op::Prune {
-                location: LocationId(self.cell()?),
-                keep: self.number()?,
-                cut: detail != 0,
-            },
-            kind::OBJECT => {
-                Op::Object { object: ObjectId(self.cell()?), address: self.delta(site)? }
-            }
-            kind::ACQUIRE => Op::Acquire { object: ObjectId(self.cell()?) },
-            kind::RELEASE => Op::Release { object: ObjectId(self.cell()?) },
-            kind::LOCK => Op::Lock { object: ObjectId(self.cell()?) },
-            kind::UNLOCK => Op::Unlock { object: ObjectId(self.cell()?) },
-            kind::SPAWN => Op::Spawn { child: self.thread()? },
-            kind::EXIT => Op::Exit,
-            kind::JOIN => Op::Join { child: self.thread()? },
-            kind::ALLOC => Op::Alloc(self.range(site)?),
-            kind::FREE => Op::Free { span: self.range(site)?, library: detail != 0 },
-            kind::FRESH => Op::Fresh(self.range(site)?),
-            kind::CALL => Op::Call,
-            kind::RETURN => Op::Return { frames: self.number()? },
-            kind::QUIRK => Op::Quirk(*Quirk::ALL.get(detail)?),
-            kind::NOTICE => Op::Notice {
-                notice: *Notice::ALL.get(detail)?,
-                earlier: EventId(self.number()?),
-                callers: self.number()?,
-                address: Value(self.span_of(1, site)?.address),
-            },
-            kind::HOLD => Op::Hold {
-                object: ObjectId(self.cell()?),
-                shared: detail & 1 != 0,
-                last: detail & 2 != 0,
-                callers: self.number()?,
-                since: EventId(self.delta(site)?.0.try_into().ok()?),
-            },
-            kind::INSERT => Op::Insert { passed: self.number()? },
-            _ => return None,
-        })
-    }
-}
-
-/// Appends a chunk's events to `events`, or gives `None` at the first senseless byte.
-pub(crate) fn decode(bytes: &[u8], sites: &mut Vec<Site>, events: &mut Vec<Event>) -> Option<()> {
-    let (mut cursor, mut thread) = (Cursor(bytes), ThreadId(0));
-    sites.clear();
-    while let Some(lead) = cursor.byte() {
-        let number = match lead {
-            ..SWITCH => usize::from(lead),
-            SWITCH..LONG_SWITCH => {
-                thread = ThreadId((lead - SWITCH).into());
-                continue;
-            }
-            LONG_SWITCH => {
-                thread = cursor.thread()?;
-                continue;
-            }
-            LONG_SITE => {
-                let number = cursor.number()? as usize;
-                if number == sites.len() {
-                    let (kind, detail) = (cursor.byte()?, cursor.byte()?);
-                    let pc = Pc(cursor.varint().filter(|&pc| pc < limits::ADDRESSES)?);
-                    sites.push(Site { pc, last: 0, kind, detail });
-                }
-                number
-            }
-        };
-        let site = sites.get_mut(number)?;
-        events.push(Event { thread, pc: site.pc, op: cursor.op(site)? });
-    }
-    Some(())
 }

@@ -5,8 +5,10 @@
 
 #![deny(unsafe_code)]
 
+mod checkpoint;
 mod codec;
 pub mod control;
+mod decode;
 mod event;
 mod frame;
 pub mod limits;
@@ -22,6 +24,7 @@ mod tables;
 mod v1;
 mod writer;
 
+pub use checkpoint::Checkpoint;
 pub use codec::Encoder;
 pub use event::*;
 pub use frame::VERSION;

@@ -8,7 +8,8 @@ use std::io::{self, Write};
 use thiserror::Error;
 use zstd::bulk::Decompressor;
 
-use crate::codec::{self, Site};
+use crate::codec::Encoder;
+use crate::decode::{BLANK, Site, decode};
 use crate::event::{Event, EventId};
 use crate::frame::{self, BINCODE, HEAD_BYTES, Head, Kind, MAGIC, PREAMBLE_BYTES, VERSION};
 use crate::limits;
@@ -84,6 +85,10 @@ impl Chunk<'_> {
         self.first
     }
 
+    pub(crate) fn payload(&self) -> &[u8] {
+        self.frame.payload
+    }
+
     /// How many events it has.
     pub fn events(&self) -> u32 {
         self.frame.head.events
@@ -149,8 +154,7 @@ impl Decoder {
     /// # Errors
     /// If the chunk is damaged. `events` is then empty.
     pub fn decode(&mut self, chunk: &Chunk<'_>, events: &mut Vec<Event>) -> Result<(), ReadError> {
-        events.clear();
-        self.append(chunk, events)
+        self.decode_at(chunk, events, 0)
     }
 
     /// Like [`Self::decode`], but keeps the events that are there.
@@ -158,15 +162,37 @@ impl Decoder {
     /// # Errors
     /// If the chunk is damaged. `events` is then unchanged.
     pub fn append(&mut self, chunk: &Chunk<'_>, events: &mut Vec<Event>) -> Result<(), ReadError> {
-        let (raw, before) = (self.unpacker.unpack(&chunk.frame)?, events.len());
-        events.reserve(raw.len().min(chunk.events() as usize));
-        let decoded = codec::decode(raw, &mut self.sites, events);
+        self.decode_at(chunk, events, events.len())
+    }
+
+    /// Events that are there already are written over, which spares filling the list first.
+    fn decode_at(
+        &mut self,
+        chunk: &Chunk<'_>,
+        events: &mut Vec<Event>,
+        start: usize,
+    ) -> Result<(), ReadError> {
+        let decoded = self.unpacker.unpack(&chunk.frame).and_then(|raw| {
+            // An event takes a byte at least.
+            let count = Some(chunk.events() as usize).filter(|&count| count <= raw.len());
+            let decoded = count.and_then(|count| {
+                events.resize(start + count, BLANK);
+                decode(raw, &mut self.sites, &mut events[start..])
+            });
+            decoded.ok_or_else(|| chunk.frame.damaged("a chunk of events does not decode"))
+        });
         chunk.file.inspect(|file| file.passed(chunk.frame.at..chunk.frame.end()));
-        if decoded.is_none() || events.len() - before != chunk.events() as usize {
-            events.truncate(before);
-            return Err(chunk.frame.damaged("a chunk of events does not decode"));
-        }
-        Ok(())
+        decoded.inspect_err(|_| events.truncate(start))
+    }
+}
+
+impl Encoder {
+    /// The events of the chunk so far.
+    pub fn decoded(&self) -> Vec<Event> {
+        let mut events = vec![BLANK; self.events() as usize];
+        // It stops early only at an address that no trace may hold, and calls stand for the rest.
+        decode(self.bytes(), &mut Vec::new(), &mut events);
+        events
     }
 }
 

@@ -10,6 +10,11 @@ use super::verdict::{Access, AccessKind};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Snapshot(u32);
 
+impl Snapshot {
+    /// The clock of a thread that has joined all others. It is not kept, and covers every event so far.
+    pub const ALONE: Self = Self(u32::MAX);
+}
+
 /// What is ordered before an access. Its own thread's lane may lag, as all of that is before it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Stamp {
@@ -120,19 +125,25 @@ pub struct Shards {
     pub locations: usize,
 }
 
+impl Shards {
+    pub const MOST: usize = 4;
+}
+
 /// Consecutive events, dealt out to the shards that they concern. A thread's accesses share a snapshot
 /// until its clock changes.
 pub struct Batch {
-    pub memory: Vec<Vec<MemoryEvent>>,
-    pub locations: Vec<Vec<LocationEvent>>,
+    pub memory: [Vec<MemoryEvent>; Shards::MOST],
+    pub locations: [Vec<LocationEvent>; Shards::MOST],
+    shards: Shards,
     pub snapshots: Snapshots,
 }
 
 impl Batch {
     pub fn new(shards: Shards) -> Self {
         Self {
-            memory: vec![Vec::new(); shards.memory],
-            locations: vec![Vec::new(); shards.locations],
+            memory: Default::default(),
+            locations: Default::default(),
+            shards,
             snapshots: Snapshots::default(),
         }
     }
@@ -148,9 +159,9 @@ impl Batch {
         self.snapshots.0.len() > 1 << 22 || self.locations.iter().any(|shard| shard.len() > 1 << 19)
     }
 
-    /// Memory is dealt out by page.
+    /// Memory is dealt out by page. `SPLIT` is false only if each stage has at most one shard.
     #[inline(always)]
-    pub fn add_to_memory(
+    pub fn add_to_memory<const SPLIT: bool>(
         &mut self,
         event: EventId,
         by: &Event,
@@ -159,31 +170,39 @@ impl Batch {
         hb: Snapshot,
     ) {
         let who = by.pc.0 << 16 | u64::from(by.thread.0) << 4 | effect as u64;
-        let first = (span.address / PAGE_BYTES) as usize & (self.memory.len() - 1);
-        let within_page = span.address % PAGE_BYTES + span.size <= PAGE_BYTES;
-        for shard in
-            if within_page { &mut self.memory[first..=first] } else { &mut self.memory[..] }
-        {
-            push_with(shard, || MemoryEvent { span, who, event, hb });
+        let item = || MemoryEvent { span, who, event, hb };
+        if !SPLIT {
+            push_with(&mut self.memory[0], item);
+        } else if span.address % PAGE_BYTES + span.size <= PAGE_BYTES {
+            let shard = (span.address / PAGE_BYTES) as usize & (self.shards.memory - 1);
+            push_with(&mut self.memory[shard % Shards::MOST], item);
+        } else {
+            self.memory[..self.shards.memory].iter_mut().for_each(|shard| shard.push(item()));
         }
     }
 
+    pub fn is_split(&self) -> bool {
+        self.shards.memory > 1
+    }
+
+    pub fn add_to_location(&mut self, event: EventId, at: LocationId, change: impl Fn() -> Change) {
+        if self.shards.locations > 0 {
+            self.add_access::<true>(event, at, change);
+        }
+    }
+
+    /// The same, where there is such a stage.
     #[inline(always)]
-    pub fn add_to_location(
+    pub fn add_access<const SPLIT: bool>(
         &mut self,
         event: EventId,
         LocationId(number): LocationId,
         change: impl Fn() -> Change,
     ) {
-        let shards = self.locations.len() as u32;
-        if shards > 0 {
-            let location = number >> shards.trailing_zeros();
-            push_with(&mut self.locations[(number & (shards - 1)) as usize], || LocationEvent {
-                event,
-                location,
-                change: change(),
-            });
-        }
+        let shards = if SPLIT { self.shards.locations as u32 } else { 1 };
+        let (shard, location) = (number & (shards - 1), number >> shards.trailing_zeros());
+        let item = || LocationEvent { event, location, change: change() };
+        push_with(&mut self.locations[shard as usize % Shards::MOST], item);
     }
 }
 
@@ -207,14 +226,14 @@ impl Snapshots {
         self.0.push(0);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, clock: &Clock) -> Snapshot {
         let at = self.0.len();
         clock.write_to(&mut self.0);
         Snapshot(at as u32)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, Snapshot(at): Snapshot) -> Lanes<'_> {
         let at = at as usize;
         Lanes(&self.0[at + 1..][..self.0[at] as usize])

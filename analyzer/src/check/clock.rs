@@ -10,6 +10,7 @@
 use std::sync::Arc;
 
 use c11trace_format::{EventId, ThreadId};
+use multiversion::multiversion;
 
 /// Clocks up to this width need no allocation.
 pub const INLINE_LANES: usize = 12;
@@ -107,6 +108,22 @@ impl Clock {
         grew
     }
 
+    /// A copy that has learnt all that `other` knows.
+    #[inline(always)]
+    pub fn joined(&self, other: &Self) -> Self {
+        let near = std::array::from_fn(|lane| self.near[lane].max(other.near[lane]));
+        let far =
+            if other.far.shared.is_some() { self.joined_far(other) } else { self.far.clone() };
+        Self { near, far }
+    }
+
+    #[inline(never)]
+    fn joined_far(&self, other: &Self) -> Far {
+        let mut copy = self.clone();
+        copy.join_far(other);
+        copy.far
+    }
+
     #[inline(never)]
     fn join_far(&mut self, other: &Self) -> bool {
         let knows =
@@ -182,6 +199,7 @@ fn widen(shared: &mut Arc<Vec<u32>>, lanes: usize) -> &mut [u32] {
 }
 
 /// Whether `mine` has more lanes, or a higher one. It does not stop early, and so is vectorised.
+#[multiversion(targets("x86_64+avx2+bmi1+bmi2+lzcnt+popcnt"))]
 fn exceeds(mine: &[u32], theirs: &[u32]) -> bool {
     mine.len() > theirs.len() || mine.iter().zip(theirs).fold(false, |any, (a, b)| any | (a > b))
 }

@@ -25,6 +25,7 @@ struct Store {
     updated_by: Option<EventId>,
 }
 
+#[derive(Clone)]
 struct Lane {
     thread: ThreadId,
     accesses: Touches<Touch>,
@@ -60,6 +61,7 @@ impl Step<'_> {
 }
 
 /// All that is known of one location's modification order.
+#[derive(Clone)]
 pub struct Location {
     span: Span,
     start: EventId,
@@ -68,6 +70,8 @@ pub struct Location {
     lanes: Vec<Lane>,
     /// A guess at each thread's place in `lanes`, by the low bits of its slot.
     lane_hints: [u16; 16],
+    /// The oldest store when the lanes were last pruned.
+    lanes_pruned_to: u32,
     frontier: Option<Box<Frontier>>,
     /// The seq_cst accesses; under `cpp11`, the stores among them.
     seq_cst: Touches<Placed>,
@@ -90,6 +94,7 @@ impl Location {
             stores: [Store { touch, writer: None, seq_cst: false, updated_by: None }].into(),
             lanes: Vec::new(),
             lane_hints: [0; _],
+            lanes_pruned_to: 0,
             frontier: None,
             seq_cst: Touches::default(),
             last_seq_cst: None,
@@ -354,9 +359,13 @@ impl Location {
         let kept = self.constraints.verify(oldest_chain)?;
         self.linear = self.ordered_from <= oldest_chain && kept.is_all_readable();
         self.seq_cst.prune(oldest_store, &kept);
-        for lane in &mut self.lanes {
-            lane.accesses.prune(oldest_store, &kept);
-            lane.writes.prune(oldest_store, &kept);
+        // What a lane keeps for longer only adds edges from forgotten chains, so a crowd can wait.
+        if (oldest_store - self.lanes_pruned_to) as usize >= 4 * self.lanes.len() {
+            self.lanes_pruned_to = oldest_store;
+            for lane in &mut self.lanes {
+                lane.accesses.prune(oldest_store, &kept);
+                lane.writes.prune(oldest_store, &kept);
+            }
         }
         Ok(())
     }

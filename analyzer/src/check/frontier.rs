@@ -19,7 +19,7 @@ const PATIENCE: u32 = 32;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Column(usize);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Frontier {
     /// By slot, one more than the number of the thread's lane.
     lanes: Vec<u16>,

@@ -2,7 +2,10 @@
 //!
 //! The later stages rely on that: each location and store that a stamped event names exists.
 
-use c11trace_format::{Event, EventId, LocationId, Model, ObjectId, Op, Order, Span, ThreadId};
+use c11trace_format::{
+    Age, Event, EventId, LocationId, Model, ObjectId, Op, Order, Span, ThreadId,
+};
+use multiversion::multiversion;
 
 use super::batch::{Batch, Change, Effect, Snapshot, Snapshots, Stamp};
 use super::clock::{Clock, FENCE_LANE, INLINE_LANES, lane_of};
@@ -12,9 +15,10 @@ use super::releases::Releases;
 use super::sc::{FenceView, SeqCst, Step, Touched};
 use super::verdict::{Axiom, Halt, Link, Unread};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Thread {
     live: bool,
+    is_joined: bool,
     /// Its creation while it is live, then its exit.
     milestone: Option<EventId>,
     clock: Clock,
@@ -30,7 +34,10 @@ struct Thread {
 impl Thread {
     #[inline(always)]
     fn snapshot(&mut self, kept: &mut Snapshots) -> Snapshot {
-        *self.hb_snapshot.get_or_insert_with(|| kept.take(&self.clock))
+        match self.hb_snapshot {
+            Some(snapshot) => snapshot,
+            None => *self.hb_snapshot.insert(kept.take(&self.clock)),
+        }
     }
 
     #[inline(always)]
@@ -59,19 +66,68 @@ impl Thread {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Object {
     released: Clock,
     locked_by: Option<EventId>,
 }
 
+/// An atomic access, once its clocks are joined.
+struct Atomic {
+    location: LocationId,
+    order: Order,
+    read: Option<Age>,
+    writes: bool,
+}
+
+impl Atomic {
+    /// Gives it its place in S, and hands it on to the stage that checks modification order.
+    #[inline(always)]
+    fn deal<const SPLIT: bool>(
+        self,
+        (now, me): (EventId, ThreadId),
+        thread: &mut Thread,
+        stores: &Releases,
+        total_order: &mut SeqCst,
+        batch: &mut Batch,
+    ) -> Result<(), Halt> {
+        let Self { location, order, read, writes } = self;
+        let (seq_cst, reads, age) =
+            (order == Order::SeqCst, read.is_some(), read.unwrap_or_default());
+        let hb = thread.snapshot(&mut batch.snapshots);
+        let access = |fenced, place| {
+            let stamp = Stamp { hb, fenced, place };
+            move || Change::Access { thread: me, seq_cst, reads, writes, age, stamp }
+        };
+        let touched = || {
+            let store = stores.latest() - if writes { 0 } else { age.0 };
+            Touched { location, store, wrote: writes }
+        };
+        let step = Step { event: now, thread: me, hb: &thread.clock };
+        if seq_cst {
+            let deal = |batch: &mut Batch, fenced, place| {
+                batch.add_access::<SPLIT>(now, location, access(fenced, place));
+            };
+            return total_order.access(step, touched(), &thread.fenced, batch, deal);
+        }
+        let (fenced, place) =
+            total_order.weaker_access(step, touched, &mut thread.fenced, &mut batch.snapshots);
+        batch.add_access::<SPLIT>(now, location, access(fenced, place));
+        Ok(())
+    }
+}
+
 /// The state of the stage.
+#[derive(Clone)]
 pub struct HappensBefore {
     /// The number of events so far.
     pub stamped: u32,
     pub incidents: Incidents,
     pub lock_order: LockOrder,
     threads: Vec<Thread>,
+    /// The threads that have not been joined. If there is only one, every event so far happens before
+    /// its next, and so before all that are to come.
+    unjoined: u32,
     locations: Vec<Releases>,
     objects: Vec<Object>,
     /// Present when the axioms are being checked.
@@ -86,13 +142,13 @@ fn senseless(event: EventId, why: &'static str) -> Halt {
     Halt::Unread(Unread::Senseless { event, why })
 }
 
-#[inline]
+#[inline(always)]
 fn location(all: &mut [Releases], id: LocationId, now: EventId) -> Result<&mut Releases, Halt> {
     all.get_mut(id.0 as usize)
         .ok_or_else(|| senseless(now, "names a location that was not started"))
 }
 
-#[inline]
+#[inline(always)]
 fn object(all: &mut [Object], id: ObjectId, now: EventId) -> Result<&mut Object, Halt> {
     all.get_mut(id.0 as usize).ok_or_else(|| senseless(now, "names an object that was not started"))
 }
@@ -107,6 +163,11 @@ fn start<T>(all: &mut Vec<T>, index: u32, item: T, now: EventId) -> Result<Optio
     Ok(Some(std::mem::replace(place, item)))
 }
 
+#[multiversion(targets("x86_64+avx2+bmi1+bmi2+lzcnt+popcnt"))]
+fn stamp_run(hb: &mut HappensBefore, run: &[Event], batch: &mut Batch) -> Result<(), Halt> {
+    if batch.is_split() { hb.run::<true>(run, batch) } else { hb.run::<false>(run, batch) }
+}
+
 impl HappensBefore {
     pub fn new(model: Model, axioms: bool, memory_limit: usize) -> Self {
         Self {
@@ -114,6 +175,7 @@ impl HappensBefore {
             incidents: Incidents::default(),
             lock_order: LockOrder::default(),
             threads: vec![Thread { live: true, ..Thread::default() }],
+            unjoined: 1,
             locations: Vec::new(),
             objects: Vec::new(),
             seq_cst: axioms.then(|| SeqCst::new(model)),
@@ -137,10 +199,7 @@ impl HappensBefore {
             if batch.is_full() {
                 break;
             }
-            for (event, now) in run.iter().zip(self.stamped..) {
-                self.step(event, EventId(now), batch).inspect_err(|_| self.stamped = now)?;
-            }
-            self.stamped += run.len() as u32;
+            stamp_run(self, run, batch)?;
         }
         Ok(())
     }
@@ -153,89 +212,93 @@ impl HappensBefore {
     }
 
     #[inline(always)]
-    fn step(&mut self, event: &Event, now: EventId, batch: &mut Batch) -> Result<(), Halt> {
+    fn run<const SPLIT: bool>(&mut self, run: &[Event], batch: &mut Batch) -> Result<(), Halt> {
+        let mut now = self.stamped;
+        for event in run {
+            if let Err(halt) = self.step::<SPLIT>(event, EventId(now), batch) {
+                self.stamped = now;
+                return Err(halt);
+            }
+            now += 1;
+        }
+        self.stamped = now;
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn step<const SPLIT: bool>(
+        &mut self,
+        event: &Event,
+        now: EventId,
+        batch: &mut Batch,
+    ) -> Result<(), Halt> {
         let me = event.thread;
         let Some(thread) = self.threads.get_mut(me.index()).filter(|thread| thread.live) else {
             return Err(self.not_running(me, now));
         };
-        let (id, span, order, age, writes) = match event.op {
-            Op::Read(span)
-            | Op::Write(span)
-            | Op::Free { span, .. }
-            | Op::Alloc(span)
-            | Op::Fresh(span) => {
-                let effect = match event.op {
-                    Op::Read(_) => Effect::Read,
-                    Op::Write(_) => Effect::Write,
-                    Op::Free { library: false, .. } => Effect::Free,
-                    Op::Free { library: true, .. } => Effect::LibraryFree,
-                    _ => Effect::Clear,
-                };
-                let hb = thread.snapshot(&mut batch.snapshots);
-                batch.add_to_memory(now, event, effect, span, hb);
-                return Ok(());
-            }
+        let is_alone = self.unjoined == 1;
+        // Macros, so that each kind of event gets code of its own.
+        macro_rules! memory {
+            ($effect:expr, $span:expr) => {{
+                let hb =
+                    if is_alone { Snapshot::ALONE } else { thread.snapshot(&mut batch.snapshots) };
+                batch.add_to_memory::<SPLIT>(now, event, $effect, $span, hb);
+            }};
+        }
+        macro_rules! atomic {
+            ($id:expr, $location:expr, $order:expr, $read:expr, $writes:literal) => {{
+                memory!(
+                    if $writes { Effect::AtomicWrite } else { Effect::AtomicRead },
+                    $location.span()
+                );
+                if let Some(total_order) = &mut self.seq_cst {
+                    let access =
+                        Atomic { location: $id, order: $order, read: $read, writes: $writes };
+                    access.deal::<SPLIT>((now, me), thread, $location, total_order, batch)?;
+                }
+            }};
+        }
+        match event.op {
+            Op::Read(span) => memory!(Effect::Read, span),
+            Op::Write(span) => memory!(Effect::Write, span),
+            Op::Free { span, library: false } => memory!(Effect::Free, span),
+            Op::Free { span, library: true } => memory!(Effect::LibraryFree, span),
+            Op::Alloc(span) | Op::Fresh(span) => memory!(Effect::Clear, span),
             Op::Load { location: id, order, age } => {
                 let location = location(&mut self.locations, id, now)?;
                 thread.observe(location.released_by(age, now)?, order);
-                (id, location.span(), order, Some(age), false)
+                atomic!(id, location, order, Some(age), false);
             }
             Op::Store { location: id, order, .. } => {
                 let location = location(&mut self.locations, id, now)?;
                 location.add(thread.publish(me, order, now), None, &mut self.store_room);
-                (id, location.span(), order, None, true)
+                atomic!(id, location, order, None, true);
             }
             // A read-modify-write continues the release sequences of the store that it reads.
             Op::Update { location: id, order, age, .. } => {
                 let location = location(&mut self.locations, id, now)?;
                 thread.observe(location.released_by(age, now)?, order);
                 location.add(thread.publish(me, order, now), Some(age), &mut self.store_room);
-                (id, location.span(), order, Some(age), true)
+                atomic!(id, location, order, Some(age), true);
             }
-            Op::Call | Op::Return { .. } => return Ok(()),
-            Op::Notice { .. } | Op::Hold { .. } => return self.take_note(event, now),
-            op => return self.synchronise(me, op, now, batch),
-        };
-        let hb = thread.snapshot(&mut batch.snapshots);
-        let effect = if writes { Effect::AtomicWrite } else { Effect::AtomicRead };
-        batch.add_to_memory(now, event, effect, span, hb);
-        let Some(total_order) = &mut self.seq_cst else { return Ok(()) };
-        let (seq_cst, reads, age) =
-            (order == Order::SeqCst, age.is_some(), age.unwrap_or_default());
-        let deal = |batch: &mut Batch, fenced, place| {
-            let stamp = Stamp { hb, fenced, place };
-            let access = || Change::Access { thread: me, seq_cst, reads, writes, age, stamp };
-            batch.add_to_location(now, id, access);
-        };
-        let touched = || {
-            let latest = self.locations[id.0 as usize].latest();
-            Touched {
-                location: id,
-                store: if writes { latest } else { latest - age.0 },
-                wrote: writes,
-            }
-        };
-        let step = Step { event: now, thread: me, hb: &thread.clock };
-        if seq_cst {
-            return total_order.access(step, touched(), &thread.fenced, batch, deal);
+            Op::Call | Op::Return { .. } => {}
+            Op::Notice { .. } | Op::Hold { .. } => self.take_note(event, now)?,
+            _ => self.synchronise(me, &event.op, now, batch)?,
         }
-        let (fenced, place) =
-            total_order.weaker_access(step, touched, &mut thread.fenced, &mut batch.snapshots);
-        deal(batch, fenced, place);
         Ok(())
     }
 
     /// Every event that is no access.
-    #[inline]
+    #[inline(always)]
     fn synchronise(
         &mut self,
         me: ThreadId,
-        op: Op,
+        op: &Op,
         now: EventId,
         batch: &mut Batch,
     ) -> Result<(), Halt> {
         let thread = &mut self.threads[me.index()];
-        match op {
+        match *op {
             Op::Fence { order } => {
                 if order.acquires() && thread.clock.join(&thread.for_acquire_fence) {
                     thread.hb_snapshot = None;
@@ -281,7 +344,7 @@ impl HappensBefore {
                 start(&mut self.objects, object.0, Object::default(), now)?;
                 self.lock_order.restart(object);
             }
-            _ => self.shape_location(op, now, batch)?,
+            _ => self.shape_location(*op, now, batch)?,
         }
         Ok(())
     }
@@ -307,6 +370,7 @@ impl HappensBefore {
     }
 
     /// The events that start a location or drop its stores.
+    #[inline(never)]
     fn shape_location(&mut self, op: Op, now: EventId, batch: &mut Batch) -> Result<(), Halt> {
         match op {
             Op::Location { location, address, size } => {
@@ -341,6 +405,7 @@ impl HappensBefore {
         Ok(())
     }
 
+    #[inline(never)]
     fn spawn(&mut self, parent: ThreadId, child: ThreadId, now: EventId) -> Result<(), Halt> {
         let mut clock = self.threads[parent.index()].clock.release(parent, now).clone();
         if let Some(before) = self.threads.get(child.index()) {
@@ -349,10 +414,12 @@ impl HappensBefore {
             }
             clock.join(&before.clock);
         }
+        self.unjoined = self.unjoined.saturating_add(1);
         let thread = Thread { live: true, milestone: Some(now), clock, ..Thread::default() };
         start(&mut self.threads, child.0.into(), thread, now).map(drop)
     }
 
+    #[inline(never)]
     fn join(&mut self, me: ThreadId, child: ThreadId, now: EventId) -> Result<(), Halt> {
         let joined = self.threads.get(child.index());
         let joined = joined.ok_or_else(|| senseless(now, "joins a thread that was not started"))?;
@@ -366,6 +433,8 @@ impl HappensBefore {
             return Err(Halt::broken(Axiom::Causality, None, &[link]));
         }
         let released = joined.clock.clone();
+        self.unjoined -=
+            u32::from(!std::mem::replace(&mut self.threads[child.index()].is_joined, true));
         self.threads[me.index()].acquire(&released);
         Ok(())
     }

@@ -50,6 +50,7 @@ enum Action {
 const _: () = assert!(size_of::<Head>() == 16 && size_of::<Entry>() == 16);
 
 /// The stage, for one shard of the locations.
+#[derive(Clone)]
 pub struct Coherence {
     model: Model,
     heads: Vec<Head>,

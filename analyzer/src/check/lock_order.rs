@@ -46,6 +46,7 @@ impl Hold {
     }
 }
 
+#[derive(Clone)]
 struct Nesting {
     held: Vec<Hold>,
     wanted: Hold,
@@ -53,7 +54,7 @@ struct Nesting {
 }
 
 /// The nestings of one trace.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct LockOrder {
     locks: FxHashMap<ObjectId, u32>,
     lock_count: u32,

@@ -74,12 +74,13 @@ impl Kept {
         self.older.is_empty()
     }
 
+    #[inline]
     pub fn has(&self, chain: ChainId) -> bool {
-        chain >= self.oldest_readable || self.older.contains(&chain)
+        chain >= self.oldest_readable || (!self.older.is_empty() && self.older.contains(&chain))
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Constraints {
     edges: Vec<Edge>,
     /// Whether an edge points to an older chain.

@@ -15,11 +15,14 @@ mod lock_order;
 mod mo;
 mod notices;
 mod page;
+mod pages;
 mod pipeline;
 mod races;
 mod releases;
 mod sc;
+mod sequence;
 mod shadow;
+mod stages;
 #[cfg(test)]
 mod tests;
 mod touches;
@@ -28,5 +31,6 @@ mod verdict;
 
 pub use lock_order::NestedLock;
 pub use notices::Incident;
-pub use pipeline::{Checks, check};
+pub use sequence::{Judge, check};
+pub use stages::Checks;
 pub use verdict::*;

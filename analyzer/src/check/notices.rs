@@ -20,7 +20,7 @@ pub struct Incident {
 }
 
 /// The first incident of each kind at each place.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Incidents {
     pub found: Vec<Incident>,
     /// Whether there were too many.

@@ -3,6 +3,8 @@
 //! Only the cells that were touched apart have a place, and one more stands for all the rest. Every
 //! place is as wide as the fullest cell needs, up to a few records; a fuller cell moves to a list.
 
+use c11trace_format::Span;
+
 use super::cell::{Cell, List, Record};
 
 pub const CELL_BYTES: u64 = 8;
@@ -21,17 +23,18 @@ pub trait Touch: FnMut(Cell<'_>, u64, u8) -> Option<Record> {}
 impl<T: FnMut(Cell<'_>, u64, u8) -> Option<Record>> Touch for T {}
 
 /// What the pages of a shard share.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Pool {
     lists: Vec<List>,
     unused: Vec<usize>,
-    /// The bytes of the records in all pages and lists.
+    /// The bytes of the records in all pages, and in all lists.
     records: usize,
+    pub listed: usize,
 }
 
 impl Pool {
     pub fn footprint(&self) -> usize {
-        self.records + self.lists.len() * size_of::<List>()
+        self.records + self.listed + self.lists.len() * size_of::<List>()
     }
 
     fn keep(&mut self, list: List) -> Record {
@@ -39,18 +42,19 @@ impl Pool {
             self.lists.push(List::default());
             self.lists.len() - 1
         });
-        self.records += list.footprint();
+        self.listed += list.footprint();
         self.lists[at] = list;
         Record::link(at)
     }
 
     fn take(&mut self, at: usize) -> List {
         self.unused.push(at);
-        self.records -= self.lists[at].footprint();
+        self.listed -= self.lists[at].footprint();
         std::mem::take(&mut self.lists[at])
     }
 }
 
+#[derive(Clone)]
 pub struct Page {
     /// A bit for each cell that has a place. They follow [`REST`] in order.
     present: u128,
@@ -75,9 +79,32 @@ impl Page {
     }
 
     /// Loads a cell, if that takes no counting.
-    #[inline]
+    #[inline(always)]
     pub fn warm(&self, cell: usize) -> u8 {
         self.records[if self.present == u128::MAX { (cell + 1) * self.width } else { 0 }].bytes
+    }
+
+    #[inline(always)]
+    fn place_of(&self, cell: usize) -> Option<usize> {
+        if self.present == u128::MAX {
+            return Some(cell + 1);
+        }
+        let (low, high) = (self.present as u64, (self.present >> 64) as u64);
+        let (word, before) = if cell < 64 { (low, 0) } else { (high, low.count_ones()) };
+        let up_to_cell = word << (63 - cell % 64);
+        (up_to_cell >> 63 != 0).then(|| (before + up_to_cell.count_ones()) as usize)
+    }
+
+    /// Whether the cells of a span in it have no record of these kinds, as a set of bits.
+    #[inline(always)]
+    pub fn lacks(&self, span: Span, kinds: u8, pool: &Pool) -> bool {
+        (span.address / CELL_BYTES..span.end().div_ceil(CELL_BYTES)).all(|cell| {
+            let place = self.place_of(cell as usize % CELLS).unwrap_or(REST);
+            let place = &self.records[place * self.width..][..self.width];
+            let records = place[0].linked().map_or(place, |list| pool.lists[list].records());
+            records.len() <= WIDEST
+                && records.iter().all(|it| it.bytes == 0 || it.kind_bit() & kinds == 0)
+        })
     }
 
     /// Touches the cell at `base`. `erases` says that little will be left of what the bytes held.
@@ -90,7 +117,7 @@ impl Page {
         touch: &mut impl Touch,
     ) {
         let cell = (base / CELL_BYTES) as usize % CELLS;
-        let place = if self.present == u128::MAX { cell + 1 } else { self.find(cell, pool) };
+        let place = self.place_of(cell).unwrap_or_else(|| self.make_place(cell, pool));
         self.visit_place(place, (base, bytes), erases, pool, touch);
     }
 
@@ -153,14 +180,11 @@ impl Page {
         }
     }
 
-    /// The place of a cell in a sparse page, made if need be.
+    /// Gives a cell of a sparse page the place that it lacks.
     #[inline(never)]
-    fn find(&mut self, cell: usize, pool: &mut Pool) -> usize {
+    fn make_place(&mut self, cell: usize, pool: &mut Pool) -> usize {
         let (bit, width) = (1 << cell, self.width);
         let place = 1 + (self.present & (bit - 1)).count_ones() as usize;
-        if self.present & bit != 0 {
-            return place;
-        }
         let length = self.records.len();
         if length > MOST_SPARSE as usize * width {
             self.spread(pool);
@@ -209,9 +233,9 @@ impl Page {
         let (width, at) = (self.width, place * self.width);
         if let Some(list) = self.records[at].linked() {
             let list = &mut pool.lists[list];
-            pool.records -= list.footprint();
+            pool.listed -= list.footprint();
             list.add(record);
-            pool.records += list.footprint();
+            pool.listed += list.footprint();
         } else if width < WIDEST {
             self.widen(pool);
             self.records[2 * at + width] = record;

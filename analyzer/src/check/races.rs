@@ -4,6 +4,7 @@
 //! only until a later access makes it redundant: whatever would race with it races with that one.
 
 use c11trace_format::Pc;
+use multiversion::multiversion;
 use rustc_hash::FxHashSet;
 
 use super::batch::{Effect, MemoryEvent, Snapshot, Snapshots};
@@ -28,7 +29,7 @@ const fn rivals(kind: AccessKind) -> u8 {
 }
 
 /// The conflicts found, one for each pair of sites.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Conflicts {
     pub found: Vec<Conflict>,
     sites: FxHashSet<(ConflictKind, [(Pc, AccessKind); 2])>,
@@ -46,20 +47,21 @@ impl Conflicts {
     }
 }
 
-/// Guesses at where in its cell a thread's record of some kind is.
-type Hints = [u16; HINTS];
-const HINTS: usize = 4096;
-
+/// A cell with more records than this is worth a hint, and there are at most so many hints.
+const FEW_RECORDS: usize = 4;
+const MOST_HINTS: usize = 1 << 18;
 /// Shadow memory of this size no longer stays in a core's cache.
 const COLD_BYTES: usize = 1 << 20;
 /// Events between two looks ahead, and between two looks at the memory limit.
 const RUN: usize = 64;
 
 /// The stage, for one shard of the address space.
+#[derive(Clone)]
 pub struct Races {
     shadow: Shadow,
     pub conflicts: Conflicts,
-    hints: Box<Hints>,
+    /// Guesses at where in its cell a thread's record of some kind is. Its length is a power of two.
+    hints: Vec<u16>,
     memory_limit: usize,
 }
 
@@ -70,13 +72,14 @@ struct Probe<'a> {
     hb: Snapshot,
     may_race: bool,
     conflicts: &'a mut Conflicts,
-    hints: &'a mut Hints,
+    hints: &'a mut [u16],
 }
 
 impl Probe<'_> {
     #[inline(always)]
     fn follows(&self, earlier: Record) -> bool {
         earlier.thread() == self.record.thread()
+            || self.hb == Snapshot::ALONE
             || self.snapshots.get(self.hb).covers(earlier.thread(), earlier.event())
     }
 
@@ -91,10 +94,20 @@ impl Probe<'_> {
     ) -> Option<Record> {
         let mut record = self.record;
         record.bytes = bytes;
-        let hint = ((base / 8) as usize ^ record.signature()) % HINTS;
-        if let Some(own) = cell.records.get_mut(usize::from(self.hints[hint]))
-            && own.gives_way_to(record)
-        {
+        let is_crowded = cell.records.len() > FEW_RECORDS;
+        let hint = |hints: &[u16]| {
+            // The hints of one thread lie together, as it runs for a while.
+            ((base / 8) as usize).wrapping_add(record.signature()) & (hints.len() - 1)
+        };
+        let hint = if is_crowded { hint(self.hints) } else { 0 };
+        let own = match is_crowded {
+            true => cell
+                .records
+                .get_mut(usize::from(self.hints[hint]))
+                .filter(|own| own.gives_way_to(record)),
+            false => cell.records.iter_mut().find(|own| own.gives_way_to(record)),
+        };
+        if let Some(own) = own {
             *own = record;
             return None;
         }
@@ -106,7 +119,9 @@ impl Probe<'_> {
         if kind == Free {
             record.unsettle();
         }
-        self.hints[hint] = vacancy.unwrap_or(cell.loose) as u16;
+        if is_crowded {
+            self.hints[hint] = vacancy.unwrap_or(cell.loose) as u16;
+        }
         match vacancy {
             Some(at) => cell.records[at] = record,
             None => return Some(record).filter(|record| record.bytes != 0),
@@ -195,12 +210,26 @@ impl Probe<'_> {
     }
 }
 
+#[multiversion(targets("x86_64+avx2+bmi1+bmi2+lzcnt+popcnt"))]
+fn step_through(races: &mut Races, run: &[MemoryEvent], snapshots: &Snapshots, is_cold: bool) {
+    if is_cold {
+        let mut all = 0;
+        for event in run {
+            all |= races.shadow.warm(event.span.address);
+        }
+        std::hint::black_box(all);
+    }
+    for event in run {
+        races.step(event, snapshots);
+    }
+}
+
 impl Races {
     pub fn new(shard: usize, shards: usize, memory_limit: usize) -> Self {
         Self {
             shadow: Shadow::new(shard, shards),
             conflicts: Conflicts::default(),
-            hints: Box::new([0; _]),
+            hints: vec![0; 64],
             memory_limit,
         }
     }
@@ -211,12 +240,10 @@ impl Races {
             if footprint > self.memory_limit {
                 return Err(Halt::Unread(Unread::Memory(run[0].event)));
             }
-            if footprint > COLD_BYTES {
-                std::hint::black_box(
-                    run.iter().fold(0, |all, event| all | self.shadow.warm(event.span.address)),
-                );
+            if self.hints.len() < MOST_HINTS.min(self.shadow.listed_bytes() / 8) {
+                self.hints = vec![0; 2 * self.hints.len()];
             }
-            run.iter().for_each(|event| self.step(event, snapshots));
+            step_through(self, run, snapshots, footprint > COLD_BYTES);
         }
         Ok(())
     }
@@ -239,6 +266,13 @@ impl Races {
             }};
         }
         match event.effect() {
+            // What a lone thread does races with nothing, then or later. It can only use freed memory.
+            Effect::Read
+            | Effect::Write
+            | Effect::AtomicRead
+            | Effect::AtomicWrite
+            | Effect::Clear
+                if event.hb == Snapshot::ALONE && shadow.lacks(event.span, bit(Free)) => {}
             Effect::Read => access!(Read, true),
             Effect::Write => access!(Write, true),
             Effect::AtomicRead => access!(AtomicRead, true),

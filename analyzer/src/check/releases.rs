@@ -7,10 +7,11 @@ use super::clock::Clock;
 use super::verdict::{Axiom, Halt, Link};
 
 /// Boxed, so that a location which has none pays one word.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Clocks(Vec<Clock>);
 
 /// The stores that can still be read, in order of execution.
+#[derive(Clone)]
 pub struct Releases {
     address: u64,
     size: u32,
@@ -83,11 +84,13 @@ impl Releases {
             clocks.reserve_exact(at.max(1));
             *room += clocks.capacity() - before;
         }
-        push_with(clocks, || own.cloned().unwrap_or_default());
-        if let Some(read) = continues.and_then(|age| at.checked_sub(age.0 as usize + 1)) {
-            let (earlier, own) = clocks.split_at_mut(at);
-            own[0].join(&earlier[read]);
-        }
+        let read = continues.and_then(|age| at.checked_sub(age.0 as usize + 1));
+        let clock = match (own, read.map(|read| &clocks[read])) {
+            (Some(own), Some(read)) => own.joined(read),
+            (Some(only), None) | (None, Some(only)) => only.clone(),
+            (None, None) => Clock::default(),
+        };
+        push_with(clocks, || clock);
     }
 
     /// What the initial store of a location just started releases.

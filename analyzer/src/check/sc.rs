@@ -44,6 +44,7 @@ struct Recent {
     touched: Option<Touched>,
 }
 
+#[derive(Clone)]
 struct Fence {
     event: EventId,
     thread: ThreadId,
@@ -57,7 +58,7 @@ struct Fence {
 }
 
 /// What fences put before one thread's weaker accesses.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct FenceView {
     orders: Clock,
     place: u32,
@@ -68,6 +69,7 @@ pub struct FenceView {
 }
 
 /// S so far.
+#[derive(Clone)]
 pub struct SeqCst {
     model: Model,
     length: u32,
@@ -174,7 +176,11 @@ impl SeqCst {
                 self.remember(step, view.place, false, Some(touched()));
             }
         }
-        (*view.snapshot.get_or_insert_with(|| kept.take(&view.orders)), view.place)
+        let snapshot = view.snapshot.unwrap_or_else(
+            #[inline(always)]
+            || kept.take(&view.orders),
+        );
+        (*view.snapshot.insert(snapshot), view.place)
     }
 
     /// Places a fence, and gives the name under which its thread's clock is to know it.

@@ -3,26 +3,24 @@
 //! Eight bytes share a cell, whose records each name the bytes that they cover. Whole pages that have
 //! been treated alike share one cell, so that a large `memset` or `free` costs next to nothing.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 
 use c11trace_format::Span;
 use rangemap::RangeMap;
-use rustc_hash::FxHashMap;
 
 use super::cell::List;
 use super::page::{CELL_BYTES, PAGE_BYTES, Page, Pool, Touch};
+use super::pages::Pages;
 
 /// What a page or a range costs in the tables and the allocator, beside its records.
 const OVERHEAD: usize = 160;
 
 /// The shadow of the pages whose numbers have `shard` in their low bits.
+#[derive(Clone)]
 pub struct Shadow {
     shard: u64,
     shard_mask: u64,
-    pages: FxHashMap<u64, Page>,
-    /// The keys of `pages`, in order.
-    numbers: BTreeSet<u64>,
+    pages: Pages,
     /// By page number. A page in `pages` overrides this.
     uniform: RangeMap<u64, List>,
     /// The bytes of the longest list that `uniform` has had.
@@ -35,8 +33,7 @@ impl Shadow {
         Self {
             shard: shard as u64,
             shard_mask: shards as u64 - 1,
-            pages: FxHashMap::default(),
-            numbers: BTreeSet::new(),
+            pages: Pages::default(),
             uniform: RangeMap::new(),
             longest_uniform: 0,
             pool: Pool::default(),
@@ -51,10 +48,26 @@ impl Shadow {
     }
 
     /// Loads the cell at an address, if it has one. A run of these overlaps their cache misses.
-    #[inline]
+    #[inline(always)]
     pub fn warm(&self, address: u64) -> u8 {
-        let page = self.pages.get(&(address / PAGE_BYTES));
+        let page = self.pages.guessed(address / PAGE_BYTES);
         page.map_or(0, |page| page.warm((address % PAGE_BYTES / CELL_BYTES) as usize))
+    }
+
+    /// The bytes in lists of records, which most cells never need.
+    pub fn listed_bytes(&self) -> usize {
+        self.pool.listed
+    }
+
+    /// Whether `span` is known to have no record of these kinds, as a set of bits.
+    #[inline(always)]
+    pub fn lacks(&mut self, span: Span, kinds: u8) -> bool {
+        let number = span.address / PAGE_BYTES;
+        span.address % PAGE_BYTES + span.size <= PAGE_BYTES
+            && match self.pages.get(number) {
+                Some(page) => page.lacks(span, kinds, &self.pool),
+                None => self.uniform.is_empty() || !self.uniform.contains_key(&number),
+            }
     }
 
     /// Calls `touch` with each of this shard's cells in `span`. `erases` says that it leaves nothing
@@ -64,7 +77,7 @@ impl Shadow {
         let (address, size) = (span.address, span.size);
         let offset = address % CELL_BYTES;
         if offset + size <= CELL_BYTES
-            && let Some(page) = self.pages.get_mut(&(address / PAGE_BYTES))
+            && let Some(page) = self.pages.get(address / PAGE_BYTES)
         {
             let bytes = (((1u32 << size) - 1) << offset) as u8;
             page.visit((address - offset, bytes), erases, &mut self.pool, &mut touch);
@@ -77,11 +90,11 @@ impl Shadow {
         if number & self.shard_mask != self.shard {
             return None;
         }
-        let page = self.pages.entry(number).or_insert_with(|| {
-            self.numbers.insert(number);
-            Page::filled(self.uniform.get(&number).map_or(&[], List::records), &mut self.pool)
-        });
-        Some((page, &mut self.pool))
+        if self.pages.get(number).is_none() {
+            let records = self.uniform.get(&number).map_or(&[][..], List::records);
+            self.pages.add(number, Page::filled(records, &mut self.pool));
+        }
+        Some((self.pages.get(number)?, &mut self.pool))
     }
 
     #[inline(never)]
@@ -120,7 +133,7 @@ impl Shadow {
     }
 
     fn visit_pages(&mut self, whole: Range<u64>, erases: bool, touch: &mut impl Touch) {
-        let own: Vec<u64> = self.numbers.range(whole.clone()).copied().collect();
+        let own = self.pages.among(whole.clone());
         for &number in &own {
             self.visit_cells(number * PAGE_BYTES..(number + 1) * PAGE_BYTES, erases, touch);
         }
@@ -158,11 +171,10 @@ impl Shadow {
     /// Gives up pages whose cells have all become alike.
     fn merge(&mut self, numbers: &[u64]) {
         for &number in numbers {
-            if let Some(list) = self.pages[&number].common(&self.pool)
-                && let Some(page) = self.pages.remove(&number)
+            if let Some(list) = self.pages.get(number).and_then(|page| page.common(&self.pool))
+                && let Some(page) = self.pages.remove(number)
             {
                 page.discard(&mut self.pool);
-                self.numbers.remove(&number);
                 self.set_uniform(number..number + 1, list);
             }
         }

@@ -39,6 +39,7 @@ impl Member for Placed {
 }
 
 /// A series. An access that touches the same store as the one before it may be left out.
+#[derive(Clone)]
 pub struct Touches<T>(Vec<T>);
 
 impl<T> Default for Touches<T> {
@@ -71,16 +72,19 @@ impl<T: Member> Touches<T> {
 
     /// Drops those of forgotten chains, and all but one of a run within a chain's pruned part.
     pub fn prune(&mut self, oldest_store: u32, kept: &Kept) {
-        let pruned = |at: usize| {
-            self.0.get(at).map(|member| member.touch()).filter(|touch| touch.store < oldest_store)
-        };
-        let is_spent = |&at: &usize| {
-            pruned(at).is_some_and(|first| {
-                !kept.has(first.chain)
-                    || pruned(at + 1).is_some_and(|next| next.chain == first.chain)
-            })
-        };
-        self.0.drain(..(0..).take_while(is_spent).count());
+        let is_pruned = |member: &T| member.touch().store < oldest_store;
+        let mut spent = 0;
+        while let Some(first) = self.0.get(spent).filter(|first| is_pruned(first)) {
+            let chain = first.touch().chain;
+            let rest =
+                self.0[spent..].iter().take_while(|it| is_pruned(it) && it.touch().chain == chain);
+            spent += rest.count();
+            if kept.has(chain) {
+                spent -= 1;
+                break;
+            }
+        }
+        self.0.drain(..spent);
     }
 
     pub fn footprint(&self) -> usize {

@@ -143,7 +143,7 @@ pub struct Violation {
 }
 
 /// Why a stage cannot go on.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) enum Halt {
     Unread(Unread),
     Broken(Box<Violation>),

@@ -5,7 +5,8 @@
 
 use std::collections::VecDeque;
 
-use c11trace_format::{Age, Decoder, Event, Module, Op, Pc, Quirk, Trace};
+use c11trace_format::{Age, Checkpoint, Decoder, Event, Module, Op, Pc, Quirk, Trace};
+use rustc_hash::FxHashSet;
 
 use super::coverage::Features;
 use crate::code_offset::CodeOffset;
@@ -72,9 +73,11 @@ pub struct BehaviourHasher {
     decoder: Decoder,
     events: Vec<Event>,
     state: State,
+    features: Features,
+    set_up: Checkpoint<State>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct State {
     threads: Vec<Thread>,
     /// The summaries of threads whose slots were taken over.
@@ -83,7 +86,7 @@ struct State {
     stores: Vec<VecDeque<Store>>,
     last_locks: Vec<u64>,
     recent_places: Vec<Pc>,
-    features: Features,
+    reached: FxHashSet<u64>,
 }
 
 impl BehaviourHasher {
@@ -95,14 +98,19 @@ impl BehaviourHasher {
         state.retired = 0;
         state.recent_places.clear();
         state.recent_places.resize(RECENT_PLACES, Pc(0));
-        for chunk in &trace.chunks {
+        let skipped = self.set_up.resume(&trace.chunks).map_or(0, |(chunks, resumed)| {
+            *state = resumed;
+            chunks
+        });
+        for (at, chunk) in trace.chunks.iter().enumerate().skip(skipped) {
             if self.decoder.decode(chunk, &mut self.events).is_err() {
                 break;
             }
+            self.set_up.offer(&trace.chunks[..at], &self.events, state);
             self.events.iter().for_each(|event| state.step(event, &trace.modules));
         }
         let hash = state.threads.iter().map(Thread::summary).fold(state.retired, u64::wrapping_add);
-        (hash, state.features.take())
+        (hash, self.features.take(state.reached.drain()))
     }
 }
 
@@ -113,7 +121,7 @@ impl State {
         let thread = event.thread.index();
         let recent = &mut self.recent_places[event.pc.0 as usize % RECENT_PLACES];
         if event.pc.0 != 0 && std::mem::replace(recent, event.pc) != event.pc {
-            self.features.add(site().0);
+            self.reached.insert(site().0);
         }
         match event.op {
             Op::Load { location, age, .. } => self.load(thread, site(), location.0, age),
@@ -150,7 +158,7 @@ impl State {
         let stores = slot(&mut self.stores, location as usize);
         let store = stores.get(age.0 as usize).copied().unwrap_or_default();
         if slot(&mut self.threads, thread).observe(site, store.name) {
-            self.features.add(mix(store.site.0, site.0));
+            self.reached.insert(mix(store.site.0, site.0));
         }
     }
 

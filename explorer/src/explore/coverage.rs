@@ -1,7 +1,7 @@
 //! What an execution reached, as features: each place in the code, and each pair of store site and
 //! load site. An execution that reaches a rare feature is somewhere that others seldom go.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 /// A feature that so many executions have reached is common for good.
 const COMMON: u32 = 64;
@@ -12,18 +12,12 @@ const MOST_FEATURES: usize = 1 << 20;
 /// Gathers the features of one job's executions, which come in order.
 #[derive(Default)]
 pub struct Features {
-    present: FxHashSet<u64>,
     reported: FxHashMap<u64, u32>,
 }
 
 impl Features {
-    #[inline]
-    pub fn add(&mut self, feature: u64) {
-        self.present.insert(feature);
-    }
-
-    /// Ends an execution, and gives its features. Those that are common for good may be left out.
-    pub fn take(&mut self) -> Vec<u64> {
+    /// Takes in the features of an execution, and gives them. Those that are common for good may be left out.
+    pub fn take(&mut self, reached: impl Iterator<Item = u64>) -> Vec<u64> {
         if self.reported.len() > MOST_FEATURES {
             self.reported.clear();
         }
@@ -32,7 +26,7 @@ impl Features {
             *count = count.saturating_add(1);
             *count <= COMMON
         };
-        self.present.drain().filter(is_news).collect()
+        reached.filter(is_news).collect()
     }
 }
 
@@ -70,11 +64,8 @@ mod tests {
         let mut census = Census::default();
         let is_rare = |&index: &u64| {
             let features = &mut gatherers[index as usize % jobs];
-            [2, 100]
-                .into_iter()
-                .filter(|period| index % period == 0)
-                .for_each(|it| features.add(it));
-            census.add(&features.take())
+            let reached = [2, 100].into_iter().filter(|period| index % period == 0);
+            census.add(&features.take(reached))
         };
         (0..10_000).filter(is_rare).collect()
     }

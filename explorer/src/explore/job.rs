@@ -15,7 +15,7 @@ use super::queue::TaskResult;
 use super::shared::Shared;
 use super::source::PlanSource;
 use super::statistics::{CutOff, ShownExecution};
-use crate::judge::{Case, Fault, Gap, Judged, Key, judge};
+use crate::judge::{Case, Fault, Gap, Judged, Key, SetUps, judge};
 use crate::launch::{Execution, Failure, Runner, Supervisor};
 
 /// Works until the queue has no more to hand out.
@@ -29,7 +29,7 @@ pub fn work<S: PlanSource>(shared: &Shared<S>) {
     if campaign.stands_in {
         runner.keep_whole_output();
     }
-    let mut job = Job { shared, hasher: BehaviourHasher::default() };
+    let mut job = Job { shared, hasher: BehaviourHasher::default(), set_ups: SetUps::default() };
     let mut finished = None;
     while let Some((index, task)) = shared.exchange(finished.take()) {
         let result = match job.perform(&mut runner, index, &task) {
@@ -88,6 +88,7 @@ impl<S: PlanSource> Supervisor for UntilTimeIsUp<'_, S> {
 struct Job<'a, S: PlanSource> {
     shared: &'a Shared<S>,
     hasher: BehaviourHasher,
+    set_ups: SetUps,
 }
 
 impl<S: PlanSource> Job<'_, S> {
@@ -107,7 +108,7 @@ impl<S: PlanSource> Job<'_, S> {
             plan.options += &format!(" runaway={steps}");
             execution = runner.run(plan.clone(), &campaign.changes, &UntilOver(shared))?;
         }
-        let judged = judge(execution, campaign.verify)?;
+        let judged = judge(execution, campaign.verify, &mut self.set_ups)?;
         let may_doubt = campaign.options.pace == Pace::Auto;
         let Some(doubt) = may_doubt.then(|| shared.confirmed.doubt(index, &judged.0)).flatten()
         else {
@@ -119,12 +120,12 @@ impl<S: PlanSource> Job<'_, S> {
             .to_string();
         let slow = Plan { options, ..plan.clone() };
         let execution = runner.run(slow, &campaign.changes, &UntilTimeIsUp(shared))?;
-        let judged = judge(execution, campaign.verify)?;
+        let judged = judge(execution, campaign.verify, &mut self.set_ups)?;
         let ruling = shared.confirmed.rule(&doubt, &judged.0);
         if ruling == Ruling::Upheld {
             // Its trace is the shorter by far, and so the better one to read and to shrink.
             let execution = runner.run(plan, &campaign.changes, &UntilOver(shared))?;
-            let judged = judge(execution, campaign.verify)?;
+            let judged = judge(execution, campaign.verify, &mut self.set_ups)?;
             return Ok(self.conclude((index, task), started, execution, judged));
         }
         let mut result = self.conclude((index, task), started, execution, judged);

@@ -8,12 +8,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
 
 use c11trace_analyzer::{
-    self as analyzer, Access, Axiom, Checks, Finding, Kind, Unread, Verdict, check,
+    self as analyzer, Access, Axiom, Checks, Finding, Judge, Kind, Unread, Verdict, check,
 };
-use c11trace_format::{Ending, EventId, FailedCheck, Outcome, ReadError, Trace};
+use c11trace_format::{
+    Checkpoint, Decoder, Ending, EventId, FailedCheck, Outcome, ReadError, Trace,
+};
 use rustc_hash::FxBuildHasher;
 
-use crate::call_stacks::{CallStacks, events};
+use crate::call_stacks::CallStacks;
 use crate::code_offset::CodeOffset;
 use crate::launch::{Execution, Failure};
 pub use case::{Case, plan_of};
@@ -68,22 +70,40 @@ pub struct Judged<'a> {
     failed_check: Option<FailedCheck>,
 }
 
+/// What has been worked out of the set-up that one runner's executions share.
+#[derive(Default)]
+pub struct SetUps {
+    judge: Judge,
+    calls: Checkpoint<CallStacks>,
+}
+
 /// Judges every process, the first one first. The axioms are checked if `verify` says so, and before
 /// any finding is believed.
-pub fn judge(execution: &Execution, verify: bool) -> Result<(Vec<Judged<'_>>, Vec<Gap>), Failure> {
+pub fn judge<'a>(
+    execution: &'a Execution,
+    verify: bool,
+    set_ups: &mut SetUps,
+) -> Result<(Vec<Judged<'a>>, Vec<Gap>), Failure> {
     let (opened, gaps) = processes::open_all(execution)?;
-    Ok((opened.into_iter().map(|opened| Judged::of(opened, execution, verify)).collect(), gaps))
+    let judged = opened.into_iter().map(|opened| Judged::of(opened, execution, verify, set_ups));
+    Ok((judged.collect(), gaps))
 }
 
 impl<'a> Judged<'a> {
-    fn of(Opened { bytes, mut trace }: Opened<'a>, execution: &Execution, verify: bool) -> Self {
+    fn of(
+        Opened { bytes, mut trace }: Opened<'a>,
+        execution: &Execution,
+        verify: bool,
+        set_ups: &mut SetUps,
+    ) -> Self {
         let is_shortened = shorten(&mut trace);
-        let judge = |axioms| check(&trace, Checks { axioms, parallel: false, ..Checks::default() });
+        let mut judge =
+            |axioms| set_ups.judge.check(&trace, Checks { axioms, ..Checks::default() });
         let mut verdict = judge(verify);
         if !verify && is_suspect(&trace, &verdict) {
             verdict = judge(true);
         }
-        let mut keys = keys(&trace, &verdict);
+        let mut keys = keys(&trace, &verdict, &mut set_ups.calls);
         let mut failed_check = None;
         for key in &mut keys {
             let Key::Finding(found, digest) = key else { continue };
@@ -147,12 +167,12 @@ fn shorten(trace: &mut Trace<'_>) -> bool {
 }
 
 /// The findings of an execution that breaks an axiom say nothing about the program.
-fn keys(trace: &Trace<'_>, verdict: &Verdict) -> Vec<Key> {
+fn keys(trace: &Trace<'_>, verdict: &Verdict, set_up: &mut Checkpoint<CallStacks>) -> Vec<Key> {
     match (&verdict.violation, &verdict.unread) {
         (Some(violation), _) => vec![Key::Broken(violation.axiom)],
         (None, None | Some(Unread::Memory(_) | Unread::File(ReadError::Incomplete(_)))) => {
             let findings = analyzer::findings(trace, verdict);
-            let callers = callers(trace, verdict);
+            let callers = callers(trace, verdict, set_up);
             let digest = |access: Access| callers.get(&access.event).copied().unwrap_or_default();
             let key = |Finding { key, conflict }| {
                 let both = conflict.map(|it| digest(it.earlier).wrapping_add(digest(it.later)));
@@ -167,15 +187,34 @@ fn keys(trace: &Trace<'_>, verdict: &Verdict) -> Vec<Key> {
 
 /// A digest of the callers at each access of a conflict. It is of their set, so that a recursion
 /// does not make a new key at each depth.
-fn callers(trace: &Trace<'_>, verdict: &Verdict) -> BTreeMap<EventId, u64> {
+fn callers(
+    trace: &Trace<'_>,
+    verdict: &Verdict,
+    set_up: &mut Checkpoint<CallStacks>,
+) -> BTreeMap<EventId, u64> {
     let accesses = verdict.conflicts.iter().flat_map(|it| [it.earlier, it.later]);
-    let threads: BTreeMap<_, _> = accesses.map(|access| (access.event, access.thread)).collect();
-    let (mut calls, mut events, mut followed) = (CallStacks::default(), events(trace), 0);
-    let digest = |(event, thread): (EventId, _)| {
-        events.by_ref().take((event.0 - followed) as usize).for_each(|it| calls.follow(&it));
-        followed = event.0;
-        let places = calls.callers(thread).map(|pc| CodeOffset::of(pc, &trace.modules));
-        (event, FxBuildHasher.hash_one(BTreeSet::from_iter(places)))
-    };
-    threads.into_iter().map(digest).collect()
+    let mut wanted: BTreeSet<EventId> = accesses.map(|access| access.event).collect();
+    let Some(&first) = wanted.first() else { return BTreeMap::new() };
+    let before = trace.chunks.partition_point(|chunk| chunk.first() <= first).saturating_sub(1);
+    let (skipped, mut calls) = set_up.resume(&trace.chunks[..before]).unwrap_or_default();
+    let (mut decoder, mut events, mut digests) = (Decoder::default(), Vec::new(), BTreeMap::new());
+    for (at, chunk) in trace.chunks.iter().enumerate().skip(skipped) {
+        if wanted.is_empty() || decoder.decode(chunk, &mut events).is_err() {
+            break;
+        }
+        set_up.offer(&trace.chunks[..at], &events, &calls);
+        let later = wanted.split_off(&EventId(chunk.first().0 + chunk.events()));
+        let mut followed = 0;
+        for id in std::mem::replace(&mut wanted, later) {
+            let next = (id.0 - chunk.first().0) as usize;
+            events[std::mem::replace(&mut followed, next)..next]
+                .iter()
+                .for_each(|it| calls.follow(it));
+            let places =
+                calls.callers(events[next].thread).map(|pc| CodeOffset::of(pc, &trace.modules));
+            digests.insert(id, FxBuildHasher.hash_one(BTreeSet::from_iter(places)));
+        }
+        events[followed..].iter().for_each(|event| calls.follow(event));
+    }
+    digests
 }
