@@ -3,6 +3,8 @@
 // LLVM's C++ interface changes with every release, so c11cc compiles this file on the user's
 // machine, against the headers of the clang that will load it.
 
+#include "flatten.h"
+
 #include "llvm/Analysis/CaptureTracking.h"
 #include "llvm/Analysis/ValueTracking.h"
 #include "llvm/Config/llvm-config.h"
@@ -36,7 +38,10 @@ struct Instrument : PassInfoMixin<Instrument> {
   bool optimizing;
   explicit Instrument(bool optimizing) : optimizing(optimizing) {}
   PreservedAnalyses run(Module &module, ModuleAnalysisManager &) {
+    Flattener flattener;
+    if (!optimizing) flattener.flatten(module);
     c11trace_instrument(wrap(&module), optimizing);
+    flattener.restoreVariables();
     return PreservedAnalyses::none();
   }
   static bool isRequired() { return true; }

@@ -157,11 +157,25 @@ impl Pen<'_> {
         }
         self.byte(number as u8);
     }
+
+    #[inline(always)]
+    fn operands(&mut self, site: &mut KnownSite, numbers: [Option<u64>; 2], delta: Option<u64>) {
+        if let Some(number) = numbers[0] {
+            self.varint(number);
+        }
+        if let Some(number) = numbers[1] {
+            self.varint(number);
+        }
+        if let Some(now) = delta {
+            let change = now.wrapping_sub(std::mem::replace(&mut site.last, now)) as i64;
+            self.varint((change << 1 ^ change >> 63) as u64);
+        }
+    }
 }
 
 /// Encodes events into one chunk.
 pub struct Encoder {
-    bytes: Box<[u8]>,
+    bytes: Box<[u8; CHUNK_TARGET + EVENT_ROOM]>,
     used: usize,
     events: u32,
     thread: ThreadId,
@@ -171,7 +185,7 @@ pub struct Encoder {
 impl Default for Encoder {
     fn default() -> Self {
         Self {
-            bytes: vec![0; CHUNK_TARGET + EVENT_ROOM].into(),
+            bytes: vec![0; CHUNK_TARGET + EVENT_ROOM].try_into().expect("it has that length"),
             used: 0,
             events: 0,
             thread: ThreadId(0),
@@ -188,6 +202,37 @@ impl Encoder {
     #[inline(always)]
     pub fn push(&mut self, Event { thread, pc, op }: Event) {
         let Wire { kind, detail, numbers, delta } = Wire::of(op);
+        let pc = pc.0 & ((1 << PC_BITS) - 1);
+        let key = pc | u64::from(kind) << PC_BITS | u64::from(detail) << (PC_BITS + 8);
+        self.events += 1;
+        if thread != self.thread || !self.push_known(key, numbers, delta) {
+            self.push_any(thread, key, numbers, delta);
+        }
+    }
+
+    /// Appends an event whose site is found at once and has a short number, and says whether it did.
+    #[inline(always)]
+    fn push_known(&mut self, key: u64, numbers: [Option<u64>; 2], delta: Option<u64>) -> bool {
+        let room = self.bytes[self.used..].first_chunk_mut().expect("a full chunk is written out");
+        let Some(site) = self.sites.guess(key).filter(|site| site.number < u32::from(SWITCH))
+        else {
+            return false;
+        };
+        let mut pen = Pen { room, used: 0 };
+        pen.byte(site.number as u8);
+        pen.operands(site, numbers, delta);
+        self.used += pen.used;
+        true
+    }
+
+    #[inline(never)]
+    fn push_any(
+        &mut self,
+        thread: ThreadId,
+        key: u64,
+        numbers: [Option<u64>; 2],
+        delta: Option<u64>,
+    ) {
         let room = self.bytes[self.used..].first_chunk_mut().expect("a full chunk is written out");
         let mut pen = Pen { room, used: 0 };
         if thread != self.thread {
@@ -199,8 +244,6 @@ impl Encoder {
                 pen.varint(thread.0.into());
             }
         }
-        let pc = pc.0 & ((1 << PC_BITS) - 1);
-        let key = pc | u64::from(kind) << PC_BITS | u64::from(detail) << (PC_BITS + 8);
         let site = match self.sites.find(key) {
             Some(at) => {
                 let site = self.sites.at(at);
@@ -218,19 +261,8 @@ impl Encoder {
                 site
             }
         };
-        if let Some(number) = numbers[0] {
-            pen.varint(number);
-        }
-        if let Some(number) = numbers[1] {
-            pen.varint(number);
-        }
-        if let Some(now) = delta {
-            let change = now.wrapping_sub(site.last) as i64;
-            site.last = now;
-            pen.varint((change << 1 ^ change >> 63) as u64);
-        }
+        pen.operands(site, numbers, delta);
         self.used += pen.used;
-        self.events += 1;
     }
 
     #[cold]

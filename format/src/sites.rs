@@ -3,7 +3,7 @@
 
 /// No site has this key, as no kind of event is 0xFF.
 const VACANT: KnownSite = KnownSite { key: u64::MAX, last: 0, number: 0 };
-const FIRST_BITS: u32 = 7;
+const FIRST_BITS: u32 = 8;
 
 #[derive(Clone, Copy)]
 pub(crate) struct KnownSite {
@@ -26,10 +26,22 @@ impl Default for SiteTable {
 }
 
 impl SiteTable {
+    #[inline(always)]
+    fn home(&self, key: u64) -> usize {
+        (key.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> self.shift) as usize
+    }
+
+    /// The site, if the first probe finds it.
+    #[inline(always)]
+    pub fn guess(&mut self, key: u64) -> Option<&mut KnownSite> {
+        let at = self.home(key);
+        self.slots.get_mut(at).filter(|site| site.key == key)
+    }
+
     /// The slot that has `key`, or else the vacant one where it belongs.
     #[inline(always)]
     fn probe(&self, key: u64) -> Result<usize, usize> {
-        let mut at = (key.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> self.shift) as usize;
+        let mut at = self.home(key);
         loop {
             match self.slots[at].key {
                 found if found == key => return Ok(at),
@@ -51,7 +63,7 @@ impl SiteTable {
 
     /// Gives a new key the next number.
     pub fn add(&mut self, key: u64) -> &mut KnownSite {
-        if 3 * self.count as usize >= self.slots.len() {
+        if 8 * self.count as usize >= self.slots.len() {
             let wider = vec![VACANT; 2 * self.slots.len()];
             self.shift -= 1;
             for site in std::mem::replace(&mut self.slots, wider) {

@@ -46,12 +46,12 @@ pub struct Ceiling {
 pub struct MemoryEvent {
     pub span: Span,
     /// The pc, with the thread and the effect below it.
-    who: u64,
+    pub who: u64,
     pub event: EventId,
     pub hb: Snapshot,
 }
 
-/// What it does.
+/// What it does. The accesses are numbered as their [`AccessKind`]s are.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Effect {
     Read,

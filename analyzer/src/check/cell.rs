@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use c11trace_format::{EventId, Pc, ThreadId};
 
+use super::batch::MemoryEvent;
 use super::verdict::{Access, AccessKind};
 
 /// A list sorts its plain reads too once it has this many records that are not sorted.
@@ -37,6 +38,12 @@ impl Record {
             event: event.0,
             bytes: 0,
         }
+    }
+
+    /// The same for an event that reads or writes these bytes. For any other, it is like no record.
+    #[inline(always)]
+    pub fn of(event: &MemoryEvent, bytes: u8) -> Self {
+        Self { who: event.who | Self::SETTLED, event: event.event.0, bytes }
     }
 
     /// Stands in a cell whose records are in the list with this number.
@@ -143,6 +150,11 @@ impl List {
     #[inline(always)]
     pub fn cell(&mut self) -> Cell<'_> {
         Cell { records: &mut self.records, loose: self.loose }
+    }
+
+    #[inline(always)]
+    pub fn record(&mut self, index: usize) -> Option<&mut Record> {
+        self.records.get_mut(index)
     }
 
     pub fn records(&self) -> &[Record] {

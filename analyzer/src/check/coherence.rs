@@ -115,6 +115,41 @@ impl Location {
         self.seq_cst.make_room(place);
     }
 
+    /// Takes in an access under `cpp20` if it reads the latest store, and that is known to be last. It then
+    /// adds no constraint. Says whether it did.
+    #[inline(always)]
+    pub fn read_last(
+        &mut self,
+        event: EventId,
+        thread: ThreadId,
+        place: Option<u32>,
+        writes: bool,
+    ) -> bool {
+        let Some(latest) = self.stores.last_mut() else { return false };
+        let at = usize::from(self.lane_hints[thread.index() % 16]);
+        let Some(lane) = self.lanes.get_mut(at).filter(|lane| lane.thread == thread) else {
+            return false;
+        };
+        if !(self.linear & (latest.touch.chain == self.last_chain) & latest.updated_by.is_none()) {
+            return false;
+        }
+        let touch =
+            Touch { event, store: latest.touch.store + u32::from(writes), chain: self.last_chain };
+        if writes {
+            latest.updated_by = Some(event);
+            let (writer, seq_cst) = (Some(thread), place.is_some());
+            push_with(&mut self.stores, || Store { touch, writer, seq_cst, updated_by: None });
+        }
+        lane.accesses.add(touch);
+        if let Some(frontier) = &mut self.frontier {
+            frontier.reopen(at);
+        }
+        if let Some(place) = place {
+            self.seq_cst.insert(Placed { place, touch });
+        }
+        true
+    }
+
     /// `follows_latest` says that the latest store happens before the step, whatever its stamp does.
     #[inline(always)]
     pub fn access(&mut self, step: &Step<'_>, follows_latest: bool) -> Result<(), Cycle> {

@@ -86,39 +86,59 @@ impl Coherence {
     }
 
     pub fn run(&mut self, events: &[LocationEvent], snapshots: &Snapshots) -> Result<(), Halt> {
-        for &LocationEvent { event, location, change } in events {
-            let at = location as usize;
-            match change {
-                Change::Access { thread, seq_cst, reads, writes, age, stamp } => {
-                    let (model, reads) = (self.model, reads.then_some(age));
-                    let step =
-                        Step { model, event, thread, seq_cst, reads, writes, stamp, snapshots };
-                    if self.heads[at].state < FULL && self.log(at, &step) {
-                        self.growth += size_of::<Entry>();
-                    } else {
-                        let location = self.in_full(at, snapshots);
-                        location.access(&step, false).map_err(|cycle| location.blame(cycle))?;
-                        self.growth += (location.threads() + 4) * 2 * size_of::<Edge>();
-                    }
-                }
-                Change::Prune { keep } => {
-                    let location = self.in_full(at, snapshots);
-                    location.prune(keep as usize).map_err(|cycle| location.blame(cycle))?;
-                }
-                Change::MakeRoom { place } => self.in_full(at, snapshots).make_room(place),
-                Change::Ceiling(ceiling) => {
-                    let location = self.in_full(at, snapshots);
-                    let followed = location.follow_ceiling(event, ceiling, snapshots);
-                    followed.map_err(|cycle| location.blame(cycle))?;
-                    self.growth += location.threads() * 2 * size_of::<Edge>();
-                }
-                Change::Start(span) => self.start(at, span, event)?,
-            }
-            if self.growth > self.memory_limit {
-                self.weigh(event)?;
+        for event in events {
+            if !self.read_last(event) {
+                self.step(event, snapshots)?;
             }
         }
-        Ok(())
+        // Those that are read last take a store and two touches at most.
+        self.growth += events.len() * 2 * size_of::<Edge>();
+        let is_due = |_: &&LocationEvent| self.growth > self.memory_limit;
+        events.last().filter(is_due).map_or(Ok(()), |last| self.weigh(last.event))
+    }
+
+    /// See [`Location::read_last`].
+    #[inline(always)]
+    fn read_last(&mut self, event: &LocationEvent) -> bool {
+        let Change::Access { thread, seq_cst, reads: true, writes, age: Age(0), stamp } =
+            event.change
+        else {
+            return false;
+        };
+        let full = self.heads[event.location as usize].state.wrapping_sub(FULL);
+        self.model == Model::Cpp20
+            && self.full.get_mut(full as usize).is_some_and(|location| {
+                location.read_last(event.event, thread, seq_cst.then_some(stamp.place), writes)
+            })
+    }
+
+    #[inline(never)]
+    fn step(&mut self, event: &LocationEvent, snapshots: &Snapshots) -> Result<(), Halt> {
+        let (LocationEvent { event, change, .. }, at) = (*event, event.location as usize);
+        match change {
+            Change::Access { thread, seq_cst, reads, writes, age, stamp } => {
+                let (model, reads) = (self.model, reads.then_some(age));
+                let step = Step { model, event, thread, seq_cst, reads, writes, stamp, snapshots };
+                if self.heads[at].state >= FULL || !self.log(at, &step) {
+                    let location = self.in_full(at, snapshots);
+                    location.access(&step, false).map_err(|cycle| location.blame(cycle))?;
+                    self.growth += (location.threads() + 2) * 2 * size_of::<Edge>();
+                }
+            }
+            Change::Prune { keep } => {
+                let location = self.in_full(at, snapshots);
+                location.prune(keep as usize).map_err(|cycle| location.blame(cycle))?;
+            }
+            Change::MakeRoom { place } => self.in_full(at, snapshots).make_room(place),
+            Change::Ceiling(ceiling) => {
+                let location = self.in_full(at, snapshots);
+                let followed = location.follow_ceiling(event, ceiling, snapshots);
+                followed.map_err(|cycle| location.blame(cycle))?;
+                self.growth += location.threads() * 2 * size_of::<Edge>();
+            }
+            Change::Start(span) => self.start(at, span, event)?,
+        }
+        if self.growth > self.memory_limit { self.weigh(event) } else { Ok(()) }
     }
 
     /// The log that ends at an entry, from its end.

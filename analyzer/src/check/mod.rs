@@ -19,6 +19,7 @@ mod pages;
 mod pipeline;
 mod races;
 mod releases;
+mod repeats;
 mod sc;
 mod sequence;
 mod shadow;

@@ -22,6 +22,15 @@ const REST: usize = 0;
 pub trait Touch: FnMut(Cell<'_>, u64, u8) -> Option<Record> {}
 impl<T: FnMut(Cell<'_>, u64, u8) -> Option<Record>> Touch for T {}
 
+/// Where a record is, for as long as the [layout](Pool::layout) stays.
+#[derive(Clone, Copy, Default)]
+pub struct Whereabouts {
+    pub is_listed: bool,
+    /// The number of its list, or else its page's place among the pages.
+    pub owner: u32,
+    pub index: u32,
+}
+
 /// What the pages of a shard share.
 #[derive(Clone, Default)]
 pub struct Pool {
@@ -30,6 +39,8 @@ pub struct Pool {
     /// The bytes of the records in all pages, and in all lists.
     records: usize,
     pub listed: usize,
+    /// Changes whenever a record moves to where another cell's was.
+    pub layout: u64,
 }
 
 impl Pool {
@@ -47,7 +58,13 @@ impl Pool {
         Record::link(at)
     }
 
+    #[inline(always)]
+    pub fn record(&mut self, list: usize, index: usize) -> Option<&mut Record> {
+        self.lists.get_mut(list)?.record(index)
+    }
+
     fn take(&mut self, at: usize) -> List {
+        self.layout += 1;
         self.unused.push(at);
         self.listed -= self.lists[at].footprint();
         std::mem::take(&mut self.lists[at])
@@ -93,6 +110,23 @@ impl Page {
         let (word, before) = if cell < 64 { (low, 0) } else { (high, low.count_ones()) };
         let up_to_cell = word << (63 - cell % 64);
         (up_to_cell >> 63 != 0).then(|| (before + up_to_cell.count_ones()) as usize)
+    }
+
+    /// Of the record at `index` in the cell at an address. `page` is this one's place among the pages.
+    pub fn whereabouts(&self, page: usize, address: u64, index: usize) -> Option<Whereabouts> {
+        let start = self.place_of((address / CELL_BYTES) as usize % CELLS)? * self.width;
+        Some(match self.records[start].linked() {
+            Some(list) => Whereabouts { is_listed: true, owner: list as u32, index: index as u32 },
+            None => {
+                Whereabouts { is_listed: false, owner: page as u32, index: (start + index) as u32 }
+            }
+        })
+        .filter(|it| it.is_listed || index < self.width)
+    }
+
+    #[inline(always)]
+    pub fn record(&mut self, index: usize) -> Option<&mut Record> {
+        self.records.get_mut(index)
     }
 
     /// Whether the cells of a span in it have no record of these kinds, as a set of bits.
@@ -174,6 +208,7 @@ impl Page {
     }
 
     pub fn discard(self, pool: &mut Pool) {
+        pool.layout += 1;
         pool.records -= self.records.capacity() * size_of::<Record>();
         for list in self.records.iter().step_by(self.width).filter_map(|record| record.linked()) {
             pool.take(list);
@@ -183,6 +218,7 @@ impl Page {
     /// Gives a cell of a sparse page the place that it lacks.
     #[inline(never)]
     fn make_place(&mut self, cell: usize, pool: &mut Pool) -> usize {
+        pool.layout += 1;
         let (bit, width) = (1 << cell, self.width);
         let place = 1 + (self.present & (bit - 1)).count_ones() as usize;
         let length = self.records.len();
@@ -250,6 +286,7 @@ impl Page {
     }
 
     fn widen(&mut self, pool: &mut Pool) {
+        pool.layout += 1;
         let mut wider = vec![Record::VACANT; 2 * self.records.len()];
         for (new, old) in wider.chunks_mut(2 * self.width).zip(self.records.chunks(self.width)) {
             // A place that can be widened has one record or two.

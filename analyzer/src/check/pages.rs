@@ -44,12 +44,21 @@ impl Pages {
 
     #[inline(always)]
     pub fn get(&mut self, number: u64) -> Option<&mut Page> {
+        self.place(number).and_then(|place| self.at(place))
+    }
+
+    /// Where a page is kept, until any is removed.
+    #[inline(always)]
+    pub fn place(&mut self, number: u64) -> Option<usize> {
         let guess = self.guess(number);
-        let mut at = self.guesses[guess] as usize;
-        if self.list.get(at).is_none_or(|&(found, _)| found != number) {
-            at = self.look_up(number, guess)?;
-        }
-        Some(&mut self.list[at].1)
+        let at = self.guesses[guess] as usize;
+        let is_right = self.list.get(at).is_some_and(|&(found, _)| found == number);
+        if is_right { Some(at) } else { self.look_up(number, guess) }
+    }
+
+    #[inline(always)]
+    pub fn at(&mut self, place: usize) -> Option<&mut Page> {
+        self.list.get_mut(place).map(|(_, page)| page)
     }
 
     #[inline(never)]

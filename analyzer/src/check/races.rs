@@ -9,6 +9,7 @@ use rustc_hash::FxHashSet;
 
 use super::batch::{Effect, MemoryEvent, Snapshot, Snapshots};
 use super::cell::{Cell, Record};
+use super::repeats::Repeats;
 use super::shadow::Shadow;
 use super::verdict::AccessKind::{AtomicRead, AtomicWrite, Free, Read, Write};
 use super::verdict::{AccessKind, Conflict, ConflictKind, Halt, Unread, Verdict};
@@ -60,6 +61,7 @@ const RUN: usize = 64;
 pub struct Races {
     shadow: Shadow,
     pub conflicts: Conflicts,
+    repeats: Repeats,
     /// Guesses at where in its cell a thread's record of some kind is. Its length is a power of two.
     hints: Vec<u16>,
     memory_limit: usize,
@@ -73,6 +75,8 @@ struct Probe<'a> {
     may_race: bool,
     conflicts: &'a mut Conflicts,
     hints: &'a mut [u16],
+    /// The index of the settled record whose place it took in the last cell, if it did.
+    replaced: Option<usize>,
 }
 
 impl Probe<'_> {
@@ -100,15 +104,14 @@ impl Probe<'_> {
             ((base / 8) as usize).wrapping_add(record.signature()) & (hints.len() - 1)
         };
         let hint = if is_crowded { hint(self.hints) } else { 0 };
-        let own = match is_crowded {
-            true => cell
-                .records
-                .get_mut(usize::from(self.hints[hint]))
-                .filter(|own| own.gives_way_to(record)),
-            false => cell.records.iter_mut().find(|own| own.gives_way_to(record)),
+        let gives_way = |own: &Record| own.gives_way_to(record);
+        self.replaced = match is_crowded {
+            true => Some(self.hints[hint].into())
+                .filter(|&at| cell.records.get(at).is_some_and(gives_way)),
+            false => cell.records.iter().position(gives_way),
         };
-        if let Some(own) = own {
-            *own = record;
+        if let Some(at) = self.replaced {
+            cell.records[at] = record;
             return None;
         }
         let mut vacancy =
@@ -220,7 +223,9 @@ fn step_through(races: &mut Races, run: &[MemoryEvent], snapshots: &Snapshots, i
         std::hint::black_box(all);
     }
     for event in run {
-        races.step(event, snapshots);
+        if !races.repeats.renew(event, &mut races.shadow) {
+            races.step(event, snapshots);
+        }
     }
 }
 
@@ -229,6 +234,7 @@ impl Races {
         Self {
             shadow: Shadow::new(shard, shards),
             conflicts: Conflicts::default(),
+            repeats: Repeats::default(),
             hints: vec![0; 64],
             memory_limit,
         }
@@ -250,19 +256,29 @@ impl Races {
 
     #[inline(always)]
     fn step(&mut self, event: &MemoryEvent, snapshots: &Snapshots) {
-        let Self { shadow, conflicts, hints, .. } = self;
+        let Self { shadow, conflicts, hints, repeats, .. } = self;
         // A macro, so that each kind gets code of its own.
         macro_rules! access {
             ($kind:expr, $may_race:expr) => {{
                 let (record, hb) = (Record::new(event.access($kind)), event.hb);
-                let mut probe =
-                    Probe { record, snapshots, hb, may_race: $may_race, conflicts, hints };
+                let mut probe = Probe {
+                    record,
+                    snapshots,
+                    hb,
+                    may_race: $may_race,
+                    conflicts,
+                    hints,
+                    replaced: None,
+                };
                 shadow.visit(
                     event.span,
                     matches!($kind, Write | Free),
                     #[inline(always)]
                     |cell: Cell<'_>, base, bytes| probe.touch($kind, cell, base, bytes),
                 );
+                if let Some(index) = probe.replaced {
+                    repeats.add(event, index, shadow);
+                }
             }};
         }
         match event.effect() {

@@ -240,7 +240,12 @@ impl SeqCst {
     #[inline(never)]
     fn catch_up(&self, step: Step<'_>, view: &mut FenceView) {
         let lane = step.hb.bound(FENCE_LANE);
-        let named = self.fences.partition_point(|fence| fence.name.0 < lane);
+        // It is nearly always one of the last few.
+        let is_named = |fence: &Fence| fence.name.0 < lane;
+        let named = match self.fences.iter().rev().take(4).position(is_named) {
+            Some(later) => self.fences.len() - later,
+            None => self.fences.partition_point(is_named),
+        };
         let is_known = |fence: &Fence| step.knows(fence.thread, fence.event);
         let found = self.fences.range(..named).rposition(is_known);
         if let Some(Fence { orders, place, tick, .. }) = found.map(|at| &self.fences[at]) {

@@ -8,8 +8,8 @@ use std::ops::Range;
 use c11trace_format::Span;
 use rangemap::RangeMap;
 
-use super::cell::List;
-use super::page::{CELL_BYTES, PAGE_BYTES, Page, Pool, Touch};
+use super::cell::{List, Record};
+use super::page::{CELL_BYTES, PAGE_BYTES, Page, Pool, Touch, Whereabouts};
 use super::pages::Pages;
 
 /// What a page or a range costs in the tables and the allocator, beside its records.
@@ -26,6 +26,13 @@ pub struct Shadow {
     /// The bytes of the longest list that `uniform` has had.
     longest_uniform: usize,
     pool: Pool,
+}
+
+/// The bytes of a span that is within one cell.
+#[inline(always)]
+fn bytes_in_cell(Span { address, size }: Span) -> Option<u8> {
+    (address % CELL_BYTES + size <= CELL_BYTES)
+        .then(|| (((1u32 << size) - 1) << (address % CELL_BYTES)) as u8)
 }
 
 impl Shadow {
@@ -70,17 +77,36 @@ impl Shadow {
             }
     }
 
+    /// See [`Pool::layout`].
+    #[inline(always)]
+    pub fn layout(&self) -> u64 {
+        self.pool.layout
+    }
+
+    /// Of the record at `index` in the one cell that a span is in, with the span's bytes there.
+    pub fn whereabouts(&mut self, span: Span, index: usize) -> Option<(Whereabouts, u8)> {
+        let (bytes, place) = (bytes_in_cell(span)?, self.pages.place(span.address / PAGE_BYTES)?);
+        Some((self.pages.at(place)?.whereabouts(place, span.address, index)?, bytes))
+    }
+
+    #[inline(always)]
+    pub fn record(
+        &mut self,
+        Whereabouts { is_listed, owner, index }: Whereabouts,
+    ) -> Option<&mut Record> {
+        let (owner, index) = (owner as usize, index as usize);
+        if is_listed { self.pool.record(owner, index) } else { self.pages.at(owner)?.record(index) }
+    }
+
     /// Calls `touch` with each of this shard's cells in `span`. `erases` says that it leaves nothing
     /// of what those bytes held.
     #[inline(always)]
     pub fn visit(&mut self, span: Span, erases: bool, mut touch: impl Touch) {
-        let (address, size) = (span.address, span.size);
-        let offset = address % CELL_BYTES;
-        if offset + size <= CELL_BYTES
-            && let Some(page) = self.pages.get(address / PAGE_BYTES)
+        if let Some(bytes) = bytes_in_cell(span)
+            && let Some(page) = self.pages.get(span.address / PAGE_BYTES)
         {
-            let bytes = (((1u32 << size) - 1) << offset) as u8;
-            page.visit((address - offset, bytes), erases, &mut self.pool, &mut touch);
+            let base = span.address - span.address % CELL_BYTES;
+            page.visit((base, bytes), erases, &mut self.pool, &mut touch);
         } else {
             self.visit_many(span, erases, &mut touch);
         }

@@ -15,6 +15,7 @@ pub const SUPPORTED: RangeInclusive<u32> = 19..=22;
 
 const PASS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pass.o"));
 const REGISTRATION: &[u8] = include_bytes!("../../../llvm-pass/plugin.cpp");
+const FLATTENER: &[u8] = include_bytes!("../../../llvm-pass/flatten.h");
 const PLUGIN_FILE: &str = "c11trace-pass.so";
 const FAILURE_FILE: &str = "failure.log";
 
@@ -31,10 +32,18 @@ pub fn obtain(clang: &Compiler, cache: &Cache) -> Result<Outcome> {
     let Some(headers) = find_headers(clang, cache)? else {
         return Ok(Err(format!("LLVM {major}'s headers are missing; install llvm-{major}-dev")));
     };
-    let key = (env!("PASS_DIGEST"), REGISTRATION, compiler::identity(&clang.path)?, &headers);
+    let key = (
+        env!("PASS_DIGEST"),
+        [REGISTRATION, FLATTENER],
+        compiler::identity(&clang.path)?,
+        &headers,
+    );
     let mut failed_now = false;
     let entry = cache.entry("pass", key, |folder| {
-        cache::unpack(folder, &[("pass.o", PASS), ("plugin.cpp", REGISTRATION)])?;
+        cache::unpack(
+            folder,
+            &[("pass.o", PASS), ("plugin.cpp", REGISTRATION), ("flatten.h", FLATTENER)],
+        )?;
         if let Some(log) = build(clang, &headers, folder)? {
             failed_now = true;
             return cache::unpack(folder, &[(FAILURE_FILE, &log)]);

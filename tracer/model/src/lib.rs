@@ -11,5 +11,6 @@ mod schedule;
 pub use fastrand::Rng;
 pub use memory::{
     Clock, CompareExchange, Insertion, Intent, Memory, OpenPlaces, Pick, Place, Pruned, Read, Site,
+    Usual,
 };
 pub use schedule::{Kind, Operation, Prescription, Scheduler, Surprise};

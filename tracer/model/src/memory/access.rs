@@ -7,8 +7,8 @@ use c11trace_format::{Age, LocationId, Model, Order, ThreadId, limits};
 
 use super::Memory;
 use super::floor::View;
-use super::happens_before::{FENCE_LANE, lane_of};
-use super::location::{ChainId, Store, StoreId, Visitor};
+use super::happens_before::FENCE_LANE;
+use super::location::{Store, StoreId, Visitor};
 use super::locations::Action;
 use super::may_read_from::Pick;
 use super::seq_cst::Touch;
@@ -170,9 +170,8 @@ impl Memory {
     #[inline(always)]
     fn follows_every_store(&self, step: Step) -> bool {
         let location = &self.locations[step.at];
-        let (newest, clock) = (&location.summary, &self.threads[step.thread.index()].clock);
-        let has_touched = location.visits_of(step.visitor).last == Some(location.newest);
-        location.newest_is_last & (has_touched | (clock.get(newest.lane.into()) >= newest.time))
+        let clock = &self.threads[step.thread.index()].clock;
+        location.newest_is_last & location.is_newest_in_view(step.visitor, clock)
     }
 
     /// The same, for an access at the end of S.
@@ -262,14 +261,8 @@ impl Memory {
             }
             self.locations[step.at].read_above(&self.floor, source);
         }
-        let (store, thread) =
-            (&self.locations[step.at].stores[source], &mut self.threads[step.thread.index()]);
-        thread.observe(&store.released, step.order);
-        if !(store.seq_cst & step.order.acquires())
-            && !store.is_known(&thread.clock, lane_of(step.thread))
-        {
-            thread.unsynchronised = thread.unsynchronised.max(store.time);
-        }
+        let store = &self.locations[step.at].stores[source];
+        store.be_read(&mut self.threads[step.thread.index()], step.thread, step.order);
         read
     }
 
@@ -294,17 +287,9 @@ impl Memory {
 
     #[inline(always)]
     fn new_store(&mut self, step: Step, value: u128) -> Store {
-        Store {
-            value,
-            released: self.threads[step.thread.index()].publish(step.thread, step.order, self.now),
-            time: self.now,
-            chain: ChainId::default(),
-            writer: Some(step.visitor),
-            lane: lane_of(step.thread) as u16,
-            seq_cst: step.order == Order::SeqCst,
-            updated: false,
-            dead: false,
-        }
+        let Step { thread, visitor, order, .. } = step;
+        let released = self.threads[thread.index()].publish(thread, order, self.now);
+        Store::new(value, released, self.now, (thread, visitor), order)
     }
 
     /// Notes the store that an access wrote or read, for the floors of later ones.

@@ -33,10 +33,17 @@ struct Far {
     /// A narrow clock is copied, joined and dropped by testing this one word.
     lanes: Option<Rc<Vec<u32>>>,
     /// A lane and its time, which `lanes` may lack.
-    moved: (u16, u32),
+    moved: Moved,
     /// Whether whatever has reached `moved` has reached all of these. See [`Clock::release`].
     implied: bool,
 }
+
+/// Packed, so that a clock fills one cache line.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C, packed(2))]
+struct Moved(u16, u32);
+
+const _: () = assert!(size_of::<Clock>() == 64);
 
 impl Clone for Clock {
     #[inline(always)]
@@ -57,7 +64,7 @@ impl Clock {
         match lane.checked_sub(NEAR) {
             None => self.near[lane],
             Some(far) => {
-                let (moved, time) = self.far.moved;
+                let Moved(moved, time) = self.far.moved;
                 let kept = self.far.lanes().get(far).copied().unwrap_or(0);
                 kept.max(if usize::from(moved) == lane { time } else { 0 })
             }
@@ -72,7 +79,9 @@ impl Clock {
         }
         // Writing only the lane would stall the wide loads that follow.
         let mask = &LANE_MASKS[lane];
-        self.near = std::array::from_fn(|at| self.near[at] & !mask[at] | time & mask[at]);
+        for (own, mask) in self.near.iter_mut().zip(mask) {
+            *own = *own & !mask | time & mask;
+        }
     }
 
     /// Moves a thread's own lane on. Happens-before is transitive, so a clock of it that reaches this
@@ -100,7 +109,27 @@ impl Clock {
         if other.far.lanes.is_some() {
             self.join_far(other);
         }
-        self.near = std::array::from_fn(|lane| self.near[lane].max(other.near[lane]));
+        self.near = later(self.near, &other.near);
+    }
+
+    /// A copy, joined with another.
+    #[inline(never)]
+    pub(crate) fn joined(&self, other: &Self) -> Self {
+        let mut copy = self.clone();
+        copy.join(other);
+        copy
+    }
+
+    /// Whether it has only the lanes that are kept in place.
+    #[inline(always)]
+    pub(crate) fn is_narrow(&self) -> bool {
+        self.far.lanes.is_none()
+    }
+
+    /// A copy of a narrow clock, joined with another. It is made in registers.
+    #[inline(always)]
+    pub(crate) fn joined_narrow(&self, other: &Self) -> Self {
+        Self { near: later(self.near, &other.near), far: Far::default() }
     }
 
     #[inline(always)]
@@ -166,7 +195,7 @@ impl Far {
 
     #[inline(never)]
     fn set(&mut self, lane: usize, time: u32) {
-        let (last, reached) = std::mem::replace(&mut self.moved, (lane as u16, time));
+        let Moved(last, reached) = std::mem::replace(&mut self.moved, Moved(lane as u16, time));
         self.implied = false;
         self.lanes.get_or_insert_default();
         if let Some(far) = usize::from(last).checked_sub(NEAR).filter(|far| far + NEAR != lane)
@@ -175,6 +204,14 @@ impl Far {
             self.own(far + 1)[far] = reached;
         }
     }
+}
+
+#[inline(always)]
+fn later(mut mine: [u32; NEAR], theirs: &[u32; NEAR]) -> [u32; NEAR] {
+    for (mine, theirs) in mine.iter_mut().zip(theirs) {
+        *mine = (*mine).max(*theirs);
+    }
+    mine
 }
 
 /// It reads every lane, so that it can be vectorised.

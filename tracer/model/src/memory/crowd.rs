@@ -45,6 +45,7 @@ pub fn each_of(bits: &[u64], mut take: impl FnMut(usize)) {
 }
 
 impl Crowd {
+    #[inline]
     pub fn visitor(&self, thread: ThreadId) -> Option<Visitor> {
         self.visitors.get(thread.index()).copied().flatten()
     }

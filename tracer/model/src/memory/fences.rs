@@ -8,7 +8,7 @@
 use c11trace_format::Model;
 
 use super::clock::Clock;
-use super::happens_before::{FENCE_LANE, Thread};
+use super::happens_before::{Binding, FENCE_LANE, Thread};
 use super::mo_graph::boundary;
 
 #[derive(Clone, Debug)]
@@ -34,6 +34,8 @@ pub struct Fences {
     pub all: Clock,
     /// Under `cpp20`, each fence that a thread may yet hear of, in the order of S.
     history: Vec<Fence>,
+    /// Changes whenever `history` does, other than at its end.
+    version: u32,
     pub nothing: Clock,
 }
 
@@ -58,6 +60,7 @@ impl Fences {
 
     /// Frees a place, by moving the fences from there on back by one.
     pub fn make_room(&mut self, place: u32) {
+        self.version += 1;
         for fence in self.history.iter_mut().rev().take_while(|fence| fence.place() >= place) {
             fence.orders.set(FENCE_LANE, fence.place() + 1);
         }
@@ -80,6 +83,29 @@ impl Fences {
         known.or(self.history.first())
     }
 
+    /// The time and place of [that fence](Self::last_known), which seldom change between two accesses.
+    #[inline(always)]
+    pub fn bind(&self, thread: &mut Thread) -> Binding {
+        if thread.binding.valid_for != (thread.clock.get(FENCE_LANE), self.version) {
+            thread.binding = self.find_binding(&thread.clock);
+        }
+        thread.binding
+    }
+
+    #[inline(never)]
+    fn find_binding(&self, clock: &Clock) -> Binding {
+        let (key, known) = (clock.get(FENCE_LANE), self.last_known(clock));
+        // Hearing of a later fence with the same key would not show in the lane.
+        let last = self.history[..boundary(&self.history, |fence| fence.key <= key)].last();
+        let is_final =
+            key == 0 || known.zip(last).is_some_and(|(known, last)| known.time == last.time);
+        Binding {
+            valid_for: if is_final { (key, self.version) } else { (u32::MAX, 0) },
+            time: known.map_or(0, |fence| fence.time),
+            place: known.map_or(0, Fence::place),
+        }
+    }
+
     /// The clock that binds a thread's next access, unless that is seq_cst.
     #[inline]
     pub fn binding<'a>(&'a self, model: Model, thread: &'a Thread) -> &'a Clock {
@@ -97,12 +123,14 @@ impl Fences {
 
     /// Drops the fences that are before one which each thread knows.
     pub fn prune(&mut self, horizon: &Clock) {
+        self.version += 1;
         let key = horizon.get(FENCE_LANE);
         self.history.drain(..self.history.partition_point(|fence| fence.key < key));
     }
 
     /// Drops all but the last `keep`, and gives the place of the first that is left.
     pub fn cut(&mut self, keep: usize) -> u32 {
+        self.version += 1;
         self.history.drain(..self.history.len().saturating_sub(keep));
         self.history.first().map_or(0, Fence::place)
     }

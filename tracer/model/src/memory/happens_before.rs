@@ -15,6 +15,16 @@ pub fn lane_of(thread: ThreadId) -> usize {
     thread.index() + 1
 }
 
+/// The last seq_cst fence that a thread was found to know.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Binding {
+    /// Its fence lane and the fences' version, for as long as that stays right.
+    pub valid_for: (u32, u32),
+    /// The fence's time and place, or zeros for none.
+    pub time: u32,
+    pub place: u32,
+}
+
 /// One thread's clocks.
 #[derive(Clone, Debug, Default)]
 pub struct Thread {
@@ -28,6 +38,7 @@ pub struct Thread {
     pub fenced: Clock,
     /// The time of the latest store that it has read without synchronising with it.
     pub unsynchronised: u32,
+    pub binding: Binding,
     pub live: bool,
     /// The thread whose end it is waiting for, with no time limit.
     pub joining: Option<ThreadId>,
@@ -52,7 +63,24 @@ impl Thread {
         if order.releases() { self.release(me, now) } else { &self.at_release_fence }.clone()
     }
 
-    /// Whether that is anything.
+    /// What a store releases, which goes on from what `continued` does.
+    #[inline(always)]
+    pub fn publish_after(
+        &mut self,
+        me: ThreadId,
+        order: Order,
+        now: u32,
+        continued: &Clock,
+    ) -> Clock {
+        let own = if order.releases() { self.release(me, now) } else { &self.at_release_fence };
+        if own.is_narrow() & continued.is_narrow() {
+            own.joined_narrow(continued)
+        } else {
+            own.joined(continued)
+        }
+    }
+
+    /// Whether [`Self::publish`] gives anything.
     #[inline(always)]
     pub fn publishes(&self, order: Order) -> bool {
         order.releases() || !self.at_release_fence.is_empty()

@@ -326,11 +326,11 @@ impl Memory {
     }
 
     /// Notes an access that is not seq_cst, if a fence that can still be passed happens before it.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn bind(&mut self, me: ThreadId, touch: Touch) {
-        let fence = self.fences.last_known(&self.threads[me.index()].clock);
-        if let Some(fence) = fence.filter(|fence| self.now - fence.time < limits::PASSABLE) {
-            let (time, place, lane) = (self.now, fence.place(), lane_of(me) as u16);
+        let fence = self.fences.bind(&mut self.threads[me.index()]);
+        if fence.place != 0 && self.now - fence.time < limits::PASSABLE {
+            let (time, place, lane) = (self.now, fence.place, lane_of(me) as u16);
             self.tail.push(Entry { time, place, lane, role: Role::Bound, touch: Some(touch) });
         }
     }

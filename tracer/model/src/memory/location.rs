@@ -6,11 +6,12 @@
 use std::num::NonZeroU16;
 use std::ops::Index;
 
-use c11trace_format::{Age, ThreadId};
+use c11trace_format::{Age, Order, ThreadId};
 
 use super::clock::Clock;
 use super::crowd::Crowd;
 use super::floor::Floor;
+use super::happens_before::{Thread, lane_of};
 use super::mo_graph::{MoGraph, boundary};
 
 /// A store's number at its location, in order of execution. The initial store is 0.
@@ -46,6 +47,37 @@ pub struct Store {
 }
 
 impl Store {
+    /// One that has yet to be given its chain.
+    #[inline(always)]
+    pub fn new(
+        value: u128,
+        released: Clock,
+        time: u32,
+        (thread, visitor): (ThreadId, Visitor),
+        order: Order,
+    ) -> Self {
+        Self {
+            value,
+            released,
+            time,
+            chain: ChainId::default(),
+            writer: Some(visitor),
+            lane: lane_of(thread) as u16,
+            seq_cst: order == Order::SeqCst,
+            updated: false,
+            dead: false,
+        }
+    }
+
+    /// Has a thread read it.
+    #[inline(always)]
+    pub fn be_read(&self, thread: &mut Thread, me: ThreadId, order: Order) {
+        thread.observe(&self.released, order);
+        if !(self.seq_cst & order.acquires()) && !self.is_known(&thread.clock, lane_of(me)) {
+            thread.unsynchronised = thread.unsynchronised.max(self.time);
+        }
+    }
+
     /// Whether it happens before the next step of the thread with this clock and lane.
     #[inline(always)]
     pub fn is_known(&self, clock: &Clock, lane: usize) -> bool {
@@ -69,6 +101,12 @@ impl Stores {
     #[inline(always)]
     pub fn latest(&self) -> StoreId {
         StoreId(self.first.0 + self.list.len() as u32 - 1)
+    }
+
+    /// The latest.
+    #[inline(always)]
+    pub fn last(&self) -> &Store {
+        &self.list[self.list.len() - 1]
     }
 
     #[inline(always)]
@@ -215,8 +253,29 @@ impl Location {
 
     #[inline(always)]
     pub fn visitor(&mut self, thread: ThreadId) -> Visitor {
-        let known = self.visitors.get(thread.index()).copied().flatten();
-        known.unwrap_or_else(|| self.find_visitor(thread))
+        self.quick_visitor(thread).unwrap_or_else(|| self.find_visitor(thread))
+    }
+
+    /// The visitor that a thread is, if it has been here and that takes no search.
+    #[inline(always)]
+    pub fn quick_visitor(&self, thread: ThreadId) -> Option<Visitor> {
+        match self.visitors.get(thread.index()) {
+            Some(&visitor) => visitor,
+            None => self.crowd.as_ref()?.visitor(thread),
+        }
+    }
+
+    /// Whether a visitor with this clock has touched the newest store, or it happens before it.
+    #[inline(always)]
+    pub fn is_newest_in_view(&self, visitor: Visitor, clock: &Clock) -> bool {
+        let has_touched = self.visits_of(visitor).last == Some(self.newest);
+        has_touched | (clock.get(self.summary.lane.into()) >= self.summary.time)
+    }
+
+    /// Whether it is time to prune.
+    #[inline(always)]
+    pub fn is_full(&self) -> bool {
+        self.stores.list.len() >= self.prune_at
     }
 
     /// The visitor that a thread is, if it has been here.
@@ -366,6 +425,23 @@ impl Location {
             (self.newest, self.summary) = (id, summary);
         }
         id
+    }
+
+    /// Does [`Self::extend`] to the newest store if the new one `updates` it, and else [`Self::append`].
+    /// There must be no graph. The store is made in its place, as a copy would stall on its pieces.
+    #[inline(always)]
+    pub fn follow_newest(&mut self, updates: bool, store: impl FnOnce(&Store) -> Store) {
+        let list = &mut self.stores.list;
+        list.reserve(1);
+        let (at, room) = (list.len() - 1, list.capacity());
+        let mut store = store(&list[at]);
+        list[at].updated |= updates;
+        self.last_chain.0 += u32::from(!updates);
+        store.chain = if updates { list[at].chain } else { self.last_chain };
+        (self.summary, self.newest.0) = (store.summary(), self.newest.0 + 1);
+        // Repeating the test lets the compiler drop the one in `push`.
+        assert!(list.len() != room);
+        list.push(store);
     }
 
     /// Commits to the newest store being the last.

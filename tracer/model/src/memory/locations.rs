@@ -79,6 +79,12 @@ impl Locations {
         Self { model, first: Vec::new(), most_first, heads, expanded, entries, clocks, prune_at }
     }
 
+    /// A location that has never been a log.
+    #[inline(always)]
+    pub fn among_first(&mut self, at: usize) -> Option<&mut Location> {
+        self.first.get_mut(at)
+    }
+
     pub fn count(&self) -> usize {
         self.first.len() + self.heads.end()
     }

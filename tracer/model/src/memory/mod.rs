@@ -18,6 +18,7 @@ mod mo_graph;
 mod prune;
 mod seq_cst;
 mod slab;
+mod usual;
 
 use c11trace_format::{Age, LocationId, Model, Options, Order, ThreadId, limits};
 
@@ -33,6 +34,7 @@ use prune::Policy;
 pub use prune::Pruned;
 pub use seq_cst::OpenPlaces;
 use seq_cst::Tail;
+pub use usual::Usual;
 
 /// The locations from this number on are kept as logs while they can be.
 const FIRST_LOG: usize = 1024;
@@ -273,8 +275,7 @@ impl Memory {
         if self.locations.is_log(location.0 as usize) {
             return None;
         }
-        let history = &self.locations[location.0 as usize];
-        (history.stores.list.len() >= history.prune_at).then(|| self.prune(location))
+        self.locations[location.0 as usize].is_full().then(|| self.prune(location))
     }
 
     /// Prunes a location now. The value in memory may have to change.

@@ -277,6 +277,7 @@ impl Scheduler {
                 rng: &mut self.rng,
             });
             (self.turn_ends, self.rescue_ends) = (now + u64::from(turn.steps), 0);
+            self.reads.set_cruising(turn.is_cruising);
             turn.thread
         };
         self.ask_at = self.turn_ends.min(self.review_at);
@@ -343,6 +344,11 @@ impl Scheduler {
     #[inline(always)]
     pub fn pick(&mut self, read: Operation) -> Pick {
         self.point.decision += 1;
+        if self.reads.takes_newest() { Pick::Newest } else { self.choose_pick(read) }
+    }
+
+    #[inline(never)]
+    fn choose_pick(&mut self, read: Operation) -> Pick {
         if let Some(script) = &mut self.script {
             return self
                 .prescribed

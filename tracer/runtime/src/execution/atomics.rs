@@ -29,6 +29,20 @@ pub struct Exchange {
     pub weak: bool,
 }
 
+/// What the scheduler has chosen for an access that reads.
+#[derive(Clone, Copy)]
+pub(super) struct Choices {
+    pub place: Place,
+    pub pick: Pick,
+    /// The pick's place among the step's decisions.
+    decision: u32,
+}
+
+#[inline(always)]
+pub(super) fn store_kind(order: Order) -> Kind {
+    if order == Order::SeqCst { Kind::Store } else { Kind::WeakStore }
+}
+
 /// A volatile access that the program is about to perform itself.
 pub enum Unfinished {
     /// Memory holds a stale value for it to read.
@@ -75,7 +89,7 @@ impl Exchange {
 }
 
 impl Entry {
-    #[inline(always)]
+    #[inline(never)]
     pub fn load(&mut self, access: Access, order: Order) -> u128 {
         if self.search.is_on
             && let Some(value) = self.load_in_pieces(access, order)
@@ -88,75 +102,37 @@ impl Entry {
         read.value
     }
 
-    #[inline(always)]
+    #[inline(never)]
     pub fn store(&mut self, access: Access, order: Order, value: u128) {
-        let kind = if order == Order::SeqCst { Kind::Store } else { Kind::WeakStore };
-        let changed = self.begin_access(access, order, kind, Act::Store);
-        let location = self.locate(access.span);
-        self.poke(access.span, value);
-        self.write_atomic(location, access, changed.order, value);
+        let changed = self.begin_access(access, order, store_kind(order), Act::Store);
+        let place = self.place(changed.order);
+        self.store_as_chosen(access, changed.order, place, value);
         self.end_access(access, changed, None, Some(value));
     }
 
     /// Stores `change` of the value, and gives the value.
-    #[inline(always)]
-    pub fn update(
-        &mut self,
-        access: Access,
-        order: Order,
-        change: impl FnOnce(u128) -> u128,
-    ) -> u128 {
+    #[inline(never)]
+    pub fn update(&mut self, access: Access, order: Order, change: &dyn Fn(u128) -> u128) -> u128 {
         let changed = self.begin_access(access, order, Kind::Update, Act::Update);
-        let (order, execution) = (changed.order, &mut **self);
-        let site = Site { thread: execution.me, location: execution.locate(access.span) };
-        let place = execution.place(order);
-        let (pick, decision) = (
-            execution.scheduler.pick(access.operation(Kind::Update)),
-            execution.scheduler.decision(),
-        );
-        let placed = execution.pick_at(place, site.location, Intent::Update, pick);
-        let (read, value) = execution.memory.update(site, order, placed, change);
-        execution.did_read(decision, pick, &read);
-        execution.did_update(site.location, access, (order, place), &read, value);
+        let choices = self.choices(access, changed.order, Kind::Update);
+        let (read, value) = self.update_as_chosen(access, changed.order, choices, change);
         self.end_access(access, changed, Some(read), Some(value));
         read.value
     }
 
     /// Gives the value read, and whether it was replaced.
-    #[inline(always)]
+    #[inline(never)]
     pub fn compare_exchange(&mut self, access: Access, exchange: Exchange) -> (u128, bool) {
         let act = |order| exchange.with_order(order).act();
         let changed =
             self.begin_access(access, exchange.operands.success, Kind::CompareExchange, act);
-        let Exchange { operands, weak } = exchange.with_order(changed.order);
+        let exchange @ Exchange { operands, .. } = exchange.with_order(changed.order);
         if changed.fails {
             return (self.fail_exchange(access, operands, changed), false);
         }
-        let execution = &mut **self;
-        let location = execution.locate(access.span);
-        let place = execution.place(operands.success.max(operands.failure));
-        let pick = execution.scheduler.pick(access.operation(Kind::CompareExchange));
-        let decision = execution.scheduler.decision();
-        let placed = execution.pick_at(place, location, Intent::CompareExchange(operands), pick);
-        let Execution { scheduler, memory, me, .. } = execution;
-        let spuriously = || weak && scheduler.surprise(Surprise::FailedExchange);
-        let (read, replaced) =
-            memory.compare_exchange(Site { thread: *me, location }, operands, placed, spuriously);
-        execution.did_read(decision, pick, &read);
-        if replaced {
-            execution.did_update(
-                location,
-                access,
-                (operands.success, place),
-                &read,
-                operands.desired,
-            );
-        } else {
-            if read.value == operands.expected {
-                execution.note(access.pc, Op::Quirk(Quirk::SpuriousFailure));
-            }
-            execution.did_load(location, access, (operands.failure, place), &read);
-        }
+        let choices =
+            self.choices(access, operands.success.max(operands.failure), Kind::CompareExchange);
+        let (read, replaced) = self.exchange_as_chosen(access, exchange, choices);
         self.end_access(access, changed, Some(read), replaced.then_some(operands.desired));
         (read.value, replaced)
     }
@@ -306,8 +282,8 @@ impl Execution {
                 }
             }
             Some(Unfinished::Write { location, access, order }) => {
-                let value = self.peek(access.span);
-                self.write_atomic(location, access, order, value);
+                let (value, place) = (self.peek(access.span), self.place(order));
+                self.write_atomic(location, access, (order, place), value);
                 if self.search.is_on {
                     self.did_access(access.span, None, Some(value));
                 }
@@ -317,26 +293,92 @@ impl Execution {
     }
 
     #[inline(always)]
+    pub(super) fn choices(&mut self, access: Access, order: Order, kind: Kind) -> Choices {
+        let (place, pick) = (self.place(order), self.scheduler.pick(access.operation(kind)));
+        Choices { place, pick, decision: self.scheduler.decision() }
+    }
+
+    #[inline(never)]
     pub(super) fn read_atomic(&mut self, access: Access, order: Order) -> Read {
-        let location = match self.known_location(access.span) {
-            Some(location) => location,
-            None => match self.covered_locations(access.span) {
-                Some(pieces) => {
-                    pieces.into_iter().for_each(|piece| self.read_last(piece, access.pc, order));
-                    let value = self.peek(access.span);
-                    return Read { value, age: Age(0), stale: false, progress: false };
-                }
-                None => self.make_location(access.span),
-            },
-        };
-        let place = self.place(order);
-        let (pick, decision) =
-            (self.scheduler.pick(access.operation(Kind::Load)), self.scheduler.decision());
+        if self.locations.find(access.span).is_none()
+            && let Some(pieces) = self.covered_locations(access.span)
+        {
+            pieces.into_iter().for_each(|piece| self.read_last(piece, access.pc, order));
+            let value = self.peek(access.span);
+            return Read { value, age: Age(0), stale: false, progress: false };
+        }
+        let choices = self.choices(access, order, Kind::Load);
+        self.read_as_chosen(access, order, choices)
+    }
+
+    #[inline(never)]
+    pub(super) fn read_as_chosen(
+        &mut self,
+        access: Access,
+        order: Order,
+        choices: Choices,
+    ) -> Read {
+        let (Choices { place, pick, decision }, location) = (choices, self.locate(access.span));
         let placed = self.pick_at(place, location, Intent::Load, pick);
         let read = self.memory.load(Site { thread: self.me, location }, order, placed);
         self.did_read(decision, pick, &read);
         self.did_load(location, access, (order, place), &read);
         read
+    }
+
+    #[inline(never)]
+    pub(super) fn store_as_chosen(
+        &mut self,
+        access: Access,
+        order: Order,
+        place: Place,
+        value: u128,
+    ) {
+        let location = self.locate(access.span);
+        self.poke(access.span, value);
+        self.write_atomic(location, access, (order, place), value);
+    }
+
+    /// Also gives the value stored.
+    #[inline(never)]
+    pub(super) fn update_as_chosen(
+        &mut self,
+        access: Access,
+        order: Order,
+        Choices { place, pick, decision }: Choices,
+        change: &dyn Fn(u128) -> u128,
+    ) -> (Read, u128) {
+        let site = Site { thread: self.me, location: self.locate(access.span) };
+        let placed = self.pick_at(place, site.location, Intent::Update, pick);
+        let (read, value) = self.memory.update(site, order, placed, change);
+        self.did_read(decision, pick, &read);
+        self.did_update(site.location, access, (order, place), &read, value);
+        (read, value)
+    }
+
+    #[inline(never)]
+    pub(super) fn exchange_as_chosen(
+        &mut self,
+        access: Access,
+        Exchange { operands, weak }: Exchange,
+        Choices { place, pick, decision }: Choices,
+    ) -> (Read, bool) {
+        let location = self.locate(access.span);
+        let placed = self.pick_at(place, location, Intent::CompareExchange(operands), pick);
+        let Self { scheduler, memory, me, .. } = self;
+        let spuriously = || weak && scheduler.surprise(Surprise::FailedExchange);
+        let (read, replaced) =
+            memory.compare_exchange(Site { thread: *me, location }, operands, placed, spuriously);
+        self.did_read(decision, pick, &read);
+        if replaced {
+            self.did_update(location, access, (operands.success, place), &read, operands.desired);
+        } else {
+            if read.value == operands.expected {
+                self.note(access.pc, Op::Quirk(Quirk::SpuriousFailure));
+            }
+            self.did_load(location, access, (operands.failure, place), &read);
+        }
+        (read, replaced)
     }
 
     /// Reads what is in memory, as the last store in modification order. There is no choice in it.
@@ -396,27 +438,38 @@ impl Execution {
             access.pc,
             Op::Update { location, order, age: read.age, value: Value(value as u64) },
         );
-        self.did_write(location, order);
+        self.did_release(order);
+        self.prune_if_due(location);
     }
 
     #[inline(always)]
-    fn write_atomic(&mut self, location: LocationId, access: Access, order: Order, value: u128) {
-        let place = self.place(order);
+    fn write_atomic(
+        &mut self,
+        location: LocationId,
+        access: Access,
+        (order, place): (Order, Place),
+        value: u128,
+    ) {
         self.pick_at(place, location, Intent::Store, Pick::Newest);
         if self.memory.store(Site { thread: self.me, location }, order, value) {
             self.scheduler.progress();
         }
         self.did_place(place, access.pc);
         self.record(access.pc, Op::Store { location, order, value: Value(value as u64) });
-        self.did_write(location, order);
+        self.did_release(order);
+        self.prune_if_due(location);
     }
 
     #[inline(always)]
-    fn did_write(&mut self, location: LocationId, order: Order) {
+    pub(super) fn did_release(&mut self, order: Order) {
         if order.releases() {
             self.filter.forget();
             self.publish_to_libraries();
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn prune_if_due(&mut self, location: LocationId) {
         if let Some(pruned) = self.memory.prune_if_due(location) {
             self.restore(location);
             self.note_for(self.me, Op::Prune { location, keep: pruned.keep, cut: pruned.cut });

@@ -60,9 +60,33 @@ impl Recent {
     }
 }
 
+/// A bit for each word that has ever had a location, by the low bits of its address. It spares most plain
+/// accesses a hash lookup.
+struct WordFilter(Box<[u64; 512]>);
+
+impl Default for WordFilter {
+    fn default() -> Self {
+        Self(vec![0; 512].try_into().expect("it has that length"))
+    }
+}
+
+impl WordFilter {
+    fn add(&mut self, span: Span) {
+        for word in (span.address / 8..span.end().div_ceil(8)).take(64 * self.0.len()) {
+            self.0[(word / 64) as usize % 512] |= 1 << (word % 64);
+        }
+    }
+
+    #[inline(always)]
+    fn may_have(&self, address: u64) -> bool {
+        self.0[(address / 512) as usize % 512] >> (address / 8 % 64) & 1 != 0
+    }
+}
+
 #[derive(Default)]
 pub struct LocationTable {
     recent: Recent,
+    words: WordFilter,
     lines: FxHashMap<u64, Line>,
     /// The keys of `lines`.
     ordered: BTreeSet<u64>,
@@ -76,19 +100,29 @@ impl LocationTable {
     /// The location with exactly these bytes.
     #[inline(always)]
     pub fn find(&mut self, span: Span) -> Option<LocationId> {
-        let (recent, key) = (self.recent.slot(span), span.address | span.size << 48);
-        if recent[0] != key || span.size >> 16 != 0 {
-            let (line, byte) =
-                (self.lines.get(&(span.address / LINE))?, 1 << (span.address % LINE));
-            let owner = (line.starts & byte != 0).then(|| line.locations[line.rank(byte) - 1].0)?;
-            *recent = (self.spans[owner as usize] == span).then_some([key, owner.into()])?;
-        }
-        Some(LocationId(recent[1] as u32))
+        let [key, location] = *self.recent.slot(span);
+        let is_recent = key == span.address | span.size << 48 && span.size >> 16 == 0;
+        if is_recent { Some(LocationId(location as u32)) } else { self.look_up(span) }
+    }
+
+    #[inline(never)]
+    fn look_up(&mut self, span: Span) -> Option<LocationId> {
+        let (line, byte) = (self.lines.get(&(span.address / LINE))?, 1 << (span.address % LINE));
+        let owner = (line.starts & byte != 0).then(|| line.locations[line.rank(byte) - 1])?;
+        (self.span(owner) == span).then(|| {
+            *self.recent.slot(span) = [span.address | span.size << 48, owner.0.into()];
+            owner
+        })
     }
 
     /// Whether a location has any of these `bytes` of the word at `base`.
     #[inline(always)]
     pub fn any_in_word(&self, base: u64, bytes: u8) -> bool {
+        self.words.may_have(base) && self.any_in_line(base, bytes)
+    }
+
+    #[inline(never)]
+    fn any_in_line(&self, base: u64, bytes: u8) -> bool {
         let line = self.lines.get(&(base / LINE));
         line.is_some_and(|line| (line.owned >> (base % LINE)) as u8 & bytes != 0)
     }
@@ -96,6 +130,9 @@ impl LocationTable {
     /// The locations that share a byte with `span`, in order of address.
     pub fn overlapping(&self, span: Span) -> Vec<LocationId> {
         let mut found: Vec<LocationId> = Vec::new();
+        if self.spans.is_empty() {
+            return found;
+        }
         let mut look_in = |number: u64| {
             let Some(line) = self.lines.get(&number) else { return };
             let bytes = bytes_in(number, span) & line.owned;
@@ -125,6 +162,7 @@ impl LocationTable {
             LocationId(self.spans.len() as u32 - 1)
         });
         self.spans[location.0 as usize] = span;
+        self.words.add(span);
         for number in lines_of(span) {
             let (line, bytes) = (self.lines.entry(number).or_default(), bytes_in(number, span));
             if line.owned == 0 {

@@ -44,6 +44,7 @@ pub mod thread_locals;
 pub mod threads;
 pub mod time;
 pub mod timers;
+mod usual;
 pub mod wait;
 
 use std::sync::atomic::Ordering::Relaxed;

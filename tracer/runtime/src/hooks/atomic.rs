@@ -39,7 +39,7 @@ fn load<T: Atom>(at: Ptr<T>, code: c_int) -> T {
     if process_shared::includes(&mut rt, access.span) {
         return T::of(process_shared::update(&mut rt, access.span, &|_| None));
     }
-    T::of(rt.load(access, order(code)))
+    T::of(rt.quick_load(access, order(code)))
 }
 
 #[inline(always)]
@@ -50,7 +50,7 @@ fn store<T: Atom>(at: Ptr<T>, value: T, code: c_int) {
         process_shared::update(&mut rt, access.span, &move |_| Some(value.into()));
         return;
     }
-    rt.store(access, order(code), value.into());
+    rt.quick_store(access, order(code), value.into());
 }
 
 /// One copy of the code for each size serves every operation.
@@ -66,7 +66,7 @@ fn update<T: Atom>(at: Ptr<T>, operand: T, code: c_int, change: extern "C" fn(T,
         let change = move |old| Some(change(T::of(old), operand).into());
         return T::of(process_shared::update(&mut rt, access.span, &change));
     }
-    T::of(rt.update(access, order(code), |old| change(T::of(old), operand).into()))
+    T::of(rt.quick_update(access, order(code), move |old| change(T::of(old), operand).into()))
 }
 
 /// Gives the value read and whether it was replaced. `expected` is either given, or kept in memory
@@ -94,7 +94,7 @@ fn exchange<T: Atom>(
                 let found = process_shared::update(&mut rt, access.span, &change);
                 (found, found == operands.expected)
             } else {
-                rt.compare_exchange(access, Exchange { operands, weak })
+                rt.quick_exchange(access, Exchange { operands, weak })
             };
             if let Err(kept) = expected
                 && !rt.thread().stack.contains(&kept.address())

@@ -45,7 +45,7 @@ intercept! {
 
     fn __atomic_exchange(rt, size: usize, at: Ptr, value: Ptr, result: Ptr, code: c_int) {
         let (access, [value]) = begin(rt, size, at, [value]);
-        let old = rt.update(access, order(code), |_| value);
+        let old = rt.update(access, order(code), &|_| value);
         deliver(rt, size, result, old);
     }
 

@@ -115,7 +115,7 @@ intercept! {
         /// After two destructors, `__on_zero_shared` and `__get_deleter`.
         const ON_ZERO_SHARED_WEAK: usize = 4;
         let access = Access { span: counts.add(2).span(1), pc: rt.site() };
-        if rt.update(access, Order::AcqRel, |old| (old as u64).wrapping_sub(1).into()) == 0 {
+        if rt.update(access, Order::AcqRel, &|old| (old as u64).wrapping_sub(1).into()) == 0 {
             let destroy = Ptr::<extern "C-unwind" fn(Counts)>::at(counts.read()).add(ON_ZERO_SHARED_WEAK).read();
             rt.in_program(|| destroy(counts));
         }

@@ -40,15 +40,18 @@ pub trait Strategy {
 pub struct Turn {
     pub thread: ThreadId,
     pub steps: u32,
+    /// Whether its reads are to be stale only rarely, and the strategy not asked about them.
+    pub is_cruising: bool,
 }
 
 impl Turn {
     fn one_step(thread: ThreadId) -> Self {
-        Self { thread, steps: 1 }
+        Self { thread, steps: 1, is_cruising: false }
     }
 
     fn until(thread: ThreadId, step: u64, moment: &Moment<'_>) -> Self {
-        Self { thread, steps: step.saturating_sub(moment.step).min(u32::MAX.into()) as u32 }
+        let steps = step.saturating_sub(moment.step).min(u32::MAX.into()) as u32;
+        Self { thread, steps, is_cruising: false }
     }
 }
 

@@ -18,33 +18,27 @@ const STRETCH: u64 = 1 << 11;
 pub struct Portfolio {
     member: Box<dyn Strategy>,
     long: Burst,
-    cruising: bool,
 }
 
 impl Portfolio {
     pub fn new(length: u32, rng: &mut Rng) -> Self {
         let members = &options::Strategy::ALL[1..];
         let member = named(members[rng.usize(..members.len())], length, rng);
-        Self { member, long: Burst::LONG, cruising: false }
+        Self { member, long: Burst::LONG }
     }
 }
 
 impl Strategy for Portfolio {
     fn next(&mut self, moment: &mut Moment<'_>) -> Turn {
-        self.cruising = moment.step > LONG_RUN && moment.step % PERIOD >= STRETCH;
-        if self.cruising {
-            return self.long.next(moment);
+        if moment.step > LONG_RUN && moment.step % PERIOD >= STRETCH {
+            return Turn { is_cruising: true, ..self.long.next(moment) };
         }
         let turn = self.member.next(moment);
         Turn { steps: turn.steps.min(STRETCH as u32), ..turn }
     }
 
     fn read(&mut self, thread: ThreadId, read: Operation, mixed: Mixed, rng: &mut Rng) -> Pick {
-        if self.cruising {
-            Mixed::RARELY.pick(read, rng)
-        } else {
-            self.member.read(thread, read, mixed, rng)
-        }
+        self.member.read(thread, read, mixed, rng)
     }
 
     fn spawned(&mut self, thread: ThreadId, rng: &mut Rng) {

@@ -24,6 +24,9 @@ use probe::{Diagnosis, Probe};
 /// The steps before the first probe, and the most between two.
 const FIRST_PROBE: u64 = 100_000;
 const LONGEST_GAP: u64 = 8_000_000;
+/// A step costs twice as much while it is probed, so a probe in vain is followed by a gap this many
+/// times as long.
+const RARITY: u64 = 16;
 /// The steps that a spin on plain variables counts as. Each has cost a tick of the watchdog.
 const PLAIN_SPIN_STEPS: u64 = 30_000;
 /// How long threads that count their turns may wait: in steps, in yields, or in sleeps that also
@@ -41,6 +44,8 @@ pub struct Livelock {
     probe: Option<Box<Probe>>,
     /// Steps, with spins on plain variables counted in, at which the last probe ended.
     probed_at: u64,
+    /// The steps that it took, if it found the threads at work.
+    wasted: u64,
     plain_spins: u64,
     pub yields: u64,
     pub sleeps: u64,
@@ -143,9 +148,10 @@ impl Entry {
     /// Comes at each review.
     pub(super) fn check_for_livelock(&mut self) {
         let (now, probed_at) = (self.effort(), self.livelock.probed_at);
+        let gap = probed_at.max(RARITY * self.livelock.wasted).clamp(FIRST_PROBE, LONGEST_GAP);
         match &self.livelock.probe {
             Some(probe) if probe.is_due(now) => self.continue_probe(now),
-            None if now >= probed_at + probed_at.clamp(FIRST_PROBE, LONGEST_GAP) => {
+            None if now >= probed_at + gap => {
                 self.write_chunk();
                 // Every word that is written must show at least once.
                 self.filter.forget();
@@ -177,6 +183,8 @@ impl Entry {
             Some(diagnosis) => diagnosis,
         };
         self.livelock.probed_at = now;
+        self.livelock.wasted =
+            (self.scheduler.steps() - began) * u64::from(diagnosis == Diagnosis::Working);
         if diagnosis == Diagnosis::Working {
             return self.livelock.waiting = None;
         }

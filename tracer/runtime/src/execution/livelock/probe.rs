@@ -17,6 +17,7 @@ use crate::platform::procfs;
 const MOST_VARIABLES: usize = 256;
 const MOST_VALUES: usize = 64;
 const MOST_STATES: usize = 4096;
+const RECENT: usize = 1024;
 /// Steps between two looks at the events.
 const INTERVAL: u64 = 4096;
 /// Steps with nothing new after which the threads are made to take turns, and after which it counts.
@@ -76,6 +77,8 @@ pub struct Probe {
     counts_turns: bool,
     works: bool,
     digests: Vec<u64>,
+    /// Digests of the latest accesses in this look at the events.
+    recent: Vec<u64>,
 }
 
 impl Probe {
@@ -99,7 +102,12 @@ impl Probe {
         threads: &Threads,
         now: u64,
     ) {
+        self.recent.clear();
+        self.recent.resize(RECENT, 0);
         for &Event { thread, op, .. } in events {
+            if self.is_repeat(thread, op) {
+                continue;
+            }
             let is_local = |span: Span| threads[thread].stack.contains(&{ span.address });
             match op {
                 Op::Read(span) | Op::Write(span) if is_local(span) => {}
@@ -125,6 +133,20 @@ impl Probe {
                 return;
             }
         }
+    }
+
+    /// Whether an access is known to tell nothing new. Most in a loop are.
+    #[inline(always)]
+    fn is_repeat(&mut self, thread: ThreadId, op: Op) -> bool {
+        let is_access = matches!(
+            op,
+            Op::Read(_) | Op::Write(_) | Op::Load { .. } | Op::Store { .. } | Op::Update { .. }
+        );
+        if !is_access {
+            return false;
+        }
+        let digest = FxBuildHasher.hash_one((thread, op));
+        std::mem::replace(&mut self.recent[digest as usize % RECENT], digest) == digest
     }
 
     fn variable(&mut self, thread: ThreadId, span: Span) -> &mut Variable {

@@ -1,0 +1,56 @@
+//! Remembers where the records of accesses that repeat are, so that the next one is not looked for.
+//!
+//! An access that follows a [settled](Record::gives_way_to) one like it only takes its place. In a loop
+//! nearly every access does.
+
+use super::batch::MemoryEvent;
+use super::cell::Record;
+use super::page::Whereabouts;
+use super::shadow::Shadow;
+
+const REPEATS: usize = 1024;
+
+#[derive(Clone, Copy, Default)]
+struct Repeat {
+    address: u64,
+    /// The shadow's when it was found. One that is left over has size 0.
+    layout: u64,
+    whereabouts: Whereabouts,
+    size: u8,
+    bytes: u8,
+}
+
+/// It takes no room until an access has repeated.
+#[derive(Clone, Default)]
+pub struct Repeats(Vec<Repeat>);
+
+#[inline(always)]
+fn slot(event: &MemoryEvent) -> usize {
+    ((event.span.address >> 2 ^ event.span.address >> 12) * 4 + event.effect() as u64) as usize
+        % REPEATS
+}
+
+impl Repeats {
+    /// Has the access take the place of its last, if it may and that is known. Says whether it did.
+    #[inline(always)]
+    pub fn renew(&self, event: &MemoryEvent, shadow: &mut Shadow) -> bool {
+        let Some(repeat) = self.0.get(slot(event)) else { return false };
+        if (repeat.address, repeat.size.into(), repeat.layout)
+            != (event.span.address, event.span.size, shadow.layout())
+        {
+            return false;
+        }
+        let new = Record::of(event, repeat.bytes);
+        let own = shadow.record(repeat.whereabouts).filter(|own| own.gives_way_to(new));
+        own.map(|own| *own = new).is_some()
+    }
+
+    /// Notes an access that has just taken the place of the record at `index` in its cell.
+    #[inline(never)]
+    pub fn add(&mut self, event: &MemoryEvent, index: usize, shadow: &mut Shadow) {
+        let Some((whereabouts, bytes)) = shadow.whereabouts(event.span, index) else { return };
+        self.0.resize(REPEATS, Repeat::default());
+        let (address, size, layout) = (event.span.address, event.span.size as u8, shadow.layout());
+        self.0[slot(event)] = Repeat { address, layout, whereabouts, size, bytes };
+    }
+}
