@@ -159,6 +159,19 @@ impl Pen<'_> {
     }
 
     #[inline(always)]
+    fn switch(&mut self, current: &mut ThreadId, next: ThreadId) {
+        if next != *current {
+            *current = next;
+            if next.0 < u16::from(LONG_SWITCH - SWITCH) {
+                self.byte(SWITCH + next.0 as u8);
+            } else {
+                self.byte(LONG_SWITCH);
+                self.varint(next.0.into());
+            }
+        }
+    }
+
+    #[inline(always)]
     fn operands(&mut self, site: &mut KnownSite, numbers: [Option<u64>; 2], delta: Option<u64>) {
         if let Some(number) = numbers[0] {
             self.varint(number);
@@ -205,20 +218,27 @@ impl Encoder {
         let pc = pc.0 & ((1 << PC_BITS) - 1);
         let key = pc | u64::from(kind) << PC_BITS | u64::from(detail) << (PC_BITS + 8);
         self.events += 1;
-        if thread != self.thread || !self.push_known(key, numbers, delta) {
+        if !self.push_known(thread, key, numbers, delta) {
             self.push_any(thread, key, numbers, delta);
         }
     }
 
     /// Appends an event whose site is found at once and has a short number, and says whether it did.
     #[inline(always)]
-    fn push_known(&mut self, key: u64, numbers: [Option<u64>; 2], delta: Option<u64>) -> bool {
+    fn push_known(
+        &mut self,
+        thread: ThreadId,
+        key: u64,
+        numbers: [Option<u64>; 2],
+        delta: Option<u64>,
+    ) -> bool {
         let room = self.bytes[self.used..].first_chunk_mut().expect("a full chunk is written out");
         let Some(site) = self.sites.guess(key).filter(|site| site.number < u32::from(SWITCH))
         else {
             return false;
         };
         let mut pen = Pen { room, used: 0 };
+        pen.switch(&mut self.thread, thread);
         pen.byte(site.number as u8);
         pen.operands(site, numbers, delta);
         self.used += pen.used;
@@ -235,15 +255,7 @@ impl Encoder {
     ) {
         let room = self.bytes[self.used..].first_chunk_mut().expect("a full chunk is written out");
         let mut pen = Pen { room, used: 0 };
-        if thread != self.thread {
-            self.thread = thread;
-            if thread.0 < u16::from(LONG_SWITCH - SWITCH) {
-                pen.byte(SWITCH + thread.0 as u8);
-            } else {
-                pen.byte(LONG_SWITCH);
-                pen.varint(thread.0.into());
-            }
-        }
+        pen.switch(&mut self.thread, thread);
         let site = match self.sites.find(key) {
             Some(at) => {
                 let site = self.sites.at(at);

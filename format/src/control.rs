@@ -43,6 +43,10 @@ pub const MARKER_SECTION: &str = ".c11trace";
 /// and the trace's bytes of the execution under way. The server keeps the rest for itself.
 pub const TRACE_OFFSET: usize = 64;
 
+/// Once a trace is longer than this, the runtime reads none of it back, and changes only its last frame.
+/// `c11run` may then take the rest out of the memory file.
+pub const SETTLED_TRACE_BYTES: u64 = 32 << 20;
+
 /// The server's first message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Hello {

@@ -24,6 +24,7 @@ mod sc;
 mod sequence;
 mod shadow;
 mod stages;
+mod teardown;
 #[cfg(test)]
 mod tests;
 mod touches;

@@ -11,6 +11,7 @@ use super::batch::{Effect, MemoryEvent, Snapshot, Snapshots};
 use super::cell::{Cell, Record};
 use super::repeats::Repeats;
 use super::shadow::Shadow;
+use super::teardown::Teardown;
 use super::verdict::AccessKind::{AtomicRead, AtomicWrite, Free, Read, Write};
 use super::verdict::{AccessKind, Conflict, ConflictKind, Halt, Unread, Verdict};
 
@@ -62,6 +63,7 @@ pub struct Races {
     shadow: Shadow,
     pub conflicts: Conflicts,
     repeats: Repeats,
+    teardown: Teardown,
     /// Guesses at where in its cell a thread's record of some kind is. Its length is a power of two.
     hints: Vec<u16>,
     memory_limit: usize,
@@ -223,7 +225,10 @@ fn step_through(races: &mut Races, run: &[MemoryEvent], snapshots: &Snapshots, i
         std::hint::black_box(all);
     }
     for event in run {
-        if !races.repeats.renew(event, &mut races.shadow) {
+        let is_special = (event.hb == Snapshot::ALONE) | !races.teardown.is_empty();
+        if !(is_special && races.take_lightly(event, snapshots))
+            && !races.repeats.renew(event, &mut races.shadow)
+        {
             races.step(event, snapshots);
         }
     }
@@ -235,6 +240,7 @@ impl Races {
             shadow: Shadow::new(shard, shards),
             conflicts: Conflicts::default(),
             repeats: Repeats::default(),
+            teardown: Teardown::default(),
             hints: vec![0; 64],
             memory_limit,
         }
@@ -242,7 +248,7 @@ impl Races {
 
     pub fn run(&mut self, events: &[MemoryEvent], snapshots: &Snapshots) -> Result<(), Halt> {
         for run in events.chunks(RUN) {
-            let footprint = self.shadow.footprint();
+            let footprint = self.shadow.footprint() + self.teardown.footprint();
             if footprint > self.memory_limit {
                 return Err(Halt::Unread(Unread::Memory(run[0].event)));
             }
@@ -252,6 +258,23 @@ impl Races {
             step_through(self, run, snapshots, footprint > COLD_BYTES);
         }
         Ok(())
+    }
+
+    /// What a lone thread does races with nothing, then or later. It can only use freed memory. Says
+    /// whether that has been ruled out. Otherwise the shadow is brought up to date for the event.
+    #[inline(always)]
+    fn take_lightly(&mut self, event: &MemoryEvent, snapshots: &Snapshots) -> bool {
+        if event.hb != Snapshot::ALONE || !self.teardown.spares(event.span) {
+            self.make_frees(snapshots);
+            return false;
+        }
+        let frees = matches!(event.effect(), Effect::Free | Effect::LibraryFree);
+        self.shadow.lacks(event.span, bit(Free)) && (!frees || self.teardown.add(event))
+    }
+
+    #[inline(never)]
+    fn make_frees(&mut self, snapshots: &Snapshots) {
+        self.teardown.take().iter().for_each(|free| self.step(free, snapshots));
     }
 
     #[inline(always)]
@@ -282,13 +305,6 @@ impl Races {
             }};
         }
         match event.effect() {
-            // What a lone thread does races with nothing, then or later. It can only use freed memory.
-            Effect::Read
-            | Effect::Write
-            | Effect::AtomicRead
-            | Effect::AtomicWrite
-            | Effect::Clear
-                if event.hb == Snapshot::ALONE && shadow.lacks(event.span, bit(Free)) => {}
             Effect::Read => access!(Read, true),
             Effect::Write => access!(Write, true),
             Effect::AtomicRead => access!(AtomicRead, true),

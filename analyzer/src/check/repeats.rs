@@ -9,6 +9,8 @@ use super::page::Whereabouts;
 use super::shadow::Shadow;
 
 const REPEATS: usize = 1024;
+/// One repeat in this many is noted. Those in a loop soon all are, and the others cost little.
+const SAMPLE: u32 = 8;
 
 #[derive(Clone, Copy, Default)]
 struct Repeat {
@@ -22,7 +24,11 @@ struct Repeat {
 
 /// It takes no room until an access has repeated.
 #[derive(Clone, Default)]
-pub struct Repeats(Vec<Repeat>);
+pub struct Repeats {
+    table: Vec<Repeat>,
+    /// The repeats that have been passed over since one was noted.
+    passed: u32,
+}
 
 #[inline(always)]
 fn slot(event: &MemoryEvent) -> usize {
@@ -34,7 +40,7 @@ impl Repeats {
     /// Has the access take the place of its last, if it may and that is known. Says whether it did.
     #[inline(always)]
     pub fn renew(&self, event: &MemoryEvent, shadow: &mut Shadow) -> bool {
-        let Some(repeat) = self.0.get(slot(event)) else { return false };
+        let Some(repeat) = self.table.get(slot(event)) else { return false };
         if (repeat.address, repeat.size.into(), repeat.layout)
             != (event.span.address, event.span.size, shadow.layout())
         {
@@ -46,11 +52,19 @@ impl Repeats {
     }
 
     /// Notes an access that has just taken the place of the record at `index` in its cell.
-    #[inline(never)]
+    #[inline(always)]
     pub fn add(&mut self, event: &MemoryEvent, index: usize, shadow: &mut Shadow) {
+        self.passed = (self.passed + 1) % SAMPLE;
+        if self.passed == 0 {
+            self.note(event, index, shadow);
+        }
+    }
+
+    #[inline(never)]
+    fn note(&mut self, event: &MemoryEvent, index: usize, shadow: &mut Shadow) {
         let Some((whereabouts, bytes)) = shadow.whereabouts(event.span, index) else { return };
-        self.0.resize(REPEATS, Repeat::default());
+        self.table.resize(REPEATS, Repeat::default());
         let (address, size, layout) = (event.span.address, event.span.size as u8, shadow.layout());
-        self.0[slot(event)] = Repeat { address, layout, whereabouts, size, bytes };
+        self.table[slot(event)] = Repeat { address, layout, whereabouts, size, bytes };
     }
 }

@@ -2,5 +2,6 @@
 
 mod builder;
 mod cores;
+mod phases;
 mod races;
 mod senseless;

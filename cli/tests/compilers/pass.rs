@@ -55,6 +55,18 @@ fn constants_private_locals_and_covered_reads_are_skipped() {
 }
 
 #[test]
+fn unoptimised_accessors_and_temporaries_cost_no_events() {
+    for front_end in PASSES {
+        let sandbox = Sandbox::new(front_end).with("plain/accessors.cpp");
+        let ir = sandbox.cxx("-O0 -g -S -emit-llvm accessors.cpp -o -").succeeds();
+        let body = ir.split_once("@_Z6sharedPi(").unwrap().1.split_once("\n}").unwrap().0;
+        assert_eq!(hooks_called(body), ["func_entry", "func_exit", "read4"]);
+        // The debugger still finds each inlined function's `this`.
+        assert!(body.contains("#dbg_declare") && !body.contains("store ptr poison"), "{body}");
+    }
+}
+
+#[test]
 fn instrumented_ir_is_not_instrumented_again() {
     let sandbox = Sandbox::new(FrontEnd::Pass(22)).with("plain/race.c");
     sandbox.cc("-S -emit-llvm race.c").succeeds();

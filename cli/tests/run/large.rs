@@ -1,5 +1,6 @@
 //! Many atomics and many threads take compact forms, which neither hide a race nor make one up.
 
+use c11trace_format::control::SETTLED_TRACE_BYTES;
 use serde_json::json;
 
 use crate::sandbox::{Sandbox, column};
@@ -22,4 +23,16 @@ fn the_memory_limit_is_named_and_can_be_raised() {
     let ran = sandbox.run("c11run --runs 1 --max-memory 64K many -- atomics").exits(2);
     ran.complains("raise --max-memory").says("Not all was judged");
     sandbox.run("c11run --runs 1 --verify --max-memory 256M many -- atomics").exits(0);
+}
+
+#[test]
+fn a_long_trace_is_judged_whole_from_a_file_or_else_from_memory() {
+    let sandbox = Sandbox::with("long_trace");
+    let explore = "c11run --format json --seed 1 --runs 1 --strategy burst --no-shrink --out found";
+    for limit in ["", "TMPDIR=/nonexistent"] {
+        let report = sandbox.run(&format!("{limit} {explore} long_trace -- race")).exits(1).json();
+        assert_eq!(column(&report["findings"], "kind"), json!(["race"]));
+        let saved = sandbox.path(report["findings"][0]["trace"].as_str().unwrap());
+        assert!(saved.metadata().unwrap().len() > 2 * SETTLED_TRACE_BYTES);
+    }
 }

@@ -8,6 +8,7 @@ mod files;
 mod large;
 mod processes;
 mod replay;
+mod restarts;
 mod runners;
 mod sandbox;
 mod schedules;

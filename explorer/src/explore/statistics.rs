@@ -92,6 +92,11 @@ pub struct Statistics {
 }
 
 impl Statistics {
+    /// Whether all of every execution was judged.
+    pub fn is_all_judged(&self) -> bool {
+        self.cut_off.is_none() && self.unjudged.is_empty() && self.gaps.is_empty()
+    }
+
     pub fn add_execution(&mut self, mut classes: Vec<Class>) {
         self.executions += 1;
         self.buggy_executions += u64::from(classes.iter().any(|class| class.is_bug));

@@ -10,11 +10,11 @@ use c11trace_format::control::Plan;
 use c11trace_format::{Counts, Ending, Header, Notes, ReadError, Trace};
 
 use super::{Judged, Key};
-use crate::launch::Execution;
+use crate::launch::{Execution, TraceBytes};
 
 /// A judged process that owns its trace.
 pub struct Case {
-    bytes: Vec<u8>,
+    bytes: TraceBytes,
     header: Header,
     /// How many of the chunks in `bytes` were judged.
     chunks: usize,
@@ -36,7 +36,7 @@ impl Case {
             Header { command: execution.command.clone(), ..judged.trace.header.clone() };
         header.process.iter_mut().for_each(|process| process.id = 0);
         Self {
-            bytes: judged.bytes.into(),
+            bytes: judged.bytes.clone(),
             header,
             chunks: judged.trace.chunks.len(),
             notes: Notes {
@@ -54,7 +54,7 @@ impl Case {
 
     /// With the program's output, and the symbols of its last explanation.
     pub fn trace(&self) -> Trace<'_> {
-        let mut trace = Trace::open(&self.bytes).expect("it was opened to be judged");
+        let mut trace = self.bytes.open().expect("it was opened to be judged");
         trace.chunks.truncate(self.chunks);
         Trace {
             header: self.header.clone(),

@@ -17,7 +17,7 @@ use rustc_hash::FxBuildHasher;
 
 use crate::call_stacks::CallStacks;
 use crate::code_offset::CodeOffset;
-use crate::launch::{Execution, Failure};
+use crate::launch::{Execution, Failure, TraceBytes};
 pub use case::{Case, plan_of};
 pub use processes::Gap;
 use processes::Opened;
@@ -58,7 +58,7 @@ impl Key {
 
 /// One process of an execution.
 pub struct Judged<'a> {
-    bytes: &'a [u8],
+    bytes: &'a TraceBytes,
     pub trace: Trace<'a>,
     pub verdict: Verdict,
     pub keys: Vec<Key>,

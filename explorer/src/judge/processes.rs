@@ -8,7 +8,7 @@ use std::process::ExitStatus;
 
 use c11trace_format::{Ending, Outcome, ReadError, Trace};
 
-use crate::launch::{Execution, Failure};
+use crate::launch::{Execution, Failure, TraceBytes};
 
 /// A part of an execution that nobody could have judged, and that the test itself chose to cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,14 +30,14 @@ impl Gap {
 }
 
 pub struct Opened<'a> {
-    pub bytes: &'a [u8],
+    pub bytes: &'a TraceBytes,
     pub trace: Trace<'a>,
 }
 
 /// The first process's trace and then the others', with what is missing from them.
 pub fn open_all(execution: &Execution) -> Result<(Vec<Opened<'_>>, Vec<Gap>), Failure> {
     let status = execution.status;
-    let open = |bytes| Trace::open(bytes).map(|trace| Opened { bytes, trace });
+    let open = |bytes| TraceBytes::open(bytes).map(|trace| Opened { bytes, trace });
     let mut first = open(&execution.trace).map_err(|why| match why {
         ReadError::Newer(_) => Failure::Fatal(anyhow::anyhow!("the program's trace is {why}")),
         _ => Failure::Lost(format!("it ended ({status}) and left no readable trace")),

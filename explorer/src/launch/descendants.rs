@@ -10,7 +10,7 @@ use c11trace_format::control::{self, PLAN_FILE, Plan, STOP_SIGNAL};
 use rustix::fs::Dir;
 use tempfile::TempDir;
 
-use super::process;
+use super::{TraceBytes, process};
 
 /// How long after the first process's end the others get: to show up at all, to end by themselves,
 /// and to obey a request to stop.
@@ -25,7 +25,7 @@ const HEADER_BYTES: u64 = 4 << 20;
 #[derive(Clone, Debug)]
 pub struct Descendant {
     pub name: String,
-    pub trace: Vec<u8>,
+    pub trace: TraceBytes,
     pub ended_at: SystemTime,
     /// Whether it outlived the first process for so long that it was stopped.
     pub outlived: bool,
@@ -109,7 +109,7 @@ impl DescendantFolder {
         names.sort();
         let take = |name: String| {
             let path = self.path().join(&name);
-            let (trace, ended_at) = (fs::read(&path)?, path.metadata()?.modified()?);
+            let (trace, ended_at) = (TraceBytes::read(&path)?, path.metadata()?.modified()?);
             fs::remove_file(path)?;
             Ok(Descendant { outlived: stopped.contains(&name), name, trace, ended_at })
         };

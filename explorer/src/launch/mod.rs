@@ -8,6 +8,7 @@ pub mod process;
 mod program;
 mod runner;
 mod server;
+mod trace_bytes;
 mod workspace;
 
 pub use capture::Capture;
@@ -15,4 +16,5 @@ pub use input::{Input, ServerStdin};
 pub use program::{Host, Program};
 pub use runner::{Failure, Runner};
 pub use server::{Execution, Supervisor};
+pub(crate) use trace_bytes::TraceBytes;
 pub use workspace::Reset;

@@ -6,12 +6,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use c11trace_analyzer::printable;
 use c11trace_format::control::{FOLDER_VARIABLE, PROTOCOL, Plan};
-use c11trace_format::{Ending, Header, Module, Options, Outcome, Trace, write_trace};
+use c11trace_format::{Ending, Header, Module, Options, Outcome, write_trace};
 
 use super::descendants::DescendantFolder;
 use super::server::{NoReply, Server, WaitLimit};
 use super::workspace::Workspace;
-use super::{Execution, Program, Supervisor, process};
+use super::{Execution, Program, Supervisor, TraceBytes, process};
 use crate::code_offset::RelocatableChange;
 
 /// How long after the runtime's own time limit we conclude that it cannot act on it.
@@ -107,7 +107,7 @@ impl Runner {
         let Execution { trace, descendants, .. } = &self.execution;
         let named = descendants.iter().filter(|it| it.name == name).map(|it| &it.trace);
         let traces = named.chain([trace]).chain(descendants.iter().map(|it| &it.trace));
-        traces.flat_map(|bytes| Trace::open(bytes)).map(|it| it.modules).find(|it| !it.is_empty())
+        traces.flat_map(|bytes| bytes.open()).map(|it| it.modules).find(|it| !it.is_empty())
     }
 
     fn execute(&mut self, plan: &Plan, supervisor: &dyn Supervisor) -> Result<(), Failure> {
@@ -137,7 +137,7 @@ impl Runner {
                     return Err(failure);
                 }
                 _ => {
-                    let left_children = Trace::open(&self.execution.trace).is_ok_and(|it| {
+                    let left_children = self.execution.trace.open().is_ok_and(|it| {
                         it.ending.is_ok_and(|ending| ending.activity.left_children)
                     });
                     self.collect(left_children)?;
@@ -217,7 +217,7 @@ impl Runner {
             ..Header::default()
         };
         let ending = Ending { outcome: Outcome::Replaced, ..Ending::default() };
-        self.execution.trace = write_trace(&header, &[], [], &ending)?;
+        self.execution.trace = TraceBytes::Short(write_trace(&header, &[], [], &ending)?);
         Ok(())
     }
 

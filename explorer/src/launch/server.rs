@@ -12,8 +12,10 @@ use std::process::{Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use c11trace_format::control::{self, Done, Hello, PROTOCOL, Plan, STOP_SIGNAL, TRACE_OFFSET};
-use c11trace_format::{Trace, options};
+use c11trace_format::control::{
+    self, Done, Hello, PROTOCOL, Plan, SETTLED_TRACE_BYTES, STOP_SIGNAL,
+};
+use c11trace_format::options;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::io::{Errno, ioctl_fionbio};
@@ -21,6 +23,7 @@ use rustix::io::{Errno, ioctl_fionbio};
 use super::descendants::Descendant;
 use super::input::ServerStdin;
 use super::process::{self, Group};
+use super::trace_bytes::{Spill, TraceBytes};
 use super::{Capture, Program};
 
 /// What a pipe holds by default.
@@ -42,7 +45,7 @@ const SCRIPT_GRACE: Duration = Duration::from_millis(200);
 pub struct Execution {
     pub status: ExitStatus,
     /// The first process's.
-    pub trace: Vec<u8>,
+    pub trace: TraceBytes,
     pub descendants: Vec<Descendant>,
     /// The first process's `argv`.
     pub command: Vec<Vec<u8>>,
@@ -55,7 +58,7 @@ pub struct Execution {
 impl Execution {
     /// Those of its first process.
     pub fn steps(&self) -> u64 {
-        let ending = Trace::open(&self.trace).and_then(|trace| trace.ending);
+        let ending = self.trace.open().and_then(|trace| trace.ending);
         ending.map_or(0, |ending| ending.counts.steps)
     }
 }
@@ -106,6 +109,7 @@ pub struct Server {
     group: Group,
     socket: BufReader<UnixStream>,
     memory: File,
+    spill: Spill,
     /// That of the runtime, once it has said hello.
     pub protocol: Option<u32>,
     pub stdin: ServerStdin,
@@ -135,6 +139,7 @@ impl Server {
             group: Group::spawn(command, their_socket.as_fd(), memory.as_fd())?,
             socket: BufReader::new(socket),
             memory,
+            spill: Spill::default(),
             protocol: None,
             stdin,
             pipes: [Some(stdout), Some(stderr)],
@@ -158,6 +163,10 @@ impl Server {
     ) -> Result<(), NoReply> {
         let quiet = into.stdout.total().max(into.stderr.total()) < PIPE_BYTES as u64 / 2;
         self.stdin.rewind()?;
+        // The count of a long trace must not be taken for this one's, while the server gets ready.
+        if into.trace.len() as u64 > SETTLED_TRACE_BYTES {
+            self.memory.write_all_at(&[0; 8], 8)?;
+        }
         control::send(
             self.socket.get_ref(),
             &plan.for_protocol(self.protocol.unwrap_or(PROTOCOL)),
@@ -225,12 +234,9 @@ impl Server {
         Ok(())
     }
 
-    fn read_trace(&self, bytes: u64, into: &mut Execution) -> Result<(), NoReply> {
-        let bytes = usize::try_from(bytes).unwrap_or(usize::MAX);
-        let more = bytes.saturating_sub(into.trace.len());
-        into.trace.try_reserve(more).map_err(io::Error::from)?;
-        into.trace.resize(bytes, 0);
-        self.memory.read_exact_at(&mut into.trace, TRACE_OFFSET as u64).map_err(NoReply::Broken)
+    fn read_trace(&mut self, bytes: u64, into: &mut Execution) -> Result<(), NoReply> {
+        into.trace = self.spill.finish(&self.memory, bytes).map_err(NoReply::Broken)?;
+        Ok(())
     }
 
     /// Ends the server and says how it ended.
@@ -252,6 +258,10 @@ impl Server {
             while !self.poll(true, &WATCHFUL_WAIT)? {
                 self.drain(into)?;
                 self.supervise(into, wait, start, &mut stopped_at)?;
+                // The first protocol does not promise the count.
+                if self.protocol.is_some_and(|protocol| protocol > 1) {
+                    self.spill.keep_up(&self.memory, self.counters()[1]);
+                }
                 // What a script has left running in the background holds the socket open.
                 if self.protocol.is_none()
                     && self.group.ended().is_some()

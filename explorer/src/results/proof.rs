@@ -101,9 +101,7 @@ impl Results {
             clauses
                 .push(format!("it stopped after {done}{}; {SMALLER_TEST}", of.unwrap_or_default()));
         }
-        let statistics = &self.statistics;
-        let is_judged = statistics.cut_off.is_none() && statistics.unjudged.is_empty();
-        if clauses.is_empty() && !(is_judged && statistics.gaps.is_empty()) {
+        if clauses.is_empty() && !self.statistics.is_all_judged() {
             clauses.push("not all of every execution was judged".into());
         }
         clauses

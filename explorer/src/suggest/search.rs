@@ -337,7 +337,8 @@ impl<'a> Search<'a> {
         });
         result?;
         ensure!(!process::interrupted(), "interrupted");
-        self.is_proved = statistics.coverage.as_ref().is_some_and(Coverage::is_whole);
+        self.is_proved = statistics.coverage.as_ref().is_some_and(Coverage::is_whole)
+            && statistics.is_all_judged();
         self.campaign.seeds = self.campaign.seeds.skipping(statistics.executions);
         let Some(case) = failed else {
             let unjudged: u64 = statistics.unjudged.iter().map(|it| it.count).sum();

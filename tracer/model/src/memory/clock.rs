@@ -56,7 +56,7 @@ impl Clock {
     /// Whether it knows nothing.
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.near == [0; NEAR] && self.far.lanes.is_none()
+        self.near.iter().fold(0, |all, lane| all | lane) == 0 && self.far.lanes.is_none()
     }
 
     #[inline(always)]

@@ -347,7 +347,7 @@ impl Scheduler {
         if self.reads.takes_newest() { Pick::Newest } else { self.choose_pick(read) }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn choose_pick(&mut self, read: Operation) -> Pick {
         if let Some(script) = &mut self.script {
             return self

@@ -73,6 +73,8 @@ pub struct Machine {
     events: Vec<Event>,
     stores: [u32; LOCATIONS as usize],
     pub plain: u128,
+    /// How many steps have been usual ones, if it is to try those first.
+    pub usual_steps: Option<u32>,
     /// The thread of each event in S.
     pub seq_cst: Vec<ThreadId>,
 }
@@ -96,6 +98,7 @@ impl Machine {
             events: Vec::new(),
             stores: [1; _],
             plain: 0,
+            usual_steps: None,
             seq_cst: Vec::new(),
         };
         for location in (0..LOCATIONS).map(LocationId) {
@@ -139,6 +142,38 @@ impl Machine {
         self.memory.place_access(Site { thread, location }, intent, pick, place)
     }
 
+    fn try_usual(
+        &mut self,
+        thread: ThreadId,
+        instruction: Instruction,
+        pick: Pick,
+        place: Place,
+    ) -> Option<(Op, u128, Age)> {
+        let steps = self.usual_steps.as_mut().filter(|_| place == Place::Last)?;
+        let (memory, age, site) = (&mut self.memory, Age(0), |location| Site { thread, location });
+        let done = match instruction {
+            Instruction::Load(location, order) => {
+                let found = memory.value(location);
+                memory.usual_load(site(location), order, pick, found as u64)?;
+                (Op::Load { location, order, age }, found, age)
+            }
+            Instruction::Add(location, order, more) => {
+                let found = memory.value(location) as u64;
+                let value = found + more as u64;
+                memory.usual_update(site(location), order, pick, (found, value))?;
+                (Op::Update { location, order, age, value: Value(value) }, found.into(), age)
+            }
+            Instruction::Store(location, order, value) => {
+                let found = memory.value(location) as u64;
+                memory.usual_store(site(location), order, found, value as u64)?;
+                (Op::Store { location, order, value: Value(value as u64) }, 0, age)
+            }
+            _ => return None,
+        };
+        *steps += 1;
+        Some(done)
+    }
+
     pub fn run(
         &mut self,
         thread: ThreadId,
@@ -159,7 +194,9 @@ impl Machine {
             )
         };
         let plain = Span::new(0x2000, 4);
+        let usual = self.try_usual(thread, instruction, pick, place);
         let (op, value, age) = match instruction {
+            _ if usual.is_some() => usual.unwrap(),
             Instruction::Load(at, order) => {
                 load(at, order, self.memory.load(site(at), order, pick))
             }

@@ -138,6 +138,25 @@ proptest! {
         assert_accepted(logged);
     }
 
+    /// The two leave the very same state behind.
+    #[test]
+    fn usual_steps_do_what_full_ones_do(program in program(90, &[1, 2, 3, 14]), calm in 0..90usize) {
+        let options = Options { model: Model::Cpp20, ..Options::default() };
+        let mut full = Machine::new(&options, program.threads);
+        let mut quick = Machine::new(&options, program.threads);
+        quick.usual_steps = Some(0);
+        let load = (ThreadId(1), Instruction::Load(LocationId(0), Order::Relaxed), Pick::Newest, Place::Last);
+        for (count, &(thread, instruction, mut pick, mut place)) in [load; 2].iter().chain(&program.steps).enumerate() {
+            if count < calm {
+                (pick, place) = (if count % 8 == 0 { pick } else { Pick::Newest }, Place::Last);
+            }
+            prop_assert_eq!(quick.run(thread, instruction, pick, place), full.run(thread, instruction, pick, place));
+        }
+        prop_assert!(quick.usual_steps > Some(0));
+        prop_assert_eq!(format!("{:?}", quick.memory), format!("{:?}", full.memory));
+        assert_accepted(quick);
+    }
+
     /// The model and the analyzer each skip threads at a crowded location, and here each checks the other.
     #[test]
     fn a_crowd_allows_what_the_analyzer_does(program in program(250, &[12, 20]), turn in 1..6usize) {

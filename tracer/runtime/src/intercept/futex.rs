@@ -19,11 +19,9 @@ use crate::platform::sys::{self, error, to_libc};
 const ANY_BITS: u32 = u32::MAX;
 
 fn holds(rt: &mut Entry, word: Ptr<u32>, expected: u32) -> bool {
-    let (pc, holds) = (rt.site(), word.read() == expected);
-    // The kernel has a full barrier before this read. A waker that first looks at a count of waiters, as
-    // libstdc++'s does, relies on that.
-    rt.observe(pc, word.span(1), if holds { Order::SeqCst } else { Order::Relaxed });
-    holds
+    let pc = rt.site();
+    rt.observe(pc, word.span(1), Order::Relaxed);
+    word.read() == expected
 }
 
 fn wait(

@@ -6,7 +6,7 @@
 use std::io::Write;
 use std::sync::atomic::Ordering::Relaxed;
 
-use c11trace_format::control::Plan;
+use c11trace_format::control::{Plan, SETTLED_TRACE_BYTES};
 
 use super::link::Link;
 use super::restart::Restart;
@@ -21,8 +21,6 @@ use crate::platform::{dispatch, reset};
 
 /// A set-up that takes less is not worth giving up a worker that resets itself.
 const SLOW_SET_UP: u64 = SECOND / 500;
-/// Each execution copies the set-up's trace.
-const MOST_TRACE_BYTES: u64 = 256 << 20;
 
 /// What a worker needs to become a server.
 #[derive(Clone, Copy)]
@@ -77,7 +75,7 @@ fn take(execution: &mut Execution) {
     let trace_bytes = link.heartbeat.trace_bytes.load(Relaxed);
     let is_worthwhile = !is_marked || sys::real_time() - began > SLOW_SET_UP;
     let length = dispatch::with_ledger(|ledger| ledger.journal().map(<[u8]>::len)).flatten();
-    let is_possible = execution.can_share_set_up() && trace_bytes <= MOST_TRACE_BYTES;
+    let is_possible = execution.can_share_set_up() && trace_bytes <= SETTLED_TRACE_BYTES;
     let Some(length) = length.filter(|_| is_possible && is_worthwhile) else {
         return if !is_marked {
             dispatch::give_up()

@@ -1,0 +1,119 @@
+//! Forks, snapshots and resets in place give the same executions, and the cheaper ways are taken.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use crate::sandbox::{Sandbox, column};
+
+const RUNS: usize = 100;
+
+fn sandbox() -> Sandbox {
+    let sandbox = Sandbox::new();
+    sandbox.build("run/restarts.cpp", "restarts", "");
+    fs::write(sandbox.path("input"), "abc").unwrap();
+    sandbox
+}
+
+/// The report, without what depends on the machine's speed.
+fn explore(sandbox: &Sandbox, way: &str, flags: &str, words: &str, status: i32) -> Value {
+    let line = format!(
+        "rm -rf found; C11TRACE_RESTART={way} c11run --format json --seed 1 --jobs 1 --outputs \
+         --verify --out found {flags} restarts -- {words} <input"
+    );
+    let mut report = sandbox.run(&line).exits(status).json();
+    report.as_object_mut().unwrap().retain(|key, _| !key.contains("second"));
+    report
+}
+
+fn outputs(report: &Value) -> usize {
+    report["outputs"].as_object().unwrap().len()
+}
+
+/// How many different values the executions printed after `label`.
+fn distinct(report: &Value, label: &str) -> usize {
+    let outputs = report["outputs"].as_object().unwrap().keys();
+    let values = outputs.map(|it| it.split_once(label).unwrap().1.split(';').next().unwrap());
+    values.collect::<std::collections::BTreeSet<_>>().len()
+}
+
+/// Resets need Linux 6.7, and snapshots 5.11.
+fn kernel_is_at_least(wanted: (u32, u32)) -> bool {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let mut numbers = release.split(|it: char| !it.is_ascii_digit()).map(|it| it.parse().unwrap());
+    (numbers.next().unwrap(), numbers.next().unwrap()) >= wanted
+}
+
+#[test]
+fn every_way_gives_the_same_outputs() {
+    let (sandbox, runs) = (sandbox(), format!("--runs {RUNS}"));
+    for words in [
+        "",
+        "reads opens maps signals",
+        "weak time",
+        "random maps",
+        "stdin opens signals",
+        "keeps",
+        "self",
+        "writes",
+    ] {
+        let forked = explore(&sandbox, "fork", &runs, words, 0);
+        assert!((2..RUNS).contains(&outputs(&forked)), "{forked}");
+        for way in ["snapshot", "reset"] {
+            assert_eq!(explore(&sandbox, way, &runs, words, 0), forked, "{way} with `{words}`");
+        }
+    }
+}
+
+#[test]
+fn every_way_gives_the_same_findings_and_traces() {
+    let sandbox = sandbox();
+    let found = |way, flags: &str, words| {
+        let report = explore(&sandbox, way, flags, words, 1);
+        let read = |name: String| fs::read(sandbox.path("found").join(name)).unwrap();
+        (report, sandbox.list("found").into_iter().map(read).collect::<Vec<_>>())
+    };
+    for (flags, words) in [("--runs 200", "bugs weak"), ("--runs 30 --no-shrink", "bugs slow")] {
+        let forked = found("fork", flags, words);
+        let kinds = column(&forked.0["findings"], "kind");
+        assert!(kinds.as_array().unwrap().contains(&json!("assertion")), "{kinds}");
+        for way in ["snapshot", "reset"] {
+            let (report, traces) = found(way, flags, words);
+            assert_eq!(report, forked.0, "{way} with `{words}`");
+            assert!(traces == forked.1, "{way} with `{words}` saves other traces");
+        }
+    }
+}
+
+#[test]
+fn the_cheaper_ways_are_taken_where_they_are_safe() {
+    let (sandbox, runs) = (sandbox(), format!("--runs {RUNS}"));
+    let count = |way, words, label| distinct(&explore(&sandbox, way, &runs, words, 0), label);
+    let (set_ups, processes) =
+        (|way, words| count(way, words, "set up at"), |words| count("reset", words, "process"));
+    let shared = |set_ups| if kernel_is_at_least((5, 11)) { set_ups } else { RUNS };
+    assert_eq!(set_ups("fork", "when"), RUNS);
+    assert_eq!(set_ups("snapshot", "when reads"), shared(1));
+    assert_eq!(set_ups("reset", "when writes"), shared(1));
+    // Seeds 1 to 100 are of four families.
+    assert_eq!(set_ups("reset", "when time"), shared(4));
+    for words in ["when random", "when keeps", "when stdin"] {
+        assert_eq!(set_ups("snapshot", words), RUNS, "{words}");
+    }
+    for words in ["who opens maps signals", "who random"] {
+        assert_eq!(processes(words) < 10, kernel_is_at_least((6, 7)), "{words}");
+    }
+    assert_eq!(processes("who writes"), RUNS);
+}
+
+#[test]
+fn a_set_up_is_repeated_once_its_file_has_changed() {
+    let flags = "--runs 20 --before 'echo >>count; wc -l <count | tr 0-9 a-j >input'";
+    assert_eq!(distinct(&explore(&sandbox(), "reset", flags, "reads", 0), "input"), 9);
+}
+
+#[test]
+fn an_unknown_way_is_refused() {
+    let ran = sandbox().run("C11TRACE_RESTART=often c11run --runs 1 restarts").exits(2);
+    ran.complains("C11TRACE_RESTART cannot be `often`: expected fork, snapshot or reset");
+}
