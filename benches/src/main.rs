@@ -6,6 +6,7 @@ mod detection;
 mod first_finding;
 mod large;
 mod proofs;
+mod rate;
 mod speed;
 mod tools;
 
@@ -21,10 +22,11 @@ fn main() -> Result<()> {
     let (folders, wanted): (Vec<String>, Vec<String>) =
         std::env::args().skip(1).partition(|word| word.contains('/'));
     let folders: Vec<PathBuf> = folders.into_iter().map(PathBuf::from).collect();
-    let measurements: [(&str, Measurement<'_>); 6] = [
+    let measurements: [(&str, Measurement<'_>); 7] = [
         ("speed", &speed::workloads),
         ("large", &large::programs),
-        ("rate", &speed::rate),
+        ("rate", &rate::small_test),
+        ("set-up", &rate::slow_set_up),
         ("proofs", &proofs::searches),
         ("detection", &detection::subjects),
         ("first-finding", &|tools| first_finding::bugs(tools, &folders)),

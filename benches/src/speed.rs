@@ -1,4 +1,4 @@
-//! The cost of long executions beside ThreadSanitizer's, and of short ones on one core and on two.
+//! The cost of long executions beside ThreadSanitizer's.
 
 use anyhow::Result;
 
@@ -53,33 +53,5 @@ pub fn workloads(tools: &Tools) -> Result<()> {
         "geometric mean",
         [String::new()].into_iter().chain((0..4).map(|column| format!("{:.2}", mean(column)))),
     );
-    Ok(())
-}
-
-/// Explored and analyzed executions a second of the mended seqlock: the best of three tries each.
-pub fn rate(tools: &Tools) -> Result<()> {
-    const RUNS: u32 = 10_000;
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/../fixtures/subjects/seqlock.c");
-    succeed(
-        tools
-            .command(tools.ours("c11cc"))
-            .args(["-O1", "-pthread", "-DFIXED", source, "-o", "mended"]),
-    )?;
-    let (mut best, c11run) = ([0.0f64; 3], tools.ours("c11run"));
-    for _ in 0..3 {
-        // One job is often faster on one core, where it never waits for the other to wake.
-        let ways = [
-            (tools.command(&c11run), "1"),
-            (tools.pinned(&c11run), "1"),
-            (tools.command(&c11run), "2"),
-        ];
-        for (rate, (mut command, jobs)) in best.iter_mut().zip(ways) {
-            command.args(["--runs", &RUNS.to_string(), "--jobs", jobs, "./mended"]);
-            *rate = rate.max(f64::from(RUNS) / succeed(&mut command)?.wall);
-        }
-    }
-    print_head(&["", "`--jobs 1`", "`--jobs 1`, on one core", "`--jobs 2`"]);
-    print_row("executions a second", best.map(|rate| format!("{rate:.0}")));
-    print_row("`--jobs 2` over it", best.map(|rate| format!("{:.2}", best[2] / rate)));
     Ok(())
 }

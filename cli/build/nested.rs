@@ -32,8 +32,6 @@ pub fn static_library(package: &str, folders: &[&str]) -> PathBuf {
     for inherited in ["RUSTC_WORKSPACE_WRAPPER", "RUSTFLAGS", "CARGO_BUILD_TARGET"] {
         cargo.env_remove(inherited);
     }
-    // Clocks are joined by SSE4.1's unsigned maximum, which takes six instructions without it.
-    cargo.env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-cpu=x86-64-v2");
-    run(cargo.arg("--target-dir").arg(&target));
+    run(cargo.env("CARGO_ENCODED_RUSTFLAGS", "").arg("--target-dir").arg(&target));
     target.join("embedded").join(format!("lib{}.a", package.replace('-', "_")))
 }

@@ -13,6 +13,8 @@ use super::history::{History, Step, Store, Thread};
 
 /// A path with more weak edges than this is a coincidence and not a protocol.
 const MOST_MISSING_EDGES: usize = 2;
+/// What each missing release or acquire adds to the cost of a path.
+const ORDER_COST: u8 = 2;
 /// The most threads, objects and chains that one search follows before it gives up.
 const MOST_FOLLOWED: usize = 1 << 13;
 /// How many atomic loads after a store can still be its partner in store buffering.
@@ -29,27 +31,35 @@ pub struct MissingEdge {
 
 /// A path from the first event. With no missing edges, it is happens-before.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Path([Option<MissingEdge>; MOST_MISSING_EDGES]);
+pub struct Path {
+    edges: [Option<MissingEdge>; MOST_MISSING_EDGES],
+    /// Whether a thread was started after one of them. That edge was seldom meant for the new thread,
+    /// so any other path that lacks as much is better.
+    is_inherited: bool,
+}
 
 impl Path {
     pub fn missing_edges(&self) -> impl Iterator<Item = MissingEdge> {
-        self.0.into_iter().flatten()
+        self.edges.into_iter().flatten()
     }
 
     /// The stores and loads at the ends of those edges.
     pub fn events(self) -> impl Iterator<Item = EventId> {
-        self.0.into_iter().flatten().flat_map(|edge| [edge.store, edge.load])
+        self.edges.into_iter().flatten().flat_map(|edge| [edge.store, edge.load])
     }
 
     fn cost(&self) -> u8 {
-        self.missing_edges()
-            .map(|edge| u8::from(edge.needs_release) + u8::from(edge.needs_acquire))
-            .sum()
+        let lacks = |edge: MissingEdge| u8::from(edge.needs_release) + u8::from(edge.needs_acquire);
+        ORDER_COST * self.missing_edges().map(lacks).sum::<u8>() + u8::from(self.is_inherited)
+    }
+
+    fn inherited(self) -> Self {
+        Self { is_inherited: self.edges[0].is_some(), ..self }
     }
 
     fn through(mut self, edge: MissingEdge) -> Option<Self> {
         if edge.needs_release || edge.needs_acquire {
-            *self.0.iter_mut().find(|room| room.is_none())? = Some(edge);
+            *self.edges.iter_mut().find(|room| room.is_none())? = Some(edge);
         }
         Some(self)
     }
@@ -74,7 +84,7 @@ struct Offer {
 
 impl Offer {
     fn cost(&self) -> u8 {
-        self.path.cost() + u8::from(self.needs_release)
+        self.path.cost() + ORDER_COST * u8::from(self.needs_release)
     }
 }
 
@@ -175,7 +185,7 @@ impl PathSearch {
                 }
             }
             Op::Object { object, .. } => drop(self.objects.remove(&object)),
-            Op::Spawn { .. } => self.reach(step.child, now, self.path_of(me)),
+            Op::Spawn { .. } => self.reach(step.child, now, self.path_of(me).map(Path::inherited)),
             Op::Join { .. } => self.reach(me, now, self.path_of(step.child)),
             _ => {}
         }

@@ -61,6 +61,15 @@ fn advice_follows_release_sequences_and_locks() {
 }
 
 #[test]
+fn advice_prefers_a_threads_own_load_to_one_of_its_creators() {
+    let mut script = Script::new();
+    script.op(1, Op::Write(DATA)).store(1, FLAG, 1, Relaxed).store(1, OTHER, 1, Release);
+    script.load(0, OTHER, 0, Relaxed).op(0, Op::Spawn { child: ThreadId(4) });
+    script.load(4, FLAG, 0, Acquire).op(4, Op::Read(DATA));
+    assert_eq!(verdicts(&script), [MAKE_RELEASE, "which is enough"]);
+}
+
+#[test]
 fn a_store_from_before_the_access_is_no_advice() {
     let mut script = Script::new();
     script.store(1, FLAG, 1, Relaxed).op(1, Op::Write(DATA));

@@ -1,10 +1,13 @@
 //! Forks, snapshots and resets in place give the same executions, and the cheaper ways are taken.
 
 use std::fs;
+use std::process::Stdio;
+use std::time::Duration;
 
+use c11trace_format::control::STOP_SIGNAL;
 use serde_json::{Value, json};
 
-use crate::sandbox::{Sandbox, column};
+use crate::sandbox::{Ran, Sandbox, column};
 
 const RUNS: usize = 100;
 
@@ -15,24 +18,22 @@ fn sandbox() -> Sandbox {
     sandbox
 }
 
-/// The report, without what depends on the machine's speed.
 fn explore(sandbox: &Sandbox, way: &str, flags: &str, words: &str, status: i32) -> Value {
     let line = format!(
         "rm -rf found; C11TRACE_RESTART={way} c11run --format json --seed 1 --jobs 1 --outputs \
          --verify --out found {flags} restarts -- {words} <input"
     );
-    let mut report = sandbox.run(&line).exits(status).json();
-    report.as_object_mut().unwrap().retain(|key, _| !key.contains("second"));
-    report
+    sandbox.run(&line).exits(status).json()
 }
 
 fn outputs(report: &Value) -> usize {
-    report["outputs"].as_object().unwrap().len()
+    report["outputs"].as_array().unwrap().len()
 }
 
 /// How many different values the executions printed after `label`.
 fn distinct(report: &Value, label: &str) -> usize {
-    let outputs = report["outputs"].as_object().unwrap().keys();
+    let outputs =
+        report["outputs"].as_array().unwrap().iter().map(|it| it["stdout"].as_str().unwrap());
     let values = outputs.map(|it| it.split_once(label).unwrap().1.split(';').next().unwrap());
     values.collect::<std::collections::BTreeSet<_>>().len()
 }
@@ -110,6 +111,32 @@ fn the_cheaper_ways_are_taken_where_they_are_safe() {
 fn a_set_up_is_repeated_once_its_file_has_changed() {
     let flags = "--runs 20 --before 'echo >>count; wc -l <count | tr 0-9 a-j >input'";
     assert_eq!(distinct(&explore(&sandbox(), "reset", flags, "reads", 0), "input"), 9);
+}
+
+/// The watchdog's signal may come at any moment, also while a worker is between two executions.
+#[test]
+fn no_signal_of_the_watchdogs_loses_an_execution() {
+    let sandbox = sandbox();
+    let program = sandbox.path("restarts");
+    let mut c11run = sandbox.command("c11run");
+    c11run.args(["--runs", "600", "--jobs", "1", "--timeout", "5"]).arg(&program);
+    let mut c11run = c11run.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut sent = 0;
+    while c11run.try_wait().unwrap().is_none() {
+        let processes = fs::read_dir("/proc").unwrap().flatten();
+        let own = processes
+            .filter(|it| it.path().join("exe").read_link().is_ok_and(|exe| exe == program));
+        let ids: Vec<i32> = own.flat_map(|it| it.file_name().to_string_lossy().parse()).collect();
+        // With only the first of them there, it may have no handler yet.
+        for &id in ids.iter().filter(|_| ids.len() > 1) {
+            // SAFETY: it sends a signal to a process of this test's own.
+            unsafe { libc::syscall(libc::SYS_tgkill, id, id, STOP_SIGNAL) };
+            sent += 1;
+        }
+        std::thread::sleep(Duration::from_millis(3));
+    }
+    Ran::from(c11run.wait_with_output().unwrap()).exits(0).says("Explored 600 executions");
+    assert!(sent > 0);
 }
 
 #[test]

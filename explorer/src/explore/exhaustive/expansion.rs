@@ -96,14 +96,17 @@ impl Expansion {
 
     /// Adds the writes that are missing, if the graph is consistent.
     fn finish(&mut self, graph: Graph) {
-        let relations = Relations::of(graph);
+        self.complete(Arc::new(Relations::of(graph)));
+    }
+
+    fn complete(&mut self, relations: Arc<Relations>) {
         let Some(order) = seq_cst::order(&relations) else { return };
         let mut lasts = relations.last.iter().map(|&at| relations.graph.events[at]);
         let Some(read) = lasts.find(|last| last.role == Role::Read && last.updates()) else {
             let dictation = dictation::dictate(&relations, &order);
-            return self.prefixes.push(Prefix { graph: relations.graph, dictation });
+            return self.prefixes.push(Prefix { graph: graph_of(relations), dictation });
         };
-        let mut graph = relations.graph;
+        let mut graph = graph_of(relations);
         let is_rival = |it: &Event| {
             (it.role, it.cell, it.source) == (Role::Write, read.cell, read.source) && it.updates()
         };
@@ -115,12 +118,20 @@ impl Expansion {
         add_revisits(&relations, write, &mut self.branches);
         let is_guess = !relations.graph.value(read.cell, read.source).1;
         for way in 0..if has_rival { 0 } else { ways(&relations.graph, &written) } {
+            if way == 0 {
+                self.complete(Arc::clone(&relations));
+                continue;
+            }
             let mut graph = relations.graph.clone();
             graph.events[write].alternative = way;
-            graph.events[write].is_guess = is_guess && way > 0;
+            graph.events[write].is_guess = is_guess;
             self.finish(graph);
         }
     }
+}
+
+fn graph_of(relations: Arc<Relations>) -> Graph {
+    Arc::try_unwrap(relations).map_or_else(|shared| shared.graph.clone(), |own| own.graph)
 }
 
 /// The second half of a read-modify-write. A count of waiters that is not exact is at most that.

@@ -10,10 +10,13 @@ use super::coverage::{Gap, Place};
 use super::expansion::Prefix;
 use super::extension::extend;
 use super::graph::{self, Bounds, Origin};
+use super::open::Open;
 use super::relations::Relations;
 
 pub struct Feedback {
     pub branches: Vec<Branch>,
+    /// What those have become, if they are for the search itself.
+    pub open: Vec<Open>,
     pub gaps: Vec<(Gap, Option<Place>)>,
     /// For the first execution, the whole of it.
     pub whole: Option<Prefix>,
@@ -25,6 +28,7 @@ impl Default for Feedback {
     fn default() -> Self {
         Self {
             branches: Vec::new(),
+            open: Vec::new(),
             gaps: vec![(Gap::Unfinished, None)],
             whole: None,
             read_clock: false,

@@ -12,6 +12,7 @@ mod expansion;
 mod extension;
 mod feedback;
 mod graph;
+mod open;
 mod relations;
 mod seq_cst;
 
@@ -29,10 +30,10 @@ pub use graph::Bounds;
 use super::campaign::Campaign;
 use super::seeds::Shard;
 use super::source::{Next, PlanSource};
-use branch::Branch;
 use estimate::{Descent, Estimator};
-use expansion::{Expansion, Prefix};
+use expansion::Prefix;
 use feedback::Feedback;
+use open::Open;
 
 /// An execution's branches are taken up this many executions later, or once no others are left. The
 /// order of the search thus does not depend on the number of jobs.
@@ -68,7 +69,7 @@ pub struct Exhaustive {
     /// Until the branches have been dealt out, this search's share.
     shard: Option<Shard>,
     ready: Vec<(Prefix, Purpose)>,
-    branches: VecDeque<Branch>,
+    branches: VecDeque<Open>,
     /// What has come back and is not taken up yet, and how many executions are.
     returned: VecDeque<(Purpose, Feedback)>,
     taken_up: u64,
@@ -109,7 +110,7 @@ impl Exhaustive {
                 None => self.branches.pop_back(),
             };
             let Some(branch) = branch else { break };
-            let Expansion { prefixes, branches } = Expansion::of(&branch, self.bounds);
+            let (prefixes, branches) = branch.expand(self.bounds);
             self.branches.extend(branches);
             self.ready.extend(prefixes.into_iter().map(|prefix| (prefix, Purpose::Search)));
         }
@@ -149,9 +150,9 @@ impl Exhaustive {
         match purpose {
             Purpose::First => {
                 self.estimator.root.clone_from(&feedback.branches);
-                self.branches.extend(feedback.branches);
+                self.branches.extend(feedback.branches.into_iter().map(Open::Unexpanded));
             }
-            Purpose::Search => self.branches.extend(feedback.branches),
+            Purpose::Search => self.branches.extend(feedback.open),
             Purpose::Estimate(descent) => {
                 self.estimator.descend(descent, feedback.branches, self.bounds);
             }
@@ -206,7 +207,12 @@ impl PlanSource for Exhaustive {
     }
 
     fn observe(task: &Task, trace: &Trace<'_>, _: Vec<u64>) -> Feedback {
-        Feedback::of(&task.prefix, matches!(task.purpose, Purpose::First), trace, task.bounds)
+        let is_first = matches!(task.purpose, Purpose::First);
+        let mut feedback = Feedback::of(&task.prefix, is_first, trace, task.bounds);
+        if matches!(task.purpose, Purpose::Search) {
+            feedback.open = Open::ahead(std::mem::take(&mut feedback.branches), task.bounds);
+        }
+        feedback
     }
 
     fn learn(&mut self, task: Task, mut feedback: Feedback, failed: bool) {

@@ -13,10 +13,11 @@ use super::link::Link;
 use super::restart::{Backoff, Restart};
 use crate::platform::context::Pool;
 use crate::platform::dispatch;
+use crate::platform::heartbeat::WATCHDOG_SIGNAL;
 use crate::platform::pointer::Ptr;
 use crate::platform::reset::{self, Marked};
 use crate::platform::signal::bit;
-use crate::platform::sys::{self, direct_syscall, syscall};
+use crate::platform::sys::{self, syscall};
 use crate::platform::watchdog::{self, Watch};
 
 /// Where a server's executions start from.
@@ -103,22 +104,30 @@ fn work(link: Link, origin: &impl Origin, plan: Plan, resets: bool, watches: boo
             work(link, origin, plan, false, watches)
         }
         Marked::Reset(status) => {
-            // The ledger is for the program's calls.
+            // The ledger is for the program's calls. Signals stay blocked, as the return from a
+            // handler would end the watch and close the socket.
             let diversion = sys::divert(None);
-            sys::mask_signals(libc::SIG_SETMASK, 0);
             if !link.heartbeat.end_unless_doomed() {
                 sys::exit(status);
             }
             link.report(libc::W_EXITCODE(status, 0));
             let plan = next_plan(link, origin);
+            discard_late_requests();
             sys::divert(diversion);
+            sys::set_signal_mask(0);
             Worker { plan, is_marked: true }
         }
     }
 }
 
+/// Those of the watchdog and of `c11run` that were meant for the last execution.
+fn discard_late_requests() {
+    let (mut set, mut no_time) = (bit(WATCHDOG_SIGNAL), sys::timespec(0));
+    while syscall!(SYS_rt_sigtimedwait, Ptr::to(&mut set), 0, Ptr::to(&mut no_time), 8) > 0 {}
+}
+
 fn reset_at_exit(status: c_int) {
-    direct_syscall!(SYS_rt_sigprocmask, libc::SIG_SETMASK, Ptr::to(&mut { u64::MAX }), 0, 8);
+    sys::set_signal_mask(u64::MAX);
     let undone = dispatch::with_ledger(|ledger| {
         ledger.undo();
         ledger.has_dropped_pages

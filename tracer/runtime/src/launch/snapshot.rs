@@ -66,6 +66,22 @@ impl Origin for Snapshot<'_> {
     }
 }
 
+/// Ends the watch and gives its journal, if the ledger allows a snapshot.
+fn take_journal() -> Option<Vec<u8>> {
+    let length = dispatch::with_ledger(|ledger| ledger.journal().map(<[u8]>::len))??;
+    let mut journal = vec![0; length];
+    // The return from a handler would end the watch and close the socket.
+    sys::set_signal_mask(u64::MAX);
+    let copy = |kept: &[u8]| (kept.len() == length).then(|| journal.copy_from_slice(kept));
+    let is_copied =
+        dispatch::with_ledger(|ledger| ledger.journal().and_then(copy)).flatten().is_some();
+    if is_copied {
+        dispatch::stop();
+    }
+    sys::set_signal_mask(0);
+    is_copied.then_some(journal)
+}
+
 /// Returns at once if there is to be no snapshot, and otherwise in each execution from it.
 fn take(execution: &mut Execution) {
     let Some(Offer { link, restart, is_marked, header_bytes, began }) = OFFER.with(Option::take)
@@ -74,16 +90,13 @@ fn take(execution: &mut Execution) {
     };
     let trace_bytes = link.heartbeat.trace_bytes.load(Relaxed);
     let is_worthwhile = !is_marked || sys::real_time() - began > SLOW_SET_UP;
-    let length = dispatch::with_ledger(|ledger| ledger.journal().map(<[u8]>::len)).flatten();
     let is_possible = execution.can_share_set_up() && trace_bytes <= SETTLED_TRACE_BYTES;
-    let Some(length) = length.filter(|_| is_possible && is_worthwhile) else {
-        return if !is_marked {
-            dispatch::give_up()
-        };
+    let Some(journal) = (is_possible && is_worthwhile).then(take_journal).flatten() else {
+        if !is_marked {
+            dispatch::give_up();
+        }
+        return;
     };
-    let mut journal = Vec::with_capacity(length);
-    dispatch::with_ledger(|ledger| journal.extend_from_slice(ledger.journal().unwrap_or_default()));
-    dispatch::stop();
     if is_marked {
         reset::unmark();
     }

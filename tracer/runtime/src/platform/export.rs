@@ -4,10 +4,12 @@
 //! global only the symbols in sections named `*.c11trace*`.
 
 use std::ffi::CStr;
+use std::hash::Hasher;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use c11trace_format::Pc;
+use rustc_hash::FxHasher;
 
 use super::pointer::Ptr;
 use super::sys;
@@ -32,6 +34,14 @@ impl Caller {
     #[inline(always)]
     pub fn latest() -> Self {
         Self { slot: CALLER_SLOT.load(Relaxed) }
+    }
+
+    /// A digest of the latest caller's preserved registers, and of this one's stack up to `end`.
+    pub fn state(self, end: u64) -> FxHasher {
+        let mut state = FxHasher::default();
+        state.write_u64(CALLER_REGISTERS.load(Relaxed));
+        (self.slot..end - 7).step_by(8).for_each(|word| state.write_u64(Ptr::at(word).read()));
+        state
     }
 
     #[inline(always)]

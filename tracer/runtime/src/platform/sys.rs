@@ -173,6 +173,11 @@ pub fn mask_signals(how: c_int, mut set: u64) -> u64 {
     old
 }
 
+/// Sets it for a moment of the runtime's own. The call is never diverted.
+pub fn set_signal_mask(mut set: u64) {
+    direct_syscall!(SYS_rt_sigprocmask, libc::SIG_SETMASK, Ptr::to(&mut set), 0, 8);
+}
+
 pub fn exit(status: c_int) -> ! {
     loop {
         syscall!(SYS_exit_group, status);

@@ -8,16 +8,13 @@
 mod probe;
 
 use std::hash::Hasher;
-use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::{Outcome, ThreadId};
 use c11trace_model::Rng;
-use rustc_hash::FxHasher;
 
 use super::time::{Alarm, Instant};
 use super::{Entry, Execution};
-use crate::platform::export::CALLER_REGISTERS;
-use crate::platform::pointer::Ptr;
+use crate::platform::export::Caller;
 use crate::platform::sys::SECOND;
 use probe::{Diagnosis, Probe};
 
@@ -118,14 +115,7 @@ impl Entry {
         let (now, me) = (execution.effort(), execution.me);
         let Some(probe) = &mut execution.livelock.probe else { return false };
         let stack = &execution.threads[me].stack;
-        let state = || {
-            let mut state = FxHasher::default();
-            state.write_u64(CALLER_REGISTERS.load(Relaxed));
-            for word in (slot..stack.end.min(slot + STACK_BYTES) - 7).step_by(8) {
-                state.write_u64(Ptr::at(word).read());
-            }
-            state.finish()
-        };
+        let state = || Caller { slot }.state(stack.end.min(slot + STACK_BYTES)).finish();
         probe.see_thread(me, pausing, stack.contains(&slot).then_some(state), now);
         probe.needs_mixing(now) && Rng::with_seed(now).u8(..4) == 0
     }

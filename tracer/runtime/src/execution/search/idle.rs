@@ -5,16 +5,14 @@
 
 use std::arch::asm;
 use std::hash::{Hash, Hasher};
-use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::Span;
 use c11trace_format::search::{Act, EventName, Logged, SPURIOUS};
-use rustc_hash::{FxHashMap, FxHasher};
+use rustc_hash::FxHashMap;
 
 use super::Search;
 use crate::execution::{Entry, Execution, Key};
-use crate::platform::export::{CALLER_REGISTERS, Caller};
-use crate::platform::pointer::Ptr;
+use crate::platform::export::Caller;
 
 /// A thread with a deeper stack than this is never parked.
 const MOST_STACK_BYTES: u64 = 1 << 20;
@@ -172,9 +170,8 @@ impl Entry {
         if !self.search.is_steered() || !is_known || stack.end - slot > MOST_STACK_BYTES {
             return;
         }
-        let mut hasher = FxHasher::default();
-        (CALLER_REGISTERS.load(Relaxed), operands).hash(&mut hasher);
-        (slot..stack.end - 7).step_by(8).for_each(|word| hasher.write_u64(Ptr::at(word).read()));
+        let mut hasher = self.caller.state(stack.end);
+        operands.hash(&mut hasher);
         let strand = self.strand();
         let (state, event, idle) = (hasher.finish(), strand.events, &mut strand.idle);
         let last_lock = idle.held.iter().map(|&(_, taken)| taken).max();
