@@ -93,7 +93,9 @@ fn an_abandoned_execution_is_no_finding_and_limits_are_noted() {
 fn the_memory_limit_is_named_and_can_be_raised() {
     let sandbox = Sandbox::new();
     let write = |page: u64| made::event(0, 16, Op::Write(Span::new(page << 16, 1)));
-    made::write(&sandbox, "t", &[], &Vec::from_iter((1..3000).map(write)), &Ending::default());
+    let spawn = made::event(0, 16, Op::Spawn { child: ThreadId(1) });
+    let events = Vec::from_iter([spawn].into_iter().chain((1..3000).map(write)));
+    made::write(&sandbox, "t", &[], &events, &Ending::default());
     sandbox.run("c11analyze --max-memory 64K t").exits(2).complains("raise --max-memory");
     sandbox.run("c11analyze --max-memory 1G t").exits(0);
     sandbox.run("c11analyze --max-memory lots t").exits(2).complains("a size such as");

@@ -19,8 +19,10 @@ fn sandbox() -> Sandbox {
 }
 
 fn explore(sandbox: &Sandbox, way: &str, flags: &str, words: &str, status: i32) -> Value {
+    // The size of the environment moves the arguments, whose addresses are in the trace.
+    let padding = "-".repeat(8 - way.len());
     let line = format!(
-        "rm -rf found; C11TRACE_RESTART={way} c11run --format json --seed 1 --jobs 1 --outputs \
+        "rm -rf found; PADDING={padding} C11TRACE_RESTART={way} c11run --format json --seed 1 --jobs 1 --outputs \
          --verify --out found {flags} restarts -- {words} <input"
     );
     sandbox.run(&line).exits(status).json()

@@ -54,7 +54,8 @@ macro_rules! tested {
                 access(Span::new(address, $size), $write);
             }
             entry_point!(concat!("__tsan_", $verb, $size) => missed, [
-                "test dil, {size} - 1; jnz 2f",
+                // The word of the test and the access itself often both miss the cache. This overlaps the two.
+                "prefetcht0 [rdi]; test dil, {size} - 1; jnz 2f",
                 "mov eax, edi; and eax, 0x7FFFF8; lea rdx, [rip + {table}]; mov rax, [rdx + rax]",
                 "mov rdx, rdi; and rdx, -8; xor rdx, [rip + {salt}]; xor rax, rdx",
                 "mov ecx, edi; and ecx, 7; mov edx, {need}; shl edx, cl; or rdx, -0x10000",
