@@ -2,10 +2,10 @@
 //!
 //! `c11run` starts the program with [`SERVER_VARIABLE`] set to `SOCKET,MEMORY`, two inherited
 //! descriptors. At its first hook the program becomes a server and sends [`Hello`] on the socket. For
-//! each [`Plan`] that it receives it forks one execution, waits for it and sends [`Done`]. The
-//! execution's trace is then in the memory file, from [`TRACE_OFFSET`]. The server exits when the
-//! socket closes, and an execution dies with its server. Executions share the server's stdin, stdout
-//! and stderr; `c11run` rewinds and drains them.
+//! each [`Plan`] that it receives it performs one execution, in a new process or in one that was
+//! reset, and sends [`Done`]. The execution's trace is then in the memory file, from
+//! [`TRACE_OFFSET`]. The server exits when the socket closes, and an execution dies with its server.
+//! Executions share the server's stdin, stdout and stderr; `c11run` rewinds and drains them.
 
 use std::io::{self, Read, Write};
 

@@ -226,9 +226,9 @@ fn step_through(races: &mut Races, run: &[MemoryEvent], snapshots: &Snapshots, i
     }
     for event in run {
         let is_special = (event.hb == Snapshot::ALONE) | !races.teardown.is_empty();
-        if !(is_special && races.take_lightly(event, snapshots))
-            && !races.repeats.renew(event, &mut races.shadow)
-        {
+        let is_taken = is_special && races.take_lightly(event, snapshots)
+            || races.repeats.renew(event, &mut races.shadow);
+        if !is_taken {
             races.step(event, snapshots);
         }
     }

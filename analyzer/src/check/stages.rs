@@ -39,7 +39,8 @@ impl Stages {
             locations: usize::from(checks.axioms) * (cores / 2).max(1),
         };
         let races = (0..shards.memory).map(|shard| {
-            (shard, Stage::Races(Races::new(shard, shards.memory, checks.memory / shards.memory)))
+            let races = Races::new(shard, shards.memory, checks.memory / shards.memory);
+            (shard, Stage::Races(Box::new(races)))
         });
         let coherence = (0..shards.locations).map(|shard| {
             (shard, Stage::Coherence(Coherence::new(model, checks.memory / 4 / shards.locations)))
@@ -113,7 +114,7 @@ impl Stamper {
 
 #[derive(Clone)]
 enum Stage {
-    Races(Races),
+    Races(Box<Races>),
     Coherence(Coherence),
 }
 

@@ -26,6 +26,14 @@ fn the_memory_limit_is_named_and_can_be_raised() {
 }
 
 #[test]
+fn the_atomics_of_a_freed_table_end_and_a_late_use_of_one_still_shows() {
+    let sandbox = Sandbox::with("many");
+    sandbox.report("--seed 1 --runs 8 --verify many -- tables", 0);
+    let report = sandbox.report("--runs 1 --verify --no-shrink many -- tables late", 1);
+    assert_eq!(column(&report["findings"], "kind")[0], json!("use-after-free"));
+}
+
+#[test]
 fn a_long_trace_is_judged_whole_from_a_file_or_else_from_memory() {
     let sandbox = Sandbox::with("long_trace");
     let explore = "c11run --format json --seed 1 --runs 1 --strategy burst --no-shrink --out found";

@@ -17,6 +17,9 @@ const HELD_BYTES: u64 = 2 << 20;
 /// Under an exhaustive search each thread allocates from lanes of its own, and nothing is reused.
 pub const LANES: usize = 2048;
 const LANE_BYTES: u64 = 32 << 20;
+/// The atomics in a block of this size end as it is freed, and do not wait for its next use, which may
+/// never come. A use after free shows either way.
+const SELDOM_REUSED: u64 = 16 << 10;
 const HEADER: u64 = 16;
 const LIVE: u16 = 0xA110;
 const FREED: u16 = 0xF4EE;
@@ -206,6 +209,9 @@ impl Entry {
     }
 
     pub fn freed(&mut self, pc: Pc, span: Span, library: bool) {
+        if span.size >= SELDOM_REUSED {
+            self.end_locations(span);
+        }
         self.filter.forget();
         self.notice_heap_use(pc);
         if !self.ignores_access(true) {
