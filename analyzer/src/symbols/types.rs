@@ -282,8 +282,16 @@ fn is_reserved(name: &str) -> bool {
     rest.starts_with(|c: char| c == '_' || c.is_ascii_uppercase()) || rest.starts_with("vptr")
 }
 
-/// Whether a class only holds one atomic, as `atomic<T>`, `weak_atomic<T>` and `RelaxedAtomic<T>` do.
+/// Whether a class only holds one atomic, as `atomic<T>`, `RelaxedAtomic<T>` and Rust's `AtomicU8` do.
 fn is_atomic(name: &str) -> bool {
     let base = name.split('<').next().unwrap_or_default();
-    base.ends_with("atomic") || base.ends_with("Atomic") || base == "atomic_flag"
+    let is_integer = |rest: &str| {
+        rest.strip_prefix(['I', 'U'])
+            .is_some_and(|bits| bits == "size" || bits.parse::<u8>().is_ok())
+    };
+    let is_primitive = |rest| matches!(rest, "Bool" | "Ptr") || is_integer(rest);
+    base.ends_with("atomic")
+        || base.ends_with("Atomic")
+        || base == "atomic_flag"
+        || base.strip_prefix("Atomic").is_some_and(is_primitive)
 }
