@@ -9,13 +9,16 @@ use std::os::fd::AsRawFd;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
-use c11trace_analyzer::{Kind, Report, Stack};
+use c11trace_analyzer::{Kind, Language, Report, Stack};
 use c11trace_explorer::{Case, Replayed, run_debugger};
+use c11trace_format::Outcome;
 use c11trace_format::control::{self, PLAN_VARIABLE, Plan};
 use c11trace_format::options::{self, Options};
 
 /// Wherever a module is loaded, an address keeps its place within the page.
 const PAGE_MASK: u64 = 0xfff;
+/// Takes the program's name to the shell that starts it, as text.
+const NAME_VARIABLE: &str = "C11TRACE_NAME";
 
 /// With no finding, gdb stops where the execution ends. `more` are options for gdb.
 pub fn debug(replayed: &Replayed<'_>, more: &[OsString]) -> Result<()> {
@@ -40,10 +43,18 @@ pub fn debug(replayed: &Replayed<'_>, more: &[OsString]) -> Result<()> {
     gdb.env("SHELL", "/bin/sh").env(PLAN_VARIABLE, &plan_file).env("LD_BIND_NOW", "1");
     gdb.env(options::VARIABLE, "trace=/dev/null").arg("--quiet");
     let stdin = program.input.open()?;
+    // A program that looks at its name has other events under the full path that gdb would give it.
+    let mut start = format!("exec -a \"${NAME_VARIABLE}\" \"$@\"");
     if stdin.has_data() {
-        let source = format!("/proc/{}/fd/{}", std::process::id(), stdin.file.as_raw_fd());
-        gdb.arg("-ex").arg(format!("set exec-wrapper /bin/sh -c 'exec \"$@\" <{source}' sh"));
+        start += &format!(" </proc/{}/fd/{}", std::process::id(), stdin.file.as_raw_fd());
         gdb.stdin(File::open("/dev/tty").map_or(Stdio::null(), Stdio::from));
+    }
+    gdb.env(NAME_VARIABLE, program.arg0());
+    gdb.arg("-ex").arg(format!("set exec-wrapper /bin/bash -p -c '{start}' bash"));
+    // A panic has unwound its stack by the time that the execution ends.
+    if let Some(line) = panic_line(case, report) {
+        gdb.arg("-ex")
+            .arg(format!("with language c -- tbreak *__c11trace_panic if $edx == {line}"));
     }
     for command in [
         // The runtime's watchdog.
@@ -64,6 +75,17 @@ fn trap(case: &Case, report: Option<&Report>) -> u32 {
     let findings = c11trace_analyzer::findings(&case.trace(), &case.verdict);
     let own = findings.iter().find(|it| report.is_some_and(|report| report.keys.contains(&it.key)));
     own.and_then(|finding| finding.conflict).map_or(u32::MAX, |conflict| conflict.later.event.0)
+}
+
+/// The line of the panic that is the finding, if it is one.
+fn panic_line(case: &Case, report: Option<&Report>) -> Option<u32> {
+    report.filter(|report| report.kind == Kind::Assertion)?;
+    match case.trace().ending.ok()?.outcome {
+        Outcome::Assertion { file, line, .. } if Language::of_file(&file) == Language::Rust => {
+            Some(line)
+        }
+        _ => None,
+    }
 }
 
 fn plan(case: &Case, report: Option<&Report>) -> Result<Plan> {
@@ -92,7 +114,7 @@ fn frame_search<'a>(stacks: impl Iterator<Item = &'a Stack>) -> String {
         // A fault is recorded as if it were a call, one byte past the instruction that gdb shows.
         write!(
             tests,
-            "  if (((unsigned long) $pc + ($c11_at == 0)) & {PAGE_MASK}) == {}\n    \
+            "  if (($c11_pc + $c11_is_top) & {PAGE_MASK}) == {}\n    \
              set $c11_level = $c11_at + {}\n    loop_break\n  end\n",
             user.offset & PAGE_MASK,
             inlined.count()
@@ -102,5 +124,10 @@ fn frame_search<'a>(stacks: impl Iterator<Item = &'a Stack>) -> String {
     if tests.is_empty() {
         return tests;
     }
-    format!("set $c11_at = 0\nwhile 1\n{tests}  up-silently\n  set $c11_at = $c11_at + 1\nend\n")
+    // gdb reads expressions in the language of the frame. All but the cast are the same in C and in Rust.
+    format!(
+        "set $c11_at = 0\nset $c11_is_top = 1\nwhile 1\n  \
+         with language c -- set $c11_pc = (unsigned long) $pc\n{tests}  \
+         up-silently\n  set $c11_at = $c11_at + 1\n  set $c11_is_top = 0\nend\n"
+    )
 }

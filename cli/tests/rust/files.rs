@@ -10,7 +10,7 @@ fn a_program_is_compiled_explored_and_replayed() {
     assert_eq!([&finding["kind"], &finding["title"]], ["assertion", "both came first"]);
     assert_eq!(line_of(&finding["sites"][0]), project.line("both_first.rs", "check"));
     let replayed = project.run(1, finding["replay"].as_str().unwrap());
-    replayed.shows(&["fence(Ordering::SeqCst)", "`both_first::LEFT", "exact"]);
+    replayed.shows(&["fence(Ordering::SeqCst)", "`both_first::LEFT`", "exact"]);
 }
 
 #[test]
@@ -21,5 +21,17 @@ fn a_file_with_only_tests_has_each_explored() {
     for finding in items(&report, "findings") {
         assert_eq!([&finding["test"], &finding["kind"]], ["at_once", "race"]);
         assert_eq!(line_of(&finding["sites"][0]), project.line("only_tests.rs", "update"));
+    }
+}
+
+#[test]
+fn gdb_stops_at_the_panic_before_it_unwinds_and_at_the_racing_access() {
+    let project = Project::copy("files", "debugged");
+    let gdb = "--gdb=-nx --gdb=-batch --gdb=-ex --gdb=frame";
+    for (file, mark) in [("both_first.rs", "check"), ("only_tests.rs", "update")] {
+        let report = project.json(1, &format!("c11run {file} --runs 500 --no-shrink"));
+        let trace = items(&report, "findings")[0]["trace"].as_str().unwrap();
+        let debugged = project.run(1, &format!("c11run --replay {trace} {gdb} {file}"));
+        debugged.shows(&[&format!(" at {file}:{}", project.line(file, mark))]);
     }
 }

@@ -145,15 +145,21 @@ impl Program {
 
     /// The command that starts it.
     pub fn command(&self) -> Command {
-        // From a private folder, a relative path would lead elsewhere.
-        let absolute = std::path::absolute(&self.path).ok().filter(|_| self.reset.private_folder);
-        let mut command = Command::new(absolute.as_ref().unwrap_or(&self.path));
-        let is_path = self.zeroth.as_encoded_bytes().contains(&b'/');
-        command
-            .arg0(absolute.filter(|_| is_path).map_or(self.zeroth.clone(), Into::into))
-            .args(&self.arguments);
+        let mut command = Command::new(self.absolute_path().as_ref().unwrap_or(&self.path));
+        command.arg0(self.arg0()).args(&self.arguments);
         self.surround(&mut command);
         command
+    }
+
+    /// The name that the program is told it has.
+    pub fn arg0(&self) -> OsString {
+        let is_path = self.zeroth.as_encoded_bytes().contains(&b'/');
+        self.absolute_path().filter(|_| is_path).map_or(self.zeroth.clone(), Into::into)
+    }
+
+    /// From a private folder, a relative path would lead elsewhere.
+    fn absolute_path(&self) -> Option<PathBuf> {
+        std::path::absolute(&self.path).ok().filter(|_| self.reset.private_folder)
     }
 
     /// Gives a command the folder and the environment that the program's host would give it.
