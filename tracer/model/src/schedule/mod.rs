@@ -113,6 +113,8 @@ pub struct Scheduler {
     ask_at: u64,
     /// Until this step, a thread that had waited too long keeps the processor.
     rescue_ends: u64,
+    /// The step at which the next thread in turn runs, whatever the strategy would like.
+    fair_at: u64,
     /// The steps at which the running thread took over, and at which it next counts as spinning.
     turn_began: u64,
     spins_at: u64,
@@ -159,6 +161,7 @@ impl Scheduler {
             review_at: REVIEW,
             ask_at: 0,
             rescue_ends: 0,
+            fair_at: u64::MAX,
             turn_began: 0,
             spins_at: SPIN[0].into(),
             progress_at: 0,
@@ -214,6 +217,12 @@ impl Scheduler {
         self.choose(starved, yielding, Some([last.kind, operation.kind]))
     }
 
+    /// Has this step's yield go to the next thread in turn. A wait that keeps changing a value passes
+    /// for progress, so a strategy may starve the thread that it waits for.
+    pub fn take_turns(&mut self) {
+        self.fair_at = self.counts.steps;
+    }
+
     /// Takes the place of [`Self::decide`] while the running thread must not be preempted.
     pub fn stay(&mut self) {
         if self.is_review_due() {
@@ -264,6 +273,8 @@ impl Scheduler {
             starved
         } else if !gives_way && now < self.turn_ends.max(self.rescue_ends) {
             self.current
+        } else if now == self.fair_at {
+            self.plain_course(true)
         } else {
             let turn = self.strategy.next(&mut Moment {
                 runnable: candidates,

@@ -50,8 +50,10 @@ impl Entry {
         if self.scheduler.is_review_due() {
             self.review();
         }
-        if self.livelock.is_probing() {
-            yielding |= self.probe_thread(false) && self.threads[self.me].pins == 0;
+        if self.livelock.is_probing() && self.probe_thread(false) && self.threads[self.me].pins == 0
+        {
+            yielding = true;
+            self.scheduler.take_turns();
         }
         if self.search.is_on {
             self.steer_at_step(kind);

@@ -4,7 +4,7 @@
 
 use std::hash::{BuildHasher, Hasher};
 
-use c11trace_format::{Event, Op, Pc, Span, ThreadId};
+use c11trace_format::{Age, Event, Op, Pc, Span, ThreadId};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet, FxHasher};
 
 use crate::execution::location_table::LocationTable;
@@ -49,6 +49,8 @@ struct Variable {
     threads: FxHashSet<ThreadId>,
     /// Those that read it atomically.
     pollers: FxHashSet<ThreadId>,
+    /// Those that have read or made its newest store since it last had a new value.
+    up_to_date: FxHashSet<ThreadId>,
     is_plainly_written: bool,
     values: FxHashSet<u64>,
 }
@@ -113,8 +115,10 @@ impl Probe {
                 Op::Read(span) | Op::Write(span) if is_local(span) => {}
                 Op::Read(span) => _ = self.variable(thread, span),
                 Op::Write(span) => self.variable(thread, span).is_plainly_written = true,
-                Op::Load { location, .. } => {
-                    self.variable(thread, locations.span(location)).pollers.insert(thread);
+                Op::Load { location, age, .. } => {
+                    let variable = self.variable(thread, locations.span(location));
+                    variable.pollers.insert(thread);
+                    variable.up_to_date.extend((age == Age(0)).then_some(thread));
                 }
                 Op::Store { location, value, .. } | Op::Update { location, value, .. } => {
                     let span = locations.span(location);
@@ -123,6 +127,7 @@ impl Probe {
                     }
                     self.variable(thread, span);
                     self.see_value(span.address, value.0, now);
+                    self.variable(thread, span).up_to_date.insert(thread);
                 }
                 Op::Lock { .. } | Op::Acquire { .. } => self.takes_locks = true,
                 Op::Spawn { .. } | Op::Exit => self.works = true,
@@ -163,6 +168,9 @@ impl Probe {
         self.counts_turns |= is_counter;
         self.works |= is_counter && is_shared;
         if is_counter || variable.values.insert(value) {
+            if is_shared {
+                variable.up_to_date.clear();
+            }
             self.shared_news_at = if is_shared { now } else { self.shared_news_at };
             self.see_news(now);
         }
@@ -251,7 +259,15 @@ impl Probe {
             |it: &Variable| it.threads.len() > 1 && (it.is_plainly_written || it.values.len() > 1);
         let is_contended = self.takes_locks || self.variables.values().any(changes);
         let enough = if is_contended && runnable.len() > 1 { CONTENDED_TURNS } else { TURNS };
-        runnable.iter().all(|thread| self.threads.get(thread).is_some_and(|it| it.turns >= enough))
+        runnable.iter().all(|&thread| self.has_had_turns(thread, enough))
+    }
+
+    /// A starved thread may have had its turns and yet read only stale values. It has news coming.
+    fn has_had_turns(&self, thread: ThreadId, enough: u32) -> bool {
+        let is_behind =
+            |it: &Variable| it.pollers.contains(&thread) && !it.up_to_date.contains(&thread);
+        self.threads.get(&thread).is_some_and(|it| it.turns >= enough)
+            && !self.variables.values().any(is_behind)
     }
 
     /// A thread waits if it pauses, or polls an atomic that is no counter.
@@ -265,7 +281,7 @@ impl Probe {
 
     /// The threads that were seen again and again.
     pub fn looping(&self) -> Vec<ThreadId> {
-        self.threads.iter().filter(|(_, it)| it.turns >= TURNS).map(|(&thread, _)| thread).collect()
+        self.threads.keys().copied().filter(|&thread| self.has_had_turns(thread, TURNS)).collect()
     }
 
     /// Another process may change that at any time.
