@@ -61,7 +61,8 @@ pub fn slow_set_up(tools: &Tools) -> Result<()> {
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/workloads/set_up/slow_setup.cpp");
     succeed(tools.command(tools.ours("c11cxx")).args(["-O1", "-pthread", source, "-o", "slow"]))?;
     print_head(&["way", "one execution, s", "200 executions, s", "200 over one"]);
-    for way in WAYS {
+    // By a fork alone, each of them would cost as much as the first.
+    for way in &WAYS[1..] {
         let seconds = |runs| explore(tools.pinned(tools.ours("c11run")), way, runs, "1", "./slow");
         let (one, many) = (seconds(1)?, seconds(200)?);
         print_row(way, [format!("{one:.2}"), format!("{many:.1}"), format!("{:.0}", many / one)]);
