@@ -144,11 +144,11 @@ pub fn shortfall(trace: &Trace<'_>, verdict: &Verdict) -> Option<String> {
 pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<String> {
     let counts = trace.ending.as_ref().map(|ending| ending.counts).unwrap_or_default();
     let outcome = trace.ending.as_ref().map(|ending| &ending.outcome);
-    let haste = trace.ending.as_ref().map(|ending| ending.haste).unwrap_or_default();
+    let fast_forward = trace.ending.as_ref().map(|ending| ending.fast_forward).unwrap_or_default();
     let all = [
         (
             // `c11run` sets the pace, and confirms a failure before it keeps the trace.
-            (haste.outran_work || haste.outran_spin)
+            (fast_forward.outran_work || fast_forward.outran_spin)
                 && trace.header.options.contains("pace=auto")
                 && outcome.is_ok_and(|outcome| *outcome != Outcome::default()),
             "virtual time ran ahead before the program failed, so a wait may have ended early; \

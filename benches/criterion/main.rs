@@ -4,7 +4,7 @@
 
 /// The runtime cannot be linked into a program that is not traced, so its switch is compiled in.
 #[allow(dead_code)]
-#[path = "../../tracer/runtime/src/platform/fiber.rs"]
+#[path = "../../tracer/runtime/src/platform/x86_64/fiber.rs"]
 mod fiber;
 mod switch;
 
@@ -15,7 +15,7 @@ use c11trace_format::{
     Age, Decoder, Encoder, Ending, Event, Header, LocationId, Op, Options, Order, Pc, Span,
     ThreadId, Trace, Value, write_trace,
 };
-use c11trace_model::{Clock, Memory, Pick, Rng, Site};
+use c11trace_model::{Clock, Intent, Memory, Pick, Rng, Site};
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 
 const THREADS: u16 = 4;
@@ -39,11 +39,16 @@ fn mo_graph(criterion: &mut Criterion) {
         });
     };
     bench("update one chain", |memory, site, _| {
-        _ = black_box(memory.update(site, Order::AcqRel, Pick::Newest, |old| old + 1))
+        _ = black_box(memory.access(
+            site,
+            Intent::Update(Order::AcqRel, &|old| old + 1),
+            Pick::Newest,
+            || false,
+        ))
     });
     bench("unordered store and stale load", |memory, site, dice| {
-        black_box(memory.load(site, Order::Relaxed, Pick::Uniform(dice)));
-        memory.store(site, Order::Relaxed, dice.into());
+        black_box(memory.access(site, Intent::Load(Order::Relaxed), Pick::Uniform(dice), || false));
+        memory.access(site, Intent::Store(Order::Relaxed, dice.into()), Pick::Newest, || false);
     });
 }
 

@@ -2,18 +2,18 @@
 
 use criterion::Criterion;
 
-use crate::fiber::{Suspended, has_fsgsbase, thread_pointer};
+use crate::fiber::{Suspended, prepare, thread_pointer};
 
-/// The benchmark's own context and the fiber's, while each is suspended, and the way to switch.
-static mut SIDES: Option<([Suspended; 2], bool)> = None;
+/// The benchmark's own context and the fiber's, while each is suspended.
+static mut SIDES: Option<[Suspended; 2]> = None;
 
 fn switch_from(side: usize) {
     // SAFETY: one kernel thread uses the state, the other side is suspended, and no reference to the
     // state is used after the switch.
     unsafe {
         let state = &raw mut SIDES;
-        let (sides, fsgsbase) = (*state).as_mut().expect("it was set up");
-        sides[1 - side].resume(&raw mut sides[side], *fsgsbase);
+        let sides = (*state).as_mut().expect("it was set up");
+        sides[1 - side].resume(&raw mut sides[side]);
     }
 }
 
@@ -25,16 +25,10 @@ extern "C-unwind" fn bounce() -> ! {
 
 pub fn there_and_back(criterion: &mut Criterion) {
     let stack = vec![0u8; 64 << 10].leak().as_mut_ptr_range().end.expose_provenance() as u64;
-    for (name, fsgsbase) in
-        [("two switches", has_fsgsbase()), ("two switches by arch_prctl", false)]
-    {
-        // SAFETY: no fiber is running.
-        unsafe {
-            SIDES = Some((
-                [Suspended::place_for_running(), Suspended::new(stack, thread_pointer(), bounce)],
-                fsgsbase,
-            ))
-        };
-        criterion.bench_function(name, |bencher| bencher.iter(|| switch_from(0)));
-    }
+    let sides = [Suspended::place_for_running(), Suspended::new(stack, thread_pointer(), bounce)];
+    // SAFETY: no fiber is running.
+    unsafe { SIDES = Some(sides) };
+    criterion.bench_function("two switches by arch_prctl", |it| it.iter(|| switch_from(0)));
+    prepare();
+    criterion.bench_function("two switches", |it| it.iter(|| switch_from(0)));
 }

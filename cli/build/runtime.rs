@@ -11,15 +11,15 @@ use crate::nested::{out_dir, run, static_library};
 const EXPORT_SECTION: &str = ".c11trace";
 
 /// Thousands of sections would slow every link. Hooks go together, so that an execution faults in
-/// few pages.
+/// few pages. The symbols tell the runtime's variables from the program's.
 const MERGE_SECTIONS: &str = "SECTIONS {
     .text 0 : { *(.text.c11trace) *(.text.*c11trace_runtime*hooks*) *(.text.*c11trace*) *(.text .text.*) }
     .eh_frame 0 : { KEEP(*(.eh_frame)) }
     .rodata 0 : { *(.rodata .rodata.*) }
     .gcc_except_table 0 : { *(.gcc_except_table .gcc_except_table.*) }
     .data.rel.ro 0 : { *(.data.rel.ro .data.rel.ro.*) }
-    .data 0 : { *(.data .data.*) }
-    .bss 0 : { *(.bss .bss._*) *(.bss.*) }
+    .data 0 : { c11trace_data = .; *(.data .data.*) c11trace_data_end = .; }
+    .bss 0 : { c11trace_bss = .; *(.bss .bss._*) *(.bss.*) c11trace_bss_end = .; }
 }";
 
 pub fn build() {

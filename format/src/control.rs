@@ -12,15 +12,15 @@ use std::io::{self, Read, Write};
 use bincode::{Decode, Encode};
 
 use crate::frame::{BINCODE, table_bytes};
-use crate::search::Dictated;
-use crate::tables::{Change, Choice};
-use crate::{limits, v1};
+use crate::search::PrefixEvent;
+use crate::tables::{Action, Change, Choice};
+use crate::{limits, options, v1};
 
 /// The version of this protocol, and of the trace format that comes through it.
-pub const PROTOCOL: u32 = 2;
+pub const PROTOCOL: u32 = 3;
 /// The environment variable that makes a program a server.
 pub const SERVER_VARIABLE: &str = "C11TRACE_SERVER";
-/// The environment variable that names a file with one [`Plan`], as [`send`] writes it. The program
+/// The environment variable that names a file with one [`Plan`], as [`Plan::send`] writes it. The program
 /// carries it out in its own process, which suits a debugger.
 pub const PLAN_VARIABLE: &str = "C11TRACE_PLAN";
 /// The environment variable that names the folder through which an execution's other processes take
@@ -39,8 +39,11 @@ pub const RUNNER_VARIABLE: &str = "C11TRACE_C11RUN";
 pub const EXPLORE_FLAG: &str = "--explore-self";
 /// The ELF section that marks an instrumented program.
 pub const MARKER_SECTION: &str = ".c11trace";
-/// Where the trace starts in the memory file. The file begins with two words that count the steps
-/// and the trace's bytes of the execution under way. The server keeps the rest for itself.
+/// Where the memory file has the steps of the execution under way, as a native 64-bit word.
+pub const STEPS_OFFSET: usize = 0;
+/// Where it has the length of that execution's trace so far, likewise.
+pub const TRACE_BYTES_OFFSET: usize = 8;
+/// Where it has the trace. The server keeps the rest of the bytes before that for itself.
 pub const TRACE_OFFSET: usize = 64;
 
 /// Once a trace is longer than this, the runtime reads none of it back, and changes only its last frame.
@@ -72,15 +75,35 @@ pub struct Plan {
     /// Cut the execution off after this many events.
     pub events: Option<u32>,
     /// With the option `search`, the events to begin with. The trace's ending then has a log.
-    pub dictation: Option<Vec<Dictated>>,
+    pub prefix: Option<Vec<PrefixEvent>>,
 }
 
 impl Plan {
-    /// The nearest plan that a runtime of an earlier protocol understands.
-    #[must_use]
-    pub fn for_protocol(&self, protocol: u32) -> Self {
-        let options = if protocol == 1 { v1::options(&self.options) } else { self.options.clone() };
-        Self { options, ..self.clone() }
+    /// Writes it for a runtime of this protocol or a later one. The options that protocol 2 lacks follow
+    /// the plan, where such a runtime does not look.
+    ///
+    /// # Errors
+    /// The sink's.
+    pub fn send(&self, sink: impl Write, protocol: u32) -> io::Result<()> {
+        let mut plan = self.clone();
+        let later = options::take_later(&mut plan.options);
+        if protocol == 1 {
+            plan.options = v1::options(&plan.options);
+        }
+        if let Some(script) = plan.script.as_mut().filter(|_| protocol < 3) {
+            script.retain(|choice| !matches!(choice.action, Action::Interrupt(_)));
+        }
+        send(sink, &(plan, later))
+    }
+
+    /// Reads what [`Self::send`] has written.
+    ///
+    /// # Errors
+    /// As for [`receive`].
+    pub fn receive(source: impl Read) -> io::Result<Self> {
+        let (mut plan, later): (Self, String) = receive(source)?;
+        plan.options += &later;
+        Ok(plan)
     }
 }
 

@@ -5,7 +5,7 @@ use bincode::config::{Configuration, Limit, LittleEndian, Varint};
 use crate::limits;
 
 /// The format version that this release writes, and the newest that it reads.
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 
 pub(crate) const MAGIC: &[u8; 8] = b"C11TRACE";
 pub(crate) const PREAMBLE_BYTES: usize = 16;

@@ -163,6 +163,18 @@ words! {
     }
 }
 
+words! {
+    /// A limit on the length of an execution.
+    Limit {
+        /// Neither.
+        None = "none",
+        /// That on its steps.
+        MaxSteps = "max_steps",
+        /// That on its real time.
+        Timeout = "timeout",
+    }
+}
+
 /// Every key.
 pub const KEYS: &[&str] = &[
     "seed",
@@ -181,6 +193,7 @@ pub const KEYS: &[&str] = &[
     "timeout",
     "max_trace",
     "soft_limits",
+    "soft_limit",
     "runaway",
     "pace",
     "hold",
@@ -219,6 +232,8 @@ pub struct Options {
     pub max_trace: u64,
     /// Whether `max_steps` and `timeout` make a timeout only of an execution that gets nowhere.
     pub soft_limits: bool,
+    /// The same for one of the two.
+    pub soft_limit: Limit,
     /// The steps after which it is a timeout for being far longer than the others; 0 for no limit.
     pub runaway: u64,
     pub pace: Pace,
@@ -251,6 +266,7 @@ impl Default for Options {
             timeout: 0,
             max_trace: 0,
             soft_limits: false,
+            soft_limit: Limit::default(),
             runaway: 0,
             pace: Pace::default(),
             hold: true,
@@ -301,6 +317,25 @@ pub(crate) fn pairs_split_by(
     Ok(found)
 }
 
+/// The keys that a runtime of protocol 2 would refuse.
+const LATER_KEYS: [&str; 1] = ["soft_limit"];
+
+/// Takes their pairs out of `text`, and gives each behind a space.
+pub(crate) fn take_later(text: &mut String) -> String {
+    let mut later = String::new();
+    while LATER_KEYS
+        .iter()
+        .any(|key| text.match_indices(key).any(|(at, _)| text[at + key.len()..].starts_with('=')))
+        && let Some(pair) =
+            pairs(text).into_iter().flatten().find(|it| LATER_KEYS.contains(&it.key))
+    {
+        let place = pair.place;
+        later.push(' ');
+        later.extend(text.drain(place));
+    }
+    later
+}
+
 fn number(text: &str, range: RangeInclusive<u32>) -> Result<u32, String> {
     let expected = || format!("a whole number from {} to {}", range.start(), range.end());
     text.parse().ok().filter(|number| range.contains(number)).ok_or_else(expected)
@@ -324,6 +359,18 @@ pub fn size(text: &str) -> Result<u64, String> {
 }
 
 impl Options {
+    /// Whether reaching this limit is a timeout only for an execution that gets nowhere.
+    pub fn is_soft(&self, limit: Limit) -> bool {
+        self.soft_limits || self.soft_limit == limit
+    }
+
+    /// Makes one limit hold for every execution, and leaves the other as it is.
+    pub fn harden(&mut self, limit: Limit) {
+        let other = if limit == Limit::Timeout { Limit::MaxSteps } else { Limit::Timeout };
+        self.soft_limit = if self.is_soft(other) { other } else { Limit::None };
+        self.soft_limits = false;
+    }
+
     /// Sets the options that `text` names and leaves the others.
     ///
     /// # Errors
@@ -362,6 +409,7 @@ impl Options {
             "timeout" => self.timeout = number(value, 0..=u32::MAX)?,
             "max_trace" => self.max_trace = size(value)?,
             "soft_limits" => self.soft_limits = number(value, 0..=1)? == 1,
+            "soft_limit" => self.soft_limit = value.parse()?,
             "pace" => self.pace = value.parse()?,
             "hold" => self.hold = number(value, 0..=1)? == 1,
             "search" => self.search = number(value, 0..=1)? == 1,
@@ -401,6 +449,9 @@ impl fmt::Display for Options {
              length={length} max_steps={max_steps} timeout={timeout} max_trace={max_trace} \
              soft_limits={soft_limits} runaway={runaway} pace={pace} hold={hold}"
         )?;
+        if self.soft_limit != Limit::default() {
+            write!(out, " soft_limit={}", self.soft_limit)?;
+        }
         out.write_str(if self.search { " search=1" } else { "" })
     }
 }

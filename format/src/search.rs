@@ -1,6 +1,6 @@
 //! What `c11run --exhaustive` and the runtime tell each other.
 //!
-//! A plan dictates some events. The runtime performs them, goes on in a fixed way, and logs every event
+//! A plan gives a schedule prefix. The runtime performs its events, goes on in a fixed way, and logs every event
 //! from the creation of the first thread. `docs/internals/exhaustive-search.md` gives the method.
 
 use bincode::{Decode, Encode};
@@ -122,7 +122,7 @@ impl Act {
 
 /// The next event of a thread, as a plan wants it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
-pub struct Dictated {
+pub struct PrefixEvent {
     /// As in [`EventName`].
     pub thread: u16,
     /// As in [`Logged`].
@@ -173,7 +173,7 @@ pub enum Omission {
     Length,
     /// Too many threads to name, or too much heap in one.
     Size,
-    /// A dictated event could not be performed.
+    /// An event of the prefix could not be performed.
     Refusal,
 }
 
@@ -191,7 +191,7 @@ pub enum Stop {
     Stuck,
 }
 
-/// The answer to a plan's dictation.
+/// The answer to a plan's schedule prefix.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Log {
     /// In order of execution.

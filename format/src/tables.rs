@@ -122,6 +122,8 @@ pub enum Action {
     /// As the running thread yields or sleeps, hold the threads that have work to do, for at most
     /// that many steps.
     Hold(u32),
+    /// Set the running thread aside in the loop on plain variables that it is in after that many events.
+    Interrupt(u32),
 }
 
 /// How well an execution followed the script that it was given.
@@ -221,14 +223,14 @@ pub struct Activity {
 
 /// Where virtual time ran ahead of its true pace. A failure may then be owed to that alone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
-pub struct Haste {
-    /// It ran ahead of threads that were working, and a wait ended or a clock was read afterwards.
+pub struct FastForward {
+    /// It ran ahead of threads that could run, and a wait ended or a clock was read afterwards.
     pub outran_work: bool,
-    /// The same, for threads that changed nothing but were not proved to be spinning.
+    /// Up to version 2: the same, for threads that only seemed to spin.
     pub outran_spin: bool,
     /// A wait that ended afterwards was a timeout or a timer, and not just a sleep.
     pub early_timeout: bool,
-    /// At the true pace: a stretch that would have been taken for a spin ended by itself.
+    /// Up to version 2: such a spin ended by itself.
     pub spin_ended: bool,
 }
 
@@ -252,9 +254,9 @@ pub struct Ending {
     /// How the program's own alarm or watchdog ended it, if the outcome is the hang behind that.
     pub watchdog: Option<Outcome>,
     /// How far its clock can be trusted.
-    pub haste: Haste,
+    pub fast_forward: FastForward,
     /// The file names of the prebuilt libraries that were trusted to order the threads which called them.
     pub trusted: Vec<String>,
-    /// The answer to a plan that dictates events. A saved trace has none.
+    /// The answer to a plan with a schedule prefix. A saved trace has none.
     pub search: Option<crate::search::Log>,
 }

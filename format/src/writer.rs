@@ -46,7 +46,7 @@ pub struct Writer<W> {
     compressor: Option<Compressor<'static>>,
     buffer: Vec<u8>,
     frames: u32,
-    /// Frames with numbers below this are compressed in haste.
+    /// Frames with numbers below this are compressed quickly.
     noisy_until: u32,
 }
 

@@ -1,6 +1,6 @@
 //! What is written reads back, and what is damaged is never called whole.
 
-use c11trace_format::control::{PROTOCOL, Plan};
+use c11trace_format::control::{PROTOCOL, Plan, receive};
 use c11trace_format::options::{OptionError, Strategy};
 use c11trace_format::{
     Age, Decoder, Ending, Event, EventId, Header, LocationId, Notice, ObjectId, Op, Options, Order,
@@ -150,11 +150,19 @@ fn options_are_split_by_spaces_and_colons_outside_quotes() {
 }
 
 #[test]
-fn a_plan_for_the_first_protocol_has_only_its_options() {
-    let options = "seed=1 soft_limits=1 trace='a b' strategy=pct strategy=later".into();
-    let plan = Plan { options, ..Plan::default() };
-    assert_eq!(plan.for_protocol(1).options, "seed=1 trace='a b' strategy=pct");
-    assert_eq!(plan.for_protocol(PROTOCOL), plan);
+fn a_plan_has_only_the_options_that_its_protocol_knows() {
+    let options = "seed=1 soft_limits=1 soft_limit=timeout trace='a b' strategy=pct strategy=later";
+    let sent = |protocol| {
+        let mut bytes = Vec::new();
+        Plan { options: options.into(), ..Plan::default() }.send(&mut bytes, protocol).unwrap();
+        bytes
+    };
+    let for_released = |protocol| receive::<Plan>(&sent(protocol)[..]).unwrap().options;
+    assert_eq!(for_released(1), "seed=1 trace='a b' strategy=pct");
+    assert_eq!(for_released(2), "seed=1 soft_limits=1 trace='a b' strategy=pct strategy=later");
+    assert!(
+        Plan::receive(&sent(PROTOCOL)[..]).unwrap().options.ends_with("later soft_limit=timeout")
+    );
 }
 
 #[test]

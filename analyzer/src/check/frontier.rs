@@ -13,7 +13,7 @@ const EVERY: usize = ANCHORS;
 /// Among threads that take turns, an anchor is replaced only to be rid of so many lanes.
 const WORTHWHILE: usize = 6;
 /// Accesses after which an anchor that they did not know is no longer waited for.
-const PATIENCE: u32 = 32;
+const MOST_ASKED: u32 = 32;
 
 /// A set of lanes, as one bit of each column of [`Frontier::open`].
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -74,7 +74,7 @@ impl Frontier {
     pub fn offer(&mut self, thread: ThreadId, event: EventId, followed: Column, seen: &[u16]) {
         let is_alone = std::mem::replace(&mut self.asked_by, thread) == thread;
         self.asked = self.asked.saturating_add(1);
-        let may_replace = is_alone || followed.0 == 0 || self.asked > PATIENCE;
+        let may_replace = is_alone || followed.0 == 0 || self.asked > MOST_ASKED;
         if !may_replace || seen.len() < if is_alone { 1 } else { WORTHWHILE } {
             return;
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use c11trace_format::{EventId, Op, Quirk, Span};
+use c11trace_format::{EventId, Notice, Op, Quirk, Span};
 
 use super::history::{StackedStep, Step, Thread};
 use crate::names::{fitted, unqualified};
@@ -181,7 +181,7 @@ impl<'a> Describer<'a> {
             Op::Quirk(Quirk::SpuriousWake) => "wakes with no notification".to_owned(),
             Op::Quirk(Quirk::TimedOut) => "times out".to_owned(),
             Op::Notice { notice, address, .. } => {
-                super::notices::action(notice, &self.memory(Some(Span::new(address.0, 1))))
+                action(notice, &self.memory(Some(Span::new(address.0, 1))))
             }
             Op::Hold { since, .. } => format!("holds the lock that it took in event {}", since.0),
             Op::Quirk(Quirk::OthersHeld) => "waits, and the other threads are held".to_owned(),
@@ -237,5 +237,23 @@ pub fn signature(stack: &Stack) -> (String, String) {
     match frame.line {
         0 => (function.clone(), function),
         line => (format!("{}:{line}", frame.file_name()), function),
+    }
+}
+
+/// What the thread did, as a phrase that follows its name. `it` is the lock or the like.
+fn action(notice: Notice, it: &str) -> String {
+    match notice {
+        Notice::UnlockOfFree | Notice::UnlockOfAnothers | Notice::UnlockInWrongMode => {
+            format!("unlocks {it}")
+        }
+        Notice::LockOfHeld => format!("gets {it} too"),
+        Notice::DestroyOfHeld | Notice::DestroyOfAwaited => format!("destroys {it}"),
+        Notice::UseOfDestroyed => format!("uses {it}"),
+        Notice::JoinOfJoined => "joins or detaches a thread again".into(),
+        Notice::LockStillHeld => "says that it holds no lock".into(),
+        Notice::ThreadLeak => "exits with a thread not joined".into(),
+        Notice::HandlerAllocates => "allocates or frees in a signal handler".into(),
+        Notice::HandlerChangesErrno => "returns from this handler with errno changed".into(),
+        Notice::AccessesIgnored => "begins to hide accesses by an annotation".into(),
     }
 }

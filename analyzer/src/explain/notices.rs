@@ -45,24 +45,6 @@ pub fn reports(trace: &Trace<'_>, verdict: &Verdict, describer: &mut Describer<'
     distinct
 }
 
-/// What the thread did, as a phrase that follows its name. `it` is the lock or the like.
-pub fn action(notice: Notice, it: &str) -> String {
-    match notice {
-        Notice::UnlockOfFree | Notice::UnlockOfAnothers | Notice::UnlockInWrongMode => {
-            format!("unlocks {it}")
-        }
-        Notice::LockOfHeld => format!("gets {it} too"),
-        Notice::DestroyOfHeld | Notice::DestroyOfAwaited => format!("destroys {it}"),
-        Notice::UseOfDestroyed => format!("uses {it}"),
-        Notice::JoinOfJoined => "joins or detaches a thread again".into(),
-        Notice::LockStillHeld => "says that it holds no lock".into(),
-        Notice::ThreadLeak => "exits with a thread not joined".into(),
-        Notice::HandlerAllocates => "allocates or frees in a signal handler".into(),
-        Notice::HandlerChangesErrno => "returns from this handler with errno changed".into(),
-        Notice::AccessesIgnored => "begins to hide accesses by an annotation".into(),
-    }
-}
-
 /// The title, and what to do.
 fn wording(notice: Notice, it: &str, signal: u64) -> (String, &'static str) {
     match notice {

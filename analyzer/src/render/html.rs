@@ -6,7 +6,7 @@
 use std::io::{self, Write};
 
 use super::groups::Group;
-use super::{Document, lanes, markup, text};
+use super::{Document, lanes, markup, prose, text};
 use crate::report::{Node, Role, Site, Tone};
 
 const STYLE: &str = include_str!("page.css");
@@ -116,18 +116,6 @@ fn labelled(site: &Site) -> String {
     let frame = site.stack.user_frame().filter(|frame| frame.line > 0);
     let place = frame.map(|it| format!("<b>{}:{}</b> ", markup(it.file_name()), it.line));
     place.unwrap_or_default() + &prose(&site.label)
-}
-
-/// Like [`markup`], with what is between backticks set as a name.
-pub fn prose(text: &str) -> String {
-    let text = markup(text);
-    if !text.matches('`').count().is_multiple_of(2) {
-        return text;
-    }
-    let parts = text.split('`').zip([false, true].into_iter().cycle());
-    parts
-        .map(|(part, name)| if name { format!("<code>{part}</code>") } else { part.into() })
-        .collect()
 }
 
 fn source(node: &Node, thread: &str, out: &mut dyn Write) -> io::Result<()> {

@@ -4,8 +4,8 @@
 
 use std::io::{self, Write};
 
-use super::html::prose;
 use super::markup;
+use super::prose;
 use crate::report::{Edge, Graph, Relation, Role};
 
 const BOX_WIDTH: usize = 290;

@@ -124,6 +124,18 @@ fn markup(text: &str) -> String {
     entities.iter().fold(lines, |text, (c, entity)| text.replace(*c, entity))
 }
 
+/// Like [`markup`], with what is between backticks set as a name.
+fn prose(text: &str) -> String {
+    let text = markup(text);
+    if !text.matches('`').count().is_multiple_of(2) {
+        return text;
+    }
+    let parts = text.split('`').zip([false, true].into_iter().cycle());
+    parts
+        .map(|(part, name)| if name { format!("<code>{part}</code>") } else { part.into() })
+        .collect()
+}
+
 /// One line of text that is safe on a terminal: control characters, and those that reorder text,
 /// are spelled as escapes. Tabs stay.
 pub fn printable(text: &str) -> String {

@@ -1,35 +1,9 @@
 //! Names the member or element that an access touches, in a variable or in a heap block.
 
-use std::collections::BTreeMap;
-
-use c11trace_format::{EventId, MemberNote, Pc, Span};
+use c11trace_format::{EventId, Pc, Span};
 
 use super::heap_types::Clues;
 use super::resolver::{Resolver, clipped};
-
-/// The names found so far for one trace, by allocation, address and size.
-pub(super) struct Members(BTreeMap<(Option<u32>, u64, u64), (String, u64)>);
-
-impl From<Vec<MemberNote>> for Members {
-    fn from(notes: Vec<MemberNote>) -> Self {
-        let entry =
-            |it: MemberNote| ((it.allocation, it.address, it.size), (clipped(&it.name), it.offset));
-        Self(notes.into_iter().map(entry).collect())
-    }
-}
-
-impl From<Members> for Vec<MemberNote> {
-    fn from(members: Members) -> Self {
-        let note = |((allocation, address, size), (name, offset))| MemberNote {
-            allocation,
-            address,
-            size,
-            name,
-            offset,
-        };
-        members.0.into_iter().map(note).collect()
-    }
-}
 
 impl Resolver<'_> {
     /// The smallest named part of a variable that holds these bytes, and their offset in it.

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
-use c11trace_format::{CodeNote, Module, Notes, Pc, SourceNote, Trace, VariableNote, Wrapping};
+use c11trace_format::{
+    CodeNote, MemberNote, Module, Notes, Pc, SourceNote, Trace, VariableNote, Wrapping,
+};
 use rustc_hash::FxHashMap;
 
-use super::members::Members;
 use super::standard::{is_runtime, is_standard};
 use super::{Symbolizer, rust, wrappers};
 use crate::report::{Excerpt, Frame, Stack};
@@ -47,6 +48,30 @@ pub(crate) struct Resolver<'a> {
     /// The modules whose symbols were wanted and not found, with the reason.
     missing: BTreeSet<(String, &'static str)>,
     bytes_left: usize,
+}
+
+/// The names found so far for one trace, by allocation, address and size.
+pub(super) struct Members(pub BTreeMap<(Option<u32>, u64, u64), (String, u64)>);
+
+impl From<Vec<MemberNote>> for Members {
+    fn from(notes: Vec<MemberNote>) -> Self {
+        let entry =
+            |it: MemberNote| ((it.allocation, it.address, it.size), (clipped(&it.name), it.offset));
+        Self(notes.into_iter().map(entry).collect())
+    }
+}
+
+impl From<Members> for Vec<MemberNote> {
+    fn from(members: Members) -> Self {
+        let note = |((allocation, address, size), (name, offset))| MemberNote {
+            allocation,
+            address,
+            size,
+            name,
+            offset,
+        };
+        members.0.into_iter().map(note).collect()
+    }
 }
 
 impl<'a> Resolver<'a> {

@@ -12,7 +12,7 @@ use c11trace_explorer::{
     Bounds, Budget, Campaign, Input, Program, Reset, Seeds, Settings, Shard, Shrinking,
     apply_options,
 };
-use c11trace_format::options::{self, Model, Options, Strategy, Volatile};
+use c11trace_format::options::{self, Limit, Model, Options, Strategy, Volatile};
 use clap::Parser;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use tempfile::TempDir;
@@ -278,11 +278,14 @@ impl Arguments {
         options.model = self.model.unwrap_or(options.model);
         options.strategy = self.strategy.unwrap_or(options.strategy);
         options.volatile = self.volatile.unwrap_or(options.volatile);
-        options.soft_limits &= self.max_steps.is_none() && self.timeout.is_none();
-        options.max_steps = self.max_steps.unwrap_or(options.max_steps);
+        if let Some(max_steps) = self.max_steps {
+            options.max_steps = max_steps;
+            options.harden(Limit::MaxSteps);
+        }
         options.max_trace = self.max_trace.unwrap_or(options.max_trace);
         if let Some(timeout) = self.timeout {
             options.timeout = timeout.as_secs_f64().ceil() as u32;
+            options.harden(Limit::Timeout);
         }
         Ok(options)
     }

@@ -32,7 +32,7 @@ pub fn debug(replayed: &Replayed<'_>, more: &[OsString]) -> Result<()> {
     }
     let folder = tempfile::tempdir().context("cannot make a folder for gdb; set TMPDIR")?;
     let (plan_file, commands) = (folder.path().join("plan"), folder.path().join("frame.gdb"));
-    control::send(File::create(&plan_file)?, &plan(case, report)?)?;
+    plan(case, report)?.send(File::create(&plan_file)?, control::PROTOCOL)?;
     let stacks = report.iter().flat_map(|report| &report.sites).map(|site| &site.stack);
     let trapped = if trap(case, report) == u32::MAX { usize::MAX } else { 1 };
     fs::write(&commands, frame_search(stacks.take(trapped)))?;

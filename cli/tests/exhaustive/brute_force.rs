@@ -123,35 +123,30 @@ impl Machine {
         };
         let success = [Order::Relaxed, weak, Order::SeqCst][usize::from(it.strength)];
         let failure = if success == Order::SeqCst { success } else { Order::Relaxed };
-        let operands = CompareExchange { expected: value, desired: 5, success, failure };
-        let (intent, mut pick) = match it.letter {
-            b'S' | b'G' => (Intent::Store, Pick::Newest),
-            b'A' => (Intent::Update, Pick::Exactly(Age(age))),
-            b'C' if !spurious => (Intent::CompareExchange(operands), Pick::Exactly(Age(age))),
-            _ => (Intent::Load, Pick::Exactly(Age(age))),
+        let operands =
+            CompareExchange { expected: value, desired: 5, success, failure, weak: false };
+        let intent = match it.letter {
+            b'G' => Intent::Store(success, 1),
+            b'S' => Intent::Store(success, value),
+            b'A' => Intent::Update(success, &|old| old + 1),
+            b'C' if !spurious => Intent::CompareExchange(operands),
+            _ => Intent::Load(if spurious { failure } else { success }),
         };
+        let mut pick = Pick::Exactly(Age(age));
         match it.letter {
             _ if passed == 0 => {}
             b'F' => memory.place_fence(site.thread, Place::Passing(passed)),
             _ => pick = memory.place_access(site, intent, pick, Place::Passing(passed)),
         }
-        let (read, wrote) = match (it.letter, intent) {
-            (b'F', _) => (memory.fence(site.thread, success), (None, false)).1,
-            (b'G', _) => (memory.store(site, success, 1), (None, true)).1,
-            (_, Intent::Store) => (memory.store(site, success, value), (None, true)).1,
-            (_, Intent::Update) => {
-                (Some(memory.update(site, success, pick, |old| old + 1).0), true)
-            }
-            (_, Intent::Load) => {
-                (Some(memory.load(site, if spurious { failure } else { success }, pick)), false)
-            }
-            (_, Intent::CompareExchange(_)) => {
-                let (read, wrote) = memory.compare_exchange(site, operands, pick, || false);
-                (Some(read), wrote)
-            }
+        let (read, wrote) = if it.letter == b'F' {
+            memory.fence(site.thread, success);
+            (None, false)
+        } else {
+            let made = memory.access(site, intent, pick, || false);
+            (made.age.map(|_| made), made.written.is_some())
         };
         let is_as_asked = memory.take_insertion().map_or(0, |insertion| insertion.passed) == passed
-            && read.map_or(0, |read| read.age.0) == age
+            && read.and_then(|read| read.age).map_or(0, |age| age.0) == age
             && !read.is_some_and(|read| {
                 (spurious && read.value != value) || (it.letter == b'Y' && read.value == 0)
             });
@@ -274,7 +269,9 @@ impl Machine {
             let site = Site { thread: ThreadId(0), location: LocationId(cell as u32) };
             let read = |((text, memory), age): (&(String, Memory), Age)| {
                 let mut memory = memory.clone();
-                let value = memory.load(site, Order::Relaxed, Pick::Exactly(age)).value;
+                let value = memory
+                    .access(site, Intent::Load(Order::Relaxed), Pick::Exactly(age), || false)
+                    .value;
                 (format!("{text}{}", letter(&(value as u8))), memory)
             };
             printed = printed

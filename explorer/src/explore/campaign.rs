@@ -4,9 +4,8 @@ use std::num::NonZero;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use c11trace_format::options::{self, OptionError, Options, Pair};
+use c11trace_format::options::{self, Limit, OptionError, Options};
 
-use super::exhaustive::Bounds;
 use super::seeds::{Seeds, Shard};
 use crate::code_offset::RelocatableChange;
 use crate::launch::Program;
@@ -27,8 +26,13 @@ pub fn inherited_options() -> Result<Options> {
 
 /// Sets the options that `text` names. A limit that the user sets holds for every execution.
 pub fn apply_options(options: &mut Options, text: &str) -> Result<(), OptionError> {
-    let is_limit = |pair: &Pair<'_>| matches!(pair.key, "max_steps" | "timeout");
-    options.soft_limits &= !options::pairs(text)?.iter().any(is_limit);
+    let pairs = options::pairs(text)?;
+    // Options that say which limits are soft, as a trace's do, say it of both.
+    if pairs.iter().any(|pair| pair.key == "soft_limits") {
+        options.soft_limit = Limit::None;
+    } else {
+        pairs.iter().flat_map(|pair| pair.key.parse()).for_each(|limit| options.harden(limit));
+    }
     options.apply(text)
 }
 
@@ -53,6 +57,21 @@ impl Budget {
     pub(super) fn share_spent(self, executions: u64, elapsed: Duration) -> f64 {
         let of_runs = self.runs.map_or(0.0, |runs| executions as f64 / runs as f64);
         self.time.map_or(0.0, |time| elapsed.div_duration_f64(time)).max(of_runs)
+    }
+}
+
+/// How many departures from the plain course an execution may have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    /// Compare-exchanges that fail and waits that end for no reason, all together.
+    pub spurious: u32,
+    /// Timeouts of one thread at one place in the program.
+    pub timeouts: u32,
+}
+
+impl Default for Bounds {
+    fn default() -> Self {
+        Self { spurious: 1, timeouts: 2 }
     }
 }
 

@@ -6,7 +6,7 @@
 use std::sync::{Mutex, PoisonError};
 
 use c11trace_analyzer::Kind;
-use c11trace_format::Haste;
+use c11trace_format::FastForward;
 use rustc_hash::FxHashMap;
 
 use super::portfolio::basis;
@@ -28,8 +28,12 @@ pub struct Confirmed(Mutex<FxHashMap<Key, u64>>);
 /// Findings of one execution that may be owed to its clock.
 pub struct Doubt {
     keys: Vec<Key>,
-    /// Whether the clock ran ahead only of threads that seemed to spin.
-    only_spins: bool,
+}
+
+impl Doubt {
+    pub fn covers(&self, key: &Key) -> bool {
+        self.keys.contains(key)
+    }
 }
 
 /// What the repetition says.
@@ -43,20 +47,20 @@ pub enum Ruling {
     Undecided,
 }
 
-fn haste(judged: &[Judged<'_>]) -> impl Iterator<Item = Haste> {
-    judged.iter().filter_map(Judged::ending).map(|ending| ending.haste)
+fn fast_forward(judged: &[Judged<'_>]) -> impl Iterator<Item = FastForward> {
+    judged.iter().filter_map(Judged::ending).map(|ending| ending.fast_forward)
 }
 
 /// A sleep orders nothing, so a race after one that ended early is a race all the same. So is a hang
 /// that the runtime has diagnosed by itself.
-fn may_be_owed_to_haste(key: Key, judged: &[Judged<'_>]) -> bool {
+fn may_be_owed_to_fast_forward(key: Key, judged: &[Judged<'_>]) -> bool {
     let Key::Finding(finding, _) = key else { return false };
     let has_watchdog = judged.iter().filter_map(Judged::ending).any(|it| it.watchdog.is_some());
-    haste(judged).any(|haste| match finding.kind {
+    fast_forward(judged).any(|fast_forward| match finding.kind {
         kind if kind.is_warning() => false,
-        Kind::Race => haste.early_timeout,
-        Kind::Timeout if !has_watchdog => haste.early_timeout,
-        _ => haste.outran_work || haste.outran_spin,
+        Kind::Race => fast_forward.early_timeout,
+        Kind::Timeout if !has_watchdog => fast_forward.early_timeout,
+        _ => fast_forward.outran_work || fast_forward.outran_spin,
     })
 }
 
@@ -71,10 +75,10 @@ impl Confirmed {
         let is_trusted =
             |key: &Key| self.keys().get(key).is_some_and(|&first| first < basis(index));
         let keys = judged.iter().flat_map(|process| process.keys.iter().copied());
-        let keys: Vec<Key> =
-            keys.filter(|key| may_be_owed_to_haste(*key, judged) && !is_trusted(key)).collect();
-        let only_spins = haste(judged).all(|haste| !haste.outran_work);
-        (!keys.is_empty()).then_some(Doubt { keys, only_spins })
+        let keys: Vec<Key> = keys
+            .filter(|key| may_be_owed_to_fast_forward(*key, judged) && !is_trusted(key))
+            .collect();
+        (!keys.is_empty()).then_some(Doubt { keys })
     }
 
     /// Takes in the findings of an execution that counts.
@@ -86,15 +90,13 @@ impl Confirmed {
         }
     }
 
-    /// Judges a doubt by the repetition. That need not fail in the same way if it shows that the
-    /// threads did spin until the next alarm, since waiting longer then changes nothing.
+    /// Judges a doubt by the repetition.
     pub fn rule(&self, doubt: &Doubt, repeated: &[Judged<'_>]) -> Ruling {
         let recurs = |key: &Key| repeated.iter().any(|process| process.keys.contains(key));
         let is_whole = repeated.iter().all(|process| {
             process.unjudged.is_none() && process.ending().is_some_and(|ending| !ending.cut_off)
         });
-        let did_spin = doubt.only_spins && haste(repeated).all(|haste| !haste.spin_ended);
-        if doubt.keys.iter().all(recurs) || (is_whole && did_spin) {
+        if doubt.keys.iter().all(recurs) {
             Ruling::Upheld
         } else if is_whole {
             Ruling::Refuted

@@ -2,7 +2,7 @@
 //!
 //! It takes the queue's lock once for an execution without findings, and wakes nobody.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use c11trace_analyzer::{Kind, caveats};
 use c11trace_format::control::Plan;
@@ -38,6 +38,7 @@ pub fn work<S: PlanSource>(shared: &Shared<S>) {
             Err(Failure::Cancelled) => return,
             Err(Failure::Fatal(why)) => return shared.fail(why),
         };
+        shared.confirmed.add(index, &result.keys);
         finished = Some((index, result));
     }
 }
@@ -60,15 +61,6 @@ impl<S: PlanSource> Supervisor for Shared<S> {
 
     fn cuts_off(&self, steps: u64) -> bool {
         self.is_cutting_off() || self.runaway_steps().is_some_and(|most| steps > most)
-    }
-}
-
-/// For an execution that has a limit of its own, and is worth the wait.
-struct UntilOver<'a, S: PlanSource>(&'a Shared<S>);
-
-impl<S: PlanSource> Supervisor for UntilOver<'_, S> {
-    fn cancels(&self) -> bool {
-        self.0.is_over()
     }
 }
 
@@ -103,36 +95,43 @@ impl<S: PlanSource> Job<'_, S> {
         let mut execution = runner.run(plan.clone(), &campaign.changes, shared)?;
         // A runaway is run again to an exact limit, so that its trace replays.
         if execution.cut_off
+            && !shared.is_cutting_off()
             && let Some(steps) = shared.runaway_steps().filter(|&most| execution.steps() > most)
         {
             plan.options += &format!(" runaway={steps}");
-            execution = runner.run(plan.clone(), &campaign.changes, &UntilOver(shared))?;
+            execution = runner.run(plan.clone(), &campaign.changes, &UntilTimeIsUp(shared))?;
         }
         let judged = judge(execution, campaign.verify, &mut self.set_ups)?;
         let may_doubt = campaign.options.pace == Pace::Auto;
-        let Some(doubt) = may_doubt.then(|| shared.confirmed.doubt(index, &judged.0)).flatten()
-        else {
-            return Ok(self.conclude((index, task), started, execution, judged));
-        };
+        let doubt = may_doubt.then(|| shared.confirmed.doubt(index, &judged.0)).flatten();
+        let mut first = self.conclude((index, task), started, execution, judged);
+        let limit = Duration::from_secs(campaign.options.timeout.into());
+        let has_failed_to_end = first.cut_off.is_some() || first.keys.iter().any(Key::is_timeout);
+        first.is_endless = has_failed_to_end && !limit.is_zero() && started.elapsed() >= limit;
+        let Some(doubt) = doubt else { return Ok(first) };
 
         // A limit that only the repetition reaches must not make a timeout of it.
         let options = Options { pace: Pace::True, soft_limits: true, ..S::options(task, campaign) }
             .to_string();
-        let slow = Plan { options, ..plan.clone() };
+        let slow = Plan { options, ..plan };
         let execution = runner.run(slow, &campaign.changes, &UntilTimeIsUp(shared))?;
         let judged = judge(execution, campaign.verify, &mut self.set_ups)?;
         let ruling = shared.confirmed.rule(&doubt, &judged.0);
         if ruling == Ruling::Upheld {
             // Its trace is the shorter by far, and so the better one to read and to shrink.
-            let execution = runner.run(plan, &campaign.changes, &UntilOver(shared))?;
-            let judged = judge(execution, campaign.verify, &mut self.set_ups)?;
-            return Ok(self.conclude((index, task), started, execution, judged));
+            return Ok(first);
         }
         let mut result = self.conclude((index, task), started, execution, judged);
         match ruling {
             Ruling::Undecided => result.unjudged = Some(UNDECIDED.into()),
             _ => result.caveats.push(REFUTED.into()),
         }
+        // What was never in doubt stands.
+        let stands = |key: &Key| !doubt.covers(key) && !result.keys.contains(key);
+        first.keys.retain(stands);
+        first.cases.iter_mut().for_each(|case| case.keys.retain(stands));
+        result.keys.extend(first.keys);
+        result.cases.extend(first.cases);
         Ok(TaskResult { is_repetition: true, ..result })
     }
 
@@ -176,7 +175,6 @@ impl<S: PlanSource> Job<'_, S> {
                     .collect(),
             })
         });
-        shared.confirmed.add(index, &result.keys);
         TaskResult { gaps, used_volatile, is_sequential, ..result }
     }
 
@@ -193,7 +191,7 @@ impl<S: PlanSource> Job<'_, S> {
             let (own, more) = self.hasher.observe(&process.trace);
             behaviour = if own == 0 { behaviour } else { mix(behaviour, own) };
             features.extend(more);
-            if !process.keys.is_empty() && self.shared.lock().claim(index, &process.keys) {
+            if !process.keys.is_empty() && self.shared.lock().is_earliest(index, &process.keys) {
                 result.cases.push(Case::new(execution, process));
             }
             result.keys.extend(&process.keys);

@@ -5,6 +5,7 @@
 
 mod behaviour;
 mod campaign;
+mod completeness;
 mod confirm;
 mod coverage;
 mod deadline;
@@ -27,9 +28,9 @@ use crate::judge::Case;
 use crate::launch::process;
 use crate::progress::Activity;
 use crate::text::{SMALLER_TEST, counted, roughly, roughly_as_time};
-pub use campaign::{Budget, Campaign, apply_options, default_options, inherited_options};
+pub use campaign::{Bounds, Budget, Campaign, apply_options, default_options, inherited_options};
+pub use completeness::{Coverage, Gap};
 use exhaustive::Exhaustive;
-pub use exhaustive::{Bounds, Coverage, Gap};
 use sampler::Sampler;
 pub use seeds::{Seeds, Shard};
 use shared::Shared;

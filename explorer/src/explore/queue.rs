@@ -13,6 +13,9 @@ use super::source::{Next, PlanSource};
 use super::statistics::{Class, CutOff, ShownExecution, Statistics};
 use crate::judge::{Case, Gap, Key};
 
+/// No more executions start once so much time has gone on those that ran until their limit.
+const MOST_WASTED_SECONDS: u64 = 120;
+
 /// What came of one execution.
 #[derive(Default)]
 pub struct TaskResult<F> {
@@ -32,6 +35,8 @@ pub struct TaskResult<F> {
     pub is_sequential: bool,
     /// Whether it is the repetition at the true pace, in place of the execution that was planned.
     pub is_repetition: bool,
+    /// Whether it ran until its limit on real time.
+    pub is_endless: bool,
     pub shown: Option<Box<ShownExecution>>,
     /// ThreadSanitizer's options as the program had them, with its own defaults.
     pub sanitizer: String,
@@ -54,6 +59,7 @@ pub struct Queue<S: PlanSource> {
     /// Whether the source, or the time, has run out.
     pub exhausted: bool,
     issued: u64,
+    endless: u64,
     /// Executions that were handed out and are not folded yet.
     open: VecDeque<Pending<S>>,
     keys: FxHashMap<Key, KeyState>,
@@ -70,6 +76,7 @@ impl<S: PlanSource> Queue<S> {
             source,
             exhausted: false,
             issued: 0,
+            endless: 0,
             open: VecDeque::new(),
             keys: FxHashMap::default(),
             closed: false,
@@ -101,23 +108,22 @@ impl<S: PlanSource> Queue<S> {
     }
 
     /// Whether this execution is the earliest so far to show one of the keys.
-    pub fn claim(&mut self, index: u64, keys: &[Key]) -> bool {
-        let mut earliest = false;
-        for key in keys {
-            match self.keys.get(key) {
-                Some(KeyState::Known(_)) => {}
-                Some(KeyState::Claimed(other)) if *other < index => {}
-                _ => {
-                    self.keys.insert(*key, KeyState::Claimed(index));
-                    earliest = true;
-                }
-            }
-        }
-        earliest
+    pub fn is_earliest(&self, index: u64, keys: &[Key]) -> bool {
+        keys.iter().any(|key| match self.keys.get(key) {
+            Some(KeyState::Known(_)) => false,
+            Some(KeyState::Claimed(other)) => *other >= index,
+            None => true,
+        })
     }
 
-    pub fn file(&mut self, index: u64, result: TaskResult<S::Feedback>) {
+    pub fn file(&mut self, index: u64, mut result: TaskResult<S::Feedback>) {
         if !self.closed {
+            result.cases.retain(|case| self.is_earliest(index, &case.keys));
+            for key in result.cases.iter().flat_map(|case| &case.keys) {
+                if self.is_earliest(index, &[*key]) {
+                    self.keys.insert(*key, KeyState::Claimed(index));
+                }
+            }
             let first = self.issued - self.open.len() as u64;
             let open = &mut self.open[(index - first) as usize];
             if result.cut_off.is_none() {
@@ -140,7 +146,13 @@ impl<S: PlanSource> Queue<S> {
             let Some(classes) = result.keys.iter().map(class).collect() else { return };
             if let Some(Pending { task, result: Some(result), .. }) = self.open.pop_front() {
                 self.exhausted |= campaign.may_run_once() && result.is_sequential;
+                self.endless += u64::from(result.is_endless);
                 self.count(campaign, task, result, classes);
+            }
+            let wasted = self.endless * u64::from(campaign.options.timeout);
+            let has_more = !self.exhausted && campaign.budget.runs != Some(self.issued);
+            if has_more && self.endless >= 2 && wasted >= MOST_WASTED_SECONDS {
+                (self.exhausted, self.statistics.gave_up) = (true, true);
             }
             let halts = self.statistics.sanitizer.as_ref().is_some_and(|it| it.halt_on_error);
             let failed = (campaign.fail_fast || halts) && self.statistics.buggy_executions > 0;

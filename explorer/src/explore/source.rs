@@ -4,7 +4,7 @@ use c11trace_format::control::Plan;
 use c11trace_format::{Options, Trace};
 
 use super::campaign::Campaign;
-use super::exhaustive::Coverage;
+use super::completeness::Coverage;
 
 /// A source's answer when it is asked for more.
 pub enum Next<T> {

@@ -81,6 +81,8 @@ pub struct Statistics {
     /// How many executions were cut off, and the one that ran longest.
     pub cut_off_count: u64,
     pub cut_off: Option<CutOff>,
+    /// Whether it ended early, since executions kept running until their limit on real time.
+    pub gave_up: bool,
     /// The time that the slowest execution took, of those that were not.
     pub slowest: Option<Duration>,
     /// The options of the first execution in which nothing was wrong.

@@ -148,7 +148,11 @@ impl Search<'_, '_> {
     fn redirect(&mut self) -> Result<bool> {
         let target = |choice: &Choice| match choice.action {
             Action::Preempt(thread) | Action::Resume(thread) => Some(thread),
-            Action::Read(_) | Action::Other(_) | Action::Insert(_) | Action::Hold(_) => None,
+            Action::Read(_)
+            | Action::Other(_)
+            | Action::Insert(_)
+            | Action::Hold(_)
+            | Action::Interrupt(_) => None,
         };
         let (mut gained, mut turn) = (false, 0);
         while let Some(&[first, second]) =

@@ -54,6 +54,10 @@ impl Key {
     pub fn is_warning(self) -> bool {
         matches!(self, Self::Finding(key, _) if key.kind.is_warning())
     }
+
+    pub fn is_timeout(&self) -> bool {
+        matches!(self, Self::Finding(key, _) if key.kind == Kind::Timeout)
+    }
 }
 
 /// One process of an execution.

@@ -57,7 +57,7 @@ impl DescendantFolder {
 
     /// Leaves the plan for the next execution. If the disk is full, a process that needs it says so.
     pub fn post(&mut self, plan: &Plan) {
-        if self.plan.rewind().and_then(|()| control::send(&self.plan, plan)).is_err() {
+        if self.plan.rewind().and_then(|()| plan.send(&self.plan, control::PROTOCOL)).is_err() {
             drop(self.plan.set_len(0));
         }
     }

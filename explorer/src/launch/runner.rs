@@ -1,7 +1,8 @@
 //! Carries out plans one after another, starting a server whenever there is none.
 
+use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use c11trace_analyzer::printable;
@@ -123,7 +124,11 @@ impl Runner {
                 Some(server) => server,
                 None => self.start().map_err(Failure::Fatal)?,
             };
+            let started = Instant::now();
             let performed = self.perform(&mut server, plan, wait);
+            // The watchdog kills an execution that does not stop when its time is up.
+            self.execution.cut_off |= self.execution.status.signal() == Some(libc::SIGKILL)
+                && self.limit.is_some_and(|limit| started.elapsed() + GRACE >= limit);
             let is_misled = server.stdin.has_misled();
             match performed {
                 Err(NoReply::Unstoppable) if server.protocol.is_some() => {

@@ -13,7 +13,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use c11trace_format::control::{
-    self, Done, Hello, PROTOCOL, Plan, SETTLED_TRACE_BYTES, STOP_SIGNAL,
+    self, Done, Hello, PROTOCOL, Plan, SETTLED_TRACE_BYTES, STEPS_OFFSET, STOP_SIGNAL,
+    TRACE_BYTES_OFFSET,
 };
 use c11trace_format::options;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -165,12 +166,9 @@ impl Server {
         self.stdin.rewind()?;
         // The count of a long trace must not be taken for this one's, while the server gets ready.
         if into.trace.len() as u64 > SETTLED_TRACE_BYTES {
-            self.memory.write_all_at(&[0; 8], 8)?;
+            self.memory.write_all_at(&[0; 8], TRACE_BYTES_OFFSET as u64)?;
         }
-        control::send(
-            self.socket.get_ref(),
-            &plan.for_protocol(self.protocol.unwrap_or(PROTOCOL)),
-        )?;
+        plan.send(self.socket.get_ref(), self.protocol.unwrap_or(PROTOCOL))?;
         self.wait(into, wait, quiet)?;
         let done: Done = control::receive(&mut self.socket)?;
         into.status = ExitStatus::from_raw(done.status);
@@ -181,15 +179,15 @@ impl Server {
     pub fn salvage(mut self, into: &mut Execution) -> Result<(), NoReply> {
         self.group.kill();
         into.status = ExitStatus::from_raw(libc::SIGKILL);
-        self.read_trace(self.counters()[1], into)
+        self.read_trace(self.counter(TRACE_BYTES_OFFSET), into)
     }
 
-    /// The steps and the trace's bytes of the execution under way.
-    fn counters(&self) -> [u64; 2] {
-        let mut words = [[0; 8]; 2];
+    /// One of the counts that the memory file has of the execution under way.
+    fn counter(&self, offset: usize) -> u64 {
+        let mut word = [0; 8];
         // Until a server has sized the file, there is nothing to count.
-        drop(self.memory.read_exact_at(words.as_flattened_mut(), 0));
-        words.map(u64::from_ne_bytes)
+        drop(self.memory.read_exact_at(&mut word, offset as u64));
+        u64::from_ne_bytes(word)
     }
 
     /// Waits for a script that has closed the socket to end. Its processes are left alone.
@@ -220,7 +218,7 @@ impl Server {
         if wait.supervisor.cancels() || process::interrupted() {
             return Err(NoReply::Cancelled);
         }
-        into.cut_off = into.cut_off || wait.supervisor.cuts_off(self.counters()[0]);
+        into.cut_off = into.cut_off || wait.supervisor.cuts_off(self.counter(STEPS_OFFSET));
         if into.cut_off {
             let since = stopped_at.get_or_insert_with(Instant::now);
             // The first protocol has no such request.
@@ -260,7 +258,7 @@ impl Server {
                 self.supervise(into, wait, start, &mut stopped_at)?;
                 // The first protocol does not promise the count.
                 if self.protocol.is_some_and(|protocol| protocol > 1) {
-                    self.spill.keep_up(&self.memory, self.counters()[1]);
+                    self.spill.keep_up(&self.memory, self.counter(TRACE_BYTES_OFFSET));
                 }
                 // What a script has left running in the background holds the socket open.
                 if self.protocol.is_none()

@@ -93,6 +93,9 @@ impl Results {
         if let count @ 1.. = statistics.unjudged.iter().map(|unjudged| unjudged.count).sum() {
             clauses.push(format!("{} could not be judged whole", counted(count, "execution")));
         }
+        if statistics.gave_up {
+            clauses.push("no more were started, since executions kept reaching --timeout".into());
+        }
         let gaps = statistics.gaps.iter();
         clauses.extend(gaps.map(|(gap, &count)| {
             format!("in {}, {}", counted(count, "execution"), gap.describe())

@@ -10,7 +10,7 @@ mod schedule;
 
 pub use fastrand::Rng;
 pub use memory::{
-    Clock, CompareExchange, Insertion, Intent, Memory, OpenPlaces, Pick, Place, Pruned, Read, Site,
-    Usual,
+    Access, Clock, CompareExchange, Insertion, Intent, Memory, OpenPlaces, Pick, Place, Pruned,
+    Site,
 };
 pub use schedule::{Kind, Operation, Prescription, Scheduler, Surprise};

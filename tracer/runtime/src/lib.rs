@@ -13,6 +13,7 @@ compile_error!("the c11trace runtime supports only x86-64 Linux with glibc");
 #[macro_use]
 mod platform;
 
+#[macro_use]
 mod execution;
 mod hooks;
 mod intercept;

@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 use c11trace_format::search::{Act, Effect, SPURIOUS, TIMEOUT};
 
-use super::graph::{Bounds, Event, Graph, Origin, Outcome, Role, Store};
+use super::Bounds;
+use super::graph::{Event, Graph, Origin, Outcome, Role, Store};
 use super::relations::Relations;
 
 /// What a read makes of the value that it gets.

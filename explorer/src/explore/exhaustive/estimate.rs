@@ -4,9 +4,9 @@
 
 use std::collections::VecDeque;
 
+use super::Bounds;
 use super::branch::Branch;
 use super::expansion::{Expansion, Prefix};
-use super::graph::Bounds;
 use crate::explore::behaviour::mix;
 
 /// A descent so far.

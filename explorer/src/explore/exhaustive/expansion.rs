@@ -5,25 +5,26 @@
 
 use std::sync::Arc;
 
-use c11trace_format::search::{Act, Dictated, Effect};
+use c11trace_format::search::{Act, Effect, PrefixEvent};
 
+use super::Bounds;
 use super::branch::{Branch, Choice, add_revisits, readings, ways};
-use super::graph::{Bounds, Event, Graph, Origin, Outcome, Role};
+use super::graph::{Event, Graph, Origin, Outcome, Role};
 use super::relations::Relations;
-use super::{dictation, seq_cst};
+use super::{schedule, seq_cst};
 
 /// A consistent graph, and how to make the runtime perform it.
 #[derive(Default)]
 pub struct Prefix {
     pub graph: Graph,
-    pub dictation: Vec<Dictated>,
+    pub schedule: Vec<PrefixEvent>,
 }
 
 impl Prefix {
     /// `None` if it has no order S.
     pub fn of(relations: &Relations) -> Option<Self> {
-        let dictation = dictation::dictate(relations, &seq_cst::order(relations)?);
-        Some(Self { graph: relations.graph.clone(), dictation })
+        let schedule = schedule::of(relations, &seq_cst::order(relations)?);
+        Some(Self { graph: relations.graph.clone(), schedule })
     }
 }
 
@@ -103,8 +104,8 @@ impl Expansion {
         let Some(order) = seq_cst::order(&relations) else { return };
         let mut lasts = relations.last.iter().map(|&at| relations.graph.events[at]);
         let Some(read) = lasts.find(|last| last.role == Role::Read && last.updates()) else {
-            let dictation = dictation::dictate(&relations, &order);
-            return self.prefixes.push(Prefix { graph: graph_of(relations), dictation });
+            let schedule = schedule::of(&relations, &order);
+            return self.prefixes.push(Prefix { graph: graph_of(relations), schedule });
         };
         let mut graph = graph_of(relations);
         let is_rival = |it: &Event| {

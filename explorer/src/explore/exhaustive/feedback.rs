@@ -5,13 +5,14 @@ use std::sync::Arc;
 use c11trace_format::search::{Act, Log, Omission, Stop};
 use c11trace_format::{Ending, Outcome, Trace, write_trace};
 
+use super::Bounds;
 use super::branch::{Branch, at_new_events};
-use super::coverage::{Gap, Place};
 use super::expansion::Prefix;
 use super::extension::extend;
-use super::graph::{self, Bounds, Origin};
+use super::graph::{self, Origin};
 use super::open::Open;
 use super::relations::Relations;
+use crate::explore::completeness::{Gap, Place};
 
 pub struct Feedback {
     pub branches: Vec<Branch>,

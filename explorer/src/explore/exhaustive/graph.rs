@@ -4,20 +4,7 @@
 use c11trace_format::Order;
 use c11trace_format::search::{Act, EventName, SPURIOUS, TIMEOUT};
 
-/// How many departures from the plain course an execution may have.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Bounds {
-    /// Compare-exchanges that fail and waits that end for no reason, all together.
-    pub spurious: u32,
-    /// Timeouts of one thread at one place in the program.
-    pub timeouts: u32,
-}
-
-impl Default for Bounds {
-    fn default() -> Self {
-        Self { spurious: 1, timeouts: 2 }
-    }
-}
+use super::Bounds;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {

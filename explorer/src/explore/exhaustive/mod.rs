@@ -5,8 +5,6 @@
 //! carried over to real binaries, locks and loops. This file keeps the branches that are still open.
 
 mod branch;
-mod coverage;
-mod dictation;
 mod estimate;
 mod expansion;
 mod extension;
@@ -14,6 +12,7 @@ mod feedback;
 mod graph;
 mod open;
 mod relations;
+mod schedule;
 mod seq_cst;
 
 use std::collections::VecDeque;
@@ -24,10 +23,8 @@ use c11trace_format::options::{Heap, Pace, Strategy};
 use c11trace_format::search::{MOST_EVENTS, Omission};
 use c11trace_format::{Options, Trace};
 
-pub use coverage::{Coverage, Gap};
-pub use graph::Bounds;
-
-use super::campaign::Campaign;
+use super::campaign::{Bounds, Campaign};
+use super::completeness::{Coverage, Gap};
 use super::seeds::Shard;
 use super::source::{Next, PlanSource};
 use estimate::{Descent, Estimator};
@@ -202,8 +199,8 @@ impl PlanSource for Exhaustive {
     }
 
     fn plan(task: &Task, campaign: &Campaign) -> Plan {
-        let (options, dictation) = (Self::options(task, campaign), task.prefix.dictation.clone());
-        Plan { options: options.to_string(), dictation: Some(dictation), ..Plan::default() }
+        let (options, schedule) = (Self::options(task, campaign), task.prefix.schedule.clone());
+        Plan { options: options.to_string(), prefix: Some(schedule), ..Plan::default() }
     }
 
     fn observe(task: &Task, trace: &Trace<'_>, _: Vec<u64>) -> Feedback {

@@ -3,9 +3,9 @@
 //! The search takes its branches under a lock. Each job therefore expands the newest of those that it
 //! finds beforehand. That changes neither what is run nor its order.
 
+use super::Bounds;
 use super::branch::Branch;
 use super::expansion::{Expansion, Prefix};
-use super::graph::Bounds;
 
 /// The events in the graphs that one execution's branches are expanded to ahead of need. It bounds their memory.
 const MOST_EVENTS_AHEAD: usize = 1000;

@@ -1,17 +1,19 @@
-//! The steps of the operational model: load, store, read-modify-write and compare-exchange.
+//! The step of the operational model, which serves loads, stores, read-modify-writes and
+//! compare-exchanges alike: choose a store, read it, write after it, and enter S.
 //!
-//! The usual step reads or follows a newest store that is known to be last. It needs no floor and
-//! adds no edge, and so costs the same however many threads there are.
+//! Its shortcuts only spare the search for a prior set, where the newest store is known to be all of it.
+//! Such a step adds no edge, and so costs the same however many threads there are.
 
-use c11trace_format::{Age, LocationId, Model, Order, ThreadId, limits};
+use c11trace_format::{Age, LocationId, Model, Op, Order, ThreadId, Value, limits};
 
 use super::Memory;
-use super::floor::View;
-use super::happens_before::FENCE_LANE;
-use super::location::{Store, StoreId, Visitor};
-use super::locations::Action;
+use super::happens_before::{FENCE_LANE, lane_of};
+use super::location::Location;
+use super::locations::{Action, Entry};
 use super::may_read_from::Pick;
+use super::prior_set::View;
 use super::seq_cst::Touch;
+use super::stores::{Store, StoreId, Visitor};
 
 /// Who accesses what.
 #[derive(Clone, Copy, Debug)]
@@ -19,19 +21,6 @@ use super::seq_cst::Touch;
 pub struct Site {
     pub thread: ThreadId,
     pub location: LocationId,
-}
-
-/// What an access read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Read {
-    /// The value.
-    pub value: u128,
-    /// The store.
-    pub age: Age,
-    /// Whether that was not the newest. The value in memory may then have to change.
-    pub stale: bool,
-    /// Whether the thread saw or wrote anything new. A spin loop does not.
-    pub progress: bool,
 }
 
 /// The operands of a compare-exchange.
@@ -42,9 +31,108 @@ pub struct CompareExchange {
     pub desired: u128,
     pub success: Order,
     pub failure: Order,
+    pub weak: bool,
 }
 
-/// An access in progress.
+/// An access as the program asks for it.
+#[derive(Clone, Copy)]
+pub enum Intent<'a> {
+    /// A load.
+    Load(Order),
+    /// A store of this value.
+    Store(Order, u128),
+    /// A read-modify-write that stores this function of what it reads.
+    Update(Order, &'a dyn Fn(u128) -> u128),
+    /// If it fails it is a load, and may be stale.
+    CompareExchange(CompareExchange),
+}
+
+impl Intent<'_> {
+    /// The weakest and the strongest order that it may turn out to have.
+    #[inline(always)]
+    pub fn orders(self) -> [Order; 2] {
+        match self {
+            Self::Load(order) | Self::Store(order, _) | Self::Update(order, _) => [order; 2],
+            Self::CompareExchange(it) => [it.success.min(it.failure), it.success.max(it.failure)],
+        }
+    }
+
+    /// The same with this order too. A compare-exchange that fails gets what a load can have of it.
+    #[must_use]
+    pub fn at_least(self, more: Order) -> Self {
+        match self {
+            Self::Load(order) => Self::Load(order.with(more)),
+            Self::Store(order, value) => Self::Store(order.with(more), value),
+            Self::Update(order, change) => Self::Update(order.with(more), change),
+            Self::CompareExchange(it) => {
+                let success = it.success.with(more);
+                let failure = match success {
+                    _ if success == it.success => it.failure,
+                    Order::Relaxed | Order::Release => it.failure,
+                    Order::Acquire | Order::AcqRel => it.failure.with(Order::Acquire),
+                    Order::SeqCst => Order::SeqCst,
+                };
+                Self::CompareExchange(CompareExchange { success, failure, ..it })
+            }
+        }
+    }
+
+    /// What it is, whatever it reads. A compare-exchange counts as a load.
+    #[inline(always)]
+    fn action(self) -> Action {
+        match self {
+            Self::Load(_) | Self::CompareExchange(_) => Action::Load,
+            Self::Store(..) => Action::Store,
+            Self::Update(..) => Action::Update,
+        }
+    }
+
+    /// Its order and what it writes, once it has found `value`. A weak compare-exchange asks `fails`.
+    #[inline(always)]
+    pub fn effect(self, value: u128, fails: impl FnOnce() -> bool) -> (Order, Option<u128>) {
+        match self {
+            Self::Load(order) => (order, None),
+            Self::Store(order, new) => (order, Some(new)),
+            Self::Update(order, change) => (order, Some(change(value))),
+            Self::CompareExchange(it) if value == it.expected && !(it.weak && fails()) => {
+                (it.success, Some(it.desired))
+            }
+            Self::CompareExchange(it) => (it.failure, None),
+        }
+    }
+}
+
+/// An access as it was made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Access {
+    /// Its order.
+    pub order: Order,
+    /// The value that it read, or that a store replaced in memory.
+    pub value: u128,
+    /// The store that it read, if it read.
+    pub age: Option<Age>,
+    /// The value that it wrote, if it wrote.
+    pub written: Option<u128>,
+    /// Whether it read another store than the newest. The value in memory may then have to change.
+    pub stale: bool,
+    /// Whether the thread saw or wrote anything new. A spin loop does not.
+    pub progress: bool,
+}
+
+impl Access {
+    /// Its event.
+    #[inline(always)]
+    pub fn op(&self, location: LocationId) -> Op {
+        let (order, value) = (self.order, self.written.map(|value| Value(value as u64)));
+        match (self.age, value) {
+            (Some(age), Some(value)) => Op::Update { location, order, age, value },
+            (None, Some(value)) => Op::Store { location, order, value },
+            (age, None) => Op::Load { location, order, age: age.unwrap_or_default() },
+        }
+    }
+}
+
+/// An access whose prior set is in question.
 #[derive(Clone, Copy)]
 struct Step {
     thread: ThreadId,
@@ -55,136 +143,137 @@ struct Step {
 }
 
 impl Memory {
-    /// An atomic load.
+    /// Makes an atomic access. A weak compare-exchange that could succeed fails if `spuriously` says so.
     #[inline(always)]
-    pub fn load(&mut self, site: Site, order: Order, pick: Pick) -> Read {
-        if self.can_log(site, order, Action::Load, Some(pick)) {
-            return self.log(site, order, Action::Load, self.value(site.location) as u64);
-        }
-        let step = self.begin(site, order, false);
-        let source = self.choose(step, pick);
-        self.finish_load(step, source)
-    }
-
-    /// An atomic store. Says whether it changed the value in memory.
-    #[inline(always)]
-    pub fn store(&mut self, site: Site, order: Order, value: u128) -> bool {
-        if self.can_log(site, order, Action::Store, None)
-            && let Ok(short) = value.try_into()
-        {
-            return self.log(site, order, Action::Store, short).value != value;
-        }
-        let step = self.begin(site, order, true);
-        let store = self.new_store(step, value);
-        let location = &mut self.locations[step.at];
-        let changed = location.summary.value != value;
-        let id = if self.follows_every_store(step) || self.follows_in_seq_cst(step) {
-            self.locations[step.at].append(store)
-        } else {
-            self.gather_floor(step);
-            self.locations[step.at].insert(&self.floor, store)
-        };
-        self.remember(step, id, value);
-        changed
-    }
-
-    /// A read-modify-write that stores `change` of what it reads. Also gives what it stored.
-    #[inline(always)]
-    pub fn update(
+    pub fn access(
         &mut self,
         site: Site,
-        order: Order,
-        pick: Pick,
-        change: impl FnOnce(u128) -> u128,
-    ) -> (Read, u128) {
-        if self.can_log(site, order, Action::Update, Some(pick)) {
-            let value = change(self.value(site.location));
-            return (self.update_log(site, order, value), value);
-        }
-        let step = self.begin(site, order, true);
-        let source = self.choose(step, pick);
-        let value = change(self.locations[step.at].value_of(source));
-        (self.finish_update(step, source, value), value)
-    }
-
-    /// A compare-exchange, and whether it succeeded. If the values match, it fails when
-    /// `spuriously` says so. A failure is a load, and may be stale.
-    #[inline(always)]
-    pub fn compare_exchange(
-        &mut self,
-        site: Site,
-        operands: CompareExchange,
+        intent: Intent<'_>,
         pick: Pick,
         spuriously: impl FnOnce() -> bool,
-    ) -> (Read, bool) {
-        if self.locations.is_log(site.location.0 as usize)
-            && self.can_log(site, operands.success.min(operands.failure), Action::Load, Some(pick))
-            && (self.model == Model::Cpp20 || operands.success != Order::SeqCst)
-        {
-            let value = self.value(site.location);
-            return if value == operands.expected && !spuriously() {
-                (self.update_log(site, operands.success, operands.desired), true)
-            } else {
-                (self.log(site, operands.failure, Action::Load, value as u64), false)
-            };
-        }
-        let failing = self.begin(site, operands.failure, false);
-        let succeeding = Step { order: operands.success, writes: true, ..failing };
-        let matches = |memory: &Self, store| {
-            memory.locations[failing.at].value_of(store) == operands.expected
-        };
-        // The value decides which order applies: choose by the laxer rules, then hold it to its own.
-        let laxer = Step { order: operands.success.min(operands.failure), ..failing };
-        let mut source = self.choose(laxer, pick);
-        if source != self.locations[failing.at].newest {
-            let exactly = Pick::Exactly(self.locations[failing.at].age(source));
-            source = self.choose(if matches(self, source) { succeeding } else { failing }, exactly);
-        }
-        if !matches(self, source) {
-            return (self.finish_load(failing, source), false);
-        }
-        if source == self.locations[failing.at].newest && self.passing == 0 && spuriously() {
-            return (self.finish_load(failing, source), false);
-        }
-        (self.finish_update(succeeding, source, operands.desired), true)
-    }
-
-    /// A read-modify-write of a log's newest store. A log holds only short values.
-    #[inline(never)]
-    fn update_log(&mut self, site: Site, order: Order, value: u128) -> Read {
-        if let Ok(short) = value.try_into() {
-            return self.log(site, order, Action::Update, short);
-        }
-        let step = self.begin(site, order, true);
-        self.finish_update(step, self.locations[step.at].newest, value)
-    }
-
-    #[inline(always)]
-    fn begin(&mut self, Site { thread, location }: Site, order: Order, writes: bool) -> Step {
+    ) -> Access {
         self.now += 1;
-        let at = location.0 as usize;
-        Step { thread, at, visitor: self.locations[at].visitor(thread), order, writes }
+        let (Site { thread: me, location }, at) = (site, site.location.0 as usize);
+        let (reads, [order, _]) = (intent.action() != Action::Store, intent.orders());
+        if self.locations.is_log(at) && self.fits_log(site, intent, pick) {
+            return self.access_log(site, intent, spuriously);
+        }
+        let shortcuts = (self.takes_shortcuts, self.passing == 0 && self.model == Model::Cpp20);
+        let history = &mut self.locations[at];
+        let (visitor, newest) = (history.visitor(me), history.newest);
+        let step = Step { thread: me, at, visitor, order, writes: intent.action() != Action::Load };
+        let is_last = is_newest_prior(history, step, &self.threads[me.index()].clock, shortcuts);
+        let is_plain = history.graph.is_none() & self.takes_shortcuts;
+        let source = match reads && !is_last && pick != Pick::Newest {
+            true => self.choose(step, intent, pick),
+            false => newest,
+        };
+
+        let (stale, may_fail) = (source != newest, self.passing == 0);
+        let value = self.locations[at].value_of(source);
+        let (order, written) = intent.effect(value, || !stale && may_fail && spuriously());
+        let step = Step { order, writes: written.is_some(), ..step };
+        if reads && !is_plain {
+            self.order_read(step, source);
+        } else if !reads && !is_last {
+            self.gather_prior_set(step);
+        }
+
+        let (history, thread) = (&mut self.locations[at], &mut self.threads[me.index()]);
+        let (age, visits) = (reads.then(|| history.age(source)), history.visits_mut(visitor));
+        let is_news = reads && visits.last_value != Some(value as u64);
+        if reads {
+            visits.stale_run = if stale { visits.stale_run.saturating_add(1) } else { 0 };
+        }
+        let read = reads.then(|| history.stores[source].source());
+        let released = thread.access(me, self.now, order, read, written.is_some());
+        let store = match written.zip(released) {
+            None => source,
+            Some((value, released)) => {
+                let store = Store::new(value, released, self.now, (me, visitor), order);
+                match (reads, is_last) {
+                    (true, _) => history.extend(source, store),
+                    (false, true) => history.append(store),
+                    (false, false) => history.insert(&self.prior_set, store),
+                }
+            }
+        };
+        history.touch(visitor, self.now, store, written.unwrap_or(value));
+        let touch = Touch { location, store, wrote: step.writes };
+        if self.model == Model::Cpp11 {
+            self.remember_cpp11(step, touch);
+        } else if order == Order::SeqCst {
+            self.enter_seq_cst(me, Some(touch));
+        } else {
+            self.note_weak(me, touch);
+        }
+        let progress = is_news | written.is_some_and(|new| new != value);
+        Access { order, value, age, written, stale, progress }
     }
 
-    /// A quick test that is enough, though not necessary, for the newest store to be the floor.
-    #[inline(always)]
-    fn follows_every_store(&self, step: Step) -> bool {
-        let location = &self.locations[step.at];
-        let clock = &self.threads[step.thread.index()].clock;
-        location.newest_is_last & location.is_newest_in_view(step.visitor, clock)
+    /// Whether an access to a [log](super::locations) is sure to read or follow its newest store, and
+    /// the log can hold it. If not, the log is expanded.
+    #[inline(never)]
+    fn fits_log(&self, site: Site, intent: Intent<'_>, pick: Pick) -> bool {
+        let (at, locations, action) = (site.location.0 as usize, &self.locations, intent.action());
+        let [weakest, strongest] = intent.orders().map(|order| order == Order::SeqCst);
+        let is_in_view = |entry: &Entry| {
+            let clock = &self.threads[site.thread.index()].clock;
+            entry.thread == site.thread
+                || (weakest && entry.place != 0)
+                || clock.get(lane_of(entry.thread)) >= entry.time
+        };
+        let is_one_chain = || locations.log(at).all(|entry| entry.action != Action::Store);
+        let (_, written) = intent.effect(locations.value(at), || false);
+        written.is_none_or(|value| value >> 64 == 0 && !(strongest && self.model == Model::Cpp11))
+            && locations.has_room(at)
+            && ((action != Action::Store && matches!(pick, Pick::Newest | Pick::Exactly(Age(0))))
+                || locations.newest_id(at).0 == 0
+                || (action == Action::Update && is_one_chain())
+                || locations.at_newest(at).any(is_in_view))
     }
 
-    /// The same, for an access at the end of S.
-    #[inline(always)]
-    fn follows_in_seq_cst(&self, step: Step) -> bool {
-        let location = &self.locations[step.at];
-        step.order == Order::SeqCst
-            && (location.newest_is_last & (self.passing == 0) & (self.model == Model::Cpp20))
-            && location.seq_cst.last() == Some(location.newest)
+    /// Keeps an access in the log that it fits.
+    #[inline(never)]
+    fn access_log(
+        &mut self,
+        Site { thread: me, location }: Site,
+        intent: Intent<'_>,
+        spuriously: impl FnOnce() -> bool,
+    ) -> Access {
+        let (at, locations) = (location.0 as usize, &self.locations);
+        let (value, reads) = (locations.value(at), intent.action() != Action::Store);
+        let (order, written) = intent.effect(value, spuriously);
+        let (wrote, new) = (written.is_some(), written.unwrap_or(value) as u64);
+        let read = locations.newest(at).filter(|_| reads);
+        let read = read.map(|store| locations.source(store, &self.fences.nothing));
+        let released = self.threads[me.index()].access(me, self.now, order, read, wrote);
+
+        let own = locations.log(at).find(|entry| entry.thread == me);
+        let is_news = reads && own.is_none_or(|own| own.value != value as u64);
+        let in_order = order == Order::SeqCst && self.model == Model::Cpp20;
+        let is_repeat = !wrote
+            && locations.at_newest(at).any(|entry| entry.thread == me)
+            && (!in_order || locations.at_newest(at).any(|entry| entry.place != 0));
+        let store = StoreId(locations.newest_id(at).0 + u32::from(wrote));
+        let (touch, mut place) = (Touch { location, store, wrote }, 0);
+        if in_order {
+            self.tail.length += 1;
+            place = self.append_to_tail(me, Some(touch));
+        } else if self.model == Model::Cpp20 {
+            self.note_weak(me, touch);
+        }
+        if !is_repeat {
+            let action = if reads && wrote { Action::Update } else { intent.action() };
+            let released = released.filter(|clock| !clock.is_empty());
+            self.locations.append(at, (me, action), (self.now, place), new, released);
+        }
+        let (age, progress) = (reads.then_some(Age(0)), is_news || u128::from(new) != value);
+        Access { order, value, age, written, stale: false, progress }
     }
 
     #[inline(never)]
-    fn gather_floor(&mut self, step: Step) {
+    fn gather_prior_set(&mut self, step: Step) {
         let thread = &self.threads[step.thread.index()];
         let last_place = self.tail.length - self.passing;
         let (fenced, last_place) = match (step.order, self.model) {
@@ -204,28 +293,31 @@ impl Memory {
             visible: self.visible,
             anchor,
         };
-        self.floor.gather(location, &view);
+        self.prior_set.gather(location, &view);
         if let Some(crowd) = &mut location.crowd {
             crowd.consider((step.thread, &thread.clock, self.now), anchor, &location.visits);
         }
     }
 
-    #[inline(always)]
-    fn choose(&mut self, step: Step, pick: Pick) -> StoreId {
+    /// The store to read. The value decides which order a compare-exchange has, so it chooses by the
+    /// laxer rules and is then held to its own.
+    #[inline(never)]
+    fn choose(&mut self, step: Step, intent: Intent<'_>, pick: Pick) -> StoreId {
+        let source = self.choose_freely(step, pick);
         let location = &self.locations[step.at];
-        if pick == Pick::Newest || self.follows_every_store(step) || self.follows_in_seq_cst(step) {
-            location.newest
-        } else {
-            self.choose_freely(step, pick)
+        if source == location.newest || !matches!(intent, Intent::CompareExchange(_)) {
+            return source;
         }
+        let (order, written) = intent.effect(location.value_of(source), || false);
+        let step = Step { order, writes: written.is_some(), ..step };
+        self.choose_freely(step, Pick::Exactly(location.age(source)))
     }
 
-    #[inline(never)]
     fn choose_freely(&mut self, step: Step, pick: Pick) -> StoreId {
         let location = &self.locations[step.at];
         let (newest, exact) = (location.newest, matches!(pick, Pick::Exactly(_)));
         // [atomics.order]/11: a store becomes visible within a reasonable time.
-        let overdue = !exact && location.visits_of(step.visitor).stale_run >= self.patience;
+        let overdue = !exact && location.visits_of(step.visitor).stale_run >= self.max_stale_run;
         let one_chain = || {
             location.graph.is_none()
                 && location.stores.list[0].chain == location.stores[newest].chain
@@ -233,9 +325,9 @@ impl Memory {
         if overdue || (step.writes && one_chain()) {
             return newest;
         }
-        self.gather_floor(step);
+        self.gather_prior_set(step);
         let location = &self.locations[step.at];
-        let picked = location.pick(&self.floor, pick);
+        let picked = location.pick(&self.prior_set, pick);
         let picked =
             picked.map(|store| if step.writes && !exact { location.tail_of(store) } else { store });
         let refused = |store: StoreId| {
@@ -245,70 +337,22 @@ impl Memory {
         picked.filter(|&store| !refused(store)).unwrap_or(newest)
     }
 
-    /// The part of a load or read-modify-write that reads.
-    #[inline(always)]
-    fn read(&mut self, step: Step, source: StoreId) -> Read {
-        let location = &mut self.locations[step.at];
-        let (value, stale) = (location.value_of(source), source != location.newest);
-        let visits = location.visits_mut(step.visitor);
-        let progress = visits.last_value != Some(value as u64);
-        visits.stale_run = if stale { visits.stale_run.saturating_add(1) } else { 0 };
-        let read = Read { value, age: location.age(source), stale, progress };
-        if location.graph.is_some() && (stale || !location.newest_is_last) {
-            // A stale read has just had its floor gathered, by the rules of this very step.
-            if !stale {
-                self.gather_floor(step);
+    /// Puts the prior set of a read before the store that it reads.
+    #[inline(never)]
+    fn order_read(&mut self, step: Step, source: StoreId) {
+        let location = &self.locations[step.at];
+        if location.graph.is_some() && (source != location.newest || !location.newest_is_last) {
+            // A stale read has just had its prior set gathered, by the rules of this very step.
+            if source == location.newest {
+                self.gather_prior_set(step);
             }
-            self.locations[step.at].read_above(&self.floor, source);
-        }
-        let store = &self.locations[step.at].stores[source];
-        store.be_read(&mut self.threads[step.thread.index()], step.thread, step.order);
-        read
-    }
-
-    #[inline(always)]
-    fn finish_load(&mut self, step: Step, source: StoreId) -> Read {
-        let read = self.read(step, source);
-        self.remember(step, source, read.value);
-        read
-    }
-
-    #[inline(always)]
-    fn finish_update(&mut self, step: Step, source: StoreId, value: u128) -> Read {
-        let read = self.read(step, source);
-        let mut store = self.new_store(step, value);
-        let location = &mut self.locations[step.at];
-        // [intro.races]/5: it continues every release sequence of the store that it reads.
-        store.released.join(&location.stores[source].released);
-        let id = location.extend(source, store);
-        self.remember(step, id, value);
-        Read { progress: read.progress || value != read.value, ..read }
-    }
-
-    #[inline(always)]
-    fn new_store(&mut self, step: Step, value: u128) -> Store {
-        let Step { thread, visitor, order, .. } = step;
-        let released = self.threads[thread.index()].publish(thread, order, self.now);
-        Store::new(value, released, self.now, (thread, visitor), order)
-    }
-
-    /// Notes the store that an access wrote or read, for the floors of later ones.
-    #[inline(always)]
-    fn remember(&mut self, step: Step, store: StoreId, value: u128) {
-        self.locations[step.at].touch(step.visitor, self.now, store, value);
-        let touch = Touch { location: LocationId(step.at as u32), store, wrote: step.writes };
-        if self.model == Model::Cpp11 {
-            self.remember_cpp11(step, touch);
-        } else if step.order == Order::SeqCst {
-            self.enter_seq_cst(step.thread, Some(touch));
-        } else {
-            self.note_weak(step.thread, touch);
+            self.locations[step.at].read_above(&self.prior_set, source);
         }
     }
 
     /// Under `cpp20`, tells S of an access that is not in it.
     #[inline(always)]
-    pub(super) fn note_weak(&mut self, me: ThreadId, touch: Touch) {
+    fn note_weak(&mut self, me: ThreadId, touch: Touch) {
         self.weak_until = self.now.wrapping_add(limits::PASSABLE);
         if self.now < self.fenced_until {
             self.bind(me, touch);
@@ -328,4 +372,20 @@ impl Memory {
             self.locations[step.at].last_seq_cst = Some(Box::new((store, clock)));
         }
     }
+}
+
+/// Quick tests that are enough, though not necessary, for the newest store to be the whole prior set.
+/// The second is for an access at the end of S under `cpp20`.
+#[inline(always)]
+fn is_newest_prior(
+    location: &Location,
+    step: Step,
+    clock: &super::Clock,
+    (is_allowed, is_at_end): (bool, bool),
+) -> bool {
+    (is_allowed & location.newest_is_last)
+        && (location.is_newest_in_view(step.visitor, clock)
+            || (step.order == Order::SeqCst
+                && is_at_end
+                && location.seq_cst.last() == Some(location.newest)))
 }

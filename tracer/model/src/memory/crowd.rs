@@ -1,14 +1,14 @@
-//! Keeps the floor of a location that many threads use from costing a look at each of them.
+//! Keeps the prior set of a location that many threads use from costing a look at each of them.
 //!
 //! By coherence, an access stands for all that happen before it. So a few recent accesses are kept as
 //! *anchors*, each with the visitors that it does not stand for. A thread that knows an anchor gathers
-//! its floor from those alone, and they include the anchor's own.
+//! its prior set from those alone, and they include the anchor's own.
 
 use c11trace_format::ThreadId;
 
 use super::clock::Clock;
 use super::happens_before::lane_of;
-use super::location::{Visitor, Visits};
+use super::stores::{Visitor, Visits};
 
 /// A thread that has not run for a while knows only the older ones.
 const ANCHORS: usize = 4;
@@ -28,7 +28,7 @@ pub struct Crowd {
     visitors: Vec<Option<Visitor>>,
     /// The oldest first.
     anchors: Vec<Anchor>,
-    /// The thread that gathered a floor last, and how many have done so since the last anchor.
+    /// The thread that gathered a prior set last, and how many have done so since the last anchor.
     gatherer: ThreadId,
     gathered: u32,
 }

@@ -9,7 +9,7 @@ use c11trace_format::Model;
 
 use super::clock::Clock;
 use super::happens_before::{Binding, FENCE_LANE, Thread};
-use super::mo_graph::boundary;
+use super::stores::boundary;
 
 #[derive(Clone, Debug)]
 pub struct Fence {

@@ -25,6 +25,15 @@ pub struct Binding {
     pub place: u32,
 }
 
+/// A store, as one that reads it needs to know it.
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    pub released: &'a Clock,
+    pub time: u32,
+    pub lane: usize,
+    pub seq_cst: bool,
+}
+
 /// One thread's clocks.
 #[derive(Clone, Debug, Default)]
 pub struct Thread {
@@ -49,41 +58,41 @@ impl Thread {
         Self { clock, live: true, ..Self::default() }
     }
 
-    /// [atomics.order]/2 and [atomics.fences]/4: a read synchronises at once if it acquires, and
-    /// otherwise at the thread's next acquire fence.
+    /// An atomic access that may read a store. If it `writes`, this gives what its own store releases.
     #[inline(always)]
-    pub fn observe(&mut self, released: &Clock, order: Order) {
-        let clock = if order.acquires() { &mut self.clock } else { &mut self.for_acquire_fence };
-        clock.join(released);
+    pub fn access(
+        &mut self,
+        me: ThreadId,
+        now: u32,
+        order: Order,
+        read: Option<Source<'_>>,
+        writes: bool,
+    ) -> Option<Clock> {
+        let Some(Source { released, time, lane, seq_cst }) = read else {
+            return writes.then(|| self.publish(me, order, now));
+        };
+        // [atomics.order]/2 and [atomics.fences]/4: a read synchronises at once if it acquires, and
+        // otherwise at the thread's next acquire fence.
+        if order.acquires() { &mut self.clock } else { &mut self.for_acquire_fence }.join(released);
+        if !(seq_cst & order.acquires()) && lane != lane_of(me) && self.clock.get(lane) < time {
+            self.unsynchronised = self.unsynchronised.max(time);
+        }
+        if !writes {
+            return None;
+        }
+        // [intro.races]/5: it continues every release sequence of the store that it reads.
+        let own = if order.releases() { self.release(me, now) } else { &self.at_release_fence };
+        Some(if own.is_narrow() & released.is_narrow() {
+            own.joined_narrow(released)
+        } else {
+            own.joined(released)
+        })
     }
 
     /// [atomics.fences]/3: a write that does not release publishes the latest release fence.
     #[inline(always)]
     pub fn publish(&mut self, me: ThreadId, order: Order, now: u32) -> Clock {
         if order.releases() { self.release(me, now) } else { &self.at_release_fence }.clone()
-    }
-
-    /// What a store releases, which goes on from what `continued` does.
-    #[inline(always)]
-    pub fn publish_after(
-        &mut self,
-        me: ThreadId,
-        order: Order,
-        now: u32,
-        continued: &Clock,
-    ) -> Clock {
-        let own = if order.releases() { self.release(me, now) } else { &self.at_release_fence };
-        if own.is_narrow() & continued.is_narrow() {
-            own.joined_narrow(continued)
-        } else {
-            own.joined(continued)
-        }
-    }
-
-    /// Whether [`Self::publish`] gives anything.
-    #[inline(always)]
-    pub fn publishes(&self, order: Order) -> bool {
-        order.releases() || !self.at_release_fence.is_empty()
     }
 
     /// The clock at a release.

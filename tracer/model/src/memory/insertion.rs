@@ -1,7 +1,7 @@
 //! Puts a seq_cst access or fence before the end of S, which only `cpp20` allows.
 //!
 //! S follows happens-before and need not be the order of execution. An event that passes others has a
-//! floor from what is before its place, and a *ceiling* from the accesses that have already run and
+//! prior set from what is before its place, and a *ceiling* from the accesses that have already run and
 //! are after it. A place fits if the edges to the ceiling close no cycle, so nothing is rolled back.
 //!
 //! The caller first asks for a place, then takes the step as usual, and then collects the
@@ -10,13 +10,14 @@
 use c11trace_format::{LocationId, Model, Order, ThreadId, limits};
 
 use super::Memory;
-use super::access::{CompareExchange, Site};
+use super::access::{CompareExchange, Intent, Site};
 use super::clock::Clock;
-use super::floor::View;
 use super::happens_before::lane_of;
-use super::location::{Location, StoreId};
+use super::location::Location;
 use super::may_read_from::{Pick, share};
+use super::prior_set::View;
 use super::seq_cst::{Entry, OpenPlaces, Role, Touch};
+use super::stores::StoreId;
 
 /// The most events that a sampled place passes.
 const SAMPLED_DEPTH: u32 = 32;
@@ -41,23 +42,12 @@ pub enum Place {
     Passing(u32),
 }
 
-/// The access that is about to be made.
-#[derive(Clone, Copy, Debug)]
-#[allow(missing_docs)]
-pub enum Intent {
-    Load,
-    Store,
-    Update,
-    /// It leaves the end only with an outcome whose order is seq_cst.
-    CompareExchange(CompareExchange),
-}
-
-impl Intent {
+impl Intent<'_> {
     /// Whether the access writes, given that it reads `value`. `None` if it is not seq_cst then.
     fn writes(self, value: u128) -> Option<bool> {
         match self {
-            Self::Load => Some(false),
-            Self::Store | Self::Update => Some(true),
+            Self::Load(_) => Some(false),
+            Self::Store(..) | Self::Update(..) => Some(true),
             Self::CompareExchange(CompareExchange { expected, success, failure, .. }) => {
                 let order = if value == expected { success } else { failure };
                 (order == Order::SeqCst).then_some(value == expected)
@@ -90,12 +80,18 @@ impl Memory {
 
     /// Finds a place for the seq_cst access that comes next, and gives the pick to make it with.
     #[inline(never)]
-    pub fn place_access(&mut self, site: Site, intent: Intent, pick: Pick, place: Place) -> Pick {
+    pub fn place_access(
+        &mut self,
+        site: Site,
+        intent: Intent<'_>,
+        pick: Pick,
+        place: Place,
+    ) -> Pick {
         let (clock, at) =
             (self.threads[site.thread.index()].clock.clone(), site.location.0 as usize);
         let sampled = !matches!(place, Place::Passing(_));
         let visitor = self.locations[at].visitor(site.thread);
-        if sampled && self.locations[at].visits_of(visitor).stale_run >= self.patience {
+        if sampled && self.locations[at].visits_of(visitor).stale_run >= self.max_stale_run {
             return pick;
         }
         for passed in self.attempts(site.thread, &clock, place, matches!(pick, Pick::Exactly(_))) {
@@ -110,12 +106,12 @@ impl Memory {
                 visible: self.visible,
                 anchor: None,
             };
-            self.floor.gather(&self.locations[at], &view);
+            self.prior_set.gather(&self.locations[at], &view);
             let mut ceiling = self.ceiling(place);
             ceiling.retain(|touch| touch.location == site.location);
             let location = &self.locations[at];
-            let found = if matches!(intent, Intent::Store) {
-                let fits = location.has_room(self.floor.stores(), &ceiling);
+            let found = if matches!(intent, Intent::Store(..)) {
+                let fits = location.has_room(self.prior_set.stores(), &ceiling);
                 (fits && (!sampled || self.has_heard(site.thread, &clock, 0, place)))
                     .then_some(pick)
             } else {
@@ -146,7 +142,8 @@ impl Memory {
             let ceiling = self.ceiling(place);
             let fits = |above: &[Touch]| {
                 self.gather_known(me, clock, above[0].location);
-                self.locations[above[0].location.0 as usize].can_order(self.floor.stores(), above)
+                self.locations[above[0].location.0 as usize]
+                    .can_order(self.prior_set.stores(), above)
             };
             if ceiling.chunk_by(|a, b| a.location == b.location).all(fits) {
                 self.passing = passed;
@@ -208,11 +205,11 @@ impl Memory {
         ceiling
     }
 
-    /// Whether an access at `place`, whose floor has been gathered, can read `source`.
+    /// Whether an access at `place`, whose prior set has been gathered, can read `source`.
     fn can_read(
         &self,
         Site { thread: me, location }: Site,
-        intent: Intent,
+        intent: Intent<'_>,
         source: StoreId,
         place: u32,
         ceiling: &[Touch],
@@ -223,7 +220,7 @@ impl Memory {
         let Some(writes) = intent.writes(store.value) else { return false };
         // What a read-modify-write stores comes between its source and the ceiling.
         let is_blocked = || store.updated || ceiling.iter().any(|above| above.store == source);
-        if !self.floor.allows(history, source) || (writes && is_blocked()) {
+        if !self.prior_set.allows(history, source) || (writes && is_blocked()) {
             return false;
         }
         let mut clock = self.threads[me.index()].clock.clone();
@@ -233,8 +230,10 @@ impl Memory {
         let own = Touch { location, store: source, wrote: false };
         !passed.any(|entry| entry.is_known(&clock, lane_of(me)))
             && (!sampled || self.has_heard(me, &clock, heard, place))
-            && history
-                .can_order(&[self.floor.stores(), &[source]].concat(), &[ceiling, &[own]].concat())
+            && history.can_order(
+                &[self.prior_set.stores(), &[source]].concat(),
+                &[ceiling, &[own]].concat(),
+            )
     }
 
     /// Whether a read that did not synchronise may have told this thread of an event from `place` on.
@@ -265,7 +264,7 @@ impl Memory {
             visible: self.visible,
             anchor: None,
         };
-        self.floor.gather(location, &view);
+        self.prior_set.gather(location, &view);
     }
 
     /// Adds the present step to S, and gives its place. `touch` is `None` for a fence.
@@ -305,7 +304,7 @@ impl Memory {
                 Some(own) => Vec::from_iter((own.location == id).then_some(own.store)),
                 None => {
                     self.gather_known(me, &clock, id);
-                    self.floor.stores().to_vec()
+                    self.prior_set.stores().to_vec()
                 }
             };
             let location = &mut self.locations[id.0 as usize];

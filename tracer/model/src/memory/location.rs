@@ -3,196 +3,16 @@
 //! While modification order is known to be the order of execution there is no graph, and stores
 //! compare by number. The first store or read that leaves room for another order builds one.
 
-use std::num::NonZeroU16;
-use std::ops::Index;
-
-use c11trace_format::{Age, Order, ThreadId};
+use c11trace_format::{Age, ThreadId};
 
 use super::clock::Clock;
 use super::crowd::Crowd;
-use super::floor::Floor;
-use super::happens_before::{Thread, lane_of};
-use super::mo_graph::{MoGraph, boundary};
-
-/// A store's number at its location, in order of execution. The initial store is 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct StoreId(pub u32);
-
-/// A store together with the read-modify-writes that read from it in turn.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ChainId(pub u32);
+use super::mo_graph::MoGraph;
+use super::prior_set::PriorSet;
+use super::stores::{ChainId, Store, StoreId, Stores, Summary, Touches, Visitor, Visits};
 
 /// A location that has more visitors than this has a [`Crowd`].
 const FEW_VISITORS: usize = 8;
-
-/// A thread's place among those that have accessed a location, from 1.
-pub type Visitor = NonZeroU16;
-
-#[derive(Clone, Debug)]
-pub struct Store {
-    pub value: u128,
-    /// What a reader that synchronises with it learns.
-    pub released: Clock,
-    pub time: u32,
-    pub chain: ChainId,
-    /// `None` for the initial store.
-    pub writer: Option<Visitor>,
-    /// The writer's lane in a clock.
-    pub lane: u16,
-    pub seq_cst: bool,
-    /// Whether a read-modify-write has read it.
-    pub updated: bool,
-    /// Pruned, and kept only because an older store is not.
-    pub dead: bool,
-}
-
-impl Store {
-    /// One that has yet to be given its chain.
-    #[inline(always)]
-    pub fn new(
-        value: u128,
-        released: Clock,
-        time: u32,
-        (thread, visitor): (ThreadId, Visitor),
-        order: Order,
-    ) -> Self {
-        Self {
-            value,
-            released,
-            time,
-            chain: ChainId::default(),
-            writer: Some(visitor),
-            lane: lane_of(thread) as u16,
-            seq_cst: order == Order::SeqCst,
-            updated: false,
-            dead: false,
-        }
-    }
-
-    /// Has a thread read it.
-    #[inline(always)]
-    pub fn be_read(&self, thread: &mut Thread, me: ThreadId, order: Order) {
-        thread.observe(&self.released, order);
-        if !(self.seq_cst & order.acquires()) && !self.is_known(&thread.clock, lane_of(me)) {
-            thread.unsynchronised = thread.unsynchronised.max(self.time);
-        }
-    }
-
-    /// Whether it happens before the next step of the thread with this clock and lane.
-    #[inline(always)]
-    pub fn is_known(&self, clock: &Clock, lane: usize) -> bool {
-        (usize::from(self.lane) == lane) | (clock.get(self.lane.into()) >= self.time)
-    }
-
-    #[inline(always)]
-    fn summary(&self) -> Summary {
-        Summary { value: self.value, time: self.time, lane: self.lane }
-    }
-}
-
-/// The stores from the oldest that is not pruned.
-#[derive(Clone, Debug)]
-pub struct Stores {
-    pub first: StoreId,
-    pub list: Vec<Store>,
-}
-
-impl Stores {
-    #[inline(always)]
-    pub fn latest(&self) -> StoreId {
-        StoreId(self.first.0 + self.list.len() as u32 - 1)
-    }
-
-    /// The latest.
-    #[inline(always)]
-    pub fn last(&self) -> &Store {
-        &self.list[self.list.len() - 1]
-    }
-
-    #[inline(always)]
-    pub fn get_mut(&mut self, store: StoreId) -> &mut Store {
-        &mut self.list[(store.0 - self.first.0) as usize]
-    }
-
-    pub fn is_live(&self, store: StoreId) -> bool {
-        store >= self.first && !self[store].dead
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (StoreId, &Store)> {
-        (self.first.0..).map(StoreId).zip(&self.list)
-    }
-}
-
-impl Index<StoreId> for Stores {
-    type Output = Store;
-
-    #[inline(always)]
-    fn index(&self, store: StoreId) -> &Store {
-        &self.list[(store.0 - self.first.0) as usize]
-    }
-}
-
-/// When each store was first written or read by a series of accesses. By coherence the stores rise
-/// in modification order.
-#[derive(Clone, Debug, Default)]
-pub struct Touches(pub Vec<(u32, StoreId)>);
-
-impl Touches {
-    #[inline(always)]
-    pub fn add(&mut self, time: u32, store: StoreId) {
-        if self.last() != Some(store) {
-            self.0.push((time, store));
-        }
-    }
-
-    #[inline(always)]
-    pub fn last(&self) -> Option<StoreId> {
-        self.0.last().map(|&(_, store)| store)
-    }
-
-    /// In a series that goes by places in S, frees one by moving those from there on back.
-    pub fn make_room(&mut self, place: u32) {
-        self.0.iter_mut().rev().take_while(|(at, _)| *at >= place).for_each(|(at, _)| *at += 1);
-    }
-
-    /// Adds an access at a free place.
-    pub fn insert(&mut self, place: u32, store: StoreId) {
-        self.0.insert(boundary(&self.0, |&(at, _)| at < place), (place, store));
-    }
-
-    /// The last store touched up to `time`.
-    #[inline(always)]
-    pub fn until(&self, time: u32) -> Option<StoreId> {
-        if self.0.first()?.0 > time {
-            return None;
-        }
-        Some(self.0[boundary(&self.0, |&(touched, _)| touched <= time) - 1].1)
-    }
-}
-
-/// What one thread has done at a location.
-#[derive(Clone, Debug)]
-pub struct Visits {
-    pub thread: ThreadId,
-    /// How many of its reads in a row were stale.
-    pub stale_run: u16,
-    /// The low bits of the value that it last read or wrote.
-    pub last_value: Option<u64>,
-    /// The store that it last read or wrote, even if that has been pruned.
-    pub last: Option<StoreId>,
-    pub accesses: Touches,
-    /// Kept only under `cpp11`.
-    pub writes: Touches,
-}
-
-/// What every step asks of the newest store. The store itself is often out of the cache.
-#[derive(Clone, Copy, Debug)]
-pub struct Summary {
-    pub value: u128,
-    pub time: u32,
-    /// The lane of its writer in a clock. The initial store has time 0, which every lane has reached.
-    pub lane: u16,
-}
 
 #[derive(Clone, Debug)]
 pub struct Location {
@@ -315,7 +135,7 @@ impl Location {
         numbered(at)
     }
 
-    /// Notes the store that an access wrote or read, for the floors of later ones.
+    /// Notes the store that an access wrote or read, for the prior sets of later ones.
     #[inline(always)]
     pub fn touch(&mut self, visitor: Visitor, now: u32, store: StoreId, value: u128) {
         let visits = self.visits_mut(visitor);
@@ -357,12 +177,12 @@ impl Location {
         }
     }
 
-    /// Orders the floor's stores before `read`, which the floor allows. No edge is ever taken back.
-    pub fn read_above(&mut self, floor: &Floor, read: StoreId) {
+    /// Orders the prior set's stores before `read`, which the prior set allows. No edge is ever taken back.
+    pub fn read_above(&mut self, prior_set: &PriorSet, read: StoreId) {
         let Some(graph) = &mut self.graph else { return };
         let to = self.stores[read].chain;
         let mut changed = false;
-        for &store in floor.stores() {
+        for &store in prior_set.stores() {
             changed |= graph.add_edge(self.stores[store].chain, to);
         }
         if changed {
@@ -382,15 +202,15 @@ impl Location {
         id
     }
 
-    /// Starts a chain after the floor's stores, and no others.
-    pub fn insert(&mut self, floor: &Floor, store: Store) -> StoreId {
-        if self.newest_is_last && floor.stores() == [self.newest] {
+    /// Starts a chain after the prior set's stores, and no others.
+    pub fn insert(&mut self, prior_set: &PriorSet, store: Store) -> StoreId {
+        if self.newest_is_last && prior_set.stores() == [self.newest] {
             return self.append(store);
         }
         self.build_graph();
         let id = self.start_chain(store);
         if let Some(graph) = &mut self.graph {
-            graph.start_chain(&self.stores, id, floor.stores());
+            graph.start_chain(&self.stores, id, prior_set.stores());
         }
         self.find_newest(id);
         id
@@ -425,23 +245,6 @@ impl Location {
             (self.newest, self.summary) = (id, summary);
         }
         id
-    }
-
-    /// Does [`Self::extend`] to the newest store if the new one `updates` it, and else [`Self::append`].
-    /// There must be no graph. The store is made in its place, as a copy would stall on its pieces.
-    #[inline(always)]
-    pub fn follow_newest(&mut self, updates: bool, store: impl FnOnce(&Store) -> Store) {
-        let list = &mut self.stores.list;
-        list.reserve(1);
-        let (at, room) = (list.len() - 1, list.capacity());
-        let mut store = store(&list[at]);
-        list[at].updated |= updates;
-        self.last_chain.0 += u32::from(!updates);
-        store.chain = if updates { list[at].chain } else { self.last_chain };
-        (self.summary, self.newest.0) = (store.summary(), self.newest.0 + 1);
-        // Repeating the test lets the compiler drop the one in `push`.
-        assert!(list.len() != room);
-        list.push(store);
     }
 
     /// Commits to the newest store being the last.

@@ -10,9 +10,10 @@ use std::ops::{Index, IndexMut};
 use c11trace_format::{Model, ThreadId};
 
 use super::clock::Clock;
-use super::happens_before::lane_of;
-use super::location::{ChainId, Location, Store, StoreId};
+use super::happens_before::{Source, lane_of};
+use super::location::Location;
 use super::slab::Slab;
+use super::stores::{ChainId, Store, StoreId};
 
 /// The most accesses in a log. Each access may have to read it through.
 const LONGEST: usize = 48;
@@ -77,12 +78,6 @@ impl Locations {
     pub fn new(model: Model, most_first: usize, prune_at: usize) -> Self {
         let (heads, expanded, entries, clocks) = Default::default();
         Self { model, first: Vec::new(), most_first, heads, expanded, entries, clocks, prune_at }
-    }
-
-    /// A location that has never been a log.
-    #[inline(always)]
-    pub fn among_first(&mut self, at: usize) -> Option<&mut Location> {
-        self.first.get_mut(at)
     }
 
     pub fn count(&self) -> usize {
@@ -192,6 +187,13 @@ impl Locations {
     #[inline(always)]
     pub fn released(&self, entry: &Entry) -> Option<&Clock> {
         (entry.released != NONE).then(|| &self.clocks[entry.released])
+    }
+
+    /// A logged store, which releases `nothing` unless it has a clock.
+    #[inline(always)]
+    pub fn source<'a>(&'a self, entry: &Entry, nothing: &'a Clock) -> Source<'a> {
+        let (released, lane) = (self.released(entry).unwrap_or(nothing), lane_of(entry.thread));
+        Source { released, time: entry.time, lane, seq_cst: entry.place != 0 }
     }
 
     /// Whether a log can take any access, and not be due for pruning then.

@@ -5,8 +5,9 @@
 
 use c11trace_format::Age;
 
-use super::floor::Floor;
-use super::location::{Location, StoreId};
+use super::location::Location;
+use super::prior_set::PriorSet;
+use super::stores::StoreId;
 
 /// Which of the allowed stores to read. If it is not allowed, the newest is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,20 +27,20 @@ pub fn share(fraction: u32, count: usize) -> usize {
 }
 
 impl Location {
-    /// The store that `pick` names among those above `floor`.
+    /// The store that `pick` names among those above `prior set`.
     #[inline]
-    pub(super) fn pick(&self, floor: &Floor, pick: Pick) -> Option<StoreId> {
+    pub(super) fn pick(&self, prior_set: &PriorSet, pick: Pick) -> Option<StoreId> {
         match (pick, &self.graph) {
             (Pick::Newest, _) => Some(self.newest),
             (Pick::Exactly(age), _) => (self.stores.latest().0.checked_sub(age.0).map(StoreId))
-                .filter(|&store| self.stores.is_live(store) && floor.allows(self, store)),
-            (Pick::Oldest, None) => Some(floor.stores()[0]),
+                .filter(|&store| self.stores.is_live(store) && prior_set.allows(self, store)),
+            (Pick::Oldest, None) => Some(prior_set.stores()[0]),
             (Pick::Uniform(fraction), None) => {
-                let oldest = floor.stores()[0];
+                let oldest = prior_set.stores()[0];
                 Some(StoreId(oldest.0 + share(fraction, self.age(oldest).0 as usize + 1) as u32))
             }
             (Pick::Oldest, Some(graph)) => graph
-                .not_before(&self.stores, floor.stores())
+                .not_before(&self.stores, prior_set.stores())
                 .filter_map(<[_]>::first)
                 .min()
                 .copied(),
@@ -47,7 +48,7 @@ impl Location {
                 // One pass: each thread's stores take over in proportion to their number.
                 let (mut dice, mut count, mut chosen) =
                     (fastrand::Rng::with_seed(fraction.into()), 0, None);
-                for allowed in graph.not_before(&self.stores, floor.stores()) {
+                for allowed in graph.not_before(&self.stores, prior_set.stores()) {
                     count += allowed.len();
                     chosen = allowed.get(share(dice.u32(..), count)).copied().or(chosen);
                 }

@@ -9,7 +9,7 @@
 //! only rise, so what clocks still say of that lane reaches none of the new chains.
 
 use super::clock::Clock;
-use super::location::{ChainId, Store, StoreId, Stores};
+use super::stores::{ChainId, Store, StoreId, Stores, boundary};
 
 /// The first visitors keep the lanes of their own numbers.
 const OWN_LANES: usize = 12;
@@ -46,20 +46,6 @@ pub struct MoGraph {
     base: Clock,
     /// Whether any chain has more than one store.
     has_updates: bool,
-}
-
-/// Like `partition_point`, but quick when the point is near the end.
-#[inline(always)]
-pub fn boundary<T>(items: &[T], is_before: impl Fn(&T) -> bool) -> usize {
-    let (mut end, mut stride) = (items.len(), 1);
-    while end > 0 {
-        let probe = end.saturating_sub(stride);
-        if is_before(&items[probe]) {
-            return probe + 1 + items[probe + 1..end].partition_point(&is_before);
-        }
-        (end, stride) = (probe, stride * 2);
-    }
-    0
 }
 
 impl MoGraph {
@@ -237,15 +223,15 @@ impl MoGraph {
         (self.tail(top.expect("a live chain reaches a live top")), self.tops.len() == 1)
     }
 
-    /// Each thread's stores that precede none of `floor`.
+    /// Each thread's stores that precede none of `prior set`.
     #[inline]
     pub fn not_before<'a>(
         &'a self,
         stores: &'a Stores,
-        floor: &'a [StoreId],
+        prior_set: &'a [StoreId],
     ) -> impl Iterator<Item = &'a [StoreId]> {
         let is_behind =
-            |&store: &StoreId| floor.iter().any(|&limit| self.precedes(stores, store, limit));
+            |&store: &StoreId| prior_set.iter().any(|&limit| self.precedes(stores, store, limit));
         self.lanes.iter().enumerate().filter(|(_, lane)| !lane.stores.is_empty()).map(
             move |(number, lane)| {
                 if self.has_updates {
@@ -256,7 +242,7 @@ impl MoGraph {
                     let chain = self.chain(stores[*limit].chain);
                     chain.reached_by.get(number) - u32::from(chain.lane as usize == number)
                 };
-                let behind = floor.iter().map(reach).max().unwrap_or(0);
+                let behind = prior_set.iter().map(reach).max().unwrap_or(0);
                 &lane.stores[boundary(&lane.stores, |store| store.0 < behind)..]
             },
         )

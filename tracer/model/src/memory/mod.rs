@@ -7,34 +7,32 @@ mod access;
 mod clock;
 mod crowd;
 mod fences;
-mod floor;
 mod happens_before;
 mod insertion;
 mod location;
 mod locations;
-mod logged;
 mod may_read_from;
 mod mo_graph;
+mod prior_set;
 mod prune;
 mod seq_cst;
 mod slab;
-mod usual;
+mod stores;
 
 use c11trace_format::{Age, LocationId, Model, Options, Order, ThreadId, limits};
 
-pub use access::{CompareExchange, Read, Site};
+pub use access::{Access, CompareExchange, Intent, Site};
 pub use clock::Clock;
 use fences::Fences;
-use floor::Floor;
 use happens_before::{Thread, lane_of};
-pub use insertion::{Insertion, Intent, Place};
+pub use insertion::{Insertion, Place};
 use locations::Locations;
 pub use may_read_from::Pick;
+use prior_set::PriorSet;
 use prune::Policy;
 pub use prune::Pruned;
 pub use seq_cst::OpenPlaces;
 use seq_cst::Tail;
-pub use usual::Usual;
 
 /// The locations from this number on are kept as logs while they can be.
 const FIRST_LOG: usize = 1024;
@@ -56,28 +54,30 @@ pub struct Memory {
     weak_until: u32,
     /// The time of the latest creation of a thread.
     spawned_at: u32,
-    /// The accesses up to this time are in every floor.
+    /// The accesses up to this time are in every prior set.
     visible: u32,
-    /// The floor of the current step, kept for its allocation.
-    floor: Floor,
+    /// The prior set of the current step, kept for its allocation.
+    prior_set: PriorSet,
     /// How many stale reads of one location a thread makes in a row before it gets the newest.
-    patience: u16,
+    max_stale_run: u16,
     policy: Policy,
     /// A horizon, and the time until which it is recent enough. An old one only prunes less.
     horizon: (Clock, u32),
     prune_fences_at: usize,
     window_cuts: u64,
+    /// False only in tests, which check the shortcuts against the whole rules.
+    takes_shortcuts: bool,
 }
 
 impl Memory {
-    /// Memory with only the main thread. See the field `patience`.
-    pub fn new(options: &Options, patience: u16) -> Self {
-        Self::with_logs_from(FIRST_LOG, options, patience)
+    /// Memory with only the main thread. See the field `max_stale_run`.
+    pub fn new(options: &Options, max_stale_run: u16) -> Self {
+        Self::with_logs_from(FIRST_LOG, options, max_stale_run)
     }
 
     /// The same, with the number from which locations take a compact form. That changes no behaviour.
     #[doc(hidden)]
-    pub fn with_logs_from(first_log: usize, options: &Options, patience: u16) -> Self {
+    pub fn with_logs_from(first_log: usize, options: &Options, max_stale_run: u16) -> Self {
         let policy = Policy::of(options);
         Self {
             model: options.model,
@@ -92,18 +92,25 @@ impl Memory {
             weak_until: 0,
             spawned_at: 0,
             visible: 0,
-            floor: Floor::default(),
-            patience,
+            prior_set: PriorSet::default(),
+            max_stale_run,
             policy,
             horizon: (Clock::default(), 0),
             prune_fences_at: policy.next_at(0, 1),
             window_cuts: 0,
+            takes_shortcuts: true,
         }
     }
 
-    /// See the field `patience`.
-    pub fn set_patience(&mut self, patience: u16) {
-        self.patience = patience;
+    /// The same, with every prior set worked out in full. That changes no behaviour either.
+    #[doc(hidden)]
+    pub fn without_shortcuts(options: &Options, max_stale_run: u16) -> Self {
+        Self { takes_shortcuts: false, ..Self::with_logs_from(usize::MAX, options, max_stale_run) }
+    }
+
+    /// See the field `max_stale_run`.
+    pub fn set_max_stale_run(&mut self, max_stale_run: u16) {
+        self.max_stale_run = max_stale_run;
     }
 
     /// Starts a location's history with a store that releases `released`. Its number is in use or
@@ -121,6 +128,11 @@ impl Memory {
     #[inline(always)]
     pub fn value(&self, location: LocationId) -> u128 {
         self.locations.value(location.0 as usize)
+    }
+
+    /// The time at which it started. That tells it from any earlier one with its number that was accessed.
+    pub fn started(&self, location: LocationId) -> u32 {
+        self.locations.started(location.0 as usize)
     }
 
     /// Every value that can still be read.
@@ -158,7 +170,7 @@ impl Memory {
             return;
         }
         let location = &mut self.locations[at];
-        let store = location.stores.latest().0.checked_sub(age.0).map(location::StoreId);
+        let store = location.stores.latest().0.checked_sub(age.0).map(stores::StoreId);
         if let Some(store) = store.filter(|&store| location.stores.is_live(store)) {
             location.find_newest(store);
         }
@@ -284,7 +296,7 @@ impl Memory {
         if self.policy.conservative {
             self.refresh_horizon();
             self.locations[location.0 as usize].prune(
-                &mut self.floor,
+                &mut self.prior_set,
                 &self.horizon.0,
                 self.visible,
             );

@@ -7,10 +7,11 @@ use c11trace_format::ThreadId;
 use c11trace_format::options::{Options, Prune};
 
 use super::clock::Clock;
-use super::floor::Floor;
 use super::happens_before::{Thread, lane_of};
-use super::location::{ChainId, Location, StoreId, Touches};
-use super::mo_graph::boundary;
+use super::location::Location;
+use super::prior_set::PriorSet;
+use super::stores::boundary;
+use super::stores::{ChainId, StoreId, Touches};
 
 /// Histories shorter than this are not worth a look. The limit is higher where there are few of them,
 /// as long as they all fit a core's cache.
@@ -74,15 +75,15 @@ pub fn horizon(threads: &[Thread], now: u32) -> Clock {
 }
 
 impl Location {
-    /// Conservative mode: drops the stores that are behind the floor of every thread.
-    pub(super) fn prune(&mut self, floor: &mut Floor, horizon: &Clock, visible: u32) {
-        floor.gather_common(self, horizon, visible);
-        match (floor.stores(), &self.graph) {
+    /// Conservative mode: drops the stores that are behind the prior set of every thread.
+    pub(super) fn prune(&mut self, prior_set: &mut PriorSet, horizon: &Clock, visible: u32) {
+        prior_set.gather_common(self, horizon, visible);
+        match (prior_set.stores(), &self.graph) {
             ([], _) => {}
             (&[oldest], None) => self.drop_before(oldest),
             _ => {
                 let behind =
-                    self.stores.iter().map(|(id, store)| store.dead || !floor.allows(self, id));
+                    self.stores.iter().map(|(id, store)| store.dead || !prior_set.allows(self, id));
                 self.remove(&behind.collect::<Vec<_>>());
             }
         }

@@ -6,7 +6,7 @@
 use c11trace_format::{LocationId, limits};
 
 use super::clock::Clock;
-use super::location::StoreId;
+use super::stores::StoreId;
 
 const KEPT: usize = limits::PASSABLE as usize;
 

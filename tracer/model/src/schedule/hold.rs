@@ -72,7 +72,7 @@ impl Scheduler {
     /// A thread may yield and then, `later` in the same step, block or create another.
     fn consider_hold(&mut self, odds: u32, length: u32, later: bool) {
         let now = self.counts.steps;
-        if self.is_holding() || (odds == 0 && self.script.is_none()) {
+        if self.is_holding() || ((odds == 0 || self.is_calm) && self.script.is_none()) {
             return;
         }
         self.end_hold();
@@ -91,12 +91,6 @@ impl Scheduler {
         (self.holds.began, self.holds.ends) = (now, now + u64::from(steps).clamp(1, FIRST_STEPS));
         self.recorder.add(point, Action::Hold(steps));
         self.holds.is_felt = false;
-    }
-
-    /// Ends any hold, and begins no other. It is for a thread whose every yield is dear.
-    pub fn give_up_holds(&mut self) {
-        self.end_hold();
-        self.holds.next = u64::MAX;
     }
 
     /// Whether some threads are being held.

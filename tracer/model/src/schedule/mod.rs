@@ -15,7 +15,7 @@ use std::mem::take;
 use c11trace_format::{Action, Choice, Counts, Fidelity, Options, Pc, ThreadId};
 use fastrand::Rng;
 
-use crate::memory::{Pick, Read};
+use crate::memory::{Access, Pick};
 use hold::Holds;
 use places::PlacePolicy;
 use reads::ReadPolicy;
@@ -130,6 +130,8 @@ pub struct Scheduler {
     /// The step at which the set-up ended.
     began: u64,
     had_alternatives: bool,
+    /// Whether every read takes the newest store, and nothing else unusual is chosen.
+    is_calm: bool,
 }
 
 impl Scheduler {
@@ -172,6 +174,7 @@ impl Scheduler {
             spin_steps: 0,
             began: 0,
             had_alternatives: false,
+            is_calm: false,
         }
     }
 
@@ -217,8 +220,24 @@ impl Scheduler {
         self.choose(starved, yielding, Some([last.kind, operation.kind]))
     }
 
-    /// Has this step's yield go to the next thread in turn. A wait that keeps changing a value passes
-    /// for progress, so a strategy may starve the thread that it waits for.
+    /// While it is calm it chooses no stale read, early place in S, surprise or hold. A script still may.
+    pub fn set_calm(&mut self, is_calm: bool) {
+        self.is_calm = is_calm;
+    }
+
+    /// Whether to set the running thread aside in a loop that takes no steps and has come after so many
+    /// `events`. `is_overdue` is told whether there is a script, and decides if that does not.
+    pub fn interrupts(&mut self, events: u32, is_overdue: impl FnOnce(bool) -> bool) -> bool {
+        let point = Point { decision: 0, ..self.point };
+        let is_scripted = self.script.as_mut().is_some_and(|it| it.interrupts(point, events));
+        let interrupts = is_scripted || is_overdue(self.script.is_some());
+        if interrupts {
+            self.recorder.add(point, Action::Interrupt(events));
+        }
+        interrupts
+    }
+
+    /// Has this step's yield go to the next thread in turn, whichever the strategy favours.
     pub fn take_turns(&mut self) {
         self.fair_at = self.counts.steps;
     }
@@ -368,7 +387,7 @@ impl Scheduler {
                 .map_or_else(|| script.pick(self.point), Pick::Exactly);
         }
         // A thread that waits for a store must not be kept from seeing it.
-        if self.spinning {
+        if self.spinning | self.is_calm {
             return Pick::Newest;
         }
         self.reads.pick(&mut *self.strategy, self.current, read, &mut self.rng)
@@ -376,7 +395,7 @@ impl Scheduler {
 
     /// Takes note of what a read took. `picked` is the decision's place, from [`Self::decision`].
     #[inline(always)]
-    pub fn did_read(&mut self, picked: u32, pick: Pick, read: &Read) {
+    pub fn did_read(&mut self, picked: u32, pick: Pick, read: &Access) {
         if read.progress {
             self.progress();
         }
@@ -392,13 +411,13 @@ impl Scheduler {
     }
 
     #[inline]
-    fn did_choose_read(&mut self, point: Point, pick: Pick, read: &Read) {
+    fn did_choose_read(&mut self, point: Point, pick: Pick, read: &Access) {
         if read.stale {
             self.counts.stale_reads += 1;
-            self.recorder.add(point, Action::Read(read.age));
+            self.recorder.add(point, Action::Read(read.age.unwrap_or_default()));
         }
         if let (Some(script), Pick::Exactly(age)) = (&mut self.script, pick) {
-            script.did_read(point, age == read.age);
+            script.did_read(point, Some(age) == read.age);
         }
     }
 
@@ -406,7 +425,10 @@ impl Scheduler {
     #[inline]
     pub fn surprise(&mut self, surprise: Surprise) -> bool {
         let rarer = if self.age() > LONG_RUN { 32 } else { 1 };
-        let odds = self.surprise_odds * rarer * if surprise == Surprise::Wake { 2 } else { 1 };
+        let odds = self.surprise_odds
+            * u32::from(!self.is_calm)
+            * rarer
+            * if surprise == Surprise::Wake { 2 } else { 1 };
         self.alternative(2, |rng| u32::from(odds != 0 && rng.u32(..odds) == 0)) == 1
     }
 

@@ -46,7 +46,7 @@ impl Scheduler {
         }
         let PlacePolicy { odds, earliest } = self.places;
         let odds = odds * if self.age() > LONG_RUN { 64 } else { 1 };
-        if odds == 0 || self.spinning || self.rng.u32(..odds) != 0 {
+        if odds == 0 || self.spinning || self.is_calm || self.rng.u32(..odds) != 0 {
             Place::Last
         } else if earliest || self.rng.bool() {
             Place::Earliest

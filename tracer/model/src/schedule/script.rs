@@ -65,13 +65,14 @@ struct Entry {
     fate: Fate,
 }
 
-/// A place in S and a hold share their point with another decision. They would otherwise renumber
+/// A place in S, a hold and an interruption share their point with another decision. They would otherwise renumber
 /// the decisions of an access whose order is changed, and of older scripts.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Topic {
     Decision,
     Place,
     Hold,
+    Interruption,
 }
 
 /// Choices to take. Where there is none, or it does not fit, the plain course is taken.
@@ -89,6 +90,7 @@ impl Script {
             let topic = match action {
                 Action::Insert(_) => Topic::Place,
                 Action::Hold(_) => Topic::Hold,
+                Action::Interrupt(_) => Topic::Interruption,
                 _ => Topic::Decision,
             };
             ((Point { thread, step, decision }, topic), Entry { index, action, fate })
@@ -144,6 +146,11 @@ impl Script {
     pub fn hold(&mut self, point: Point) -> Option<u32> {
         let steps = |action| if let Action::Hold(steps) = action { Some(steps) } else { None };
         self.take_on((point, Topic::Hold), steps)
+    }
+
+    pub fn interrupts(&mut self, point: Point, events: u32) -> bool {
+        let fits = |action| (action == Action::Interrupt(events)).then_some(());
+        self.take_on((point, Topic::Interruption), fits).is_some()
     }
 
     fn refuse_unless(&mut self, allowed: bool, key: (Point, Topic)) {

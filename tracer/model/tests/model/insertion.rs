@@ -49,7 +49,7 @@ fn only_a_thread_that_has_heard_of_an_event_is_sampled_before_it() {
 }
 
 #[test]
-fn a_dictated_read_finds_its_own_place() {
+fn a_scripted_read_finds_its_own_place() {
     let ran = flag_seen().run(READER, Load(X, SeqCst), Pick::Exactly(Age(1)), Place::Passing(0));
     assert_eq!(ran, Ran { value: 0, age: Age(1), passed: 1 });
 }

@@ -69,7 +69,13 @@ impl Statement {
                     (self.expected.unwrap().into(), order(self.fail_order.as_ref().unwrap()));
                 Instruction::Cas(
                     at(),
-                    CompareExchange { expected, desired: value, success: order(name), failure },
+                    CompareExchange {
+                        expected,
+                        desired: value,
+                        success: order(name),
+                        failure,
+                        weak: false,
+                    },
                 )
             }
             other => panic!("unknown statement {other:?}"),

@@ -5,7 +5,7 @@ use c11trace_format::{
     Age, Ending, Event, Header, LocationId, Model, Op, Options, Order, Pc, Span, ThreadId, Trace,
     Value, write_trace,
 };
-use c11trace_model::{Clock, CompareExchange, Intent, Memory, Pick, Place, Read, Site};
+use c11trace_model::{Clock, CompareExchange, Intent, Memory, Pick, Place, Site};
 
 pub const LOCATIONS: u32 = 3;
 pub const MAIN: ThreadId = ThreadId(0);
@@ -73,8 +73,6 @@ pub struct Machine {
     events: Vec<Event>,
     stores: [u32; LOCATIONS as usize],
     pub plain: u128,
-    /// How many steps have been usual ones, if it is to try those first.
-    pub usual_steps: Option<u32>,
     /// The thread of each event in S.
     pub seq_cst: Vec<ThreadId>,
 }
@@ -90,6 +88,11 @@ impl Machine {
         Self::on(Memory::with_logs_from(0, options, u16::MAX), options, threads)
     }
 
+    /// The same, with every prior set worked out in full.
+    pub fn without_shortcuts(options: &Options, threads: u16) -> Self {
+        Self::on(Memory::without_shortcuts(options, u16::MAX), options, threads)
+    }
+
     fn on(memory: Memory, options: &Options, threads: u16) -> Self {
         let mut machine = Self {
             memory,
@@ -98,7 +101,6 @@ impl Machine {
             events: Vec::new(),
             stores: [1; _],
             plain: 0,
-            usual_steps: None,
             seq_cst: Vec::new(),
         };
         for location in (0..LOCATIONS).map(LocationId) {
@@ -121,59 +123,6 @@ impl Machine {
         self.events.push(Event { thread, pc: Pc(1), op });
     }
 
-    fn ask_for(
-        &mut self,
-        thread: ThreadId,
-        instruction: Instruction,
-        pick: Pick,
-        place: Place,
-    ) -> Pick {
-        let (location, intent) = match instruction {
-            _ if !instruction.may_be_seq_cst() || place == Place::Last => return pick,
-            Instruction::Load(at, _) => (at, Intent::Load),
-            Instruction::Store(at, ..) => (at, Intent::Store),
-            Instruction::Add(at, ..) | Instruction::Exchange(at, ..) => (at, Intent::Update),
-            Instruction::Cas(at, cas) => (at, Intent::CompareExchange(cas)),
-            _ => {
-                self.memory.place_fence(thread, place);
-                return pick;
-            }
-        };
-        self.memory.place_access(Site { thread, location }, intent, pick, place)
-    }
-
-    fn try_usual(
-        &mut self,
-        thread: ThreadId,
-        instruction: Instruction,
-        pick: Pick,
-        place: Place,
-    ) -> Option<(Op, u128, Age)> {
-        let steps = self.usual_steps.as_mut().filter(|_| place == Place::Last)?;
-        let (memory, age, site) = (&mut self.memory, Age(0), |location| Site { thread, location });
-        let done = match instruction {
-            Instruction::Load(location, order) => {
-                let found = memory.value(location);
-                memory.usual_load(site(location), order, pick, found as u64)?;
-                (Op::Load { location, order, age }, found, age)
-            }
-            Instruction::Add(location, order, more) => {
-                let found = memory.value(location) as u64;
-                let value = found + more as u64;
-                memory.usual_update(site(location), order, pick, (found, value))?;
-                (Op::Update { location, order, age, value: Value(value) }, found.into(), age)
-            }
-            Instruction::Store(location, order, value) => {
-                let found = memory.value(location) as u64;
-                memory.usual_store(site(location), order, found, value as u64)?;
-                (Op::Store { location, order, value: Value(value as u64) }, 0, age)
-            }
-            _ => return None,
-        };
-        *steps += 1;
-        Some(done)
-    }
-
     pub fn run(
         &mut self,
         thread: ThreadId,
@@ -181,42 +130,29 @@ impl Machine {
         pick: Pick,
         place: Place,
     ) -> Ran {
-        let site = |location| Site { thread, location };
-        let pick = self.ask_for(thread, instruction, pick, place);
-        let load = |location, order, read: Read| {
-            (Op::Load { location, order, age: read.age }, read.value, read.age)
-        };
-        let update = |location, order, (read, value): (Read, u128)| {
-            (
-                Op::Update { location, order, age: read.age, value: Value(value as u64) },
-                read.value,
-                read.age,
-            )
+        let place = if instruction.may_be_seq_cst() { place } else { Place::Last };
+        let mut access = |location, intent| {
+            let site = Site { thread, location };
+            let pick = match place {
+                Place::Last => pick,
+                _ => self.memory.place_access(site, intent, pick, place),
+            };
+            let made = self.memory.access(site, intent, pick, || false);
+            (made.op(location), made.age.map_or(0, |_| made.value), made.age.unwrap_or_default())
         };
         let plain = Span::new(0x2000, 4);
-        let usual = self.try_usual(thread, instruction, pick, place);
         let (op, value, age) = match instruction {
-            _ if usual.is_some() => usual.unwrap(),
-            Instruction::Load(at, order) => {
-                load(at, order, self.memory.load(site(at), order, pick))
-            }
+            Instruction::Load(at, order) => access(at, Intent::Load(order)),
+            Instruction::Store(at, order, value) => access(at, Intent::Store(order, value)),
             Instruction::Add(at, order, more) => {
-                update(at, order, self.memory.update(site(at), order, pick, |old| old + more))
+                access(at, Intent::Update(order, &|old| old + more))
             }
-            Instruction::Exchange(at, order, new) => {
-                update(at, order, self.memory.update(site(at), order, pick, |_| new))
-            }
-            Instruction::Cas(at, cas) => {
-                match self.memory.compare_exchange(site(at), cas, pick, || false) {
-                    (read, true) => update(at, cas.success, (read, cas.desired)),
-                    (read, false) => load(at, cas.failure, read),
-                }
-            }
-            Instruction::Store(location, order, value) => {
-                self.memory.store(site(location), order, value);
-                (Op::Store { location, order, value: Value(value as u64) }, 0, Age(0))
-            }
+            Instruction::Exchange(at, order, new) => access(at, Intent::Update(order, &|_| new)),
+            Instruction::Cas(at, cas) => access(at, Intent::CompareExchange(cas)),
             Instruction::Fence(order) => {
+                if place != Place::Last {
+                    self.memory.place_fence(thread, place);
+                }
                 self.memory.fence(thread, order);
                 (Op::Fence { order }, 0, Age(0))
             }

@@ -40,7 +40,13 @@ fn instruction(locations: u32) -> impl Strategy<Value = Instruction> {
                 9 => Instruction::Exchange(at, order, a),
                 10 => Instruction::Cas(
                     at,
-                    CompareExchange { expected: a, desired: b, success: order, failure },
+                    CompareExchange {
+                        expected: a,
+                        desired: b,
+                        success: order,
+                        failure,
+                        weak: false,
+                    },
                 ),
                 _ => Instruction::Fence(order),
             }
@@ -123,38 +129,23 @@ proptest! {
 
     /// Most picks are of the newest store, or no log would last.
     #[test]
-    fn logs_change_no_step(program in program(90, &[1, 2, 3, 14]), calm in 0..90usize) {
+    fn logs_and_shortcuts_change_no_step(program in program(90, &[1, 2, 3, 14]), calm in 0..90usize) {
         let options = Options { model: program.model, ..Options::default() };
-        let mut whole = Machine::new(&options, program.threads);
+        let mut whole = Machine::without_shortcuts(&options, program.threads);
+        let mut quick = Machine::new(&options, program.threads);
         let mut logged = Machine::with_logs(&options, program.threads);
         for (count, &(thread, instruction, mut pick, mut place)) in program.steps.iter().enumerate() {
             if count < calm {
                 (pick, place) = (if count % 8 == 0 { pick } else { Pick::Newest }, Place::Last);
             }
-            prop_assert_eq!(choices(&whole, thread, instruction), choices(&logged, thread, instruction));
+            let allowed = choices(&whole, thread, instruction);
             let ran = whole.run(thread, instruction, pick, place);
-            prop_assert_eq!(logged.run(thread, instruction, pick, place), ran);
-        }
-        assert_accepted(logged);
-    }
-
-    /// The two leave the very same state behind.
-    #[test]
-    fn usual_steps_do_what_full_ones_do(program in program(90, &[1, 2, 3, 14]), calm in 0..90usize) {
-        let options = Options { model: Model::Cpp20, ..Options::default() };
-        let mut full = Machine::new(&options, program.threads);
-        let mut quick = Machine::new(&options, program.threads);
-        quick.usual_steps = Some(0);
-        let load = (ThreadId(1), Instruction::Load(LocationId(0), Order::Relaxed), Pick::Newest, Place::Last);
-        for (count, &(thread, instruction, mut pick, mut place)) in [load; 2].iter().chain(&program.steps).enumerate() {
-            if count < calm {
-                (pick, place) = (if count % 8 == 0 { pick } else { Pick::Newest }, Place::Last);
+            for other in [&mut quick, &mut logged] {
+                prop_assert_eq!(&choices(other, thread, instruction), &allowed);
+                prop_assert_eq!(&other.run(thread, instruction, pick, place), &ran);
             }
-            prop_assert_eq!(quick.run(thread, instruction, pick, place), full.run(thread, instruction, pick, place));
         }
-        prop_assert!(quick.usual_steps > Some(0));
-        prop_assert_eq!(format!("{:?}", quick.memory), format!("{:?}", full.memory));
-        assert_accepted(quick);
+        [whole, quick, logged].into_iter().for_each(assert_accepted);
     }
 
     /// The model and the analyzer each skip threads at a crowded location, and here each checks the other.

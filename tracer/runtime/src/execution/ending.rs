@@ -1,42 +1,58 @@
 //! The end of an execution, however it comes about. Each way leaves a whole trace.
 
+use std::ffi::c_int;
+
 use c11trace_format::{Activity, Counts, Ending, Outcome, Pc, ThreadId, ThreadState, Wait};
 
-use super::sink::Target;
-use super::wait::{WaitKind, Waiting};
-use super::{Entry, Execution, limits};
+use super::operation::Operation;
+use super::threads::queue::{WaitKind, Waiting};
+use super::trace::recorder::Halt;
+use super::trace::sink::Target;
+use super::{Entry, Execution};
 use crate::platform::export::Caller;
-use crate::platform::pointer::Ptr;
-use crate::platform::sys;
+use crate::platform::signal::{self, bit};
+use crate::platform::{heartbeat, sys};
 
-/// Frames kept of one stack. Runaway recursion has far more.
-const FRAMES: usize = 128;
+/// The reason of an execution that was cut off. The explorer knows why.
+const CUT_OFF: &str = "it was cut off before its end";
+/// Signals by which someone asks the process to stop, through no fault of its own.
+const REQUESTS: u64 =
+    bit(libc::SIGINT) | bit(libc::SIGTERM) | bit(libc::SIGHUP) | bit(libc::SIGQUIT);
+
+fn outcome_of(halt: &Halt) -> Outcome {
+    let reason = match halt {
+        Halt::CutOff => CUT_OFF.into(),
+        Halt::Full(cap) => format!(
+            "the trace reached its cap of {cap} bytes (max_trace), and the rest is not recorded"
+        ),
+        Halt::Refused(reason) => reason.clone(),
+    };
+    Outcome::Abandoned { reason }
+}
 
 impl Execution {
     /// The live threads, starting with the running one, whose innermost frames are `top`.
     pub fn thread_states(&self, top: &[Pc]) -> Vec<ThreadState> {
         let mut threads: Vec<ThreadId> = self.threads.living().collect();
-        threads.sort_by_key(|&thread| thread != self.me);
+        threads.sort_by_key(|&thread| thread != self.threads.me());
         threads.into_iter().map(|thread| self.thread_state(thread, top)).collect()
     }
 
     /// `top` is used only for the running thread.
     pub(super) fn thread_state(&self, slot: ThreadId, top: &[Pc]) -> ThreadState {
-        let thread = &self.threads[slot];
-        let (calls, top) = match &thread.calls {
-            Some(calls) => (calls, vec![calls.site(thread.caller, &self.modules)]),
-            None => (&self.calls, top.to_vec()),
+        let (thread, calls) = (&self.threads[slot], self.trace.calls_of(slot));
+        let stack = match slot == self.threads.me() {
+            true => calls.stack(top),
+            false => calls.stack(&[calls.site(thread.caller(), self.foreign.modules())]),
         };
-        let stack =
-            top.into_iter().filter(|&pc| pc != Pc(0)).chain(calls.iter()).take(FRAMES).collect();
-        let wait = thread.waiting.map(|waiting| self.describe(waiting));
+        let wait = thread.waiting().map(|waiting| self.describe(waiting));
         ThreadState { thread: slot, name: thread.name.clone(), stack, wait }
     }
 
     pub(super) fn describe(&self, Waiting { key, what, .. }: Waiting) -> Wait {
         let holders = match what {
             WaitKind::Mutex(owner) | WaitKind::SpinLock(owner) => {
-                Vec::from_iter(self.threads.with_id(Ptr::at(owner).read()))
+                Vec::from_iter(self.threads.with_id(owner.read()))
             }
             WaitKind::Join(thread) => vec![thread],
             _ => self.objects.holders(key).to_vec(),
@@ -54,57 +70,55 @@ impl Execution {
         mut outcome: Outcome,
         mut threads: Vec<ThreadState>,
     ) -> Option<u64> {
-        if let Some(panic) = self.panic_behind(&outcome, &threads) {
+        if let Some(panic) = self.foreign.panics().behind(&outcome, &threads) {
             (outcome, threads) = panic;
         }
+        if outcome != Outcome::default() {
+            self.foreign.modules_mut().refresh();
+            self.list_modules();
+        }
+        let trusted = self.foreign.prebuilt().trusted_names();
+        let (mut scene, driver, progress, options) = self.scene(Caller::default());
         let mut watchdog = None;
-        if let Some((hang, stuck)) = self.hang_behind(&outcome, &threads) {
+        if let Some((hang, stuck)) = progress.budget().hang_behind(&outcome, &threads, &mut scene) {
             (watchdog, threads) = (Some(std::mem::replace(&mut outcome, hang)), stuck);
         }
-        if outcome != Outcome::default() {
-            self.modules.refresh();
+        if let Outcome::Timeout { .. } = outcome {
+            progress.settle_sites(&mut threads, scene.threads.scheduler().progress_at());
         }
-        if let Some(reason) = self.flush() {
-            outcome = Outcome::Abandoned { reason };
-        }
-        let (script, fidelity) = self.scheduler.record();
-        let cut_off = limits::is_cut_off(&outcome);
-        let script = script.filter(|_| !matches!(outcome, Outcome::Abandoned { .. }));
-        let (window_cuts, forced_slots) = (self.memory.window_cuts(), self.threads.forced_slots);
-        let counts = Counts { window_cuts, forced_slots, ..self.scheduler.counts() };
-        let activity = Activity {
-            threads: self.threads.created() - 1,
-            children: self.processes.children,
-            left_children: self.processes.has_live_children(),
-            used_volatile: self.used_volatile,
-        };
-        let (haste, search) = (self.haste(), self.search_log());
-        let writer = self.recorder.writer.as_mut()?;
-        let before = writer.sink().bytes;
+        scene.trace.recorder().flush();
+        let outcome = scene.trace.recorder().halted().map_or(outcome, outcome_of);
+        let (script, fidelity) = scene.threads.scheduler().record();
+        let (window_cuts, forced_slots) =
+            (scene.atomics.memory().window_cuts(), scene.threads.forced_slots());
+        let processes = scene.kernel.processes();
+        let (is_first, (children, forks)) = (processes.is_first(), processes.children());
         let ending = Ending {
+            counts: Counts { window_cuts, forced_slots, ..scene.threads.scheduler().counts() },
+            script: script.filter(|_| !matches!(outcome, Outcome::Abandoned { .. })),
+            activity: Activity {
+                threads: scene.threads.created() - 1,
+                children,
+                left_children: processes.has_live_children(),
+                used_volatile: scene.atomics.used_volatile(),
+            },
+            cut_off: outcome == outcome_of(&Halt::CutOff),
+            fast_forward: scene.clock.fast_forward(),
+            search: driver.mode().finish(&mut scene),
             outcome,
             threads,
-            counts,
-            script,
             fidelity,
-            activity,
-            cut_off,
             watchdog,
-            haste,
-            search,
-            trusted: self.prebuilt.trusted_names(),
+            trusted,
         };
-        if let Err(why) = writer.ending(&ending) {
-            self.recorder.fail(&why);
-            return None;
-        }
+        let before = scene.trace.recorder().write_ending(&ending)?;
         // A child's stderr is its parent's to read.
         if let (Target::File { shown, .. }, true) =
-            (&writer.sink().target, self.processes.is_first())
+            (&scene.trace.recorder().sink()?.target, is_first)
         {
             let news = headline(&ending.outcome).map_or_else(String::new, |news| news + "; ");
-            let seed = self.options.seed.unwrap_or(0);
-            let forks = if self.processes.forks > 0 { " and a trace for each fork" } else { "" };
+            let seed = options.seed.unwrap_or(0);
+            let forks = if forks > 0 { " and a trace for each fork" } else { "" };
             sys::say(&format!(
                 "{news}wrote {shown} (seed {seed}){forks}; nothing is judged until c11analyze reads it"
             ));
@@ -114,47 +128,79 @@ impl Execution {
 
     /// Ends the trace. The program may go on, unrecorded.
     pub fn end_trace(&mut self, outcome: Outcome, threads: Vec<ThreadState>) {
-        if self.recorder.writer.is_some() {
+        if self.trace.recorder().sink().is_some() {
             self.write_ending(outcome, threads);
-            self.recorder.writer = None;
         }
-        if self.recorder.trap.take().is_some() {
-            sys::trap();
-        }
+        self.trace.recorder().close();
     }
 
     /// Ends the trace and the process, which cannot go on. `top` is the innermost frames.
     pub fn stop_at(&mut self, top: &[Pc], outcome: Outcome) -> ! {
         let status = if matches!(outcome, Outcome::Abandoned { .. }) { 2 } else { 1 };
-        if self.processes.is_first() {
-            sys::flush_stdout();
+        if self.kernel.processes().is_first() {
+            self.flush_stdout();
         }
-        if let (None, Some(news)) = (&self.recorder.writer, headline(&outcome)) {
+        if let (None, Some(news)) = (self.trace.recorder().sink(), headline(&outcome)) {
             sys::say(&news);
         }
         self.end_trace(outcome, self.thread_states(top));
         sys::exit(status)
     }
 
+    /// Lets the program's last output out, unless only one of its own threads could take that.
+    pub fn flush_stdout(&mut self) {
+        if !self.kernel.descriptors().is_private(libc::STDOUT_FILENO) {
+            sys::flush_stdout();
+        }
+    }
+
     /// Gives up on a program that needs something which the runtime cannot do.
     pub fn abandon(&mut self, reason: String) -> ! {
-        self.stop_here(Outcome::Abandoned { reason })
+        let site = self.trace.calls().site(Caller::latest(), self.foreign.modules());
+        self.stop_at(&[site], Outcome::Abandoned { reason })
     }
 
-    /// Stops at the latest call into the runtime.
-    pub(super) fn stop_here(&mut self, outcome: Outcome) -> ! {
-        let site = self.calls.site(Caller::latest(), &self.modules);
-        self.stop_at(&[site], outcome)
+    /// Ends the process as the signal's default action would.
+    pub fn die_by(&mut self, signal: c_int, top: &[Pc], address: u64, stack_overflow: bool) -> ! {
+        let is_alone = !self.kernel.is_explored() && self.kernel.processes().is_first();
+        let outcome = if REQUESTS & bit(signal) != 0 && is_alone {
+            Outcome::Abandoned { reason: format!("stopped by signal {signal}") }
+        } else {
+            Outcome::Crash { signal, address, stack_overflow }
+        };
+        self.end_trace(outcome, self.thread_states(top));
+        if self.kernel.is_servers_execution() {
+            self.flush_stdout();
+        }
+        signal::die(signal, self.kernel.is_servers_execution())
     }
 
-    /// Whether a server forked this process, so that no parent of the program's sees how it ends.
-    pub fn is_servers_execution(&self) -> bool {
-        self.explored && self.processes.is_first()
+    /// The outcome of an execution that has used up its real time.
+    pub fn time_is_up(&mut self) -> Outcome {
+        let (mut scene, _, progress, options) = self.scene(Caller::default());
+        let reason =
+            progress.time_is_up(options, &mut scene).filter(|_| !heartbeat::is_asked_to_stop());
+        reason.map_or_else(|| outcome_of(&Halt::CutOff), |reason| Outcome::Timeout { reason })
+    }
+}
+
+impl Entry {
+    /// Ends the trace if it takes no more events, and with it the process unless that may go on.
+    pub(super) fn heed_halt(&mut self) {
+        match self.trace.recorder().halted().cloned() {
+            Some(halt @ Halt::Full(_)) if !self.kernel.is_explored() => {
+                self.end_trace(outcome_of(&halt), Vec::new())
+            }
+            Some(halt) => self.stop(outcome_of(&halt)),
+            None => {}
+        }
     }
 
     /// Ends the trace of a program that is exiting.
-    pub fn exited(&mut self, status: i32, site: Option<Pc>) {
-        let status = status & 0xFF;
+    pub fn exit(&mut self, status: i32, site: Option<Pc>) {
+        let (status, caller) = (status & 0xFF, std::mem::take(&mut self.caller));
+        self.step(Operation::Exit);
+        self.caller = caller;
         if status == 0 {
             self.notice_leaked_threads();
         }
@@ -162,23 +208,21 @@ impl Execution {
         self.end_trace(Outcome::Exited { status }, threads);
         self.thread().pins += 1;
     }
-}
 
-impl Entry {
     /// Ends an execution that is deadlocked or gets nowhere.
     pub fn stop(&mut self, outcome: Outcome) -> ! {
         // The debugger should stop in a thread that is part of the trouble.
-        if self.recorder.trap.is_some() {
-            let is_joining = |thread| {
-                matches!(
-                    self.threads[thread].waiting,
-                    Some(Waiting { what: WaitKind::Join(_), .. })
-                )
+        if self.trace.recorder().is_debugged() {
+            let me = self.threads.me();
+            let is_joining = |it| {
+                self.threads[it]
+                    .waiting()
+                    .is_some_and(|it: Waiting| matches!(it.what, WaitKind::Join(_)))
             };
-            let culprit =
-                self.threads.living().min_by_key(|&thread| (is_joining(thread), thread != self.me));
-            if let Some(culprit) = culprit.filter(|&culprit| culprit != self.me) {
-                (self.verdict, self.signals.may_be_pending) = (Some(outcome), true);
+            let culprit = self.threads.living().min_by_key(|&it| (is_joining(it), it != me));
+            if let Some(culprit) = culprit.filter(|&culprit| culprit != me) {
+                self.progress.hand_over(Some(outcome));
+                self.kernel.signals().expect_interruptions();
                 self.switch_to(culprit);
                 unreachable!("that thread ends the process");
             }

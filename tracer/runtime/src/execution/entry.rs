@@ -3,57 +3,49 @@
 //! Whatever can switch fibers or run the program's code takes `&mut Entry`. The borrow checker thus
 //! sees to it that no reference into the execution is held while another fiber changes it.
 
+use std::cell::UnsafeCell;
+use std::mem::MaybeUninit;
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU8, compiler_fence};
+use std::sync::OnceLock;
 
-use c11trace_format::ThreadId;
+use c11trace_format::{Pc, Span, ThreadId};
 
 use super::Execution;
-use super::prebuilt::visits::Visit;
+use super::foreign::prebuilt::Visit;
+use super::phase::Phase;
 use crate::platform::export::Caller;
-use crate::platform::global::{Global, Local};
+use crate::platform::global::Global;
 
-static EXECUTION: Global<Execution> = Global::unset();
+// SAFETY: only entries use it, and no other kernel thread makes one.
+static EXECUTION: Global<UnsafeCell<MaybeUninit<Execution>>> =
+    unsafe { Global::new(UnsafeCell::new(MaybeUninit::uninit())) };
 /// Makes the execution, at the first entry.
-static START: Local<Option<fn() -> Execution>> = Local::new(None);
-static PHASE: AtomicU8 = AtomicU8::new(Phase::Unstarted as u8);
+static START: OnceLock<fn() -> Execution> = OnceLock::new();
 
-/// Who is running.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Phase {
-    /// The program.
-    Open,
-    /// The program, in the middle of a volatile access or of prebuilt code, which the next entry must
-    /// account for.
-    Unfinished,
-    /// The runtime.
-    Inside,
-    /// The program, before its first hook.
-    Unstarted,
-    /// The runtime, before there is an execution.
-    Starting,
-}
+/// Defines functions that replace a library's. The first parameter is the [`Entry`]. When the runtime
+/// itself makes the call, as through the unwinder, it goes to the library.
+macro_rules! intercept {
+    ($($(#[$meta:meta])* $vis:vis fn $name:ident($rt:ident $(, $arg:ident: $type:ty)* $(,)?) $(-> $result:ty)? $body:block)*) => {$(
+        $(#[$meta])*
+        #[allow(non_snake_case, clippy::too_many_arguments)]
+        $vis fn $name($rt: &mut $crate::execution::Entry $(, $arg: $type)*) $(-> $result)? $body
 
-impl Phase {
-    #[inline(always)]
-    pub fn now() -> Self {
-        [Self::Open, Self::Unfinished, Self::Inside, Self::Unstarted, Self::Starting]
-            [usize::from(PHASE.load(Relaxed))]
-    }
-
-    /// The fences keep the execution's state on its own side of the change, for signal handlers.
-    #[inline(always)]
-    pub fn begin(self) {
-        compiler_fence(SeqCst);
-        PHASE.store(self as u8, Relaxed);
-        compiler_fence(SeqCst);
-    }
+        const _: () = {
+            extern "C-unwind" fn enter($($arg: $type),*) $(-> $result)? {
+                match $crate::execution::Entry::new() {
+                    Some(mut entry) => $name(&mut entry $(, $arg)*),
+                    None => real!(unsafe stringify!($name), extern "C-unwind" fn($($type),*) $(-> $result)?)($($arg),*),
+                }
+            }
+            entry_point!(stringify!($name) => enter $(: $result)?);
+        };
+    )*};
 }
 
 /// A call into the runtime, while it lasts.
 pub struct Entry {
     pub caller: Caller,
+    _right: (),
 }
 
 impl Entry {
@@ -61,11 +53,11 @@ impl Entry {
     #[inline(always)]
     pub fn new() -> Option<Self> {
         let caller = Caller::latest();
-        if PHASE.load(Relaxed) != Phase::Open as u8 && !Self::prepare() {
+        if !Phase::Open.is_now() && !Self::prepare() {
             return None;
         }
         Phase::Inside.begin();
-        Some(Self { caller })
+        Some(Self { caller, _right: () })
     }
 
     /// Like [`Self::new`], for a call that libraries make as they are loaded. It does not start the
@@ -81,9 +73,15 @@ impl Entry {
             Phase::Inside | Phase::Starting => return false,
             Phase::Unstarted => return Self::start(),
             Phase::Open | Phase::Unfinished => {
-                let mut entry = Self::seize();
+                // SAFETY: the program was running.
+                let mut entry = unsafe { Self::seize() };
+                entry.caller = Caller::latest();
+                Phase::Open.comes_next();
+                entry.heed_halt();
                 entry.finish_volatile();
-                entry.catch_up_with_prebuilt_code(Caller::latest());
+                let (pc, is_instrumented) = (entry.caller.pc(), entry.called_by_program());
+                let (prebuilt, mut to) = entry.prebuilt();
+                prebuilt.catch_up(pc, is_instrumented, &mut to);
             }
         }
         true
@@ -91,67 +89,118 @@ impl Entry {
 
     /// Says how the execution is to be made. Until then nothing can enter.
     pub fn start_with(start: fn() -> Execution) {
-        START.with(|known| *known = Some(start));
+        START.get_or_init(|| start);
     }
 
     #[inline(never)]
     fn start() -> bool {
-        let Some(start) = START.with(|start| *start) else { return false };
+        let Some(start) = START.get() else { return false };
         Phase::Starting.begin();
         // SAFETY: nothing reads it before the phase changes.
-        unsafe { EXECUTION.pointer().write(start()) };
+        unsafe { EXECUTION.get().write(MaybeUninit::new(start())) };
         true
     }
 
-    /// Enters with no caller and whatever the phase, once there is an execution. It is for a new fiber,
-    /// which inherits the right from the one that switched to it, and for the signal handler.
-    pub fn seize() -> Self {
+    /// Enters with no caller and whatever the phase, once there is an execution.
+    ///
+    /// # Safety
+    /// No other entry may be in use: the program was running, or this is a new fiber, which inherits the
+    /// right from the one that switched to it. A fault within the runtime must never return there.
+    pub unsafe fn seize() -> Self {
         assert!(!matches!(Phase::now(), Phase::Unstarted | Phase::Starting));
         Phase::Inside.begin();
-        Self { caller: Caller::default() }
+        Self { caller: Caller::default(), _right: () }
     }
 
     /// Runs the program's code, or library code on its behalf.
     pub fn in_program<R>(&mut self, work: impl FnOnce() -> R) -> R {
+        let interrupt_visit = |rt: &mut Self| {
+            let (prebuilt, mut to) = rt.prebuilt();
+            prebuilt.settle(&mut to);
+            prebuilt.suspend(&mut to)
+        };
         // A signal may come between a volatile access's hook and the access.
-        let (volatile, visit) = (self.volatile.take(), self.interrupt_visit());
-        self.rearm();
-        self.open.begin();
+        let (volatile, visit) = (self.atomics.take_unfinished(), interrupt_visit(self));
+        Phase::leave_runtime();
         let result = work();
         Phase::Inside.begin();
         self.finish_volatile();
-        self.interrupt_visit();
-        self.volatile = volatile;
+        interrupt_visit(self);
+        self.atomics.set_unfinished(volatile);
         self.resume_visit(visit);
         result
+    }
+
+    fn resume_visit(&mut self, visit: Visit) {
+        let (prebuilt, mut to) = self.prebuilt();
+        prebuilt.resume(visit, &mut to);
     }
 
     /// Runs another fiber, and returns when this one is next chosen.
     #[inline(always)]
     pub(super) fn switch_to(&mut self, next: ThreadId) {
-        let (caller, execution) = (self.caller, &mut **self);
-        let previous = std::mem::replace(&mut execution.me, next);
-        execution.filter.forget();
-        let visit = execution.suspend_visit();
-        let (resumed, calls) =
-            (execution.threads[next].fiber, execution.threads[next].calls.take());
-        let suspended = &mut execution.threads[previous];
-        suspended.caller = caller;
-        suspended.calls =
-            Some(std::mem::replace(&mut execution.calls, calls.expect("it is suspended")));
+        let (caller, (prebuilt, mut to)) = (self.caller, self.prebuilt());
+        let visit = prebuilt.suspend(&mut to);
+        to.trace.switch_to(next);
+        let (resumed, place) = to.threads.switch_to(next, caller);
         // SAFETY: the place is written before any other fiber runs, `next` was suspended and is now
         // the running thread, and `self` is borrowed so that no reference to the execution is held.
-        unsafe { resumed.resume(&raw mut suspended.fiber, execution.fsgsbase) };
+        unsafe { resumed.resume(place) };
         if visit != Visit::None {
             self.resume_visit(visit);
         }
+    }
+
+    /// The place in instrumented code from which this call came.
+    #[inline]
+    pub fn site(&self) -> Pc {
+        self.trace.calls().site(self.caller, self.foreign.modules())
+    }
+
+    /// Whether instrumented code made this call itself.
+    #[inline]
+    pub fn called_by_program(&self) -> bool {
+        self.foreign.modules().is_instrumented(self.caller.pc())
+    }
+
+    /// Where instrumented code made this call, either itself or through one of the C++ library's thin
+    /// wrappers, such as `operator new` and `thread::join`.
+    #[inline(always)]
+    pub fn program_site(&self) -> Option<Pc> {
+        self.site_within(3)
+    }
+
+    /// The same for a call on a lock or the like. Its wrappers have the smallest of frames, and a
+    /// larger one belongs to an object of the library's own, such as the state of a future.
+    #[inline(always)]
+    pub fn lock_site(&self) -> Option<Pc> {
+        self.site_within(1)
+    }
+
+    /// `frame` is the most stack that a wrapper takes, in units of 16 bytes.
+    #[inline(always)]
+    pub fn site_within(&self, frame: usize) -> Option<Pc> {
+        match self.caller.slot {
+            0 => None,
+            _ if self.called_by_program() => Some(self.caller.pc()),
+            _ => self.site_behind_wrapper(frame),
+        }
+    }
+
+    fn site_behind_wrapper(&self, frame: usize) -> Option<Pc> {
+        if !self.foreign.modules().is_exempt(Span::new(self.caller.pc().0, 1)) {
+            return None;
+        }
+        let site = self.trace.calls().call_out(self.caller.slot, self.foreign.modules())?;
+        let above = |units| self.caller.word(2 * units).read();
+        (1..=frame).any(|units| above(units) == site.0).then_some(site)
     }
 }
 
 impl Drop for Entry {
     #[inline(always)]
     fn drop(&mut self) {
-        self.open.begin();
+        Phase::leave_runtime();
     }
 }
 
@@ -161,7 +210,7 @@ impl Deref for Entry {
     #[inline(always)]
     fn deref(&self) -> &Execution {
         // SAFETY: an entry exists only once the execution does, and only one is in use at a time.
-        unsafe { &*EXECUTION.pointer() }
+        unsafe { (*EXECUTION.get()).assume_init_ref() }
     }
 }
 
@@ -169,6 +218,6 @@ impl DerefMut for Entry {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut Execution {
         // SAFETY: as for `deref`.
-        unsafe { &mut *EXECUTION.pointer() }
+        unsafe { (*EXECUTION.get()).assume_init_mut() }
     }
 }

@@ -1,25 +1,21 @@
 //! The program's heap. It adds no ordering, and its addresses depend only on the execution.
 //!
 //! A freed block keeps its contents, so that a use after free behaves as the program hoped and is
-//! reported from the trace. Some executions hold freed blocks back, and others reuse them at once.
+//! reported from the trace. Some executions keep freed blocks in quarantine, and others reuse them at once.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
-use c11trace_format::{Op, Pc, Span, options};
+use c11trace_format::{Span, options};
 
-use super::Entry;
-use crate::platform::global::Local;
 use crate::platform::pointer::Ptr;
 use crate::platform::region::{Region, class_of, layout};
 
-/// The bytes of freed blocks that are held back.
-const HELD_BYTES: u64 = 2 << 20;
+/// The bytes of freed blocks in quarantine.
+const QUARANTINE_BYTES: u64 = 2 << 20;
 /// Under an exhaustive search each thread allocates from lanes of its own, and nothing is reused.
 pub const LANES: usize = 2048;
 const LANE_BYTES: u64 = 32 << 20;
-/// The atomics in a block of this size end as it is freed, and do not wait for its next use, which may
-/// never come. A use after free shows either way.
-const SELDOM_REUSED: u64 = 16 << 10;
 const HEADER: u64 = 16;
 const LIVE: u16 = 0xA110;
 const FREED: u16 = 0xF4EE;
@@ -38,7 +34,8 @@ struct Header {
 
 impl Header {
     fn of(block: u64) -> Ptr<Self> {
-        Ptr::at(block - HEADER)
+        // SAFETY: the region has room for one before each address that it contains.
+        unsafe { Ptr::at(block - HEADER) }
     }
 
     /// Even an empty block has a byte, by which a second free shows.
@@ -53,9 +50,9 @@ impl Header {
 
 struct Heap {
     region: Region,
-    holds: bool,
-    held: VecDeque<Header>,
-    held_bytes: u64,
+    quarantines: bool,
+    quarantine: VecDeque<Header>,
+    quarantined_bytes: u64,
     lanes: Lanes,
 }
 
@@ -90,24 +87,26 @@ impl Heap {
     }
 }
 
-/// Libraries allocate before there is an execution.
-static HEAP: Local<Heap> = Local::new(Heap {
-    region: Region::new(layout::HEAP, 256 << 30),
-    holds: false,
-    held: VecDeque::new(),
-    held_bytes: 0,
-    lanes: Lanes { current: None, start: 0, used: Vec::new(), has_overflowed: false },
-});
+local! {
+    /// Libraries allocate before there is an execution.
+    unsafe static HEAP: Heap = Heap {
+        region: Region::new(layout::HEAP, 256 << 30),
+        quarantines: false,
+        quarantine: VecDeque::new(),
+        quarantined_bytes: 0,
+        lanes: Lanes { current: None, start: 0, used: Vec::new(), has_overflowed: false },
+    };
+}
 
 /// Reserves its addresses ahead of need, which each execution would otherwise do.
 pub fn prepare() {
     HEAP.with(|heap| heap.region.prepare());
 }
 
-/// `holds_if_free` says whether freed blocks are held back, if the option leaves that open.
-pub fn set_policy(policy: options::Heap, holds_if_free: bool) {
-    let holds = policy == options::Heap::Hold || (policy == options::Heap::Auto && holds_if_free);
-    HEAP.with(|heap| heap.holds = holds);
+/// `if_auto` says whether freed blocks go into quarantine, if the option leaves that open.
+pub fn set_policy(policy: options::Heap, if_auto: bool) {
+    let quarantines = policy == options::Heap::Hold || (policy == options::Heap::Auto && if_auto);
+    HEAP.with(|heap| heap.quarantines = quarantines);
 }
 
 /// Says where the next blocks come from. While it is a lane, freed blocks stay unused.
@@ -123,12 +122,25 @@ pub fn use_lane(lane: Option<usize>) {
 
 /// Whether a block had to come from the common heap, where its address depends on the interleaving.
 pub fn has_overflowed_a_lane() -> bool {
-    HEAP.with(|heap| heap.lanes.has_overflowed)
+    // A crash within the heap leaves it borrowed.
+    HEAP.try_borrow().is_ok_and(|heap| heap.lanes.has_overflowed)
 }
 
 /// The addresses that have been in use.
-pub fn extent() -> std::ops::Range<u64> {
+pub fn extent() -> Range<u64> {
     HEAP.with(|heap| heap.region.used())
+}
+
+/// The same, without what is unused of the lanes.
+pub fn used() -> Vec<Range<u64>> {
+    HEAP.with(|Heap { region, lanes, .. }| {
+        let (all, lane) = (region.used(), |number: usize| lanes.start + number as u64 * LANE_BYTES);
+        if lanes.start == 0 {
+            return vec![all];
+        }
+        let in_lanes = lanes.used.iter().enumerate().map(|(at, used)| lane(at)..lane(at) + used);
+        in_lanes.chain([all.start..lanes.start, lane(LANES)..all.end]).collect()
+    })
 }
 
 /// A new block. `alignment` is a power of two.
@@ -142,7 +154,7 @@ pub fn allocate(size: usize, alignment: usize, zeroed: bool) -> Option<Span> {
         Header { start, size_low, size_high, alignment_log: alignment.ilog2() as u8, state: LIVE };
     Header::of(block).write(header);
     if zeroed && !fresh {
-        Ptr::<u8>::at(block).fill(0, size);
+        Header::of(block).add(1).cast::<u8>().fill(0, size);
     }
     Some(Span::new(block, header.size()))
 }
@@ -180,42 +192,16 @@ pub fn free(block: u64) {
         if heap.lanes.current.is_some() {
             return;
         }
-        if !heap.holds {
+        if !heap.quarantines {
             return heap.region.give(header.start, header.room());
         }
-        while heap.held_bytes > HELD_BYTES
-            && let Some(oldest) = heap.held.pop_front()
+        while heap.quarantined_bytes > QUARANTINE_BYTES
+            && let Some(oldest) = heap.quarantine.pop_front()
         {
-            heap.held_bytes -= oldest.room();
+            heap.quarantined_bytes -= oldest.room();
             heap.region.give(oldest.start, oldest.room());
         }
-        heap.held_bytes += header.room();
-        heap.held.push_back(header);
+        heap.quarantined_bytes += header.room();
+        heap.quarantine.push_back(header);
     });
-}
-
-impl Entry {
-    /// The program's own allocations write their blocks, as the objects there begin to live only then.
-    pub fn allocated(&mut self, pc: Pc, span: Span) {
-        self.end_locations(span);
-        self.end_benign_races(span);
-        self.filter.forget();
-        self.notice_heap_use(pc);
-        self.record(pc, Op::Alloc(span));
-        // What a lone thread does happens before all that later ones do.
-        if self.threads.live > 1 && !self.ignores_access(true) && self.program_site().is_some() {
-            self.record(pc, Op::Write(span));
-        }
-    }
-
-    pub fn freed(&mut self, pc: Pc, span: Span, library: bool) {
-        if span.size >= SELDOM_REUSED {
-            self.end_locations(span);
-        }
-        self.filter.forget();
-        self.notice_heap_use(pc);
-        if !self.ignores_access(true) {
-            self.record(pc, Op::Free { span, library });
-        }
-    }
 }

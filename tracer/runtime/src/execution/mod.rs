@@ -1,206 +1,253 @@
-//! One execution: its threads, its memory, its clock and its trace.
+//! One execution. Ten owners have its state, and each keeps its own part to itself:
 //!
-//! Hooks and interceptors are written over the few primitives here: step, block, wake, acquire and
-//! release. Methods of [`Execution`] never switch fibers. Those that may are on [`Entry`].
+//! | owner | has |
+//! |---|---|
+//! | [`Options`] | the settings |
+//! | [`Trace`] | the recorder, each thread's calls, the repeated-access filter and the annotations |
+//! | [`Clock`] | virtual time, its alarms and its pace |
+//! | [`Threads`] | the threads, the scheduler and the wait queues |
+//! | [`Atomics`] | the memory model and the atomic locations |
+//! | [`Objects`] | the clocks of locks and the like, and who holds them |
+//! | [`Kernel`] | descriptors, signals, timers, other processes and the watchdog |
+//! | [`Foreign`] | the modules, prebuilt code, the program's own allocator and Rust's panics |
+//! | [`Progress`] | the test for a spin, and the budget |
+//! | [`Driver`] | sampling or searching |
+//!
+//! An owner is handed those above it in this table that it needs, and knows of none below. The files beside
+//! their folders join them up into the operations that hooks and interceptors are written over. Methods of
+//! [`Execution`] never switch fibers. Those that may are on [`Entry`].
 
-mod atomics;
-mod calls;
-pub mod cpu_time;
-mod descriptor_uses;
-pub mod descriptors;
-mod ending;
-mod entry;
-pub mod external;
-mod fork;
-pub mod handlers;
-pub mod heap;
-mod held_locks;
-mod hidden_hang;
-pub mod ignoring;
-pub mod lifecycle;
-mod limits;
-mod livelock;
-mod location_table;
-mod locations;
-mod loopback;
-mod modules;
-pub mod notices;
-mod objects;
-mod own_heap;
-mod panics;
-pub mod pending_signals;
-mod placement;
-mod plain;
-pub mod prebuilt;
-pub mod processes;
-mod record;
-mod schedule;
-pub mod search;
-mod set_up;
-pub mod signal_handler;
-pub mod signals;
-pub mod sink;
-pub mod thread_locals;
+pub mod atomics;
+pub mod clock;
+pub mod driver;
+pub mod foreign;
+pub mod kernel;
+pub mod objects;
+mod progress;
 pub mod threads;
-pub mod time;
-pub mod timers;
-mod usual;
-pub mod wait;
+pub mod trace;
+
+pub mod heap;
+mod key;
+mod modules;
+pub mod operation;
+mod phase;
+mod recurrence;
+mod scene;
+
+mod atomic;
+mod ending;
+#[macro_use]
+mod entry;
+mod plain;
+pub mod signal;
+mod step;
+mod sync;
+pub mod thread;
+mod time;
+mod wait;
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::control::Plan;
-use c11trace_format::search::Dictated;
-use c11trace_format::{Change, Choice, Options, Outcome, ThreadId};
+use c11trace_format::{Compression, Encoder, Options, Writer};
 use c11trace_model::{Memory, Rng, Scheduler};
 
-pub use atomics::{Access, Exchange};
-pub use entry::{Entry, Phase};
+pub use entry::Entry;
+pub use key::Key;
 pub use modules::Modules;
-pub use objects::Key;
-pub use record::Recorder;
+pub use phase::Phase;
 
+use crate::platform::arch::entry::{KEEPS_STATE, forget_registers};
 use crate::platform::context::Pool;
-use crate::platform::filter::Filter;
+use crate::platform::export::Caller;
 use crate::platform::heartbeat::Heartbeat;
-use crate::platform::{fiber, sys};
+use crate::platform::sys;
+use atomics::Atomics;
+use clock::Clock;
+use driver::{Driver, set_up};
+use foreign::Foreign;
+use foreign::prebuilt::Prebuilt;
+use foreign::prebuilt::ordering::Ordering;
+use kernel::Kernel;
+use kernel::processes::Processes;
+use kernel::signals::Signals;
+use objects::Objects;
+use progress::Progress;
+use scene::Scene;
+use threads::Threads;
+use trace::Trace;
+use trace::recorder::Recorder;
+use trace::sink::Sink;
 
-/// Everything that the runtime knows about the running program.
 pub struct Execution {
     pub options: Options,
-    pub me: ThreadId,
-    pub scheduler: Scheduler,
-    pub search: search::Search,
-    pub memory: Memory,
-    pub recorder: Recorder,
-    /// The running thread's.
-    pub calls: calls::CallStack,
-    pub filter: Filter,
-    pub locations: location_table::LocationTable,
-    pub objects: objects::Objects,
-    pub threads: threads::Threads,
-    pub waiters: wait::Waiters,
-    pub clock: time::Clock,
-    pub external: external::External,
-    pub signals: signals::Signals,
-    pub modules: Modules,
-    pub prebuilt: prebuilt::Prebuilt,
-    pub own_heap: own_heap::OwnHeap,
-    pub descriptors: descriptors::Descriptors,
-    pub descriptor_uses: descriptor_uses::DescriptorUses,
-    pub annotations: ignoring::Annotations,
-    pub joins: notices::Joins,
-    nestings: held_locks::Nestings,
-    pub keys: thread_locals::Keys,
-    /// Whether exceptions are libc++abi's and not libstdc++'s, once that has been looked up.
-    pub has_libcxxabi: Option<bool>,
-    /// For what the program draws and the runtime varies apart from the schedule.
-    pub rng: Rng,
-    pub set_up: set_up::SetUp,
-    pub heartbeat: &'static Heartbeat,
-    pub pid: i32,
-    /// Whether `c11run` started this execution.
-    pub explored: bool,
-    pub processes: processes::Processes,
-    /// Whether this is a fork that has had no second thread yet.
-    needs_watchdog: bool,
-    /// Whether there has been a volatile access while there were several threads.
-    pub used_volatile: bool,
-    panics: panics::Panics,
-    stall: hidden_hang::Stall,
-    changes: Vec<Change>,
-    volatile: Option<atomics::Unfinished>,
-    spin_probe: plain::SpinProbe,
-    livelock: livelock::Livelock,
-    /// An outcome with which the thread being resumed is to end the execution.
-    verdict: Option<Outcome>,
-    fsgsbase: bool,
-    /// The phase in which to leave the runtime.
-    open: Phase,
+    pub trace: Trace,
+    pub clock: Clock,
+    pub threads: Threads,
+    pub atomics: Atomics,
+    pub objects: Objects,
+    pub kernel: Kernel,
+    pub foreign: Foreign,
+    progress: Progress,
+    driver: Driver,
+    /// The one flag that hot hooks test: whether any owner wants to hear of every operation.
+    is_unusual: bool,
 }
 
 /// What is prepared once, before any snapshot.
 pub struct Setup {
     pub modules: Modules,
     pub pool: Pool,
-    pub signals: signals::Signals,
+    pub signals: Signals,
     pub main_stack: std::ops::Range<u64>,
     pub heartbeat: &'static Heartbeat,
-}
-
-/// How many stale reads of one location a thread may make in a row.
-fn patience(rng: &mut Rng) -> u16 {
-    [4, 16, 16, 128][rng.usize(..4)]
-}
-
-/// The script and the dictation that a plan comes to.
-fn choices(plan: &Plan, options: &Options) -> (Option<Vec<Choice>>, Option<Vec<Dictated>>) {
-    let dictation = plan.dictation.clone().filter(|_| options.search);
-    (plan.script.clone().or_else(|| dictation.as_ref().map(|_| Vec::new())), dictation)
 }
 
 impl Execution {
     pub fn new(
         setup: Setup,
         options: Options,
-        processes: processes::Processes,
+        processes: Processes,
         recorder: Recorder,
-        explored: bool,
+        is_explored: bool,
     ) -> Self {
-        // Every process of an execution has the same time of day.
-        let clock = time::Clock::new(options.pace, set_up::family(&options));
         let (plan, own_options) = (processes.own_plan(), processes.own_options(&options));
+        let scheduler =
+            Scheduler::new(&set_up::heeded(&own_options), driver::script_of(&plan, &options));
+        let rng = set_up::program_rng(&own_options);
         heap::set_policy(options.heap, true);
-        setup.heartbeat.threads.store(1, Relaxed);
-        setup.heartbeat.timeout.store(options.timeout, Relaxed);
-        let (script, dictation) = choices(&plan, &options);
-        Self {
-            me: ThreadId(0),
-            scheduler: Scheduler::new(&set_up::heeded(&own_options), script),
-            search: search::Search::new(dictation),
-            memory: Memory::new(&own_options, 0),
-            recorder,
-            calls: calls::CallStack::default(),
-            filter: Filter::default(),
-            locations: location_table::LocationTable::default(),
-            objects: objects::Objects::default(),
-            threads: threads::Threads::new(
-                setup.pool,
-                setup.main_stack,
-                setup.signals.inherited_mask,
-            ),
-            waiters: wait::Waiters::default(),
-            clock,
-            external: external::External::default(),
-            signals: setup.signals,
-            modules: setup.modules,
-            prebuilt: prebuilt::Prebuilt::default(),
-            own_heap: own_heap::OwnHeap::default(),
-            descriptors: descriptors::Descriptors::default(),
-            descriptor_uses: descriptor_uses::DescriptorUses::default(),
-            annotations: ignoring::Annotations::default(),
-            joins: notices::Joins::default(),
-            nestings: held_locks::Nestings::default(),
-            keys: thread_locals::Keys::default(),
-            has_libcxxabi: None,
-            rng: set_up::program_rng(&own_options),
-            set_up: set_up::SetUp::default(),
-            heartbeat: setup.heartbeat,
-            pid: sys::pid(),
-            explored,
-            processes,
-            needs_watchdog: false,
-            used_volatile: false,
-            panics: panics::Panics::default(),
-            stall: hidden_hang::Stall::default(),
-            changes: plan.changes,
-            volatile: None,
-            spin_probe: plain::SpinProbe::default(),
-            livelock: livelock::Livelock::default(),
-            verdict: None,
-            fsgsbase: fiber::has_fsgsbase(),
-            open: Phase::Open,
+        let mut execution = Self {
+            trace: Trace::new(recorder),
+            // Every process of an execution has the same time of day.
+            clock: Clock::new(options.pace, set_up::family(&options)),
+            threads: Threads::new(scheduler, setup.pool, setup.main_stack),
+            driver: Driver::new(&plan, &options),
+            atomics: Atomics::new(Memory::new(&own_options, 0), plan.changes),
+            objects: Objects::default(),
+            kernel: Kernel::new(setup.signals, processes, rng, setup.heartbeat, is_explored),
+            foreign: Foreign::new(setup.modules),
+            progress: Progress::default(),
+            is_unusual: false,
             options,
+        };
+        execution.list_modules();
+        execution.show_threads();
+        execution
+    }
+
+    /// Lends the owners to the two that look at them all.
+    #[inline(always)]
+    fn scene(&mut self, caller: Caller) -> (Scene<'_>, &mut Driver, &mut Progress, &Options) {
+        let Self { threads, atomics, objects, trace, clock, kernel, foreign, .. } = self;
+        let modules = foreign.modules();
+        let scene = Scene { threads, atomics, objects, trace, clock, kernel, modules, caller };
+        (scene, &mut self.driver, &mut self.progress, &self.options)
+    }
+
+    #[inline(always)]
+    pub fn prebuilt(&mut self) -> (&mut Prebuilt, Ordering<'_>) {
+        let Self { trace, threads, atomics, objects, foreign, .. } = self;
+        (foreign.prebuilt(), Ordering { threads, atomics, objects, trace })
+    }
+
+    /// Comes after anything that may change what the owners want to hear of.
+    fn update_unusual(&mut self) {
+        let (searches, (watches, compares)) =
+            (self.driver.mode().wants_all(), self.progress.wants_all());
+        let may_share = self.kernel.has_other_processes() || !self.kernel.processes().is_first();
+        self.is_unusual = searches || watches || may_share || self.atomics.has_changes();
+        if KEEPS_STATE.load(Relaxed) != (searches || compares) {
+            KEEPS_STATE.store(searches || compares, Relaxed);
+            forget_registers();
         }
+    }
+
+    /// Comes after any change to the threads.
+    fn show_threads(&mut self) {
+        self.kernel.show_threads(&mut self.threads, self.options.timeout);
+        self.update_unusual();
+    }
+
+    /// Gives the trace the modules that it lacks.
+    pub fn list_modules(&mut self) {
+        self.trace.recorder().add_modules(self.foreign.modules_mut().take_unrecorded());
+    }
+
+    /// Another process may share this one's descriptors and memory from now on.
+    pub fn expect_other_processes(&mut self) {
+        self.kernel.expect_other_processes();
+        self.update_unusual();
+    }
+
+    /// Comes before a thread is created or the process forks.
+    pub fn end_set_up(&mut self) {
+        let (mut scene, driver, _, options) = self.scene(Caller::default());
+        if driver.end_set_up() {
+            set_up::end(options, &mut scene);
+        }
+    }
+
+    /// Whether a plan's execution has the same set-up. With none, whether any can have.
+    pub fn shares_set_up(&mut self, plan: Option<&Plan>) -> bool {
+        let (mut scene, _, _, options) = self.scene(Caller::default());
+        match plan {
+            Some(plan) => set_up::is_shared_with(plan, options, &mut scene),
+            None => set_up::can_be_shared(options, &mut scene),
+        }
+    }
+
+    /// Becomes the execution of a plan that shares the set-up. `frames` is the trace so far, without its
+    /// header.
+    pub fn take_over(&mut self, plan: Plan, options: Options, sink: Sink, frames: &[u8]) {
+        self.threads.take_over();
+        self.threads.scheduler().take_over(driver::script_of(&plan, &options));
+        self.driver.mode().take_over(plan.prefix.clone());
+        self.kernel.processes().take_over(plan);
+        *self.kernel.rng() = set_up::program_rng(&options);
+        self.clock.set_time_of_day(set_up::family(&options));
+        self.trace.recorder().move_to(sink, &self.kernel.processes().header(&options), frames);
+        self.options = options;
+        self.show_threads();
+    }
+
+    /// Comes just before the system call.
+    pub fn prepare_fork(&mut self) {
+        self.end_set_up();
+        self.expect_other_processes();
+        match self.kernel.processes().prepare_fork() {
+            Err(why) if self.kernel.is_explored() => self.abandon(why),
+            Err(why) => sys::say(&format!("{why}; it is not recorded")),
+            Ok(()) => {}
+        }
+    }
+
+    /// Comes in the child, before it does anything else. That begins a trace of its own, with the forking
+    /// thread as its main thread. All that any thread did before is its initial state, and races with
+    /// nothing. The owners forget what they had without dropping it, which would copy its pages.
+    pub fn begin_fork(&mut self) {
+        let (me, processes) = (self.threads.me(), self.kernel.processes());
+        let sink = processes.become_fork(self.threads.pid());
+        let (plan, options) = (processes.own_plan(), processes.own_options(&self.options));
+        let header = processes.header(&self.options);
+        let writer = sink.and_then(|sink| Writer::new(sink, &header, Compression::Fast).ok());
+        let mut rng = Rng::with_seed(!options.seed.unwrap_or(0));
+        let memory = Memory::new(&options, set_up::max_stale_run(&mut rng));
+        self.trace.restart_in_fork(Recorder::new(
+            Encoder::default(),
+            writer,
+            &plan,
+            options.max_trace,
+        ));
+        self.clock.restart_in_fork();
+        self.kernel.restart_in_fork(&self.threads, rng);
+        self.threads.restart_in_fork(Scheduler::new(&options, plan.script));
+        self.atomics.restart_in_fork(memory, plan.changes);
+        self.objects.restart_in_fork(me);
+        self.foreign.restart_in_fork(me);
+        self.progress = Progress::default();
+        self.driver.restart_in_fork(&options);
+        self.list_modules();
+        self.show_threads();
     }
 }

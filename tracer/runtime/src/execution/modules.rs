@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use c11trace_format::{Module, Pc, Span};
 
-use crate::platform::code::image::Image;
+use crate::platform::image::Image;
 use crate::platform::{loader, procfs};
 
 /// [iostream.objects.overview]: threads may use these at once, though inline code writes to them.
@@ -28,7 +28,7 @@ pub struct Modules {
 
 impl Modules {
     pub fn list() -> Self {
-        let mut list = loader::modules();
+        let mut list = Vec::from_iter(Image::all().iter().map(Image::module));
         list[0].path = procfs::executable();
         let program = list[0].start..list[0].end;
         let (exempt, loads) = (exempt(&list), loader::loads());
@@ -56,6 +56,13 @@ impl Modules {
         self.archives.get(next).is_some_and(|code| code.contains(&pc))
     }
 
+    /// Whether the file name of the module around `pc` starts like this.
+    pub fn is_named(&self, Pc(pc): Pc, start: &[u8]) -> bool {
+        self.list
+            .iter()
+            .any(|it| (it.start..it.end).contains(&pc) && name_of(it).starts_with(start))
+    }
+
     #[inline(always)]
     pub fn is_exempt(&self, span: Span) -> bool {
         self.exempt.iter().any(|exempt| exempt.overlaps(span))
@@ -80,7 +87,7 @@ impl Modules {
     pub fn refresh(&mut self) {
         let loads = loader::loads();
         if loads != std::mem::replace(&mut self.loads, loads) {
-            let mut fresh = loader::modules().split_off(1);
+            let mut fresh = Vec::from_iter(Image::all()[1..].iter().map(Image::module));
             fresh.retain(|module| !self.list.contains(module));
             self.exempt.extend(exempt(&fresh));
             self.list.extend(fresh);
@@ -99,10 +106,14 @@ impl Modules {
     }
 }
 
+fn name_of(module: &Module) -> &[u8] {
+    module.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+}
+
 fn exempt(modules: &[Module]) -> Vec<Span> {
     let mut spans = Vec::new();
     for module in modules {
-        let name = module.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        let name = name_of(module);
         let (prefix, suffix) = match name {
             _ if name.starts_with(b"libstdc++.so") => ("_ZSt", ""),
             _ if name.starts_with(b"libc++.so") => ("_ZNSt3__1", "E"),

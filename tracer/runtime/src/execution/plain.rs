@@ -1,63 +1,73 @@
-//! Plain accesses that got past the repeated-access test.
+//! Plain accesses that got past the repeated-access test, and the beginning and end of the memory that they use.
 
 use c11trace_format::search::Omission;
 use c11trace_format::{Op, Pc, Span, limits};
 
-use super::search::scrub_stack;
-use super::{Entry, Execution};
+use super::driver::mode::News;
+use super::progress::plain_loops::Loop;
+use super::{Entry, Execution, heap};
+use crate::platform::filter::words;
 use crate::platform::pointer::Ptr;
+use crate::platform::procfs;
 
 /// Ranges up to this size are noted in the filter. Longer ones are seldom repeated byte by byte.
 const NOTED: u64 = 64;
-
-/// Looks for a loop on plain variables, which has no visible operation at which to switch.
-///
-/// The watchdog starts it when a thread has gone a while without a step. It records nothing, so an
-/// execution in which it finds no such loop is the same as if it had not looked.
-#[derive(Default)]
-pub struct SpinProbe {
-    addresses: Vec<u64>,
-    repeats: u32,
-}
-
-impl SpinProbe {
-    const ADDRESSES: usize = 8;
-    const REPEATS: u32 = 2000;
-}
-
-/// The words of a span, each with the bytes concerned.
-#[inline(always)]
-pub(super) fn words(span: Span) -> impl Iterator<Item = (u64, u8)> {
-    (span.address & !7..span.end()).step_by(8).map(move |base| {
-        let (low, high) = (span.address.saturating_sub(base), (span.end() - base).min(8));
-        (base, ((1u32 << high) - (1 << low)) as u8)
-    })
-}
+/// The atomics in a block of this size end as it is freed, and do not wait for its next use, which may
+/// never come. A use after free shows either way.
+const SELDOM_REUSED: u64 = 16 << 10;
+/// The steps for which a thread in a long loop is set aside, and those between two looks at what it reads.
+const SET_ASIDE: u64 = 1 << 21;
+const BETWEEN_LOOKS: u64 = 256;
 
 impl Entry {
     /// A plain access of at least one byte by instrumented code.
     #[inline(always)]
     pub fn plain(&mut self, pc: Pc, span: Span, write: bool) {
-        let offset = span.address % 8;
-        let bytes = (((1u32 << span.size.min(8)) - 1) << offset) as u8;
+        let (offset, execution) = (span.address % 8, &mut **self);
+        let (base, bytes) =
+            (span.address - offset, (((1u32 << span.size.min(8)) - 1) << offset) as u8);
         if offset + span.size > 8
-            || self.filter.is_hidden()
-            || self.locations.any_in_word(span.address - offset, bytes)
+            || (execution.is_unusual | execution.trace.filter().is_hidden())
+            || execution.atomics.table().any_in_word(base, bytes)
         {
             return self.plain_range(pc, span, write);
         }
-        if !self.filter.note(span.address - offset, bytes, write) {
-            self.record_plain(pc, span, write);
+        if !execution.trace.filter().note(base, bytes, write) {
+            execution.record_plain(pc, span, write);
         }
     }
 
     /// Like [`Self::plain`], for any span.
     #[inline(never)]
     pub fn plain_range(&mut self, pc: Pc, span: Span, write: bool) {
-        if self.filter.is_hidden() {
-            self.probe(span);
+        if self.trace.filter().is_hidden() {
+            self.look_for_loop(pc, span, write);
         }
-        self.access(pc, span, write);
+        let spins = self.is_unusual && self.progress.plain_loops().is_spin(pc, span);
+        if spins {
+            self.give_way();
+        }
+        self.plain_bytes(pc, span, write);
+        if spins {
+            self.trace.filter().forget();
+        }
+    }
+
+    fn plain_bytes(&mut self, pc: Pc, span: Span, write: bool) {
+        let Execution { atomics, trace, .. } = &mut **self;
+        if span.size > NOTED
+            || words(span).any(|(base, bytes)| atomics.table().any_in_word(base, bytes))
+        {
+            atomics.meet_plain_access(span, write, trace);
+        } else if span.size == 0
+            || words(span).filter(|&(base, bytes)| !trace.filter().note(base, bytes, write)).count()
+                == 0
+        {
+            return;
+        }
+        if self.record_plain(pc, span, write) {
+            self.tell(News::Plain(span, write));
+        }
     }
 
     /// An access that a library or the kernel makes for the caller. It counts only if instrumented
@@ -66,7 +76,7 @@ impl Entry {
     pub fn access_for_program(&mut self, span: Span, write: bool) {
         if self.called_by_program() {
             let pc = self.caller.pc();
-            self.access(pc, span, write);
+            self.plain_bytes(pc, span, write);
         }
     }
 
@@ -80,80 +90,120 @@ impl Entry {
         self.access_for_program(place.span(usize::from(!place.is_null())), true);
     }
 
+    /// The watchdog has found that the thread takes no steps.
     #[cold]
-    fn probe(&mut self, span: Span) {
-        let probe = &mut self.spin_probe;
-        if !probe.addresses.contains(&{ span.address }) {
-            probe.addresses.push(span.address);
-        }
-        probe.repeats += 1;
-        let works = probe.addresses.len() > SpinProbe::ADDRESSES;
-        if works || probe.repeats > SpinProbe::REPEATS {
-            *probe = SpinProbe::default();
-            self.filter.expose();
-            if !works {
-                self.give_up_steering(Omission::Length);
-                self.give_way_in_plain_spin();
+    fn look_for_loop(&mut self, pc: Pc, span: Span, write: bool) {
+        let caller = self.caller;
+        let (mut scene, _, progress, _) = self.scene(caller);
+        let found = progress.plain_loops().see(pc, span, write, &mut scene);
+        self.update_unusual();
+        let Some(found) = found else { return };
+        self.tell(News::Unsearchable(Omission::Length));
+        let Loop::Overdue(awaited) = found else { return };
+        let awaited: Vec<_> = awaited.iter().map(|span| span.address..span.end()).collect();
+        let (began, before) = (self.threads.steps(), procfs::read_safely(&awaited));
+        while self.threads.steps() < began + SET_ASIDE
+            && (self.threads.runnable().len() > 1 || self.clock.next_alarm().is_some())
+            && procfs::read_safely(&awaited) == before
+        {
+            for _ in 0..BETWEEN_LOOKS {
+                self.give_way();
+                // For all that is known, it is at work.
+                self.threads.progress();
+                self.note_call(true);
             }
         }
+        let steps = self.threads.steps() - began;
+        self.progress.budget().count_set_aside(steps);
+        self.trace.filter().forget();
+    }
+
+    /// The program's own allocations write their blocks, as the objects there begin to live only then.
+    pub fn allocated(&mut self, pc: Pc, span: Span) {
+        self.reuse(span);
+        self.notice_heap_use(pc);
+        self.trace.record(pc, Op::Alloc(span));
+        // What a lone thread does happens before all that later ones do.
+        if self.threads.live() > 1
+            && !self.trace.ignores_access(true)
+            && self.program_site().is_some()
+        {
+            self.trace.record(pc, Op::Write(span));
+        }
+    }
+
+    pub fn freed(&mut self, pc: Pc, span: Span, library: bool) {
+        let Execution { atomics, trace, .. } = &mut **self;
+        if span.size >= SELDOM_REUSED {
+            atomics.meet_plain_access(span, true, trace);
+        }
+        trace.filter().forget();
+        self.notice_heap_use(pc);
+        if !self.trace.ignores_access(true) {
+            self.trace.record(pc, Op::Free { span, library });
+        }
+    }
+
+    /// The program's own allocator has given out `span`, unless it only passed the call on to the runtime's.
+    pub fn own_allocated(&mut self, pc: Pc, span: Span) {
+        if heap::find(span.address).is_none() {
+            let Execution { foreign, trace, .. } = &mut **self;
+            foreign.own_heap().allocated(pc, span, trace);
+            self.allocated(pc, span);
+        }
+    }
+
+    /// That allocator is about to take a block back. Gives false if it has it already.
+    pub fn own_freed(&mut self, pc: Pc, address: u64, library: bool) -> bool {
+        let Some((span, earlier)) = self.foreign.own_heap().freeing(pc, address) else {
+            return true;
+        };
+        if let Some((earlier, true)) = earlier {
+            self.freed(earlier, span, true);
+        }
+        let Execution { atomics, trace, .. } = &mut **self;
+        atomics.meet_plain_access(span, true, trace);
+        self.freed(pc, span, library);
+        let Execution { foreign, trace, .. } = &mut **self;
+        foreign.own_heap().freed(pc, span, trace);
+        earlier.is_none()
     }
 }
 
 impl Execution {
-    fn access(&mut self, pc: Pc, span: Span, write: bool) {
-        if span.size == 0 {
-            return;
-        }
-        if span.size <= NOTED
-            && !words(span).any(|(base, bytes)| self.locations.any_in_word(base, bytes))
-        {
-            let new_words =
-                words(span).filter(|&(base, bytes)| !self.filter.note(base, bytes, write)).count();
-            if new_words == 0 {
-                return;
-            }
-        } else if write {
-            self.end_locations(span);
-        } else {
-            for location in self.locations.overlapping(span) {
-                self.memory.settle(location);
-            }
-        }
-        self.record_plain(pc, span, write);
-    }
-
+    /// Says whether it is one that counts.
     #[inline(always)]
-    fn record_plain(&mut self, pc: Pc, span: Span, write: bool) {
+    fn record_plain(&mut self, pc: Pc, span: Span, write: bool) -> bool {
         // An access outside the address space is about to crash, and a trace cannot hold it.
-        if span.end() > limits::ADDRESSES {
-            return;
+        if span.end() > limits::ADDRESSES || (write && self.foreign.modules().is_exempt(span)) {
+            return false;
         }
-        if write && self.modules.is_exempt(span) {
-            return;
-        }
-        self.let_allocator_touch(span);
+        self.foreign.own_heap().touch(span, &mut self.trace);
         // Temporaries are written even by a loop that only waits.
-        if write && !self.threads[self.me].stack.contains(&{ span.address }) {
-            self.scheduler.progress();
+        if write && !self.threads.running().stack.contains(&{ span.address }) {
+            self.threads.progress();
         }
-        if self.annotations.is_ignoring {
-            self.record_unless_ignored(pc, span, write);
-        } else if write {
-            self.record(pc, Op::Write(span));
-        } else {
-            self.record(pc, Op::Read(span));
-        }
-        if self.search.is_on {
-            self.note_plain_access(span, write);
-            scrub_stack();
-        }
+        self.trace.record_access(pc, span, write);
+        true
     }
 
-    /// Lets no later access race with those so far.
-    pub fn forget_accesses(&mut self, span: Span) {
-        if span.end() <= limits::ADDRESSES {
-            self.filter.forget();
-            self.note(Pc(0), Op::Fresh(span));
-        }
+    /// Memory that is being reused starts with no history.
+    #[inline(always)]
+    fn reuse(&mut self, span: Span) {
+        self.atomics.meet_plain_access(span, true, &mut self.trace);
+        self.trace.annotations().end_benign_races(span);
+        self.trace.filter().forget();
+    }
+
+    /// The same for a stack, or for memory that the program has mapped at `pc`.
+    pub fn refresh_memory(&mut self, pc: Pc, span: Span) {
+        self.reuse(span);
+        self.trace.note(pc, Op::Fresh(span));
+    }
+
+    /// Memory that the program's allocator had carved up has gone back to where it came from.
+    #[inline]
+    pub fn forget_own_blocks(&mut self, span: Span) {
+        self.foreign.own_heap().forget(span, &mut self.trace);
     }
 }

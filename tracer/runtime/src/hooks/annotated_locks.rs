@@ -5,10 +5,8 @@ use std::ffi::{c_int, c_long};
 
 use c11trace_format::Notice;
 
-use super::annotations::nest;
-use super::fibers;
-use crate::execution::ignoring::AnnotatedLock;
-use crate::execution::notices::NO_EVENT;
+use crate::execution::trace::NO_EVENT;
+use crate::execution::trace::annotations::AnnotatedLock;
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
@@ -28,11 +26,11 @@ fn with_entry<R: Default>(work: impl FnOnce(&mut Entry) -> R) -> R {
 
 /// Enters or leaves the lock's own code.
 fn inside(rt: &mut Entry, change: i32) {
-    nest(rt, change, |regions| &mut regions.lock);
+    rt.trace.nest(change, |regions| &mut regions.lock);
 }
 
 fn forget(rt: &mut Entry, address: u64) {
-    rt.annotations.locks.remove(&address);
+    rt.trace.annotations().locks().remove(&address);
     [false, true].into_iter().for_each(|readers| rt.objects.end(Key::annotated(address, readers)));
 }
 
@@ -41,16 +39,16 @@ fn create(rt: &mut Entry, address: u64, flags: u32) {
     if flags & LINKER_INIT == 0 {
         forget(rt, address);
     }
-    rt.annotations.locks.entry(address).or_default().flags |= flags;
+    rt.trace.annotations().locks().entry(address).or_default().flags |= flags;
 }
 
 fn destroy(rt: &mut Entry, address: u64, flags: u32) {
-    let Some(lock) = rt.annotations.locks.get(&address) else { return };
+    let Some(lock) = rt.trace.annotations().locks().get(&address) else { return };
     let may_be_static =
         (lock.flags | flags) & LINKER_INIT != 0 || flags & !lock.flags & NOT_STATIC != 0;
     if !may_be_static {
         if !lock.writers.is_empty() || !lock.readers.is_empty() {
-            let since = rt.take_from_holder(Key::annotated(address, false));
+            let since = rt.objects.held().since(Key::annotated(address, false), true);
             rt.misuse(Notice::DestroyOfHeld, address, since);
         }
         forget(rt, address);
@@ -58,32 +56,36 @@ fn destroy(rt: &mut Entry, address: u64, flags: u32) {
 }
 
 fn locked(rt: &mut Entry, address: u64, flags: u32, times: usize) {
-    let (me, pc, key) = (fibers::current(rt), rt.site(), Key::annotated(address, false));
-    let (reads, lock) = (flags & READ != 0, rt.annotations.locks.entry(address).or_default());
+    let (me, key) = (rt.trace.fiber(), Key::annotated(address, false));
+    let (reads, lock) =
+        (flags & READ != 0, rt.trace.annotations().locks().entry(address).or_default());
     lock.flags |= flags & (LINKER_INIT | WRITE_REENTRANT | NOT_STATIC);
     let is_again = !reads && lock.writers.last() == Some(&me);
     let is_allowed = lock.writers.is_empty() || (is_again && lock.flags & WRITE_REENTRANT != 0);
     if reads { &mut lock.readers } else { &mut lock.writers }
         .extend(std::iter::repeat_n(me, times));
     if !is_allowed {
-        let since = rt.held_since(key);
+        let since = rt.objects.held().since(key, false);
         rt.misuse(Notice::LockOfHeld, address, since);
     }
     if is_again {
         return;
     }
     if !reads {
-        rt.acquire(pc, Key::annotated(address, true));
+        rt.acquire(Key::annotated(address, true));
     }
-    rt.acquire_as_holder(pc, key);
-    rt.hold(key, reads, flags & TRY == 0);
+    // It is an event even if nothing has been released, as it takes a lock.
+    rt.holders_mut(key);
+    rt.acquire(key);
+    rt.note_held(key, reads, flags & TRY == 0);
 }
 
 /// Gives how many levels of a recursive lock it has let go.
 fn unlocking(rt: &mut Entry, address: u64, flags: u32) -> c_int {
-    let (me, pc, key) = (fibers::current(rt), rt.site(), Key::annotated(address, false));
+    let (me, key) = (rt.trace.fiber(), Key::annotated(address, false));
     let reads = flags & READ != 0;
-    let AnnotatedLock { writers, readers, .. } = rt.annotations.locks.entry(address).or_default();
+    let AnnotatedLock { writers, readers, .. } =
+        rt.trace.annotations().locks().entry(address).or_default();
     let (holders, others) = if reads { (readers, writers) } else { (writers, readers) };
     // One reader may hand its share to another thread.
     let own = holders.iter().rposition(|&holder| holder == me || reads);
@@ -96,10 +98,9 @@ fn unlocking(rt: &mut Entry, address: u64, flags: u32) -> c_int {
     let levels = if !reads && flags & RECURSIVE_UNLOCK != 0 { holders.len() } else { 1 };
     holders.truncate(holders.len().saturating_sub(levels));
     if reads || holders.is_empty() {
-        let thread = rt.me;
-        let since = if rt.let_go(thread, key) { NO_EVENT } else { rt.take_from_holder(key) };
+        let since = if rt.let_go(key) { NO_EVENT } else { rt.objects.held().since(key, true) };
         misuse.inspect(|&notice| rt.misuse(notice, address, since));
-        rt.release(pc, Key::annotated(address, reads));
+        rt.release(Key::annotated(address, reads));
     }
     levels as c_int
 }
@@ -134,8 +135,9 @@ hook! {
     }
     ["__tsan_check_no_mutexes_held"] fn() {
         with_entry(|rt| {
-            if let Some((address, since)) = rt.innermost_lock() {
-                rt.misuse(Notice::LockStillHeld, address, since);
+            let me = rt.threads.me();
+            if let Some(&lock) = rt.objects.held().of(me).last() {
+                rt.misuse(Notice::LockStillHeld, lock.key.address(), lock.since);
             }
         });
     }

@@ -4,52 +4,41 @@
 
 use std::ffi::c_int;
 
-use c11trace_format::{Pc, Span};
+use c11trace_format::{Op, Pc, Span, limits};
 
-use crate::execution::ignoring::Regions;
+use crate::execution::trace::Trace;
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
 fn order(address: u64, release: bool) {
     let Some(mut rt) = Entry::new() else { return };
-    let (pc, key) = (rt.caller.pc(), Key::beside(address));
-    if release { rt.release(pc, key) } else { rt.acquire(pc, key) }
+    let key = Key::beside(address);
+    if release { rt.release(key) } else { rt.acquire(key) }
 }
 
-/// Enters regions by a `change` of 1, or leaves them by -1.
-pub fn nest(rt: &mut Entry, change: i32, depth: fn(&mut Regions) -> &mut u32) {
-    let depth = depth(&mut rt.thread().regions);
-    *depth = depth.saturating_add_signed(change);
-    rt.update_ignoring();
-}
-
-fn hide(change: impl FnOnce(&mut Entry)) {
+/// `everything` turns all checks off or on.
+fn hide(everything: Option<bool>, change: impl FnOnce(&mut Trace)) {
     let Some(mut rt) = Entry::new() else { return };
     let pc = rt.site();
-    rt.declare_ignoring(pc);
-    change(&mut rt);
-    rt.update_ignoring();
+    rt.trace.declare_ignoring(pc, everything);
+    change(&mut rt.trace);
 }
 
 fn ignore(change: i32, reads: bool, writes: bool) {
-    hide(|rt| {
-        nest(rt, change * i32::from(reads), |regions| &mut regions.reads);
-        nest(rt, change * i32::from(writes), |regions| &mut regions.writes);
+    hide(None, |trace| {
+        trace.nest(change * i32::from(reads), |regions| &mut regions.reads);
+        trace.nest(change * i32::from(writes), |regions| &mut regions.writes);
     });
 }
 
 fn ignore_sync(change: i32) {
     if let Some(mut rt) = Entry::new() {
-        nest(&mut rt, change, |regions| &mut regions.sync);
+        rt.trace.nest(change, |regions| &mut regions.sync);
     }
 }
 
 fn allow_races(span: Span) {
-    hide(|rt| {
-        if !rt.annotations.benign.contains(&span) {
-            rt.annotations.benign.push(span);
-        }
-    });
+    hide(None, |trace| trace.annotations().allow_races(span));
 }
 
 /// An access that is made on behalf of the code at `pc`, or of the caller if that is 0.
@@ -129,7 +118,7 @@ hook! {
         ignore_sync(-1);
     }
     ["AnnotateEnableRaceDetection"] fn(_file: Ptr, _line: c_int, enable: c_int) {
-        hide(|rt| rt.annotations.ignores_everything = enable == 0);
+        hide(Some(enable == 0), |_| {});
     }
     /// Programs declare the size with 32 bits or with 64.
     ["AnnotateBenignRaceSized", "WTFAnnotateBenignRaceSized"] fn(_file: Ptr, _line: c_int, address: u64, size: u32) {
@@ -140,8 +129,9 @@ hook! {
     }
     /// The bytes keep their values, so atomics there keep their stores.
     ["AnnotateNewMemory"] fn(_file: Ptr, _line: c_int, address: u64, size: u64) {
-        if let Some(mut rt) = Entry::new() {
-            rt.forget_accesses(Span::new(address, size));
+        if let Some(mut rt) = Entry::new() && Span::new(address, size).end() <= limits::ADDRESSES {
+            rt.trace.filter().forget();
+            rt.trace.note(Pc(0), Op::Fresh(Span::new(address, size)));
         }
     }
     ["AnnotateThreadName"] fn(_file: Ptr, _line: c_int, name: Ptr) {
@@ -163,7 +153,7 @@ hook! {
         access(Span::new(address, 1), pc, true);
     }
     ["__tsan_external_register_tag"] fn() -> u64 {
-        Entry::new().map_or(0, |mut rt| super::fibers::new_handle(&mut rt))
+        Entry::new().map_or(0, |mut rt| rt.trace.annotations().new_handle())
     }
 
     ["ValgrindSlowdown"] fn() -> f64 {

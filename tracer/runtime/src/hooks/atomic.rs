@@ -3,14 +3,12 @@
 //! The runtime can be entered from within itself only through code that the program has put in place
 //! of the C library's. Such an access is performed and not modelled.
 
-mod process_shared;
-
 use std::ffi::c_int;
 
 use c11trace_format::Order;
-use c11trace_model::CompareExchange;
+use c11trace_model::{CompareExchange, Intent};
 
-use crate::execution::{Access, Entry, Exchange};
+use crate::execution::Entry;
 use crate::platform::pointer::Ptr;
 
 /// An unsigned integer that can be atomic.
@@ -27,46 +25,33 @@ pub fn order(code: c_int) -> Order {
     ORDERS[code as usize % 8]
 }
 
+/// Gives the value found, and whether it was replaced.
 #[inline(always)]
-fn access<T>(rt: &Entry, at: Ptr<T>) -> Access {
-    Access { span: at.span(1), pc: rt.caller.pc() }
+fn access<T: Atom>(rt: Option<&mut Entry>, at: Ptr<T>, intent: Intent<'_>) -> (T, bool) {
+    let Some(rt) = rt else {
+        let found = at.read();
+        let (_, new) = intent.effect(found.into(), || false);
+        return (found, new.map(|new| at.write(T::of(new))).is_some());
+    };
+    let (found, replaced) = rt.access(rt.caller.pc(), at.span(1), intent);
+    (T::of(found), replaced)
 }
 
 #[inline(always)]
 fn load<T: Atom>(at: Ptr<T>, code: c_int) -> T {
-    let Some(mut rt) = Entry::new() else { return at.read() };
-    let access = access(&rt, at);
-    if process_shared::includes(&mut rt, access.span) {
-        return T::of(process_shared::update(&mut rt, access.span, &|_| None));
-    }
-    T::of(rt.quick_load(access, order(code)))
+    access(Entry::new().as_mut(), at, Intent::Load(order(code))).0
 }
 
 #[inline(always)]
 fn store<T: Atom>(at: Ptr<T>, value: T, code: c_int) {
-    let Some(mut rt) = Entry::new() else { return at.write(value) };
-    let access = access(&rt, at);
-    if process_shared::includes(&mut rt, access.span) {
-        process_shared::update(&mut rt, access.span, &move |_| Some(value.into()));
-        return;
-    }
-    rt.quick_store(access, order(code), value.into());
+    access(Entry::new().as_mut(), at, Intent::Store(order(code), value.into()));
 }
 
 /// One copy of the code for each size serves every operation.
 #[inline(never)]
 fn update<T: Atom>(at: Ptr<T>, operand: T, code: c_int, change: extern "C" fn(T, T) -> T) -> T {
-    let Some(mut rt) = Entry::new() else {
-        let old = at.read();
-        at.write(change(old, operand));
-        return old;
-    };
-    let access = access(&rt, at);
-    if process_shared::includes(&mut rt, access.span) {
-        let change = move |old| Some(change(T::of(old), operand).into());
-        return T::of(process_shared::update(&mut rt, access.span, &change));
-    }
-    T::of(rt.quick_update(access, order(code), move |old| change(T::of(old), operand).into()))
+    let change = move |old| change(T::of(old), operand).into();
+    access(Entry::new().as_mut(), at, Intent::Update(order(code), &change)).0
 }
 
 /// Gives the value read and whether it was replaced. `expected` is either given, or kept in memory
@@ -79,36 +64,21 @@ fn exchange<T: Atom>(
     codes: [c_int; 2],
     weak: bool,
 ) -> (T, bool) {
-    let wanted = expected.unwrap_or_else(Ptr::read);
-    let (found, replaced) = match Entry::new() {
-        Some(mut rt) => {
-            let (access, [success, failure]) = (access(&rt, at), codes.map(order));
-            let operands = CompareExchange {
-                expected: wanted.into(),
-                desired: desired.into(),
-                success,
-                failure,
-            };
-            let (found, replaced) = if process_shared::includes(&mut rt, access.span) {
-                let change = move |old| (old == operands.expected).then_some(operands.desired);
-                let found = process_shared::update(&mut rt, access.span, &change);
-                (found, found == operands.expected)
-            } else {
-                rt.quick_exchange(access, Exchange { operands, weak })
-            };
-            if let Err(kept) = expected
-                && !rt.thread().stack.contains(&kept.address())
-            {
-                rt.plain_range(access.pc, kept.span(1), !replaced);
-            }
-            (T::of(found), replaced)
-        }
-        None if at.read() == wanted => {
-            at.write(desired);
-            (wanted, true)
-        }
-        None => (at.read(), false),
+    let (wanted, [success, failure]) = (expected.unwrap_or_else(Ptr::read), codes.map(order));
+    let operands = CompareExchange {
+        expected: wanted.into(),
+        desired: desired.into(),
+        success,
+        failure,
+        weak,
     };
+    let mut entry = Entry::new();
+    let (found, replaced) = access(entry.as_mut(), at, Intent::CompareExchange(operands));
+    if let (Err(kept), Some(mut rt)) = (expected, entry)
+        && !rt.thread().stack.contains(&kept.address())
+    {
+        rt.plain_range(rt.caller.pc(), kept.span(1), !replaced);
+    }
     if let (Err(kept), false) = (expected, replaced) {
         kept.write(found);
     }

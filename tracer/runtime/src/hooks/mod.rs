@@ -1,4 +1,4 @@
-//! What instrumented code calls. `docs/internals/hooks.md` lists it.
+//! What instrumented code calls, which `docs/internals/hooks.md` lists, and what the kernel does.
 
 mod annotated_locks;
 mod annotations;
@@ -6,7 +6,9 @@ mod atomic;
 mod fibers;
 mod libatomic;
 mod plain;
+pub mod prebuilt;
 mod rust;
+pub mod signal;
 mod string;
 mod transfer;
 

@@ -2,8 +2,8 @@
 
 use c11trace_format::{Pc, Span};
 
-use crate::execution::{Access, Entry};
-use crate::platform::filter;
+use super::prebuilt;
+use crate::execution::Entry;
 use crate::platform::pointer::Ptr;
 
 #[inline(always)]
@@ -26,24 +26,24 @@ fn range(span: Span, write: bool) {
 fn volatile(span: Span, write: bool) {
     if let Some(mut rt) = Entry::new() {
         let pc = rt.caller.pc();
-        if rt.is_shared_with_prebuilt_code(span) {
-            return rt.access_by_assembly(span, (!write, write), false);
+        if rt.foreign.prebuilt().words().is_shared(span) {
+            return prebuilt::access_by_assembly(&mut rt, span, (!write, write), false);
         }
-        rt.volatile(Access { span, pc }, write);
+        rt.volatile(pc, span, write);
     }
 }
 
 /// A return that may be to a prebuilt library, or within the program's allocator.
 #[inline(never)]
 fn leave_watched(mut rt: Entry) {
-    let caller = rt.caller;
-    rt.own_heap.is_instrumented |= rt.own_heap.callers.contains(&rt.me);
-    rt.calls.unwind_to(caller.slot);
-    let returns_to = rt.calls.iter().next();
-    if let Some(pc) = returns_to.filter(|&pc| !rt.modules.is_instrumented(pc)) {
-        rt.return_to(pc);
+    let (caller, me) = (rt.caller, rt.threads.me());
+    rt.foreign.own_heap().see_return(me);
+    rt.trace.calls_mut().unwind_to(caller.slot);
+    let returns_to = rt.trace.calls().iter().next();
+    if let Some(pc) = returns_to.filter(|&pc| !rt.foreign.modules().is_instrumented(pc)) {
+        prebuilt::return_to(&mut rt, pc);
     }
-    rt.calls.leave(caller);
+    rt.trace.calls_mut().leave(caller);
 }
 
 /// An access that fits a word does the repeated-access test before anything else, as a leaf.
@@ -53,20 +53,7 @@ macro_rules! tested {
             extern "C-unwind" fn missed(address: u64) {
                 access(Span::new(address, $size), $write);
             }
-            entry_point!(concat!("__tsan_", $verb, $size) => missed, [
-                // The word of the test and the access itself often both miss the cache. This overlaps the two.
-                "prefetcht0 [rdi]; test dil, {size} - 1; jnz 2f",
-                "mov eax, edi; and eax, 0x7FFFF8; lea rdx, [rip + {table}]; mov rax, [rdx + rax]",
-                "mov rdx, rdi; and rdx, -8; xor rdx, [rip + {salt}]; xor rax, rdx",
-                "mov ecx, edi; and ecx, 7; mov edx, {need}; shl edx, cl; or rdx, -0x10000",
-                "test rax, rdx; jnz 2f; ret",
-                "2:"
-            ],
-                size = const $size,
-                need = const ((1u32 << $size) - 1) << if $write { 0 } else { 8 },
-                table = sym filter::TABLE,
-                salt = sym filter::SALT
-            );
+    filtered_entry_point!(concat!("__tsan_", $verb, $size) => missed, $size, $write);
     entry_point!(concat!("__tsan_unaligned_", $verb, $size) => missed);
         };
     };
@@ -113,32 +100,34 @@ hook! {
     ["__tsan_init"] fn() {
         let Some(mut rt) = Entry::new() else { return };
         let pc = rt.caller.pc();
-        if let Some(library) = rt.modules.mark(pc) {
-            rt.refresh_memory(library);
+        let loaded = rt.foreign.modules_mut().mark(pc);
+        rt.list_modules();
+        if let Some(library) = loaded {
+            rt.refresh_memory(Pc(0), library);
         }
     }
 
     ["__tsan_func_entry"] fn(returns_to: u64) {
         if let Some(mut rt) = Entry::new() {
             let caller = rt.caller;
-            rt.calls.enter(Pc(returns_to), caller);
+            rt.trace.calls_mut().enter(Pc(returns_to), caller);
         }
     }
 
     ["__tsan_func_exit"] fn() {
         if let Some(mut rt) = Entry::new() {
             let caller = rt.caller;
-            if rt.prebuilt.is_active | !rt.own_heap.callers.is_empty() {
+            if rt.foreign.watches_returns() {
                 return leave_watched(rt);
             }
-            rt.calls.leave(caller);
+            rt.trace.calls_mut().leave(caller);
         }
     }
 
     ["__c11trace_unwound"] fn() {
         if let Some(mut rt) = Entry::new() {
             let slot = rt.caller.slot;
-            rt.calls.unwind_to(slot);
+            rt.trace.calls_mut().unwind_to(slot);
         }
     }
 

@@ -1,10 +1,11 @@
 //! Hooks for Rust: the start of its threads, its panics, and its volatile accesses, which copy values of any size.
 
-use c11trace_format::options::Volatile;
-use c11trace_format::{Order, Span};
-use c11trace_model::Kind;
+use c11trace_format::Span;
+use c11trace_model::Intent;
 
-use crate::execution::{Access, Entry};
+use crate::execution::Entry;
+use crate::execution::driver::mode::News;
+use crate::execution::operation::Operation;
 use crate::platform::pointer::Ptr;
 
 /// The widest aligned integers that a span is made of.
@@ -16,36 +17,24 @@ fn pieces(span: Span) -> impl Iterator<Item = Span> {
     std::iter::successors(piece(span.address), move |last| piece(last.end()))
 }
 
-/// The orders of a volatile read and of a write, unless they are plain accesses.
-fn orders(rt: &mut Entry) -> Option<(Order, Order)> {
-    let orders = match rt.options.volatile {
-        Volatile::Plain => return None,
-        Volatile::Relaxed => (Order::Relaxed, Order::Relaxed),
-        Volatile::AcqRel => (Order::Acquire, Order::Release),
-        Volatile::SeqCst => (Order::SeqCst, Order::SeqCst),
-    };
-    rt.used_volatile |= rt.threads.live > 1;
-    Some(orders)
-}
-
 /// A piece that was last written plainly is not checked, since seqlocks read such data while it is
 /// written and then throw it away. They rely on seeing, afterwards, the stores that came before that
 /// write. The model does not know the write, so every store so far becomes visible.
 fn read_volatile(rt: &mut Entry, shared: Ptr, own: Ptr, size: usize) {
     let pc = rt.caller.pc();
-    let Some((order, _)) = orders(rt) else {
+    let Some(order) = rt.volatile_order(false) else {
         rt.plain_range(pc, shared.span(size), false);
         return own.copy_from(shared, size);
     };
-    rt.step(Kind::Load, shared.address());
+    rt.step(Operation::UncheckedRead(shared.address()));
     for span in pieces(shared.span(size)) {
         let (offset, size) = ((span.address - shared.address()) as usize, span.size as usize);
-        if rt.locations.overlapping(span).is_empty() {
+        if rt.atomics.table().overlapping(span).is_empty() {
             own.add(offset).copy_from(shared.add(offset), size);
-            let now = rt.memory.time();
-            rt.memory.make_visible(now);
+            let now = rt.atomics.memory().time();
+            rt.atomics.memory().make_visible(now);
         } else {
-            let value = rt.load(Access { span, pc }, order);
+            let (value, _) = rt.access_unusually(pc, span, Intent::Load(order));
             own.add(offset).write_slice(&value.to_le_bytes()[..size]);
         }
     }
@@ -53,14 +42,14 @@ fn read_volatile(rt: &mut Entry, shared: Ptr, own: Ptr, size: usize) {
 
 fn write_volatile(rt: &mut Entry, shared: Ptr, own: Ptr, size: usize) {
     let pc = rt.caller.pc();
-    let Some((_, order)) = orders(rt) else {
+    let Some(order) = rt.volatile_order(true) else {
         rt.plain_range(pc, shared.span(size), true);
         return shared.copy_from(own, size);
     };
     for span in pieces(shared.span(size)) {
         let (offset, mut bytes) = ((span.address - shared.address()) as usize, [0; 16]);
         Ptr::to_slice(&mut bytes).copy_from(own.add(offset), span.size as usize);
-        rt.store(Access { span, pc }, order, u128::from_le_bytes(bytes));
+        rt.access_unusually(pc, span, Intent::Store(order, u128::from_le_bytes(bytes)));
     }
 }
 
@@ -79,11 +68,10 @@ hook! {
         }
     }
 
-    /// No other thread can tell how far std's start-up has got, so a switch in it would be wasted.
-    /// An exhaustive search wastes none, and must be free to switch.
+    /// No other thread can tell how far std's start-up has got.
     ["__c11trace_thread_starting"] fn() {
-        if let Some(mut rt) = Entry::new().filter(|rt| !rt.search.is_on) {
-            rt.thread().pins += 1;
+        if let Some(mut rt) = Entry::new() {
+            rt.tell_anyway(News::Starting);
         }
     }
 
@@ -96,13 +84,15 @@ hook! {
 
     ["__c11trace_panic"] fn(message: Ptr, file: Ptr, line: u32) {
         if let Some(mut rt) = Entry::new() {
-            rt.panicked(message.text(), file.text(), line);
+            let threads = rt.thread_states(&[rt.caller.pc()]);
+            rt.foreign.panics().add(message.text(), file.text(), line, threads);
         }
     }
 
     ["__c11trace_test_failed"] fn(message: Ptr, file: Ptr, line: u32) {
         if let Some(mut rt) = Entry::new() {
-            rt.test_failed(message.text(), file.text(), line);
+            let threads = rt.thread_states(&[rt.caller.pc()]);
+            rt.foreign.panics().test_failed(message.text(), file.text(), line, threads);
         }
     }
 }

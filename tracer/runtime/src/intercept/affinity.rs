@@ -52,11 +52,7 @@ fn set(rt: &mut Entry, thread: Option<ThreadId>, size: usize, set: Ptr) -> c_int
 }
 
 fn with_id(rt: &Entry, id: c_int) -> Option<ThreadId> {
-    if id == 0 {
-        Some(rt.me)
-    } else {
-        rt.threads.living().find(|&thread| rt.visible_id(thread) == id)
-    }
+    if id == 0 { Some(rt.threads.me()) } else { rt.threads.with_visible_id(id) }
 }
 
 unsafe extern "C" {
@@ -116,9 +112,9 @@ intercept! {
     }
 
     fn sched_getcpu(rt) -> c_int {
-        match &rt.threads[rt.me].lifecycle.affinity {
-            Some(cpus) => cpus[rt.me.index() % cpus.len()] as c_int,
-            None => (u32::from(rt.me.0) % rt.options.cpus) as c_int,
+        match &rt.threads[rt.threads.me()].lifecycle.affinity {
+            Some(cpus) => cpus[rt.threads.me().index() % cpus.len()] as c_int,
+            None => (u32::from(rt.threads.me().0) % rt.options.cpus) as c_int,
         }
     }
 }

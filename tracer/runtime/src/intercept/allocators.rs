@@ -11,10 +11,10 @@ use c11trace_format::Span;
 
 use super::memory::{self, FOREIGN_FREE, FOREIGN_REALLOC};
 use crate::execution::{Entry, Phase};
-use crate::platform::code::image::{Export, Image};
-use crate::platform::code::patch::{self, Detour};
-use crate::platform::export::{CALLER_SLOT, Caller};
-use crate::platform::pointer::Ptr;
+use crate::platform::arch::entry::is_entry_point;
+use crate::platform::arch::patch::{self, Detour};
+use crate::platform::export::Caller;
+use crate::platform::image::{Export, Image};
 use crate::platform::{arena, sys};
 
 /// What a function does with its arguments.
@@ -92,14 +92,6 @@ fn find(image: &Image, tables: &[&[(Shape, &'static str)]]) -> Vec<(Export, Shap
     image.exports().filter_map(listed).collect()
 }
 
-/// Whether a function is one of the runtime's entry points, which start by noting their caller.
-fn is_ours(function: &Export) -> bool {
-    const STORE_RSP: [u8; 3] = [0x48, 0x89, 0x25];
-    let start = Ptr::<u8>::at(function.code.start);
-    let target = || (start.address() + 7).wrapping_add_signed(start.field::<i32>(3).read().into());
-    start.cast::<[u8; 3]>().read() == STORE_RSP && target() == CALLER_SLOT.as_ptr() as u64
-}
-
 fn wrap(image: &Image, functions: &[(Export, Shape, &str)], wrapper: Wrapper) {
     let wrapper = wrapper as usize as u64;
     let detour = |(export, shape, _): &(Export, Shape, &str)| Detour {
@@ -122,11 +114,12 @@ fn wrap(image: &Image, functions: &[(Export, Shape, &str)], wrapper: Wrapper) {
 /// Looks for other allocators. Nothing may have been allocated through one yet.
 pub fn take_over_allocators() {
     let images = Image::all();
-    let (ours, own): (Vec<_>, Vec<_>) =
-        find(&images[0], &[STANDARD]).into_iter().partition(|it| is_ours(&it.0));
+    let (ours, own): (Vec<_>, Vec<_>) = find(&images[0], &[STANDARD])
+        .into_iter()
+        .partition(|it| is_entry_point(images[0].at(it.0.code.start)));
     wrap(&images[0], &own, observe);
     let mut defines_malloc = own.iter().any(|it| it.2 == "malloc");
-    let next_malloc = real!("malloc", usize) as u64;
+    let next_malloc = real!(unsafe "malloc", usize) as u64;
     for image in &images[1..] {
         if !image.is_standard_library() && image.is_instrumented() {
             let own = find(image, &[STANDARD]);
@@ -161,8 +154,14 @@ pub fn take_over_allocators() {
 macro_rules! wrapper {
     ($name:ident => $body:ident) => {
         #[unsafe(naked)]
-        extern "C-unwind" fn $name(a: u64, b: u64, c: u64, original: Original, shape: Shape) -> u64 {
-            std::arch::naked_asm!("mov [rip + {}], rsp; jmp {}", sym CALLER_SLOT, sym $body)
+        extern "C-unwind" fn $name(
+            a: u64,
+            b: u64,
+            c: u64,
+            original: Original,
+            shape: Shape,
+        ) -> u64 {
+            noting_caller!($body)
         }
     };
 }
@@ -202,7 +201,7 @@ extern "C-unwind" fn use_runtime_heap(
     if shape.takes_block() && a != 0 && !memory::is_the_runtimes(a) {
         return original(a, b, c);
     }
-    let (old, size) = (Ptr::at(a), shape.size(a, b, c).unwrap_or(0) as usize);
+    let (old, size) = (memory::block_at(a), shape.size(a, b, c).unwrap_or(0) as usize);
     let with_flags =
         |flags: u64| memory::allocate(size, 1 << (flags & LOG_ALIGNMENT), flags & ZERO != 0);
     let block = match shape {
@@ -233,21 +232,20 @@ impl Call {
     fn begin(rt: &mut Entry) -> Self {
         // The C library may hold a real lock, for which no other thread must be left waiting.
         let call = Self { caller: rt.caller, is_pinned: !rt.called_by_program() };
-        let (me, site) = (rt.me, rt.site());
+        let (me, site) = (rt.threads.me(), rt.site());
         rt.thread().pins += u32::from(call.is_pinned);
-        rt.own_heap.callers.push(me);
-        rt.calls.enter(site, call.caller);
+        rt.foreign.own_heap().enter(me);
+        rt.trace.calls_mut().enter(site, call.caller);
         call
     }
 
     fn end(&self) -> Option<Entry> {
-        CALLER_SLOT.store(self.caller.slot, Relaxed);
+        self.caller.restore();
         let mut rt = Entry::new()?;
-        let me = rt.me;
-        let at = rt.own_heap.callers.iter().position(|&thread| thread == me)?;
-        rt.own_heap.callers.swap_remove(at);
+        let me = rt.threads.me();
+        rt.foreign.own_heap().leave(me)?;
         rt.thread().pins -= u32::from(self.is_pinned);
-        rt.calls.leave(self.caller);
+        rt.trace.calls_mut().leave(self.caller);
         Some(rt)
     }
 }
@@ -271,11 +269,12 @@ extern "C-unwind" fn use_own_allocator(
         return use_runtime_heap(a, b, c, original, shape);
     }
     let Some(mut rt) = Entry::new() else { return original(a, b, c) };
-    let (pc, library, caller) = (rt.site(), !rt.called_by_program(), rt.caller);
-    rt.watch_for_loading(caller);
+    let (pc, library, caller, me) =
+        (rt.site(), !rt.called_by_program(), rt.caller.pc(), rt.threads.me());
+    rt.foreign.prebuilt().watch_for_loading(caller);
     // `operator new` may call `malloc`, and then the block is the outer call's.
-    let is_outermost = !rt.own_heap.callers.contains(&rt.me);
-    let old_size = rt.own_size(a).filter(|_| shape.takes_block());
+    let is_outermost = !rt.foreign.own_heap().is_called_by(me);
+    let old_size = rt.foreign.own_heap().size(a).filter(|_| shape.takes_block());
     if is_outermost && shape.takes_block() && !rt.own_freed(pc, a, library) {
         return 0;
     }
@@ -286,7 +285,7 @@ extern "C-unwind" fn use_own_allocator(
     std::mem::forget(call);
     if let (Some(mut rt), Some(size)) = (entry, shape.size(a, b, c)) {
         let block = match shape {
-            Shape::PosixMemalign if result as c_int == 0 => Ptr::at(a).read(),
+            Shape::PosixMemalign if result as c_int == 0 => memory::block_at(a).cast().read(),
             Shape::PosixMemalign => 0,
             _ => result,
         };

@@ -7,33 +7,33 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::Pc;
 
-use crate::execution::{Entry, Key, Phase};
+use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 use crate::platform::region::layout;
 
-type Handler = extern "C-unwind" fn(Ptr);
+type Handler = extern "C-unwind" fn(u64);
 
 /// Counts from the arena's start. An address from the arena itself would differ in a replay, whose
 /// script takes room there.
 static REGISTRATIONS: AtomicU64 = AtomicU64::new(layout::ARENA);
 
 /// Each registration has an object of its own, named by this number, which is no address of the program's.
-extern "C-unwind" fn acquire(name: Ptr) {
+extern "C-unwind" fn acquire(name: u64) {
     if let Some(mut rt) = Entry::new() {
-        rt.acquire(Pc(0), Key::beside(name.address()));
+        rt.acquire_at(Pc(0), Key::beside(name));
     }
 }
 
 hook! {
     /// Libraries register handlers as they are loaded, which must not start the runtime.
-    ["__cxa_atexit"] fn(handler: Handler, argument: Ptr, module: Ptr) -> c_int {
+    ["__cxa_atexit"] fn(handler: Handler, argument: u64, module: Ptr) -> c_int {
         let register = |handler, argument| {
-            real!("__cxa_atexit", extern "C" fn(Handler, Ptr, Ptr) -> c_int)(handler, argument, module)
+            real!(unsafe "__cxa_atexit", extern "C" fn(Handler, u64, Ptr) -> c_int)(handler, argument, module)
         };
-        let entry = (Phase::now() != Phase::Unstarted).then(Entry::new).flatten();
-        let name = entry.filter(|rt| rt.threads.live > 1).map(|mut rt| {
-            let (pc, name) = (rt.site(), Ptr::at(REGISTRATIONS.fetch_add(1, Relaxed)));
-            rt.release(pc, Key::beside(name.address()));
+        let entry = Entry::if_started();
+        let name = entry.filter(|rt| rt.threads.live() > 1).map(|mut rt| {
+            let name = REGISTRATIONS.fetch_add(1, Relaxed);
+            rt.release(Key::beside(name));
             name
         });
         // Handlers run in reverse order.

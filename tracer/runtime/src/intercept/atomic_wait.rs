@@ -2,8 +2,9 @@
 //! loaded there. That load is the one that acquires, so it is made again here, as a modelled one.
 
 use c11trace_format::search::Omission;
+use c11trace_model::Intent;
 
-use crate::execution::{Access, Entry};
+use crate::execution::Entry;
 use crate::platform::pointer::Ptr;
 
 /// `std::__detail::__wait_args_base`.
@@ -45,9 +46,10 @@ fn wait(
     if object.address() != atomic.address() {
         return rt.in_program(in_library);
     }
-    let (access, mut is_over) = (Access { span: object.span(1), pc: rt.site() }, false);
+    let mut is_over = false;
     loop {
-        let value = rt.load(access, crate::hooks::order(order)) as u32;
+        let value =
+            rt.access_for_library(object.span(1), Intent::Load(crate::hooks::order(order))) as u32;
         if value != old as u32 {
             return Outcome { value: value.into(), flags: HAS_VALUE };
         }
@@ -62,7 +64,7 @@ intercept! {
     /// `std::__detail::__wait_impl`.
     fn _ZNSt8__detail11__wait_implEPKvRNS_16__wait_args_baseE(rt, atomic: Ptr, arguments: Ptr<Arguments>) -> Outcome {
         type Wait = extern "C-unwind" fn(Ptr, Ptr<Arguments>) -> Outcome;
-        let real = real!("_ZNSt8__detail11__wait_implEPKvRNS_16__wait_args_baseE", Wait);
+        let real = real!(unsafe "_ZNSt8__detail11__wait_implEPKvRNS_16__wait_args_baseE", Wait);
         wait(rt, atomic, arguments, || real(atomic, arguments))
     }
 
@@ -71,7 +73,7 @@ intercept! {
         rt, atomic: Ptr, arguments: Ptr<Arguments>, deadline: Ptr,
     ) -> Outcome {
         let real = real!(
-            "_ZNSt8__detail17__wait_until_implEPKvRNS_16__wait_args_baseERKNSt6chrono8durationIlSt5ratioILl1ELl1000000000EEEE",
+            unsafe "_ZNSt8__detail17__wait_until_implEPKvRNS_16__wait_args_baseERKNSt6chrono8durationIlSt5ratioILl1ELl1000000000EEEE",
             extern "C-unwind" fn(Ptr, Ptr<Arguments>, Ptr) -> Outcome
         );
         wait(rt, atomic, arguments, || real(atomic, arguments, deadline))

@@ -4,8 +4,8 @@
 use std::ffi::c_int;
 
 use super::{Limit, lifetime, process_shared, step};
-use crate::execution::search::{Operation, Role};
-use crate::execution::wait::WaitKind;
+use crate::execution::operation::{Operation, Role, Transition};
+use crate::execution::threads::queue::WaitKind;
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 use c11trace_format::ThreadId;
@@ -42,33 +42,27 @@ intercept! {
     }
 
     fn pthread_barrier_wait(rt, barrier: Ptr<Barrier>) -> c_int {
-        const ARRIVAL: Operation = Operation::new(Role::Change, Effect::Add(0)).acquiring(1).releasing(1);
+        const ARRIVAL: Transition = Transition::new(Role::Change, Effect::Add(0)).acquiring(1).releasing(1);
         step(rt, barrier.address(), Limit::Never, |_| Some((0, ARRIVAL)));
-        let (queue, round, me, pc) = (Key::at(barrier.address()), Key::beside(barrier.address()), rt.me, rt.site());
+        let (queue, round, me) = (Key::at(barrier.address()), Key::beside(barrier.address()), rt.threads.me());
         lifetime::used(rt, barrier);
         if rt.is_process_shared(barrier.address()) {
             let arrivals = barrier.field(std::mem::offset_of!(Barrier, arrivals));
             let is_last = process_shared::cross_barrier(rt, arrivals, barrier.read().count);
             return if is_last { libc::PTHREAD_BARRIER_SERIAL_THREAD } else { 0 };
         }
-        rt.release(pc, round);
-        rt.scheduler.progress();
+        rt.release(round);
+        rt.threads.progress();
         rt.holders_mut(round).push(me);
         if rt.objects.holders(round).len() < barrier.read().count as usize {
-            let is_released = rt.search.is_on && rt.step_to_wake(queue);
+            rt.step(Operation::Wake(queue));
             while is_waiting(rt, me, barrier) {
                 rt.block(queue, WaitKind::Barrier, None);
-            }
-            if rt.search.is_on && !is_released {
-                rt.forget_waker();
             }
             return 0;
         }
         for thread in std::mem::take(rt.holders_mut(round)) {
-            rt.acquire_for(thread, round);
-            if rt.search.is_on && thread != me {
-                rt.release_waiter(thread, queue, true);
-            }
+            rt.acquire_for(thread, round, queue);
         }
         rt.objects.end(round);
         rt.wake_all(queue);
@@ -78,13 +72,13 @@ intercept! {
     /// libc++'s `__arrive_barrier_algorithm_base`, which says whether this arrival is the phase's
     /// last. The header then completes the phase and publishes it with atomics of its own.
     fn _ZNSt3__131__arrive_barrier_algorithm_baseEPNS_24__barrier_algorithm_baseEh(rt, tree: Ptr, phase: u8) -> bool {
-        rt.sync_step(tree.address());
-        let (key, pc) = (Key::at(tree.address()), rt.site());
-        rt.release(pc, key);
-        rt.scheduler.progress();
-        let is_last = real!("_ZNSt3__131__arrive_barrier_algorithm_baseEPNS_24__barrier_algorithm_baseEh", extern "C" fn(Ptr, u8) -> bool)(tree, phase);
+        rt.step_to_call(tree.address());
+        let key = Key::at(tree.address());
+        rt.release(key);
+        rt.threads.progress();
+        let is_last = real!(unsafe "_ZNSt3__131__arrive_barrier_algorithm_baseEPNS_24__barrier_algorithm_baseEh", extern "C" fn(Ptr, u8) -> bool)(tree, phase);
         if is_last {
-            rt.acquire(pc, key);
+            rt.acquire(key);
             rt.objects.end(key);
         }
         is_last

@@ -9,8 +9,8 @@ use super::keys;
 use super::mutex::{self, Mutex};
 use super::thread;
 use super::{Limit, lifetime, once, status, time};
-use crate::execution::lifecycle::Routine;
-use crate::execution::thread_locals::Destructor;
+use crate::execution::threads::lifecycle::Routine;
+use crate::execution::threads::locals::Destructor;
 use crate::platform::pointer::Ptr;
 
 /// `thrd_success` and the rest, for a pthread function's status.
@@ -59,7 +59,7 @@ intercept! {
     }
 
     fn mtx_init(rt, mutex: Ptr<Mutex>, kind: c_int) -> c_int {
-        let outcome = real!("mtx_init", extern "C" fn(Ptr<Mutex>, c_int) -> c_int)(mutex, kind);
+        let outcome = real!(unsafe "mtx_init", extern "C" fn(Ptr<Mutex>, c_int) -> c_int)(mutex, kind);
         lifetime::initialised(rt, mutex);
         outcome
     }

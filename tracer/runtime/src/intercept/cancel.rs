@@ -3,7 +3,7 @@
 use std::ffi::c_int;
 
 use crate::execution::Key;
-use crate::execution::wait::WakeReason;
+use crate::execution::threads::queue::WakeReason;
 use crate::platform::pointer::Ptr;
 
 /// Both settings are 0 or 1.
@@ -17,14 +17,13 @@ fn exchange(setting: &mut bool, new: c_int, old: Ptr<c_int>) -> c_int {
 
 intercept! {
     fn pthread_cancel(rt, handle: u64) -> c_int {
-        rt.sync_step(handle);
+        rt.step_to_call(handle);
         let Some(thread) = rt.threads.with_handle(handle) else { return libc::ESRCH };
-        if rt.threads[thread].live {
-            let pc = rt.site();
-            rt.release(pc, Key::thread(thread));
-            rt.scheduler.progress();
+        if rt.threads[thread].is_live() {
+            rt.release(Key::thread(thread));
+            rt.threads.progress();
             rt.threads[thread].cancellation.requested = true;
-            rt.signals.may_be_pending = true;
+            rt.kernel.signals().expect_interruptions();
             if !rt.threads[thread].cancellation.disabled {
                 rt.wake(thread, WakeReason::Interrupted);
             }
@@ -33,7 +32,7 @@ intercept! {
     }
 
     fn pthread_testcancel(rt) {
-        rt.sync_step(0);
+        rt.step_to_call(0);
         rt.test_cancel();
     }
 

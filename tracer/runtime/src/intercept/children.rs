@@ -3,12 +3,12 @@
 //! A fork goes on under the scheduler with a trace of its own. An instrumented program that is
 //! executed joins the execution by itself, as it starts.
 
-use std::ffi::{c_int, c_long};
+use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::Outcome;
 
-use crate::execution::wait::WaitKind;
+use crate::execution::threads::queue::WaitKind;
 use crate::execution::{Entry, Key};
 use crate::platform::heartbeat::WATCHDOG_SIGNAL;
 use crate::platform::pointer::Ptr;
@@ -17,12 +17,12 @@ use crate::platform::sys::{self, error, syscall, to_int};
 
 /// Does a `fork` that runs none of the C library's handlers, and gives its result.
 pub fn bare_fork(rt: &mut Entry, fork: impl FnOnce() -> isize) -> isize {
-    rt.sync_step(0);
+    rt.step_to_call(0);
     rt.prepare_fork();
     let result = fork();
     match result {
         0 => rt.begin_fork(),
-        child => rt.processes.forked(child as c_int),
+        child => rt.kernel.processes().forked(child as c_int),
     }
     result
 }
@@ -37,16 +37,11 @@ fn borrows_memory(rt: &mut Entry, flags: c_int) -> bool {
 }
 
 /// `clone` or `clone3` by `syscall`, which can return in the child only on the caller's own stack.
-pub fn raw_clone(rt: &mut Entry, number: c_long, arguments: [u64; 6]) -> isize {
-    let flags = if number == libc::SYS_clone {
-        arguments[0] as c_int
-    } else {
-        Ptr::at(arguments[0]).read()
-    };
+pub fn raw_clone(rt: &mut Entry, flags: c_int, make: impl FnOnce() -> isize) -> isize {
     if borrows_memory(rt, flags) {
         rt.abandon("a `clone` system call with CLONE_VM is not modelled; use `vfork`".into());
     }
-    bare_fork(rt, || sys::call(number, &arguments))
+    bare_fork(rt, make)
 }
 
 type CloneRoutine = extern "C-unwind" fn(Ptr) -> c_int;
@@ -54,19 +49,19 @@ type CloneRoutine = extern "C-unwind" fn(Ptr) -> c_int;
 /// The child of a `clone`. The C library would end it with no call that the runtime sees.
 extern "C-unwind" fn cloned(start: Ptr) -> c_int {
     let (routine, argument) = start.cast::<(CloneRoutine, Ptr)>().read();
-    let mut rt = Entry::seize();
+    // SAFETY: the entry that made the call is left behind on the parent's stack.
+    let mut rt = unsafe { Entry::seize() };
     rt.begin_fork();
     // The parent's frames are on another stack.
-    rt.calls.unwind_to(u64::MAX);
+    rt.trace.calls_mut().unwind_to(u64::MAX);
     let status = rt.in_program(|| routine(argument));
-    rt.exited(status, None);
+    rt.exit(status, None);
     sys::exit(status)
 }
 
 /// A new program inherits the kernel's signal mask, which is otherwise empty.
 fn with_own_mask<R>(rt: &mut Entry, start: impl FnOnce(&mut Entry) -> R) -> R {
-    let before =
-        sys::mask_signals(libc::SIG_SETMASK, rt.thread().signals.mask & !bit(WATCHDOG_SIGNAL));
+    let before = sys::mask_signals(libc::SIG_SETMASK, rt.signals().mask & !bit(WATCHDOG_SIGNAL));
     let result = start(rt);
     sys::mask_signals(libc::SIG_SETMASK, before);
     result
@@ -74,9 +69,9 @@ fn with_own_mask<R>(rt: &mut Entry, start: impl FnOnce(&mut Entry) -> R) -> R {
 
 /// Does `start`, which runs a program. `child` is where that leaves the process id, or null.
 fn spawn<R>(rt: &mut Entry, child: Ptr<c_int>, start: impl FnOnce() -> R) -> R {
-    rt.external.has_other_processes = true;
+    rt.expect_other_processes();
     let result = with_own_mask(rt, |rt| rt.in_program(start));
-    rt.processes.add_child(child.get().unwrap_or(0));
+    rt.kernel.processes().add_child(child.get().unwrap_or(0));
     result
 }
 
@@ -106,12 +101,12 @@ pub fn prepare_for_fork() {
 
 /// Does a call that goes through the C library's `fork`, whose handlers may use the runtime.
 fn library_fork(rt: &mut Entry, fork: impl FnOnce() -> c_int) -> c_int {
-    rt.sync_step(0);
+    rt.step_to_call(0);
     rt.thread().pins += 1;
     let child = rt.in_program(fork);
     rt.thread().pins -= 1;
     if child != 0 {
-        rt.processes.forked(child);
+        rt.kernel.processes().forked(child);
     }
     child
 }
@@ -119,31 +114,31 @@ fn library_fork(rt: &mut Entry, fork: impl FnOnce() -> c_int) -> c_int {
 /// Ends the trace, and takes the ending back if the program is still there afterwards.
 fn replace(rt: &mut Entry, exec: impl FnOnce() -> c_int) -> c_int {
     let before = rt.write_ending(Outcome::Replaced, Vec::new());
-    rt.heartbeat.listening.store(true, Relaxed);
+    rt.kernel.heartbeat().listening.store(true, Relaxed);
     let result = with_own_mask(rt, |_| exec());
-    rt.heartbeat.listening.store(false, Relaxed);
-    if let (Some(length), Some(writer)) = (before, &mut rt.recorder.writer) {
-        writer.sink().truncate(length);
+    rt.kernel.heartbeat().listening.store(false, Relaxed);
+    if let (Some(length), Some(sink)) = (before, rt.trace.recorder().sink()) {
+        sink.truncate(length);
     }
     result
 }
 
 /// Repeats a call that does not block until it finds a child, or fails.
 fn await_child(rt: &mut Entry, flags: c_int, look: impl Fn(c_int) -> Option<isize>) -> c_int {
-    rt.sync_step(0);
-    rt.external.has_other_processes = true;
+    rt.step_to_call(0);
+    rt.expect_other_processes();
     loop {
         rt.test_cancel();
         if let Some(result) = look(flags | libc::WNOHANG) {
-            rt.scheduler.progress();
+            rt.threads.progress();
             return to_int(result);
         }
         if flags & libc::WNOHANG != 0 {
             return 0;
         }
-        rt.thread().signals.handled = None;
+        rt.signals().handled = None;
         rt.block(Key::EXTERNAL, WaitKind::Child, None);
-        if rt.thread().signals.handled == Some(false) {
+        if rt.signals().handled == Some(false) {
             return to_int(look(flags | libc::WNOHANG).unwrap_or(error(libc::EINTR)));
         }
     }
@@ -153,7 +148,7 @@ macro_rules! execs {
     ($($name:ident($($argument:ident: $type:ty),*);)*) => {$(
         intercept! {
             fn $name(rt, $($argument: $type),*) -> c_int {
-                let exec = real!(stringify!($name), extern "C" fn($($type),*) -> c_int);
+                let exec = real!(unsafe stringify!($name), extern "C" fn($($type),*) -> c_int);
                 replace(rt, || exec($($argument),*))
             }
         }
@@ -169,7 +164,7 @@ execs! {
 
 /// The strings of an `execl` call with their null pointer, and the argument after that.
 fn listed(rt: &Entry, in_registers: [Ptr; 5]) -> (Vec<Ptr>, Ptr) {
-    let on_stack = Ptr::<Ptr>::at(rt.caller.slot + 8);
+    let on_stack = rt.caller.word(1).cast::<Ptr>();
     let argument =
         |at: usize| in_registers.get(at).copied().unwrap_or_else(|| on_stack.add(at - 5).read());
     let count = (0..).take_while(|&at| !argument(at).is_null()).count();
@@ -180,7 +175,7 @@ macro_rules! spawns {
     ($($name:ident)*) => {$(
         intercept! {
             fn $name(rt, child: Ptr<c_int>, path: Ptr, actions: Ptr, attributes: Ptr, arguments: Ptr, environment: Ptr) -> c_int {
-                let start = real!(stringify!($name), extern "C" fn(Ptr<c_int>, Ptr, Ptr, Ptr, Ptr, Ptr) -> c_int);
+                let start = real!(unsafe stringify!($name), extern "C" fn(Ptr<c_int>, Ptr, Ptr, Ptr, Ptr, Ptr) -> c_int);
                 spawn(rt, child, || start(child, path, actions, attributes, arguments, environment))
             }
         }
@@ -190,7 +185,7 @@ spawns!(posix_spawn posix_spawnp);
 
 intercept! {
     fn fork(rt) -> c_int {
-        let fork = real!("fork", extern "C" fn() -> c_int);
+        let fork = real!(unsafe "fork", extern "C" fn() -> c_int);
         library_fork(rt, || fork())
     }
 
@@ -199,58 +194,58 @@ intercept! {
     }
 
     fn _Fork(rt) -> c_int {
-        let fork = real!("_Fork", extern "C" fn() -> c_int);
+        let fork = real!(unsafe "_Fork", extern "C" fn() -> c_int);
         bare_fork(rt, || fork() as isize) as c_int
     }
 
     fn forkpty(rt, master: Ptr, name: Ptr, modes: Ptr, size: Ptr) -> c_int {
-        let fork = real!("forkpty", extern "C" fn(Ptr, Ptr, Ptr, Ptr) -> c_int);
+        let fork = real!(unsafe "forkpty", extern "C" fn(Ptr, Ptr, Ptr, Ptr) -> c_int);
         library_fork(rt, || fork(master, name, modes, size))
     }
 
     /// The C library's own would end the parent with no call that the runtime sees.
     fn daemon(rt, keep_folder: c_int, keep_streams: c_int) -> c_int {
         match fork(rt) {
-            0 => syscall!(SYS_setsid),
+            0 => syscall!(unsafe SYS_setsid),
             1.. => super::process::_exit(rt, 0),
             failed => return failed,
         };
         if keep_folder == 0 {
-            syscall!(SYS_chdir, c"/");
+            syscall!(unsafe SYS_chdir, c"/");
         }
         if keep_streams == 0 {
-            let null = syscall!(SYS_open, c"/dev/null", libc::O_RDWR);
-            (0..3).for_each(|stream: c_int| _ = syscall!(SYS_dup2, null, stream));
+            let null = syscall!(unsafe SYS_openat, libc::AT_FDCWD, c"/dev/null", libc::O_RDWR);
+            (0..3).for_each(|stream: c_int| _ = syscall!(unsafe SYS_dup3, null, stream, 0));
             if null > 2 {
-                syscall!(SYS_close, null);
+                syscall!(unsafe SYS_close, null);
             }
         }
         0
     }
 
     fn clone(rt, routine: CloneRoutine, stack: Ptr, flags: c_int, argument: Ptr, parent_id: Ptr, locals: Ptr, child_id: Ptr) -> c_int {
-        let clone = real!("clone", extern "C" fn(CloneRoutine, Ptr, c_int, Ptr, Ptr, Ptr, Ptr) -> c_int);
+        let clone = real!(unsafe "clone", extern "C" fn(CloneRoutine, Ptr, c_int, Ptr, Ptr, Ptr, Ptr) -> c_int);
         if !borrows_memory(rt, flags) {
             let mut start = (routine, argument);
             let start = Ptr::to(&mut start).cast();
             return bare_fork(rt, || clone(cloned, stack, flags, start, parent_id, locals, child_id) as isize) as c_int;
         }
         // Such a child may only execute a program. Until then it runs inside the runtime, unrecorded.
-        rt.external.has_other_processes = true;
+        rt.expect_other_processes();
         let child = clone(routine, stack, flags, argument, parent_id, locals, child_id);
-        rt.processes.add_child(child);
+        rt.kernel.processes().add_child(child);
         child
     }
 
     fn popen(rt, command: Ptr, mode: Ptr) -> Ptr {
-        let open = real!("popen", extern "C" fn(Ptr, Ptr) -> Ptr);
+        let open = real!(unsafe "popen", extern "C" fn(Ptr, Ptr) -> Ptr);
         spawn(rt, Ptr::NULL, || open(command, mode))
     }
 
     /// The child is gone when this returns, and shares nothing with the process from then on.
     fn system(rt, command: Ptr) -> c_int {
-        let run = real!("system", extern "C" fn(Ptr) -> c_int);
-        rt.processes.add_child(0);
+        let run = real!(unsafe "system", extern "C" fn(Ptr) -> c_int);
+        rt.kernel.processes().add_child(0);
         rt.in_program(|| run(command))
     }
 
@@ -270,7 +265,7 @@ intercept! {
     }
 
     fn wait4(rt, child: c_int, status: Ptr<c_int>, flags: c_int, usage: Ptr) -> c_int {
-        let found = await_child(rt, flags, |flags| Some(syscall!(SYS_wait4, child, status, flags, usage)).filter(|&result| result != 0));
+        let found = await_child(rt, flags, |flags| Some(syscall!(unsafe SYS_wait4, child, status, flags, usage)).filter(|&result| result != 0));
         if found > 0 {
             rt.writes(status);
         }
@@ -287,7 +282,7 @@ intercept! {
 
     fn waitid(rt, kind: c_int, id: c_int, info: Ptr<libc::siginfo_t>, flags: c_int) -> c_int {
         await_child(rt, flags, |flags| {
-            let result = syscall!(SYS_waitid, kind, id, info, flags, 0);
+            let result = syscall!(unsafe SYS_waitid, kind, id, info, flags, 0);
             (result != 0 || info.get().is_none_or(|info| info.si_signo != 0)).then_some(result)
         })
     }

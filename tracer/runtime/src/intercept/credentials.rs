@@ -12,11 +12,11 @@ const SAME: u32 = u32::MAX;
 
 /// A change makes the kernel forget the signal by which an execution ends with its server.
 fn change(rt: &mut Entry, call: impl FnOnce() -> isize) -> c_int {
-    rt.sync_step(0);
+    rt.step_to_call(0);
     let mut signal: c_int = 0;
-    syscall!(SYS_prctl, libc::PR_GET_PDEATHSIG, Ptr::to(&mut signal));
+    syscall!(unsafe SYS_prctl, libc::PR_GET_PDEATHSIG, Ptr::to(&mut signal));
     let result = call();
-    syscall!(SYS_prctl, libc::PR_SET_PDEATHSIG, signal);
+    syscall!(unsafe SYS_prctl, libc::PR_SET_PDEATHSIG, signal);
     to_int(result)
 }
 
@@ -24,7 +24,7 @@ macro_rules! direct {
     ($($name:ident $number:ident($($id:ident),*);)*) => {$(
         intercept! {
             fn $name(rt, $($id: u32),*) -> c_int {
-                change(rt, || syscall!($number, $($id),*))
+                change(rt, || syscall!(unsafe $number, $($id),*))
             }
         }
     )*};
@@ -48,7 +48,7 @@ intercept! {
     }
 
     fn setgroups(rt, count: usize, groups: Ptr<u32>) -> c_int {
-        change(rt, || syscall!(SYS_setgroups, count, groups))
+        change(rt, || syscall!(unsafe SYS_setgroups, count, groups))
     }
 
     fn initgroups(rt, user: Ptr, group: u32) -> c_int {

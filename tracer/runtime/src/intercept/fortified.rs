@@ -12,7 +12,7 @@ use crate::platform::pointer::Ptr;
 /// Aborts the program as the C library does, if the buffer is smaller than the call was told.
 fn check(rt: &mut Entry, wanted: usize, room: usize) {
     if wanted > room {
-        let fail = real!("__chk_fail", extern "C-unwind" fn());
+        let fail = real!(unsafe "__chk_fail", extern "C-unwind" fn());
         rt.in_program(|| fail());
     }
 }

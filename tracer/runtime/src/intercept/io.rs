@@ -3,23 +3,17 @@
 
 use std::ffi::c_int;
 
-use libc::{MSG_DONTWAIT, POLLIN, POLLOUT, iovec, mmsghdr, msghdr, pollfd, socklen_t, timespec};
+use libc::{MSG_DONTWAIT, POLLIN, POLLOUT, mmsghdr, msghdr, pollfd, socklen_t, timespec};
 
 use super::time::of_timeval;
-use crate::execution::Entry;
-use crate::execution::descriptors::Channel;
-use crate::execution::external::poll;
-use crate::execution::time::nanoseconds;
-use crate::execution::wait::WakeReason;
-use crate::platform::pointer::{Ptr, Zeroed};
+use crate::execution::clock::{Instant, nanoseconds};
+use crate::execution::kernel::descriptors::Channel;
+use crate::execution::kernel::external::{Interest, poll};
+use crate::execution::operation::Operation;
+use crate::execution::threads::queue::{WaitKind, WakeReason};
+use crate::execution::{Entry, Key};
+use crate::platform::pointer::{Piece, Ptr, Zeroed};
 use crate::platform::sys::{self, error, syscall, to_int, to_libc};
-
-/// A buffer and its length, laid out as an `iovec`.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub struct Piece(Ptr, usize);
-
-const _: () = assert!(size_of::<Piece>() == size_of::<iovec>());
 
 pub fn pieces_of(rt: &mut Entry, list: Ptr<Piece>, count: usize) -> Vec<Piece> {
     let count = count.min(libc::UIO_MAXIOV as usize);
@@ -66,7 +60,7 @@ pub fn is_ready(descriptor: c_int, events: i16) -> bool {
 fn socket_option<T>(socket: c_int, option: c_int, mut value: T) -> T {
     let mut size = size_of::<T>() as socklen_t;
     syscall!(
-        SYS_getsockopt,
+        unsafe SYS_getsockopt,
         socket,
         libc::SOL_SOCKET,
         option,
@@ -77,7 +71,19 @@ fn socket_option<T>(socket: c_int, option: c_int, mut value: T) -> T {
 }
 
 fn file_flags(descriptor: c_int) -> c_int {
-    syscall!(SYS_fcntl, descriptor, libc::F_GETFL).max(0) as c_int
+    syscall!(unsafe SYS_fcntl, descriptor, libc::F_GETFL).max(0) as c_int
+}
+
+/// Blocks until one of the descriptors may be ready. They are `private` if only this process can make them so.
+pub fn wait_for_descriptors(
+    rt: &mut Entry,
+    descriptors: &[pollfd],
+    private: bool,
+    deadline: Option<Instant>,
+) -> WakeReason {
+    let (me, interest) = (rt.threads.me(), Interest { descriptors: descriptors.to_vec(), private });
+    rt.kernel.external().set_interest(me, interest);
+    rt.block(Key::EXTERNAL, WaitKind::Descriptors, deadline)
 }
 
 /// Blocks until the descriptor is ready, unless the call would not.
@@ -103,13 +109,14 @@ fn await_ready(
             let time = socket_option(descriptor, option, super::time::to_timeval(0));
             of_timeval(time).filter(|&time| time > 0).and_then(|time| rt.clock.after(time))
         });
-        rt.thread().signals.handled = None;
-        let woke = rt.wait_for_descriptors(
+        rt.signals().handled = None;
+        let woke = wait_for_descriptors(
+            rt,
             &[pollfd { fd: descriptor, events, revents: 0 }],
             channel.private,
             deadline,
         );
-        if rt.thread().signals.handled == Some(false) {
+        if rt.signals().handled == Some(false) {
             return Err(error(libc::EINTR));
         }
         if woke == WakeReason::TimedOut && !is_ready(descriptor, events) {
@@ -119,25 +126,18 @@ fn await_ready(
 }
 
 fn begin(rt: &mut Entry, descriptor: c_int) -> Channel {
-    // The search leaves the order of output aside.
-    if matches!(descriptor, libc::STDOUT_FILENO | libc::STDERR_FILENO) {
-        rt.private_step();
-    } else {
-        rt.sync_step(0);
-    }
+    let is_output = matches!(descriptor, libc::STDOUT_FILENO | libc::STDERR_FILENO);
+    rt.step(if is_output { Operation::Private } else { Operation::Call(0) });
     rt.use_descriptor(descriptor);
-    let channel = rt.channel(descriptor);
-    if !channel.private {
-        rt.external.polled_at = rt.scheduler.steps();
-    }
+    let channel = rt.kernel.descriptors().channel(descriptor);
+    rt.note_call(!channel.private);
     channel
 }
 
 /// A call that fails for good may have seen another thread's `shutdown`.
 fn failed(rt: &mut Entry, channel: Channel, why: isize) {
     if ![libc::EAGAIN, libc::EINTR, libc::EBADF].map(error).contains(&why) {
-        let pc = rt.site();
-        rt.acquire(pc, channel.incoming);
+        rt.acquire(channel.incoming);
     }
 }
 
@@ -149,7 +149,7 @@ fn take_in(
     mut pieces: Vec<Piece>,
     call: impl Fn(&mut [Piece]) -> isize,
 ) -> isize {
-    let (channel, pc, mut total) = (begin(rt, descriptor), rt.site(), 0);
+    let (channel, mut total) = (begin(rt, descriptor), 0);
     let is_empty = !pieces.is_empty() && pieces.iter().all(|piece| piece.1 == 0);
     loop {
         let ready =
@@ -160,10 +160,10 @@ fn take_in(
             return if total > 0 { total } else { result };
         }
         total += result;
-        rt.acquire(pc, channel.incoming);
+        rt.acquire(channel.incoming);
         consume(rt, &mut pieces, result as usize, true);
         if result > 0 {
-            rt.scheduler.progress();
+            rt.threads.progress();
             rt.wake_ready();
         }
         if flags & (libc::MSG_WAITALL | libc::MSG_PEEK) != libc::MSG_WAITALL
@@ -185,7 +185,7 @@ fn give_out(
     mut pieces: Vec<Piece>,
     call: impl Fn(&mut [Piece], bool) -> isize,
 ) -> isize {
-    let (channel, pc, mut total) = (begin(rt, descriptor), rt.site(), 0);
+    let (channel, mut total) = (begin(rt, descriptor), 0);
     rt.test_cancel();
     let mode = if channel.local && flags & MSG_DONTWAIT == 0 {
         file_flags(descriptor)
@@ -194,8 +194,9 @@ fn give_out(
     };
     let blocks = mode & libc::O_NONBLOCK == 0;
     loop {
-        let set_mode =
-            |mode: c_int| blocks.then(|| syscall!(SYS_fcntl, descriptor, libc::F_SETFL, mode));
+        let set_mode = |mode: c_int| {
+            blocks.then(|| syscall!(unsafe SYS_fcntl, descriptor, libc::F_SETFL, mode))
+        };
         set_mode(mode | libc::O_NONBLOCK);
         // The SIGPIPE of a local write is held until the mode is back.
         let mut result = if blocks {
@@ -208,8 +209,8 @@ fn give_out(
             total += result;
             consume(rt, &mut pieces, result as usize, false);
             if channel.local || descriptor > 2 {
-                rt.release(pc, channel.outgoing);
-                rt.scheduler.progress();
+                rt.release(channel.outgoing);
+                rt.threads.progress();
                 rt.wake_ready();
             }
             if !blocks || pieces.is_empty() {
@@ -228,23 +229,36 @@ fn give_out(
 }
 
 fn read_pieces(rt: &mut Entry, descriptor: c_int, pieces: Vec<Piece>) -> isize {
-    to_libc(take_in(rt, descriptor, 0, pieces, |pieces| {
-        syscall!(SYS_readv, descriptor, Ptr::to_slice(pieces), pieces.len())
-    }))
+    to_libc(take_in(
+        rt,
+        descriptor,
+        0,
+        pieces,
+        |pieces| syscall!(unsafe SYS_readv, descriptor, Ptr::to_slice(pieces), pieces.len()),
+    ))
 }
 
 fn write_pieces(rt: &mut Entry, descriptor: c_int, pieces: Vec<Piece>) -> isize {
-    to_libc(give_out(rt, descriptor, 0, pieces, |pieces, _| {
-        syscall!(SYS_writev, descriptor, Ptr::to_slice(pieces), pieces.len())
-    }))
+    to_libc(give_out(
+        rt,
+        descriptor,
+        0,
+        pieces,
+        |pieces, _| syscall!(unsafe SYS_writev, descriptor, Ptr::to_slice(pieces), pieces.len()),
+    ))
 }
 
 fn with_pieces(message: msghdr, pieces: &mut [Piece]) -> msghdr {
     msghdr { msg_iov: pieces.as_mut_ptr().cast(), msg_iovlen: pieces.len(), ..message }
 }
 
+fn of_message<T, U>(field: *mut T) -> Ptr<U> {
+    // SAFETY: the program has put it in a message.
+    unsafe { Ptr::at(field as u64) }
+}
+
 fn pieces_in(rt: &mut Entry, message: msghdr) -> Vec<Piece> {
-    pieces_of(rt, Ptr::at(message.msg_iov as u64), message.msg_iovlen)
+    pieces_of(rt, of_message(message.msg_iov), message.msg_iovlen)
 }
 
 /// A message's address and control data.
@@ -252,7 +266,7 @@ fn beside_data(rt: &mut Entry, message: msghdr, write: bool) {
     let name = (message.msg_name, message.msg_namelen as usize);
     for (start, size) in [name, (message.msg_control, message.msg_controllen)] {
         if !start.is_null() {
-            rt.access_for_program(Ptr::<u8>::at(start as u64).span(size), write);
+            rt.access_for_program(of_message::<_, u8>(start).span(size), write);
         }
     }
 }
@@ -316,7 +330,7 @@ intercept! {
     }
 
     pub fn recvfrom(rt, socket: c_int, buffer: Ptr, size: usize, flags: c_int, from: Ptr, from_size: Ptr) -> isize {
-        let call = |pieces: &mut [Piece]| syscall!(SYS_recvfrom, socket, pieces[0].0, pieces[0].1, flags & !libc::MSG_WAITALL, from, from_size);
+        let call = |pieces: &mut [Piece]| syscall!(unsafe SYS_recvfrom, socket, pieces[0].0, pieces[0].1, flags & !libc::MSG_WAITALL, from, from_size);
         let sender = Answer::new(from, from_size.cast());
         let result = take_in(rt, socket, flags, vec![Piece(buffer, size)], call);
         if result >= 0 {
@@ -330,7 +344,7 @@ intercept! {
         let pieces = pieces_in(rt, given);
         let result = take_in(rt, socket, flags, pieces, |pieces| {
             let mut own = with_pieces(given, pieces);
-            let result = syscall!(SYS_recvmsg, socket, Ptr::to(&mut own), flags & !libc::MSG_WAITALL);
+            let result = syscall!(unsafe SYS_recvmsg, socket, Ptr::to(&mut own), flags & !libc::MSG_WAITALL);
             message.write(msghdr { msg_iov: given.msg_iov, msg_iovlen: given.msg_iovlen, ..own });
             result
         });
@@ -378,7 +392,7 @@ intercept! {
         to_libc(give_out(rt, socket, flags, pieces, |pieces, continued| {
             let mut own = with_pieces(given, pieces);
             own.msg_controllen *= usize::from(!continued);
-            syscall!(SYS_sendmsg, socket, Ptr::to(&mut own), flags)
+            syscall!(unsafe SYS_sendmsg, socket, Ptr::to(&mut own), flags)
         }))
     }
 
@@ -388,22 +402,22 @@ intercept! {
 
     fn accept4(rt, socket: c_int, from: Ptr, from_size: Ptr, flags: c_int) -> c_int {
         let peer = Answer::new(from, from_size.cast());
-        let result = take_in(rt, socket, 0, Vec::new(), |_| syscall!(SYS_accept4, socket, from, from_size, flags));
+        let result = take_in(rt, socket, 0, Vec::new(), |_| syscall!(unsafe SYS_accept4, socket, from, from_size, flags));
         if result >= 0 {
             peer.written(rt);
-            rt.descriptor_uses.retire(result as c_int);
+            rt.kernel.uses().retire(result as c_int);
         }
-        rt.descriptors.loopback.accepted(result as c_int);
+        rt.kernel.descriptors().loopback().accepted(result as c_int);
         to_int(result)
     }
 
     /// The kernel completes a local connection without waiting for the `accept`.
     fn connect(rt, socket: c_int, to: Ptr, to_size: socklen_t) -> c_int {
-        let (channel, pc) = (begin(rt, socket), rt.site());
+        let channel = begin(rt, socket);
         rt.access_for_program(to.span(to_size as usize), false);
-        rt.release(pc, channel.outgoing);
-        let result = rt.in_program(|| syscall!(SYS_connect, socket, to, to_size));
-        rt.descriptors.loopback.connected(socket);
+        rt.release(channel.outgoing);
+        let result = rt.in_program(|| syscall!(unsafe SYS_connect, socket, to, to_size));
+        rt.kernel.descriptors().loopback().connected(socket);
         rt.wake_ready();
         to_int(result)
     }

@@ -3,24 +3,23 @@
 use std::ffi::c_int;
 
 use crate::execution::Entry;
-use crate::execution::thread_locals::{Destructor, Key, Keys};
+use crate::execution::threads::locals::{Destructor, Key};
 use crate::platform::pointer::Ptr;
 
-const PTHREAD_KEYS_MAX: usize = 1024;
 const PTHREAD_DESTRUCTOR_ITERATIONS: usize = 4;
 
 /// `thread_local` objects go first and then keys, as in glibc.
 pub fn run_destructors(rt: &mut Entry) {
     for _ in 0..PTHREAD_DESTRUCTOR_ITERATIONS {
         // The main thread's are left to `exit`.
-        if std::mem::take(&mut rt.thread().locals.has_objects) && rt.me.index() != 0 {
-            let destroy_objects = real!("__call_tls_dtors", extern "C-unwind" fn());
+        if std::mem::take(&mut rt.thread().locals.has_objects) && rt.threads.me().index() != 0 {
+            let destroy_objects = real!(unsafe "__call_tls_dtors", extern "C-unwind" fn());
             rt.in_program(|| destroy_objects());
         }
         for key in 0..rt.thread().locals.values.len() as u32 {
             let value = pthread_getspecific(rt, key);
             if let (1.., Some(Key { destructor: Some(destructor), .. })) =
-                (value, rt.keys.live(key))
+                (value, rt.threads.keys().live(key))
             {
                 pthread_setspecific(rt, key, 0);
                 rt.in_program(|| destructor(value));
@@ -31,34 +30,28 @@ pub fn run_destructors(rt: &mut Entry) {
 
 intercept! {
     pub fn pthread_key_create(rt, key: Ptr<u32>, destructor: Option<Destructor>) -> c_int {
-        let Keys(keys) = &mut rt.keys;
-        let free = keys.iter().position(|key| key.generation % 2 == 0).unwrap_or(keys.len());
-        if free == PTHREAD_KEYS_MAX {
-            return libc::EAGAIN;
-        }
-        keys.resize(keys.len().max(free + 1), Key::default());
-        keys[free] = Key { generation: keys[free].generation + 1, destructor };
+        let Some(free) = rt.threads.keys().create(destructor) else { return libc::EAGAIN };
         rt.writes(key);
-        key.write(free as u32);
+        key.write(free);
         0
     }
 
     pub fn pthread_key_delete(rt, key: u32) -> c_int {
-        let Some(Key { generation, .. }) = rt.keys.live(key) else { return libc::EINVAL };
-        rt.keys.0[key as usize] = Key { generation: generation.wrapping_add(1), destructor: None };
-        0
+        rt.threads.keys().delete(key).map_or(libc::EINVAL, |()| 0)
     }
 
     pub fn pthread_getspecific(rt, key: u32) -> u64 {
         let (generation, value) = rt.thread().locals.values.get(key as usize).copied().unwrap_or_default();
-        if rt.keys.live(key).is_some_and(|key| key.generation == generation) { value } else { 0 }
+        if rt.threads.keys().live(key).is_some_and(|key| key.generation == generation) { value } else { 0 }
     }
 
     pub fn pthread_setspecific(rt, key: u32, value: u64) -> c_int {
-        let Some(Key { generation, .. }) = rt.keys.live(key) else { return libc::EINVAL };
+        let Some(Key { generation, .. }) = rt.threads.keys().live(key) else { return libc::EINVAL };
         let values = &mut rt.thread().locals.values;
         values.resize(values.len().max(key as usize + 1), (0, 0));
-        values[key as usize] = (generation, value);
+        if std::mem::replace(&mut values[key as usize], (generation, value)) != (generation, value) {
+            rt.note_call(false);
+        }
         0
     }
 
@@ -66,6 +59,6 @@ intercept! {
     /// gone, and `exit` destroys the caller's before any static object.
     fn __cxa_thread_atexit_impl(rt, destructor: Destructor, object: u64, module: Ptr) -> c_int {
         rt.thread().locals.has_objects = true;
-        real!("__cxa_thread_atexit_impl", extern "C" fn(Destructor, u64, Ptr) -> c_int)(destructor, object, module)
+        real!(unsafe "__cxa_thread_atexit_impl", extern "C" fn(Destructor, u64, Ptr) -> c_int)(destructor, object, module)
     }
 }

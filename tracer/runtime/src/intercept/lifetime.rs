@@ -8,7 +8,7 @@ use std::ffi::c_int;
 
 use c11trace_format::{EventId, Notice};
 
-use crate::execution::notices::NO_EVENT;
+use crate::execution::trace::NO_EVENT;
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
@@ -71,13 +71,13 @@ pub fn used<T>(rt: &mut Entry, object: Ptr<T>) {
 
 /// Ends an object's life.
 pub fn destroy<T>(rt: &mut Entry, object: Ptr<T>) {
-    if !is_destroyed(rt, object) && !rt.waiters.of(Key::at(object.address())).is_empty() {
+    if !is_destroyed(rt, object) && rt.has_waiters(Key::at(object.address())) {
         rt.misuse(Notice::DestroyOfAwaited, object.address(), NO_EVENT);
     }
     // The write is to be an event of its own, for a later misuse to point to.
-    rt.filter.forget();
-    let before = rt.recorder.last_event();
+    rt.trace.filter().forget();
+    let before = rt.trace.last_event();
     access(rt, object, true);
-    let event = Some(rt.recorder.last_event()).filter(|&event| event != before).unwrap_or(NO_EVENT);
+    let event = Some(rt.trace.last_event()).filter(|&event| event != before).unwrap_or(NO_EVENT);
     Tombstone::of(object).write(Tombstone { mark: Tombstone::MARK, event: event.0 });
 }

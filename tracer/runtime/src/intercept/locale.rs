@@ -3,7 +3,7 @@
 //! The library counts the owners. Locales share facets, so one object stands for them all. Only a last
 //! owner acquires it, or else every string stream would order its thread after all the others.
 
-use crate::execution::{Entry, Key, Phase};
+use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
 /// A locale is a pointer to its counted body.
@@ -21,15 +21,13 @@ fn has_one_owner_in_libcxx(body: Ptr) -> bool {
 
 /// The libraries use locales as they are loaded, which must not start the runtime.
 fn let_go(locale: Locale, has_one_owner: fn(Ptr) -> bool) {
-    if Phase::now() != Phase::Unstarted
-        && let Some(mut rt) = Entry::new()
-    {
-        let (pc, key) = (rt.site(), Key::beside(0));
+    if let Some(mut rt) = Entry::if_started() {
+        let key = Key::beside(0);
         if has_one_owner(locale.read()) {
-            rt.acquire(pc, key);
+            rt.acquire(key);
         }
-        if rt.threads.live > 1 {
-            rt.release(pc, key);
+        if rt.threads.live() > 1 {
+            rt.release(key);
         }
     }
 }
@@ -39,11 +37,11 @@ macro_rules! owners {
         hook! {
             [$destructor] fn(locale: Locale) {
                 let_go(locale, $has_one_owner);
-                real!($destructor, extern "C-unwind" fn(Locale))(locale);
+                real!(unsafe $destructor, extern "C-unwind" fn(Locale))(locale);
             }
             [$assignment] fn(locale: Locale, other: Locale) -> Locale {
                 let_go(locale, $has_one_owner);
-                real!($assignment, extern "C-unwind" fn(Locale, Locale) -> Locale)(locale, other)
+                real!(unsafe $assignment, extern "C-unwind" fn(Locale, Locale) -> Locale)(locale, other)
             }
         }
     };

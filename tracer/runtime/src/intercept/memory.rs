@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::Span;
 
+use crate::execution::driver::mode::News;
 use crate::execution::{Entry, Phase, heap};
 use crate::platform::arena;
 use crate::platform::pointer::Ptr;
@@ -27,19 +28,21 @@ fn enter() -> Result<Option<Entry>, InRuntime> {
 
 struct InRuntime;
 
+pub fn block_at(address: u64) -> Ptr {
+    // SAFETY: an allocator has given it out.
+    unsafe { Ptr::at(address) }
+}
+
 pub fn allocate(size: usize, alignment: usize, zeroed: bool) -> Ptr {
-    let Ok(mut entry) = enter() else { return Ptr::at(arena::malloc(size, alignment)) };
-    if let Some(rt) = entry.as_mut().filter(|rt| rt.search.is_on) {
-        let caller = rt.caller.pc();
-        rt.choose_heap_lane(caller);
-    }
+    let Ok(mut entry) = enter() else { return block_at(arena::malloc(size, alignment)) };
+    entry.iter_mut().for_each(|rt| rt.tell(News::Allocating));
     let Some(span) = heap::allocate(size, alignment, zeroed) else { return failure(libc::ENOMEM) };
     if let Some(mut rt) = entry {
-        let (pc, caller) = (rt.site(), rt.caller);
+        let (pc, caller) = (rt.site(), rt.caller.pc());
         rt.allocated(pc, span);
-        rt.watch_for_loading(caller);
+        rt.foreign.prebuilt().watch_for_loading(caller);
     }
-    Ptr::at(span.address)
+    block_at(span.address)
 }
 
 fn failure(why: c_int) -> Ptr {
@@ -152,7 +155,7 @@ fn mapped(result: isize, size: u64) -> isize {
     {
         let (pc, span) = (rt.site(), Span::new(result as u64, size.next_multiple_of(PAGE)));
         rt.forget_own_blocks(span);
-        rt.mapped(pc, span);
+        rt.refresh_memory(pc, span);
     }
     to_libc(result)
 }
@@ -187,16 +190,16 @@ hook! {
     }
 
     ["mmap", "mmap64"] fn(hint: u64, size: u64, protection: c_int, flags: c_int, descriptor: c_int, offset: u64) -> isize {
-        mapped(syscall!(SYS_mmap, hint, size, protection, flags, descriptor, offset), size)
+        mapped(syscall!(unsafe SYS_mmap, hint, size, protection, flags, descriptor, offset), size)
     }
     ["mremap"] fn(old: u64, old_size: u64, size: u64, flags: c_int, wanted: u64) -> isize {
         drop(enter());
-        mapped(syscall!(SYS_mremap, old, old_size, size, flags, wanted), size)
+        mapped(syscall!(unsafe SYS_mremap, old, old_size, size, flags, wanted), size)
     }
     /// Entering first finishes any volatile access there, while the memory still exists.
     ["munmap"] fn(start: u64, size: u64) -> c_int {
         drop(enter());
-        let result = syscall!(SYS_munmap, start, size);
+        let result = syscall!(unsafe SYS_munmap, start, size);
         if result == 0 {
             mapped(start as isize, size);
         }

@@ -17,7 +17,6 @@ mod credentials;
 mod cxx;
 mod fortified;
 mod futex;
-mod instruction;
 mod io;
 mod keys;
 mod lifetime;
@@ -28,6 +27,7 @@ mod mutex;
 mod old_signal_calls;
 mod once;
 mod poll;
+mod prebuilt;
 mod process;
 mod process_shared;
 mod rwlock;
@@ -43,13 +43,14 @@ use std::ffi::c_int;
 
 pub use allocators::take_over_allocators;
 pub use buffers::resolve_library_functions;
+use c11trace_format::search::TIMEOUT;
 pub use children::prepare_for_fork;
-pub use instruction::patch_libraries;
 use libc::{clockid_t, timespec};
+pub use prebuilt::stop_in_prebuilt_code;
 pub use thread::run_main;
 
-use crate::execution::search::Operation;
-use crate::execution::time::{Instant, nanoseconds};
+use crate::execution::clock::{Instant, nanoseconds};
+use crate::execution::operation::{Operation, Transition};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
@@ -80,26 +81,29 @@ impl Limit {
     }
 }
 
-/// The step before an operation on the object at `address`. Under the search, `describe` gives the
-/// object's state and the operation, or nothing if no other thread can tell that it happens.
+/// The step before an operation on the object at `address`. `describe` gives the object's state and
+/// what becomes of that, or nothing if no other thread can tell that it happens.
 #[inline(always)]
 fn step(
     rt: &mut Entry,
     address: u64,
     limit: Limit,
-    describe: impl FnOnce(&mut Entry) -> Option<(u128, Operation)>,
+    describe: impl FnOnce(&mut Entry) -> Option<(u128, Transition)>,
 ) {
-    if !rt.search.is_on {
-        return rt.sync_step(address);
-    }
     // Others may run during this choice, so the state is read after it.
     let tries = match limit {
         Limit::Never => false,
         Limit::Try => true,
-        Limit::At(..) => rt.chooses_to_time_out(),
+        Limit::At(..) => rt.step(Operation::Wait(None, true)) == TIMEOUT,
     };
-    let Some((state, operation)) = describe(rt) else { return rt.give_way() };
-    rt.step_to_operate(Key::at(address), state, if tries { operation.trying() } else { operation });
+    let operation = describe(rt).map_or(Operation::Unseen(address), |(state, transition)| {
+        Operation::Object(
+            Key::at(address),
+            state,
+            if tries { transition.trying() } else { transition },
+        )
+    });
+    rt.step(operation);
 }
 
 /// The status of a pthread function.

@@ -8,9 +8,9 @@ use c11trace_format::search::Omission;
 use libc::{clockid_t, timespec};
 
 use super::{Limit, lifetime, process_shared, status, step};
-use crate::execution::notices::NO_EVENT;
-use crate::execution::search::Operation;
-use crate::execution::wait::{WaitKind, WakeReason};
+use crate::execution::operation::Transition;
+use crate::execution::threads::queue::{WaitKind, WakeReason};
+use crate::execution::trace::NO_EVENT;
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
@@ -56,7 +56,7 @@ pub fn lock(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<(), c_int
     step(rt, mutex.address(), limit, |rt| {
         let Mutex { owner, kind, .. } = mutex.read();
         let is_again = owner == rt.thread().id && matches!(kind & TYPE, 1 | 2);
-        (!is_again).then_some((u128::from(owner != 0), Operation::LOCK))
+        (!is_again).then_some((u128::from(owner != 0), Transition::LOCK))
     });
     lifetime::access(rt, mutex, false);
     if is_shared(rt, mutex) {
@@ -67,7 +67,7 @@ pub fn lock(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<(), c_int
     if mutex.read().owner != 0 && contend(rt, mutex, limit)? {
         return Ok(());
     }
-    let (state, key, pc) = (mutex.read(), Key::at(mutex.address()), rt.site());
+    let (state, key) = (mutex.read(), Key::at(mutex.address()));
     if !state.started {
         if state.kind == DESTROYED {
             return refuse_destroyed(rt, mutex);
@@ -78,8 +78,7 @@ pub fn lock(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<(), c_int
         return Err(libc::ENOTRECOVERABLE);
     }
     mutex.write(Mutex { started: true, depth: 1, owner: me, users: 1, ..state });
-    rt.lock(pc, key);
-    rt.hold(key, false, matches!(limit, Limit::Never));
+    rt.lock(key, matches!(limit, Limit::Never));
     if state.kind & ROBUST != 0 {
         rt.thread().robust_mutexes.push(mutex.cast());
     }
@@ -111,7 +110,7 @@ fn contend(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<bool, c_in
             _ => {}
         }
     }
-    let what = WaitKind::Mutex(mutex.address() + std::mem::offset_of!(Mutex, owner) as u64);
+    let what = WaitKind::Mutex(mutex.field(std::mem::offset_of!(Mutex, owner)));
     while mutex.read().owner != 0 {
         let deadline = limit.deadline(rt)?;
         mutex.update(|state| state.contended = true);
@@ -127,11 +126,11 @@ fn contend(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<bool, c_in
 }
 
 #[inline(always)]
-pub fn step_to_unlock(rt: &mut Entry, mutex: Ptr<Mutex>) {
+pub fn step_to_unlock(rt: &mut Entry, mutex: Ptr<Mutex>, is_inner: bool) {
     step(rt, mutex.address(), Limit::Never, |rt| {
         let Mutex { owner, depth, kind, .. } = mutex.read();
         let frees = if owner == rt.thread().id { depth <= 1 } else { !checks_owner(kind) };
-        frees.then_some((u128::from(owner != 0), Operation::UNLOCK))
+        frees.then_some((u128::from(owner != 0), Transition::UNLOCK.inner(is_inner)))
     });
 }
 
@@ -175,7 +174,7 @@ fn unlock_without_holding(rt: &mut Entry, mutex: Ptr<Mutex>) -> Result<(), c_int
 
 /// Reports the unlock of a lock that the thread does not hold.
 pub fn wrong_unlock(rt: &mut Entry, address: u64, is_held: bool) {
-    let since = rt.take_from_holder(Key::at(address));
+    let since = rt.objects.held().since(Key::at(address), true);
     let (notice, since) =
         if is_held { (Notice::UnlockOfAnothers, since) } else { (Notice::UnlockOfFree, NO_EVENT) };
     rt.misuse(notice, address, since);
@@ -183,7 +182,7 @@ pub fn wrong_unlock(rt: &mut Entry, address: u64, is_held: bool) {
 
 /// Reports the destruction of a lock that is held.
 pub fn wrong_destroy(rt: &mut Entry, address: u64) {
-    let since = rt.held_since(Key::at(address));
+    let since = rt.objects.held().since(Key::at(address), false);
     rt.misuse(Notice::DestroyOfHeld, address, since);
 }
 
@@ -204,11 +203,9 @@ pub fn destroy(rt: &mut Entry, mutex: Ptr<Mutex>) -> c_int {
 
 #[inline(always)]
 fn give_up(rt: &mut Entry, mutex: Ptr<Mutex>, state: Mutex) {
-    let (key, pc) = (Key::at(mutex.address()), rt.site());
+    let key = Key::at(mutex.address());
     mutex.write(Mutex { contended: false, depth: 0, owner: 0, users: 0, ..state });
-    let me = rt.me;
-    rt.let_go(me, key);
-    rt.unlock(pc, key);
+    rt.unlock(key);
     if state.contended {
         rt.wake_all(key);
     }
@@ -225,46 +222,45 @@ pub fn abandon_robust(rt: &mut Entry) {
 
 /// Takes a lock whose word holds its owner's id, or 0.
 fn spin_lock(rt: &mut Entry, word: Ptr<i32>, limit: Limit) -> Result<(), c_int> {
-    step(rt, word.address(), limit, |_| Some((u128::from(word.read() != 0), Operation::LOCK)));
+    step(rt, word.address(), limit, |_| Some((u128::from(word.read() != 0), Transition::LOCK)));
     lifetime::access(rt, word, false);
     if rt.is_process_shared(word.address()) {
         return process_shared::lock_spin(rt, word.cast(), limit);
     }
-    let (key, pc) = (Key::at(word.address()), rt.site());
+    let key = Key::at(word.address());
     while word.read() != 0 {
         limit.deadline(rt)?;
-        rt.block(key, WaitKind::SpinLock(word.address()), None);
+        rt.block(key, WaitKind::SpinLock(word), None);
     }
     word.write(rt.thread().id);
-    rt.lock(pc, key);
-    rt.hold(key, false, matches!(limit, Limit::Never));
+    rt.lock(key, matches!(limit, Limit::Never));
     Ok(())
 }
 
 /// stdio takes the real lock inside every call, so its holder must not be preempted.
 fn lock_stream(rt: &mut Entry, stream: Ptr, limit: Limit) -> Result<(), c_int> {
-    rt.sync_step(stream.address());
-    let (key, me, pc) = (Key::at(stream.address()), rt.me, rt.site());
+    rt.step_to_call(stream.address());
+    let (key, me) = (Key::at(stream.address()), rt.threads.me());
     while rt.objects.holders(key).iter().any(|&holder| holder != me) {
         limit.deadline(rt)?;
         rt.block(key, WaitKind::Stream, None);
     }
     rt.holders_mut(key).push(me);
-    rt.acquire(pc, key);
+    rt.acquire(key);
     rt.thread().pins += 1;
-    real!("flockfile", extern "C" fn(Ptr))(stream);
+    real!(unsafe "flockfile", extern "C" fn(Ptr))(stream);
     Ok(())
 }
 
 // Libraries make these calls as they are loaded, which must not start the runtime.
 hook! {
     ["pthread_mutex_init"] fn(mutex: Ptr<Mutex>, attributes: Ptr) -> c_int {
-        lifetime::begin(mutex, || real!("pthread_mutex_init", extern "C" fn(Ptr<Mutex>, Ptr) -> c_int)(mutex, attributes))
+        lifetime::begin(mutex, || real!(unsafe "pthread_mutex_init", extern "C" fn(Ptr<Mutex>, Ptr) -> c_int)(mutex, attributes))
     }
     ["pthread_mutex_destroy"] fn(mutex: Ptr<Mutex>) -> c_int {
         match Entry::if_started() {
             Some(mut rt) => destroy(&mut rt, mutex),
-            None => real!("pthread_mutex_destroy", extern "C" fn(Ptr<Mutex>) -> c_int)(mutex),
+            None => real!(unsafe "pthread_mutex_destroy", extern "C" fn(Ptr<Mutex>) -> c_int)(mutex),
         }
     }
 }
@@ -287,13 +283,13 @@ intercept! {
     }
 
     pub fn pthread_mutex_unlock(rt, mutex: Ptr<Mutex>) -> c_int {
-        step_to_unlock(rt, mutex);
+        step_to_unlock(rt, mutex, false);
         status(unlock(rt, mutex))
     }
 
     fn pthread_mutex_consistent(rt, mutex: Ptr<Mutex>) -> c_int {
         if is_shared(rt, mutex) {
-            return real!("pthread_mutex_consistent", extern "C" fn(Ptr<Mutex>) -> c_int)(mutex);
+            return real!(unsafe "pthread_mutex_consistent", extern "C" fn(Ptr<Mutex>) -> c_int)(mutex);
         }
         let state = mutex.read();
         if state.health != OWNER_DIED || state.owner != rt.thread().id {
@@ -327,20 +323,18 @@ intercept! {
     }
 
     fn pthread_spin_unlock(rt, word: Ptr<i32>) -> c_int {
-        step(rt, word.address(), Limit::Never, |_| Some((u128::from(word.read() != 0), Operation::UNLOCK)));
+        step(rt, word.address(), Limit::Never, |_| Some((u128::from(word.read() != 0), Transition::UNLOCK)));
         if rt.is_process_shared(word.address()) {
             process_shared::unlock_spin(rt, word.cast());
             return 0;
         }
-        let (key, pc) = (Key::at(word.address()), rt.site());
+        let key = Key::at(word.address());
         lifetime::access(rt, word, false);
         if word.read() != rt.thread().id {
             wrong_unlock(rt, word.address(), word.read() != 0);
         }
         word.write(0);
-        let me = rt.me;
-        rt.let_go(me, key);
-        rt.unlock(pc, key);
+        rt.unlock(key);
         rt.wake_all(key);
         0
     }
@@ -354,12 +348,12 @@ intercept! {
     }
 
     fn funlockfile(rt, stream: Ptr) {
-        let (key, pc) = (Key::at(stream.address()), rt.site());
-        real!("funlockfile", extern "C" fn(Ptr))(stream);
+        let key = Key::at(stream.address());
+        real!(unsafe "funlockfile", extern "C" fn(Ptr))(stream);
         if rt.holders_mut(key).pop().is_some() {
             rt.thread().pins = rt.thread().pins.saturating_sub(1);
         }
-        rt.release(pc, key);
+        rt.release(key);
         rt.wake_all(key);
     }
 }

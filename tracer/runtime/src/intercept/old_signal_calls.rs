@@ -5,7 +5,7 @@ use std::ffi::c_int;
 
 use super::signal::{await_handler, is_free, raise, set_action, set_mask, with_mask};
 use crate::execution::Entry;
-use crate::execution::signals::Action;
+use crate::execution::kernel::signals::Action;
 use crate::platform::pointer::Ptr;
 use crate::platform::signal::bit;
 use crate::platform::sys::{error, to_int};
@@ -17,24 +17,24 @@ fn replace_handler(rt: &mut Entry, signal: c_int, handler: usize, flags: c_int) 
     if !is_free(signal) || handler == libc::SIG_ERR {
         return to_int(error(libc::EINVAL)) as isize;
     }
-    let old = rt.signals.actions[signal as usize].handler;
+    let old = rt.kernel.signals().action(signal).handler;
     set_action(rt, signal, Action { handler, mask: 0, flags });
     old as isize
 }
 
 /// Blocks or unblocks one signal. Gives whether it was blocked, or -1.
-fn hold(rt: &mut Entry, signal: c_int, blocks: bool) -> c_int {
+fn set_blocked(rt: &mut Entry, signal: c_int, blocks: bool) -> c_int {
     if !is_free(signal) && !matches!(signal, libc::SIGKILL | libc::SIGSTOP) {
         return to_int(error(libc::EINVAL));
     }
-    let mask = rt.thread().signals.mask;
+    let mask = rt.signals().mask;
     set_mask(rt, if blocks { mask | bit(signal) } else { mask & !bit(signal) });
     (mask & bit(signal) != 0).into()
 }
 
 intercept! {
     fn signal(rt, number: c_int, handler: usize) -> isize {
-        let interrupts = is_free(number) && rt.signals.interrupting & bit(number) != 0;
+        let interrupts = is_free(number) && *rt.kernel.signals().interrupting() & bit(number) != 0;
         replace_handler(rt, number, handler, if interrupts { 0 } else { libc::SA_RESTART })
     }
 
@@ -63,19 +63,19 @@ intercept! {
         if !is_free(signal) {
             return to_int(error(libc::EINVAL));
         }
-        let mut action = rt.signals.actions[signal as usize];
+        let mut action = rt.kernel.signals().action(signal);
         action.flags = action.flags & !libc::SA_RESTART | if interrupts == 0 { libc::SA_RESTART } else { 0 };
-        rt.signals.interrupting = rt.signals.interrupting & !bit(signal) | if interrupts == 0 { 0 } else { bit(signal) };
+        *rt.kernel.signals().interrupting() = *rt.kernel.signals().interrupting() & !bit(signal) | if interrupts == 0 { 0 } else { bit(signal) };
         set_action(rt, signal, action);
         0
     }
 
     fn sighold(rt, signal: c_int) -> c_int {
-        hold(rt, signal, true).min(0)
+        set_blocked(rt, signal, true).min(0)
     }
 
     fn sigrelse(rt, signal: c_int) -> c_int {
-        hold(rt, signal, false).min(0)
+        set_blocked(rt, signal, false).min(0)
     }
 
     fn sigignore(rt, signal: c_int) -> c_int {
@@ -84,10 +84,10 @@ intercept! {
 
     fn sigset(rt, signal: c_int, handler: usize) -> isize {
         let old = match handler {
-            SIG_HOLD => rt.signals.actions.get(signal as usize).map_or(0, |action| action.handler as isize),
+            SIG_HOLD => rt.kernel.signals().action(signal).handler as isize,
             _ => replace_handler(rt, signal, handler, 0),
         };
-        match if old == -1 { -1 } else { hold(rt, signal, handler == SIG_HOLD) } {
+        match if old == -1 { -1 } else { set_blocked(rt, signal, handler == SIG_HOLD) } {
             0 => old,
             1 => SIG_HOLD as isize,
             _ => -1,
@@ -99,7 +99,7 @@ intercept! {
         if is_signal != 0 && !(1..=64).contains(&given) {
             return to_int(error(libc::EINVAL));
         }
-        let mut mask = if is_signal == 0 { u64::from(given as u32) } else { rt.thread().signals.mask & !bit(given) };
+        let mut mask = if is_signal == 0 { u64::from(given as u32) } else { rt.signals().mask & !bit(given) };
         with_mask(rt, Ptr::to(&mut mask), await_handler)
     }
 
@@ -112,13 +112,13 @@ intercept! {
     }
 
     fn sigsetmask(rt, mask: u32) -> u32 {
-        let old = rt.thread().signals.mask;
+        let old = rt.signals().mask;
         set_mask(rt, mask.into());
         old as u32
     }
 
     fn sigblock(rt, more: u32) -> u32 {
-        let old = rt.thread().signals.mask;
+        let old = rt.signals().mask;
         set_mask(rt, old | u64::from(more));
         old as u32
     }

@@ -7,10 +7,11 @@ use std::ffi::c_int;
 
 use c11trace_format::Order;
 use c11trace_format::search::{Effect, Guard};
+use c11trace_model::Intent;
 
-use crate::execution::search::{Operation, Role};
-use crate::execution::wait::WaitKind;
-use crate::execution::{Access, Entry, Key};
+use crate::execution::operation::{Operation, Role, Transition};
+use crate::execution::threads::queue::WaitKind;
+use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
 const NEW: u8 = 0;
@@ -21,38 +22,30 @@ const FAILED: u8 = 4;
 
 /// The step before a call that finds the initialisation in `state`.
 fn step_to_begin(rt: &mut Entry, key: Key, state: u8) {
-    const BEGIN: Operation = Operation::new(Role::Probe, Effect::RaiseTo(RUNNING as u128))
-        .when(Guard::Clear(RUNNING as u128));
-    let state = u128::from(if state == FAILED { NEW } else { state });
-    if !rt.search.is_on {
-        rt.sync_step(key.address());
-    } else if state != DONE.into() || rt.has_yet_to_visit(key, state) {
-        rt.step_to_operate(key, state, BEGIN.acquiring(1));
-    }
+    let role = if state == DONE { Role::Visit } else { Role::Probe };
+    let begin =
+        Transition::new(role, Effect::RaiseTo(RUNNING.into())).when(Guard::Clear(RUNNING.into()));
+    let state = if state == FAILED { NEW } else { state };
+    rt.step(Operation::Object(key, state.into(), begin.acquiring(1).inner(state == DONE)));
 }
 
-/// Only the search has a step before the end of an attempt.
 fn step_to_end(rt: &mut Entry, key: Key, outcome: u8) {
-    if rt.search.is_on {
-        let next = Effect::Set(if outcome == FAILED { NEW } else { outcome }.into());
-        rt.step_to_operate(key, RUNNING.into(), Operation::new(Role::Change, next).releasing(1));
-    }
+    let next = Effect::Set(if outcome == FAILED { NEW } else { outcome }.into());
+    let end = Transition::new(Role::Change, next).releasing(1).inner(true);
+    rt.step(Operation::Object(key, RUNNING.into(), end));
 }
 
 /// Waits for an attempt in progress, and says whether the caller is to make the next.
 fn begin(rt: &mut Entry, state: Ptr<u8>) -> bool {
-    let (key, me) = (Key::at(state.address()), rt.me);
-    if state.read() != DONE || rt.search.is_on {
-        step_to_begin(rt, key, state.read());
-    }
+    let (key, me) = (Key::at(state.address()), rt.threads.me());
+    step_to_begin(rt, key, state.read());
     while state.read() == RUNNING {
         rt.block(key, WaitKind::Once, None);
     }
     if state.read() == NEW {
         rt.objects.end(key);
     }
-    let pc = rt.site();
-    rt.acquire(pc, key);
+    rt.acquire(key);
     if state.read() == DONE {
         return false;
     }
@@ -68,10 +61,9 @@ fn end(rt: &mut Entry, state: Ptr<u8>, outcome: u8) {
 }
 
 fn hand_on(rt: &mut Entry, key: Key) {
-    let pc = rt.site();
     rt.holders_mut(key).clear();
-    rt.release(pc, key);
-    rt.scheduler.progress();
+    rt.release(key);
+    rt.threads.progress();
     rt.wake_all(key);
 }
 
@@ -111,13 +103,13 @@ intercept! {
 
     /// libc++'s `__call_once`. Its header tests the flag for all ones, with an acquire load.
     fn _ZNSt3__111__call_onceERVmPvPFvS2_E(rt, flag: Ptr<u64>, argument: Ptr, routine: extern "C-unwind" fn(Ptr)) {
-        let (key, me, pc) = (Key::at(flag.address()), rt.me, rt.site());
+        let (key, me) = (Key::at(flag.address()), rt.threads.me());
         let ended = if flag.read() == u64::MAX { DONE } else { NEW };
         step_to_begin(rt, key, if rt.objects.holders(key).is_empty() { ended } else { RUNNING });
         while !rt.objects.holders(key).is_empty() {
             rt.block(key, WaitKind::Once, None);
         }
-        rt.acquire(pc, key);
+        rt.acquire(key);
         if flag.read() == u64::MAX {
             return;
         }
@@ -125,7 +117,7 @@ intercept! {
         let attempt = Attempt { key, state: Ptr::NULL };
         rt.in_program(|| routine(argument));
         std::mem::forget(attempt);
-        rt.store(Access { span: flag.span(1), pc }, Order::Release, u64::MAX.into());
+        rt.access_for_library(flag.span(1), Intent::Store(Order::Release, u64::MAX.into()));
         step_to_end(rt, key, DONE);
         hand_on(rt, key);
     }
@@ -134,17 +126,12 @@ intercept! {
         if begin(rt, state_of(guard)) {
             return 1;
         }
-        let pc = rt.site();
-        // The search has ordered it after the store already, and would not know of this load.
-        if !rt.search.is_on {
-            rt.observe(pc, guard.span(1), Order::Acquire);
-        }
+        rt.observe(guard.span(1), Order::Acquire);
         0
     }
 
     fn __cxa_guard_release(rt, guard: Ptr<u8>) {
-        let pc = rt.site();
-        rt.store(Access { span: guard.span(1), pc }, Order::Release, 1);
+        rt.access_for_library(guard.span(1), Intent::Store(Order::Release, 1));
         end(rt, state_of(guard), DONE);
     }
 

@@ -6,12 +6,14 @@ use std::mem::offset_of;
 use libc::{POLLERR, POLLHUP, POLLIN, POLLOUT, POLLPRI, epoll_event, pollfd, timespec, timeval};
 
 use super::channels::made;
+use super::io::wait_for_descriptors;
 use super::signal::with_mask;
 use super::time::{of_timeval, to_timeval};
-use crate::execution::descriptors::Anonymous;
-use crate::execution::time::nanoseconds;
-use crate::execution::wait::WakeReason;
-use crate::execution::{Entry, Key, external};
+use crate::execution::clock::nanoseconds;
+use crate::execution::kernel::descriptors::Anonymous;
+use crate::execution::kernel::external;
+use crate::execution::threads::queue::WakeReason;
+use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{error, syscall, to_int};
 
@@ -35,12 +37,12 @@ fn wait(
     mut look: impl FnMut() -> isize,
 ) -> isize {
     let Ok(time) = time else { return error(libc::EINVAL) };
-    rt.sync_step(0);
+    rt.step_to_call(0);
     let deadline = time.and_then(|time| rt.clock.after(time));
-    let private = descriptors.iter().all(|watched| watched.fd < 0 || rt.is_private(watched.fd));
-    if !private {
-        rt.external.polled_at = rt.scheduler.steps();
-    }
+    let private = descriptors
+        .iter()
+        .all(|watched| watched.fd < 0 || rt.kernel.descriptors().is_private(watched.fd));
+    rt.note_call(!private);
     with_mask(rt, mask, |rt| {
         loop {
             rt.test_cancel();
@@ -48,11 +50,11 @@ fn wait(
             if ready != 0 {
                 return ready;
             }
-            rt.thread().signals.handled = None;
-            if rt.wait_for_descriptors(descriptors, private, deadline) == WakeReason::TimedOut {
+            rt.signals().handled = None;
+            if wait_for_descriptors(rt, descriptors, private, deadline) == WakeReason::TimedOut {
                 return look();
             }
-            if rt.thread().signals.handled.is_some() {
+            if rt.signals().handled.is_some() {
                 return error(libc::EINTR);
             }
         }
@@ -60,8 +62,8 @@ fn wait(
 }
 
 fn found_ready(rt: &mut Entry, descriptor: c_int) {
-    let (pc, channel) = (rt.site(), rt.channel(descriptor));
-    rt.acquire(pc, channel.incoming);
+    let channel = rt.kernel.descriptors().channel(descriptor);
+    rt.acquire(channel.incoming);
 }
 
 fn poll_all(rt: &mut Entry, descriptors: &mut [pollfd], time: Time, mask: Ptr<u64>) -> isize {
@@ -128,7 +130,7 @@ fn select_sets(
 }
 
 fn watched_by(rt: &mut Entry, epoll: c_int) -> Option<&mut Vec<(c_int, u64)>> {
-    match rt.descriptors.anonymous.get_mut(&epoll)? {
+    match rt.kernel.descriptors().anonymous(epoll)? {
         Anonymous::Epoll(watched) => Some(watched),
         _ => None,
     }
@@ -144,7 +146,13 @@ fn epoll(
 ) -> c_int {
     rt.use_descriptor(epoll);
     let itself = [pollfd { fd: epoll, events: POLLIN, revents: 0 }];
-    let result = wait(rt, &itself, time, mask, || syscall!(SYS_epoll_wait, epoll, events, most, 0));
+    let result = wait(
+        rt,
+        &itself,
+        time,
+        mask,
+        || syscall!(unsafe SYS_epoll_pwait, epoll, events, most, 0, 0, 8),
+    );
     if result > 0 {
         found_ready(rt, epoll);
         rt.access_for_program(events.span(result as usize), true);
@@ -182,27 +190,26 @@ intercept! {
     }
 
     fn epoll_create(rt, size: c_int) -> c_int {
-        made(rt, Anonymous::Epoll(Vec::new()), syscall!(SYS_epoll_create, size))
+        if size > 0 { epoll_create1(rt, 0) } else { to_int(error(libc::EINVAL)) }
     }
 
     fn epoll_create1(rt, flags: c_int) -> c_int {
-        made(rt, Anonymous::Epoll(Vec::new()), syscall!(SYS_epoll_create1, flags))
+        made(rt, Anonymous::Epoll(Vec::new()), syscall!(unsafe SYS_epoll_create1, flags))
     }
 
     /// The data that it registers is handed to whoever gets the event.
     fn epoll_ctl(rt, epoll: c_int, operation: c_int, descriptor: c_int, event: Ptr<epoll_event>) -> c_int {
-        rt.sync_step(0);
+        rt.step_to_call(0);
         rt.use_descriptor(epoll);
         rt.use_descriptor(descriptor);
         if operation != libc::EPOLL_CTL_DEL {
             rt.reads(event);
         }
-        let result = syscall!(SYS_epoll_ctl, epoll, operation, descriptor, event);
+        let result = syscall!(unsafe SYS_epoll_ctl, epoll, operation, descriptor, event);
         if result == 0 && let Some(watched) = watched_by(rt, epoll) {
             watched.retain(|&(other, _)| other != descriptor);
             watched.extend((operation != libc::EPOLL_CTL_DEL).then(|| (descriptor, event.read().u64)));
-            let pc = rt.site();
-            rt.release(pc, Key::descriptor(epoll));
+            rt.release(Key::descriptor(epoll));
             rt.wake_ready();
         }
         to_int(result)

@@ -1,27 +1,21 @@
 //! Ways out of a function or the process: `longjmp`, a failed assertion and `_exit`.
 
-use std::arch::asm;
 use std::ffi::c_int;
 
 use c11trace_format::Outcome;
 
 use crate::execution::Entry;
-use crate::platform::forward::{Forwarded, Frame};
+use crate::platform::arch::JumpBuffer;
+use crate::platform::arch::forward::{Forwarded, Frame};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys;
 
-/// A `jmp_buf`: eight registers, of which the seventh is the stack pointer, then whether a mask is kept.
-type JumpBuffer = Ptr<u64>;
-
-/// Where a thread's mask is kept: in the last word of the `sigset_t`, which the C library leaves alone.
-const SAVED_MASK: usize = 24;
-
 /// `sigsetjmp` must see the caller's own registers, so the call is passed on untouched.
 extern "C-unwind" fn save_mask(function: &Forwarded<()>, frame: &mut Frame) -> usize {
-    let [buffer, saves, ..] = frame.integers;
+    let saves = frame.integers[1];
     if saves as c_int != 0 || std::ptr::eq(function, &SETJMP) {
-        let mask = Entry::if_started().map_or(0, |mut rt| rt.thread().signals.mask);
-        JumpBuffer::at(buffer).add(SAVED_MASK).write(mask);
+        let mask = Entry::if_started().map_or(0, |mut rt| rt.signals().mask);
+        JumpBuffer(frame.pointer(0)).spare_word().write(mask);
     }
     function.next()
 }
@@ -32,17 +26,14 @@ forward!("__sigsetjmp" => SIGSETJMP);
 forward!("setjmp" => SETJMP);
 
 fn jump(rt: &mut Entry, buffer: JumpBuffer, value: c_int) -> ! {
-    let guard: u64;
-    // SAFETY: glibc keeps the key with which it scrambles pointers at this place in the control block.
-    unsafe { asm!("mov {}, fs:0x30", out(reg) guard, options(nostack, readonly)) };
-    let stack_pointer = buffer.add(6).read().rotate_right(17) ^ guard;
+    let stack_pointer = buffer.stack_pointer();
     rt.jump_out_of_handlers(stack_pointer);
-    rt.calls.unwind_to(stack_pointer.wrapping_sub(8));
-    if buffer.add(8).cast::<c_int>().read() != 0 {
+    rt.trace.calls_mut().unwind_to(stack_pointer.wrapping_sub(8));
+    if buffer.keeps_mask() {
         // A handler that this lets in runs after the jump, as it may want the stack that is left.
-        rt.thread().signals.mask = buffer.add(SAVED_MASK).read();
+        rt.signals().mask = buffer.spare_word().read();
     }
-    let jump = real!("siglongjmp", extern "C" fn(JumpBuffer, c_int) -> !);
+    let jump = real!(unsafe "siglongjmp", extern "C" fn(JumpBuffer, c_int) -> !);
     rt.in_program(|| jump(buffer, value))
 }
 
@@ -60,18 +51,17 @@ jumps!(longjmp _longjmp siglongjmp __longjmp_chk);
 intercept! {
     fn __assert_fail(rt, expression: Ptr, file: Ptr, line: u32, function: Ptr) -> ! {
         let threads = rt.thread_states(&[rt.site()]);
-        if rt.is_servers_execution() {
-            sys::flush_stdout();
+        if rt.kernel.is_servers_execution() {
+            rt.flush_stdout();
         }
         rt.end_trace(Outcome::Assertion { expression: expression.text(), file: file.text(), line }, threads);
-        let fail = real!("__assert_fail", extern "C" fn(Ptr, Ptr, u32, Ptr) -> !);
+        let fail = real!(unsafe "__assert_fail", extern "C" fn(Ptr, Ptr, u32, Ptr) -> !);
         rt.in_program(|| fail(expression, file, line, function))
     }
 
     pub fn _exit(rt, status: c_int) -> ! {
-        rt.step_to_exit();
         let site = rt.site();
-        rt.exited(status, Some(site));
+        rt.exit(status, Some(site));
         sys::exit(status)
     }
 
@@ -80,10 +70,9 @@ intercept! {
     }
 
     fn quick_exit(rt, status: c_int) -> ! {
-        rt.step_to_exit();
         let site = rt.site();
-        rt.exited(status, Some(site));
-        let exit = real!("quick_exit", extern "C" fn(c_int) -> !);
+        rt.exit(status, Some(site));
+        let exit = real!(unsafe "quick_exit", extern "C" fn(c_int) -> !);
         rt.in_program(|| exit(status))
     }
 }

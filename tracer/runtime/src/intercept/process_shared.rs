@@ -8,8 +8,8 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Limit;
-use crate::execution::time::Instant;
-use crate::execution::wait::{WaitKind, WakeReason};
+use crate::execution::clock::Instant;
+use crate::execution::threads::queue::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, SECOND, error, syscall};
@@ -31,7 +31,7 @@ fn retry(
     mut attempt: impl FnMut(&mut Entry) -> c_int,
 ) -> Result<(), c_int> {
     loop {
-        rt.external.polled_at = rt.scheduler.steps();
+        rt.note_call(true);
         match attempt(rt) {
             0 => return Ok(()),
             libc::EBUSY => pause(rt, limit.deadline(rt)?)?,
@@ -47,15 +47,9 @@ fn pause(rt: &mut Entry, deadline: Option<Instant>) -> Result<(), c_int> {
     }
 }
 
-fn acquire(rt: &mut Entry, key: Key) {
-    let pc = rt.site();
-    rt.acquire(pc, key);
-}
-
 fn release(rt: &mut Entry, key: Key) {
-    let pc = rt.site();
-    rt.release(pc, key);
-    rt.scheduler.progress();
+    rt.release(key);
+    rt.threads.progress();
     rt.wake_pollers();
 }
 
@@ -66,40 +60,40 @@ pub fn lock_mutex(
     checks_errors: bool,
     limit: Limit,
 ) -> Result<(), c_int> {
-    let (key, me) = (Key::at(mutex.address()), rt.me);
+    let (key, me) = (Key::at(mutex.address()), rt.threads.me());
     let locked = retry(rt, limit, |rt| match rt.objects.holders(key).first() {
         Some(&holder) if holder != me => libc::EBUSY,
         Some(_) if checks_errors && !matches!(limit, Limit::Try) => libc::EDEADLK,
-        _ => real!("pthread_mutex_trylock", Call)(mutex),
+        _ => real!(unsafe "pthread_mutex_trylock", Call)(mutex),
     });
     if matches!(locked, Ok(()) | Err(libc::EOWNERDEAD)) {
         rt.holders_mut(key).push(me);
-        acquire(rt, key);
+        rt.acquire(key);
     }
     locked
 }
 
 pub fn unlock_mutex(rt: &mut Entry, mutex: Ptr, checks_owner: bool) -> Result<(), c_int> {
     let key = Key::at(mutex.address());
-    if checks_owner && !rt.objects.holders(key).contains(&rt.me) {
+    if checks_owner && !rt.objects.holders(key).contains(&rt.threads.me()) {
         return Err(libc::EPERM);
     }
     rt.holders_mut(key).pop();
     release(rt, key);
-    retry(rt, Limit::Try, |_| real!("pthread_mutex_unlock", Call)(mutex))
+    retry(rt, Limit::Try, |_| real!(unsafe "pthread_mutex_unlock", Call)(mutex))
 }
 
 pub fn lock_rwlock(rt: &mut Entry, lock: Ptr, write: bool, limit: Limit) -> Result<(), c_int> {
     let try_lock = if write {
-        real!("pthread_rwlock_trywrlock", Call)
+        real!(unsafe "pthread_rwlock_trywrlock", Call)
     } else {
-        real!("pthread_rwlock_tryrdlock", Call)
+        real!(unsafe "pthread_rwlock_tryrdlock", Call)
     };
     retry(rt, limit, |_| try_lock(lock))?;
-    let (writers, me) = (Key::at(lock.address()), rt.me);
-    acquire(rt, writers);
+    let (writers, me) = (Key::at(lock.address()), rt.threads.me());
+    rt.acquire(writers);
     if write {
-        acquire(rt, Key::beside(lock.address()));
+        rt.acquire(Key::beside(lock.address()));
         rt.holders_mut(writers).push(me);
     }
     Ok(())
@@ -110,12 +104,12 @@ pub fn unlock_rwlock(rt: &mut Entry, lock: Ptr) -> c_int {
     let key =
         if rt.holders_mut(writers).pop().is_some() { writers } else { Key::beside(lock.address()) };
     release(rt, key);
-    real!("pthread_rwlock_unlock", Call)(lock)
+    real!(unsafe "pthread_rwlock_unlock", Call)(lock)
 }
 
 pub fn lock_spin(rt: &mut Entry, word: Ptr<u32>, limit: Limit) -> Result<(), c_int> {
     retry(rt, limit, |_| if atomic(word).swap(1, SeqCst) == 0 { 0 } else { libc::EBUSY })?;
-    acquire(rt, Key::at(word.address()));
+    rt.acquire(Key::at(word.address()));
     Ok(())
 }
 
@@ -125,25 +119,25 @@ pub fn unlock_spin(rt: &mut Entry, word: Ptr<u32>) {
 }
 
 pub fn take_semaphore(rt: &mut Entry, semaphore: Ptr, limit: Limit) -> Result<(), c_int> {
-    rt.thread().signals.handled = None;
+    rt.signals().handled = None;
     let taken = retry(rt, limit, |rt| {
         if !matches!(limit, Limit::Try) {
             rt.test_cancel();
         }
-        match sys::keeping_errno(|| real!("sem_trywait", Call)(semaphore)) {
+        match sys::keeping_errno(|| real!(unsafe "sem_trywait", Call)(semaphore)) {
             0 => 0,
-            _ if rt.thread().signals.handled == Some(false) => libc::EINTR,
+            _ if rt.signals().handled == Some(false) => libc::EINTR,
             _ => libc::EBUSY,
         }
     });
     taken.map_err(|why| if why == libc::EBUSY { libc::EAGAIN } else { why })?;
-    acquire(rt, Key::at(semaphore.address()));
+    rt.acquire(Key::at(semaphore.address()));
     Ok(())
 }
 
 pub fn post_semaphore(rt: &mut Entry, semaphore: Ptr) -> c_int {
     release(rt, Key::at(semaphore.address()));
-    real!("sem_post", Call)(semaphore)
+    real!(unsafe "sem_post", Call)(semaphore)
 }
 
 /// Waits for a condition variable's count of notifications to change. Each wakes every waiter.
@@ -179,7 +173,7 @@ pub fn cross_barrier(rt: &mut Entry, arrivals: Ptr<u32>, count: u32) -> bool {
         // With no deadline it cannot fail.
         let _ = pause(rt, None);
     }
-    acquire(rt, key);
+    rt.acquire(key);
     ticket - round == count - 1
 }
 
@@ -201,5 +195,5 @@ pub fn wait_on_futex(
 
 pub fn wake_futex(rt: &mut Entry, word: Ptr<u32>, count: c_int, bits: u32) -> isize {
     rt.wake_pollers();
-    syscall!(SYS_futex, word, libc::FUTEX_WAKE_BITSET, count, 0, 0, bits)
+    syscall!(unsafe SYS_futex, word, libc::FUTEX_WAKE_BITSET, count, 0, 0, bits)
 }

@@ -7,8 +7,8 @@ use libc::{clockid_t, timespec};
 
 use super::mutex::{wrong_destroy, wrong_unlock};
 use super::{Limit, lifetime, process_shared, status, step};
-use crate::execution::search::{Operation, Role};
-use crate::execution::wait::{WaitKind, WakeReason};
+use crate::execution::operation::{Role, Transition};
+use crate::execution::threads::queue::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 
@@ -21,7 +21,7 @@ struct Lock {
     started: u32,
 }
 
-/// For the search, the state counts the readers and has this for a writer. Writers release to the first
+/// The state counts the readers and has this for a writer. Writers release to the first
 /// clock, and readers to the second.
 const WRITER: i128 = 1 << 32;
 
@@ -41,7 +41,7 @@ fn lock(rt: &mut Entry, lock: Ptr<Lock>, write: bool, limit: Limit) -> Result<()
     step(rt, lock.address(), limit, |rt| {
         let (share, excluded_by, clocks) =
             if write { (WRITER, u128::MAX, 0b11) } else { (1, WRITER as u128, 0b01) };
-        let operation = Operation::new(Role::Lock, Effect::Add(share));
+        let operation = Transition::new(Role::Lock, Effect::Add(share));
         let operation = operation.when(Guard::Clear(excluded_by)).acquiring(clocks);
         (lock.read().writer != rt.thread().id).then_some((lock.read().state(), operation))
     });
@@ -50,7 +50,7 @@ fn lock(rt: &mut Entry, lock: Ptr<Lock>, write: bool, limit: Limit) -> Result<()
         return process_shared::lock_rwlock(rt, lock.cast(), write, limit);
     }
     let (writers, readers) = (Key::at(lock.address()), Key::beside(lock.address()));
-    let (me, id, pc) = (rt.me, rt.thread().id, rt.site());
+    let (me, id) = (rt.threads.me(), rt.thread().id);
     if lock.read().started == 0 {
         [writers, readers].into_iter().for_each(|key| rt.objects.end(key));
         lock.update(|state| state.started = 1);
@@ -70,18 +70,18 @@ fn lock(rt: &mut Entry, lock: Ptr<Lock>, write: bool, limit: Limit) -> Result<()
     rt.holders_mut(writers).push(me);
     if write {
         lock.update(|state| state.writer = id);
-        rt.acquire(pc, readers);
-        rt.lock(pc, writers);
+        rt.acquire(readers);
+        rt.lock(writers, matches!(limit, Limit::Never));
     } else {
         lock.update(|state| state.readers += 1);
-        rt.acquire(pc, writers);
+        rt.acquire(writers);
+        rt.note_held(writers, true, matches!(limit, Limit::Never));
     }
-    rt.hold(writers, !write, matches!(limit, Limit::Never));
     Ok(())
 }
 
 macro_rules! lockers {
-    ($write:literal, $lock:ident, $try:ident, $timed:ident, $clock:ident) => {
+    ($write:literal: $lock:ident $try:ident $timed:ident $clock:ident) => {
         intercept! {
             fn $lock(rt, at: Ptr<Lock>) -> c_int {
                 status(lock(rt, at, $write, Limit::Never))
@@ -99,24 +99,12 @@ macro_rules! lockers {
     };
 }
 
-lockers!(
-    false,
-    pthread_rwlock_rdlock,
-    pthread_rwlock_tryrdlock,
-    pthread_rwlock_timedrdlock,
-    pthread_rwlock_clockrdlock
-);
-lockers!(
-    true,
-    pthread_rwlock_wrlock,
-    pthread_rwlock_trywrlock,
-    pthread_rwlock_timedwrlock,
-    pthread_rwlock_clockwrlock
-);
+lockers!(false: pthread_rwlock_rdlock pthread_rwlock_tryrdlock pthread_rwlock_timedrdlock pthread_rwlock_clockrdlock);
+lockers!(true: pthread_rwlock_wrlock pthread_rwlock_trywrlock pthread_rwlock_timedwrlock pthread_rwlock_clockwrlock);
 
 hook! {
     ["pthread_rwlock_init"] fn(lock: Ptr<Lock>, attributes: Ptr) -> c_int {
-        lifetime::begin(lock, || real!("pthread_rwlock_init", extern "C" fn(Ptr<Lock>, Ptr) -> c_int)(lock, attributes))
+        lifetime::begin(lock, || real!(unsafe "pthread_rwlock_init", extern "C" fn(Ptr<Lock>, Ptr) -> c_int)(lock, attributes))
     }
     ["pthread_rwlock_destroy"] fn(lock: Ptr<Lock>) -> c_int {
         if let Some(mut rt) = Entry::if_started() {
@@ -133,24 +121,24 @@ intercept! {
     fn pthread_rwlock_unlock(rt, lock: Ptr<Lock>) -> c_int {
         step(rt, lock.address(), Limit::Never, |_| {
             let (share, clock) = if lock.read().writer != 0 { (WRITER, 0b01) } else { (1, 0b10) };
-            let operation = Operation::new(Role::Unlock, Effect::Add(-share)).releasing(clock);
+            let operation = Transition::new(Role::Unlock, Effect::Add(-share)).releasing(clock);
             Some((lock.read().state(), operation.when(Guard::Positive).trying()))
         });
-        let (state, writers, me, pc) = (lock.read(), Key::at(lock.address()), rt.me, rt.site());
+        let (state, writers, me) = (lock.read(), Key::at(lock.address()), rt.threads.me());
         lifetime::used(rt, lock);
         if is_shared(rt, lock) {
             return process_shared::unlock_rwlock(rt, lock.cast());
         }
-        let is_mine = rt.let_go(me, writers) || rt.objects.holders(writers).contains(&me);
+        let is_mine = rt.let_go(writers) || rt.objects.holders(writers).contains(&me);
         if !is_mine && state.writer != rt.thread().id {
             wrong_unlock(rt, lock.address(), state.writer != 0 || state.readers != 0);
         }
         if state.writer != 0 {
             lock.write(Lock { writer: 0, ..state });
-            rt.unlock(pc, writers);
+            rt.unlock(writers);
         } else if state.readers != 0 {
             lock.write(Lock { readers: state.readers - 1, ..state });
-            rt.release(pc, Key::beside(lock.address()));
+            rt.release(Key::beside(lock.address()));
         } else {
             return libc::EPERM;
         }

@@ -6,8 +6,8 @@ use c11trace_format::search::{Effect, Guard};
 use libc::{clockid_t, timespec};
 
 use super::{Limit, lifetime, process_shared, step};
-use crate::execution::search::{Operation, Role};
-use crate::execution::wait::{WaitKind, WakeReason};
+use crate::execution::operation::{Role, Transition};
+use crate::execution::threads::queue::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{error, to_int};
@@ -32,7 +32,7 @@ fn is_shared(rt: &mut Entry, semaphore: Ptr<Semaphore>) -> bool {
 #[inline(always)]
 fn step_to_add(rt: &mut Entry, semaphore: Ptr<Semaphore>, limit: Limit, amount: i128) {
     step(rt, semaphore.address(), limit, |_| {
-        let operation = Operation::new(Role::Probe, Effect::Add(amount));
+        let operation = Transition::new(Role::Probe, Effect::Add(amount));
         let operation = match amount {
             ..0 => operation.when(Guard::Positive).acquiring(1),
             0 => operation,
@@ -59,16 +59,15 @@ fn take(rt: &mut Entry, semaphore: Ptr<Semaphore>, limit: Limit) -> Result<(), c
         let deadline = limit
             .deadline(rt)
             .map_err(|why| if why == libc::EBUSY { libc::EAGAIN } else { why })?;
-        match rt.block_interruptibly(key, WaitKind::Semaphore, deadline) {
+        match rt.interruptibly(|rt| rt.block(key, WaitKind::Semaphore, deadline)) {
             _ if semaphore.read().value > 0 => break,
             WakeReason::TimedOut => return Err(libc::ETIMEDOUT),
             WakeReason::Interrupted => return Err(libc::EINTR),
             WakeReason::Notified => {}
         }
     }
-    let pc = rt.site();
     semaphore.update(|state| state.value -= 1);
-    rt.acquire(pc, key);
+    rt.acquire(key);
     // It may have been freed meanwhile.
     lifetime::access(rt, semaphore, false);
     Ok(())
@@ -99,13 +98,13 @@ intercept! {
         if semaphore.read().value == i32::MAX as u32 {
             return to_int(error(libc::EOVERFLOW));
         }
-        let (key, pc) = (Key::at(semaphore.address()), rt.site());
+        let key = Key::at(semaphore.address());
         lifetime::used(rt, semaphore);
         if is_shared(rt, semaphore) {
             return process_shared::post_semaphore(rt, semaphore.cast());
         }
         semaphore.update(|state| state.value += 1);
-        rt.release(pc, key);
+        rt.release(key);
         rt.wake_all(key);
         0
     }

@@ -5,13 +5,11 @@ use std::ffi::c_int;
 use c11trace_format::ThreadId;
 use libc::{stack_t, timespec};
 
-use crate::execution::handlers::AlternateStack;
-use crate::execution::pending_signals::{FIRST_REAL_TIME, Info};
-use crate::execution::signal_handler;
-use crate::execution::signals::Action;
-use crate::execution::time::nanoseconds;
-use crate::execution::wait::{WaitKind, WakeReason};
-use crate::execution::{Entry, Key};
+use crate::execution::clock::nanoseconds;
+use crate::execution::kernel::pending::{FIRST_REAL_TIME, Info};
+use crate::execution::kernel::signals::{Action, AlternateStack};
+use crate::execution::threads::queue::{WaitKind, WakeReason};
+use crate::execution::{Entry, Execution, Key};
 use crate::platform::pointer::{Ptr, Zeroed};
 use crate::platform::signal::bit;
 use crate::platform::sys::{error, syscall, to_int};
@@ -27,20 +25,22 @@ pub fn is_free(signal: c_int) -> bool {
 
 /// Has the kernel pass on these signals even if they would do nothing, as they may be waited for.
 fn catch_all(rt: &mut Entry, set: u64) {
-    let uncaught = set & !rt.signals.caught;
-    for signal in (1..=64).filter(|&signal| is_free(signal) && uncaught & bit(signal) != 0) {
-        if rt.signals.actions[signal as usize].handler == libc::SIG_DFL
-            && !(libc::SIGTSTP..=libc::SIGTTOU).contains(&signal)
+    for signal in (1..=64).filter(|&signal| is_free(signal) && set & bit(signal) != 0) {
+        let (signals, can_stop) =
+            (rt.kernel.signals(), (libc::SIGTSTP..=libc::SIGTTOU).contains(&signal));
+        if !signals.is_caught(signal)
+            && signals.action(signal).handler == libc::SIG_DFL
+            && !can_stop
         {
-            signal_handler::route(&mut rt.signals, signal, true);
+            signals.set_action(signal, signals.action(signal), true);
         }
     }
 }
 
 pub fn set_mask(rt: &mut Entry, mask: u64) {
     catch_all(rt, mask & bit(libc::SIGCHLD));
-    rt.thread().signals.mask = mask & !UNSTOPPABLE;
-    if rt.signals.may_be_pending {
+    rt.signals().mask = mask & !UNSTOPPABLE;
+    if rt.kernel.signals().may_be_pending() {
         rt.take_signals();
     }
 }
@@ -48,21 +48,20 @@ pub fn set_mask(rt: &mut Entry, mask: u64) {
 /// Does `work` under another mask, if one is given.
 pub fn with_mask<R>(rt: &mut Entry, mask: Ptr<u64>, work: impl FnOnce(&mut Entry) -> R) -> R {
     let Some(mask) = mask.get() else { return work(rt) };
-    let before = std::mem::replace(&mut rt.thread().signals.mask, mask & !UNSTOPPABLE);
+    let before = std::mem::replace(&mut rt.signals().mask, mask & !UNSTOPPABLE);
     let result = work(rt);
     set_mask(rt, before);
     result
 }
 
 pub fn set_action(rt: &mut Entry, signal: c_int, action: Action) {
-    let pc = rt.site();
-    rt.release(pc, Key::signal(signal));
-    rt.signals.actions[signal as usize] = action;
-    if action.does_nothing(signal) && rt.signals.may_be_pending {
-        rt.discard_signal(signal);
+    rt.release(Key::signal(signal));
+    let awaited = action.handler == libc::SIG_DFL && rt.signals().mask & bit(signal) != 0;
+    let Execution { kernel, threads, clock, .. } = &mut **rt;
+    if action.does_nothing(signal) {
+        kernel.discard_signal(signal, threads, clock);
     }
-    let awaited = action.handler == libc::SIG_DFL && rt.thread().signals.mask & bit(signal) != 0;
-    signal_handler::route(&mut rt.signals, signal, awaited);
+    kernel.signals().set_action(signal, action, awaited);
 }
 
 /// Sends a signal within the process. `code` says by which call.
@@ -72,47 +71,53 @@ fn send(rt: &mut Entry, signal: c_int, code: c_int, value: u64, to: Option<Threa
     }
     if !is_free(signal) {
         let is_reserved = (32..=33).contains(&signal);
-        return if is_reserved { error(libc::EINVAL) } else { syscall!(SYS_kill, rt.pid, signal) };
+        return if is_reserved {
+            error(libc::EINVAL)
+        } else {
+            syscall!(unsafe SYS_kill, rt.threads.pid(), signal)
+        };
     }
-    let (pc, me) = (rt.site(), rt.me);
-    let can_take = rt.threads[to.unwrap_or(me)].signals.mask & bit(signal) == 0;
-    let is_default = rt.signals.actions[signal as usize].handler == libc::SIG_DFL;
+    let me = rt.threads.me();
+    let can_take = rt.kernel.signals().of(to.unwrap_or(me)).mask & bit(signal) == 0;
+    let is_default = rt.kernel.signals().action(signal).handler == libc::SIG_DFL;
     // Only the kernel can stop the process.
     if can_take && is_default && (libc::SIGTSTP..=libc::SIGTTOU).contains(&signal) {
-        return syscall!(SYS_kill, rt.pid, signal);
+        return syscall!(unsafe SYS_kill, rt.threads.pid(), signal);
     }
     if signal >= FIRST_REAL_TIME && code != libc::SI_USER && is_queue_full(rt) {
         return error(libc::EAGAIN);
     }
     let mut info = Info::new(signal, code);
-    (info.sender, info.detail, info.value) = (rt.pid, syscall!(SYS_getuid) as c_int, value);
-    rt.release(pc, Key::signal(signal));
+    (info.sender, info.detail, info.value) =
+        (rt.threads.pid(), syscall!(unsafe SYS_getuid) as c_int, value);
+    rt.release(Key::signal(signal));
     // POSIX: a signal that the sender can take is delivered before the call returns.
-    rt.post_signal(info.into(), to.or(can_take.then_some(me)));
-    rt.thread().signals.raising = if to == Some(me) { signal } else { 0 };
+    let Execution { kernel, threads, clock, .. } = &mut **rt;
+    kernel.signals().post(info.into(), to.or(can_take.then_some(me)), threads, clock);
+    rt.signals().raising = if to == Some(me) { signal } else { 0 };
     rt.take_signals();
-    rt.thread().signals.raising = 0;
-    rt.sync_step(0);
+    rt.signals().raising = 0;
+    rt.step_to_call(0);
     0
 }
 
-fn is_queue_full(rt: &Entry) -> bool {
+fn is_queue_full(Execution { kernel, threads, .. }: &mut Execution) -> bool {
     /// Under a higher limit, a program that fills the queue on purpose would run out of memory.
     const MOST: u64 = 1 << 20;
     let mut limit = [MOST; 2];
-    syscall!(SYS_getrlimit, libc::RLIMIT_SIGPENDING, Ptr::to(&mut limit));
-    rt.count_pending_signals() as u64 >= limit[0].min(MOST)
+    syscall!(unsafe SYS_getrlimit, libc::RLIMIT_SIGPENDING, Ptr::to(&mut limit));
+    kernel.signals().count_pending(threads) as u64 >= limit[0].min(MOST)
 }
 
 pub fn send_to_id(rt: &mut Entry, id: c_int, signal: c_int) -> isize {
-    let thread = rt.threads.living().find(|&thread| rt.visible_id(thread) == id);
+    let thread = rt.threads.with_visible_id(id);
     thread.map_or(error(libc::ESRCH), |thread| send(rt, signal, libc::SI_TKILL, 0, Some(thread)))
 }
 
 fn send_to_handle(rt: &mut Entry, handle: u64, signal: c_int, code: c_int, value: u64) -> c_int {
-    rt.sync_step(handle);
+    rt.step_to_call(handle);
     match rt.threads.with_handle(handle) {
-        Some(thread) if rt.threads[thread].live => {
+        Some(thread) if rt.threads[thread].is_live() => {
             -send(rt, signal, code, value, Some(thread)) as c_int
         }
         Some(_) => 0,
@@ -125,22 +130,21 @@ fn set_alternate_stack(rt: &mut Entry, stack: stack_t) -> Result<(), c_int> {
     const SMALLEST: usize = 2048;
     let start = stack.ss_sp as u64;
     let memory = match stack.ss_flags & !SS_AUTODISARM {
-        _ if rt.is_on_alternate_stack() => return Err(libc::EPERM),
+        _ if rt.signals().is_on_alternate_stack() => return Err(libc::EPERM),
         libc::SS_DISABLE => 0..0,
         0 | libc::SS_ONSTACK if stack.ss_size < SMALLEST => return Err(libc::ENOMEM),
         0 | libc::SS_ONSTACK => start..start.saturating_add(stack.ss_size as u64),
         _ => return Err(libc::EINVAL),
     };
-    rt.thread().signals.alternate =
-        AlternateStack { memory, flags: stack.ss_flags & SS_AUTODISARM };
+    rt.signals().alternate = AlternateStack { memory, flags: stack.ss_flags & SS_AUTODISARM };
     Ok(())
 }
 
 /// Blocks until a handler has run.
 pub fn await_handler(rt: &mut Entry) -> c_int {
-    rt.thread().signals.handled = None;
-    rt.sync_step(0);
-    while rt.thread().signals.handled.is_none() {
+    rt.signals().handled = None;
+    rt.step_to_call(0);
+    while rt.signals().handled.is_none() {
         rt.test_cancel();
         rt.block(Key::EXTERNAL, WaitKind::Signal, None);
     }
@@ -148,22 +152,22 @@ pub fn await_handler(rt: &mut Entry) -> c_int {
 }
 
 fn await_signal(rt: &mut Entry, set: u64, time: Option<u64>) -> Result<Info, c_int> {
-    rt.sync_step(0);
+    rt.step_to_call(0);
     catch_all(rt, set);
     let deadline = time.and_then(|time| rt.clock.after(time));
-    rt.thread().signals.handled = None;
+    rt.signals().handled = None;
     let mut timed_out = false;
     loop {
         rt.test_cancel();
         if let Some(info) = rt.pop_signal(set) {
             return Ok(info);
         }
-        if timed_out || rt.thread().signals.handled.is_some() {
+        if timed_out || rt.signals().handled.is_some() {
             return Err(if timed_out { libc::EAGAIN } else { libc::EINTR });
         }
-        rt.thread().signals.awaited = set;
+        rt.signals().awaited = set;
         timed_out = rt.block(Key::EXTERNAL, WaitKind::Signal, deadline) == WakeReason::TimedOut;
-        rt.thread().signals.awaited = 0;
+        rt.signals().awaited = 0;
     }
 }
 
@@ -173,7 +177,7 @@ intercept! {
             return to_int(error(libc::EINVAL));
         }
         let mask_of = |action: Ptr<libc::sigaction>| action.field::<u64>(std::mem::offset_of!(libc::sigaction, sa_mask));
-        let before = rt.signals.actions[signal as usize];
+        let before = rt.kernel.signals().action(signal);
         if let Some(given) = new.get() {
             rt.reads(new.cast::<[u64; 2]>());
             set_action(rt, signal, Action { handler: given.sa_sigaction, mask: mask_of(new).read() & !UNSTOPPABLE, flags: given.sa_flags });
@@ -187,19 +191,19 @@ intercept! {
     }
 
     fn sigaltstack(rt, new: Ptr<stack_t>, old: Ptr<stack_t>) -> c_int {
-        let AlternateStack { memory, flags } = rt.thread().signals.alternate.clone();
-        let state = if memory.is_empty() { libc::SS_DISABLE } else if rt.is_on_alternate_stack() { libc::SS_ONSTACK } else { 0 };
+        let AlternateStack { memory, flags } = rt.signals().alternate.clone();
+        let state = if memory.is_empty() { libc::SS_DISABLE } else if rt.signals().is_on_alternate_stack() { libc::SS_ONSTACK } else { 0 };
         rt.reads(new);
         if let Some(Err(why)) = new.get().map(|stack| set_alternate_stack(rt, stack)) {
             return to_int(error(why));
         }
         rt.writes(old);
-        old.set(stack_t { ss_sp: Ptr::at(memory.start).raw(), ss_flags: flags | state, ss_size: (memory.end - memory.start) as usize });
+        old.set(stack_t { ss_sp: memory.start as *mut _, ss_flags: flags | state, ss_size: (memory.end - memory.start) as usize });
         0
     }
 
     fn pthread_sigmask(rt, how: c_int, set: Ptr<u64>, old: Ptr<u64>) -> c_int {
-        let before = rt.thread().signals.mask;
+        let before = rt.signals().mask;
         let mask = match (set.get(), how) {
             (None, _) => before,
             (Some(set), libc::SIG_BLOCK) => before | set,
@@ -219,16 +223,17 @@ intercept! {
     }
 
     fn sigpending(rt, set: Ptr<u64>) -> c_int {
-        rt.sync_step(0);
+        rt.step_to_call(0);
         rt.collect_signals();
-        let pending = rt.thread().signals.pending.set() | rt.signals.pending.set();
+        let me = rt.threads.me();
+        let pending = rt.kernel.signals().pending_for(me);
         rt.writes(set);
-        set.write(pending & rt.thread().signals.mask);
+        set.write(pending & rt.signals().mask);
         0
     }
 
     pub fn raise(rt, signal: c_int) -> c_int {
-        let me = rt.me;
+        let me = rt.threads.me();
         to_int(send(rt, signal, libc::SI_TKILL, 0, Some(me)))
     }
 
@@ -241,20 +246,20 @@ intercept! {
     }
 
     fn sigqueue(rt, process: c_int, signal: c_int, value: u64) -> c_int {
-        rt.sync_step(0);
-        if process == rt.pid {
+        rt.step_to_call(0);
+        if process == rt.threads.pid() {
             return to_int(send(rt, signal, libc::SI_QUEUE, value, None));
         }
-        real!("sigqueue", extern "C" fn(c_int, c_int, u64) -> c_int)(process, signal, value)
+        real!(unsafe "sigqueue", extern "C" fn(c_int, c_int, u64) -> c_int)(process, signal, value)
     }
 
     fn tgkill(rt, process: c_int, id: c_int, signal: c_int) -> c_int {
-        to_int(if process == rt.pid { send_to_id(rt, id, signal) } else { syscall!(SYS_tgkill, process, id, signal) })
+        to_int(if process == rt.threads.pid() { send_to_id(rt, id, signal) } else { syscall!(unsafe SYS_tgkill, process, id, signal) })
     }
 
     fn kill(rt, process: c_int, signal: c_int) -> c_int {
-        rt.sync_step(0);
-        to_int(if process == rt.pid { send(rt, signal, libc::SI_USER, 0, None) } else { rt.in_program(|| syscall!(SYS_kill, process, signal)) })
+        rt.step_to_call(0);
+        to_int(if process == rt.threads.pid() { send(rt, signal, libc::SI_USER, 0, None) } else { rt.in_program(|| syscall!(unsafe SYS_kill, process, signal)) })
     }
 
     fn pause(rt) -> c_int {

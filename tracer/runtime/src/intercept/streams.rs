@@ -52,8 +52,8 @@ intercept! {
         unsafe extern "C" {
             safe fn fopencookie(cookie: u64, mode: Ptr, functions: Functions) -> Ptr;
         }
-        if !rt.channel(descriptor).local {
-            let open = real!("fdopen", extern "C" fn(c_int, Ptr) -> Ptr);
+        if !rt.kernel.descriptors().channel(descriptor).local {
+            let open = real!(unsafe "fdopen", extern "C" fn(c_int, Ptr) -> Ptr);
             return rt.in_program(|| open(descriptor, mode));
         }
         let stream = rt.in_program(|| fopencookie(descriptor as u64, mode, Functions { read, write, seek, close }));

@@ -3,8 +3,16 @@
 use std::ffi::{c_int, c_long};
 
 use c11trace_format::search::Omission;
+use c11trace_model::Rng;
 
+use crate::execution::Entry;
 use crate::platform::pointer::Ptr;
+
+fn draw(rt: &mut Entry) -> &mut Rng {
+    rt.omit(Omission::Random);
+    rt.note_call(false);
+    rt.kernel.rng()
+}
 
 macro_rules! refused {
     ($($name:ident)*) => {$(
@@ -29,14 +37,14 @@ intercept! {
     fn sysconf(rt, name: c_int) -> c_long {
         match name {
             libc::_SC_NPROCESSORS_ONLN | libc::_SC_NPROCESSORS_CONF => get_nprocs(rt).into(),
-            _ => real!("sysconf", extern "C" fn(c_int) -> c_long)(name),
+            _ => real!(unsafe "sysconf", extern "C" fn(c_int) -> c_long)(name),
         }
     }
 
     pub fn getrandom(rt, buffer: Ptr, size: usize, _flags: c_int) -> isize {
         rt.access_for_program(buffer.span(size), true);
-        rt.omit(Omission::Random);
-        (0..size).for_each(|at| buffer.add(at).write(rt.rng.u8(..)));
+        let rng = draw(rt);
+        (0..size).for_each(|at| buffer.add(at).write(rng.u8(..)));
         size as isize
     }
 
@@ -50,13 +58,11 @@ intercept! {
     }
 
     fn arc4random(rt) -> u32 {
-        rt.omit(Omission::Random);
-        rt.rng.u32(..)
+        draw(rt).u32(..)
     }
 
     fn arc4random_uniform(rt, bound: u32) -> u32 {
-        rt.omit(Omission::Random);
-        rt.rng.u32(..bound.max(1))
+        draw(rt).u32(..bound.max(1))
     }
 
     /// libstdc++'s `random_device::_M_getval()`, which would use the processor's own generator.

@@ -3,15 +3,16 @@
 
 use std::ffi::c_int;
 
-use c11trace_format::{Notice, Op, ThreadId};
-use c11trace_model::Kind;
+use c11trace_format::{Notice, ThreadId};
 use libc::{clockid_t, pthread_attr_t, timespec};
 
 use super::signal::UNSTOPPABLE;
 use super::{Limit, affinity, keys, mutex, status};
-use crate::execution::lifecycle::{CleanupBuffer, Routine};
-use crate::execution::notices::NO_EVENT;
-use crate::execution::wait::{WaitKind, WakeReason};
+use crate::execution::operation::Operation;
+use crate::execution::threads::joins::Fate;
+use crate::execution::threads::lifecycle::{CleanupBuffer, Routine};
+use crate::execution::threads::queue::{WaitKind, WakeReason};
+use crate::execution::trace::NO_EVENT;
 use crate::execution::{Entry, Key};
 use crate::platform::context::default_stack;
 use crate::platform::pointer::Ptr;
@@ -46,11 +47,12 @@ pub fn run_main(main: impl FnOnce() -> c_int) -> c_int {
 
 extern "C-unwind" fn body() -> ! {
     let _stop = UnwindStop;
-    let mut rt = Entry::seize();
+    // SAFETY: this is a new fiber.
+    let mut rt = unsafe { Entry::seize() };
     rt.begin_thread();
     __pthread_register_cancel(&mut rt.thread().lifecycle.first_cleanup);
     __pthread_unregister_cancel(&mut rt.thread().lifecycle.first_cleanup);
-    if rt.signals.may_be_pending {
+    if rt.kernel.signals().may_be_pending() {
         rt.take_signals();
     }
     let (routine, argument) = rt.thread().lifecycle.start.expect("its creator set it");
@@ -60,7 +62,7 @@ extern "C-unwind" fn body() -> ! {
 
 fn finish(rt: &mut Entry) -> ! {
     rt.caller.slot = 0;
-    rt.calls.unwind_to(u64::MAX);
+    rt.trace.calls_mut().unwind_to(u64::MAX);
     rt.thread().lifecycle.exiting = false;
     rt.thread().lifecycle.has_finished = true;
     rt.thread().cancellation.disabled = true;
@@ -68,7 +70,7 @@ fn finish(rt: &mut Entry) -> ! {
     __pthread_unregister_cancel(&mut rt.thread().lifecycle.first_cleanup);
     keys::run_destructors(rt);
     mutex::abandon_robust(rt);
-    if rt.threads.live == 1 {
+    if rt.threads.live() == 1 {
         // SAFETY: the last thread ends the process, as POSIX says.
         rt.in_program(|| unsafe { libc::exit(0) });
     }
@@ -77,45 +79,44 @@ fn finish(rt: &mut Entry) -> ! {
 
 /// The thread with this handle. That it has been joined already is a misuse.
 fn joinable(rt: &mut Entry, handle: u64) -> Result<ThreadId, c_int> {
-    if let Some(earlier) = rt.joins.earlier(handle) {
-        rt.misuse(Notice::JoinOfJoined, 0, earlier);
-    }
-    if rt.joins.detached.contains(&handle) {
-        return Err(libc::EINVAL);
+    match rt.threads.joins().fate(handle) {
+        Some(Fate::Joined(earlier)) => rt.misuse(Notice::JoinOfJoined, 0, earlier),
+        Some(Fate::Detached) => return Err(libc::EINVAL),
+        None => {}
     }
     rt.threads.with_handle(handle).ok_or(libc::ESRCH)
 }
 
 /// Gives the thread's result.
 pub fn join(rt: &mut Entry, handle: u64, limit: Limit) -> Result<u64, c_int> {
-    let is_searched = rt.search.is_on && matches!(limit, Limit::Never);
-    match rt.threads.with_handle(handle).filter(|&child| is_searched && child != rt.me) {
-        Some(child) => rt.step_to_join(handle, child),
-        None => rt.sync_step(handle),
-    }
-    let (me, child) = (rt.me, joinable(rt, handle)?);
+    let awaited = rt
+        .threads
+        .with_handle(handle)
+        .filter(|&it| matches!(limit, Limit::Never) && it != rt.threads.me());
+    rt.step(Operation::Join(handle, awaited));
+    let (me, child) = (rt.threads.me(), joinable(rt, handle)?);
     if child == me {
         return Err(libc::EDEADLK);
     }
     let id = rt.threads[child].id;
-    if !rt.waiters.of(Key::thread(child)).is_empty() {
+    if rt.has_waiters(Key::thread(child)) {
         rt.misuse(Notice::JoinOfJoined, 0, NO_EVENT);
         return Err(libc::EINVAL);
     }
     if matches!(limit, Limit::Never) {
-        rt.joins.settle(child);
+        rt.threads.joins().settle(child, None);
     }
-    while rt.threads[child].live && rt.threads[child].id == id {
+    while rt.threads[child].is_live() && rt.threads[child].id == id {
         let deadline = limit.deadline(rt)?;
         rt.test_cancel();
         // A wait that can end in another way promises nothing about what the thread will know.
-        let certain = deadline.is_none() && !rt.signals.may_be_pending;
-        rt.memory.await_join(me, certain.then_some(child));
+        let certain = deadline.is_none() && !rt.kernel.signals().may_be_pending();
+        rt.atomics.memory().await_join(me, certain.then_some(child));
         let woke = rt.block(Key::thread(child), WaitKind::Join(child), deadline);
         if woke != WakeReason::Notified {
-            rt.memory.await_join(me, None);
+            rt.atomics.memory().await_join(me, None);
         }
-        if woke == WakeReason::TimedOut && rt.threads[child].live {
+        if woke == WakeReason::TimedOut && rt.threads[child].is_live() {
             return Err(libc::ETIMEDOUT);
         }
     }
@@ -123,12 +124,7 @@ pub fn join(rt: &mut Entry, handle: u64, limit: Limit) -> Result<u64, c_int> {
     if joinable(rt, handle)? != child || rt.threads[child].id != id {
         return Err(libc::ESRCH);
     }
-    let pc = rt.site();
-    rt.memory.join(me, child);
-    rt.note(pc, Op::Join { child });
-    rt.note_join(child);
-    rt.scheduler.progress();
-    rt.threads.vacate(child);
+    rt.join(child);
     Ok(rt.threads[child].lifecycle.result)
 }
 
@@ -188,22 +184,19 @@ fn with_thread(
 intercept! {
     /// A stack in the attributes is not used, though its size is.
     pub fn pthread_create(rt, handle: Ptr<u64>, attributes: Ptr<pthread_attr_t>, routine: Routine, argument: u64) -> c_int {
-        rt.prepare_spawn();
-        rt.step(Kind::Spawn, 0);
+        rt.step_to_spawn();
         rt.access_for_program(handle.span(1), true);
-        let (pc, request) = (rt.site(), Request::of(attributes));
+        let request = Request::of(attributes);
         let Ok(affinity) = affinity::initial(rt, attributes) else { return libc::EINVAL };
-        let Some(child) = rt.spawn(pc, request.stack_size, body) else { return libc::EAGAIN };
-        rt.threads[child].detached = request.detached;
-        rt.note_spawn(child);
+        let Some(child) = rt.spawn(request.stack_size, request.detached, body) else { return libc::EAGAIN };
+        request.mask.inspect(|mask| rt.kernel.signals().of(child).mask = mask & !UNSTOPPABLE);
         let child = &mut rt.threads[child];
         child.lifecycle.start = Some((routine, argument));
         child.lifecycle.guard_size = request.guard_size.saturating_add(PAGE - 1) / PAGE * PAGE;
         child.lifecycle.affinity = affinity;
-        child.signals.mask = request.mask.map_or(child.signals.mask, |mask| mask & !UNSTOPPABLE);
         handle.write(child.handle);
         // The child may run before the plain accesses that follow.
-        rt.step(Kind::Spawn, 0);
+        rt.step(Operation::Spawn);
         0
     }
 
@@ -233,14 +226,8 @@ intercept! {
             Err(why) => return why,
         };
         // As in the C library, one that is being joined stays joinable.
-        if !rt.waiters.of(Key::thread(thread)).is_empty() {
-            return 0;
-        }
-        rt.threads[thread].detached = true;
-        rt.joins.detached.insert(handle);
-        rt.joins.settle(thread);
-        if !rt.threads[thread].live {
-            rt.threads.vacate(thread);
+        if !rt.has_waiters(Key::thread(thread)) {
+            rt.threads.settle(thread, Fate::Detached);
         }
         0
     }
@@ -248,11 +235,11 @@ intercept! {
     /// The C library knows the stack, and describes the rest as it was for the lender.
     fn pthread_getattr_np(rt, handle: u64, attributes: Attributes) -> c_int {
         with_thread(rt, handle, |rt, thread| {
-            let status = real!("pthread_getattr_np", extern "C" fn(u64, Attributes) -> c_int)(handle, attributes);
+            let status = real!(unsafe "pthread_getattr_np", extern "C" fn(u64, Attributes) -> c_int)(handle, attributes);
             if status == 0 {
                 rt.writes(attributes);
                 pthread_attr_setguardsize(attributes, rt.threads[thread].lifecycle.guard_size);
-                pthread_attr_setdetachstate(attributes, rt.threads[thread].detached.into());
+                pthread_attr_setdetachstate(attributes, rt.threads[thread].is_detached().into());
                 affinity::describe(rt, thread, attributes);
             }
             status
@@ -277,7 +264,7 @@ intercept! {
         with_thread(rt, handle, |rt, thread| {
             let name = rt.threads[thread].name.as_bytes();
             if name.is_empty() {
-                crate::platform::sys::syscall!(SYS_prctl, libc::PR_GET_NAME, buffer);
+                crate::platform::sys::syscall!(unsafe SYS_prctl, libc::PR_GET_NAME, buffer);
             } else {
                 buffer.write_slice(&[&name[..name.len().min(15)], b"\0"].concat());
             }
@@ -292,6 +279,6 @@ intercept! {
     }
 
     pub fn gettid(rt) -> c_int {
-        rt.visible_id(rt.me)
+        rt.threads.visible_id(rt.threads.me())
     }
 }

@@ -4,22 +4,23 @@ use std::ffi::c_int;
 
 use libc::{CLOCK_REALTIME, clockid_t, timespec, timeval};
 
-use crate::execution::cpu_time::{CpuClock, is_cpu_clock};
-use crate::execution::time::{Instant, nanoseconds};
-use crate::execution::wait::{WaitKind, WakeReason};
-use crate::execution::{Entry, Key};
+use crate::execution::clock::{CpuClock, Instant, is_cpu_clock, nanoseconds};
+use crate::execution::operation::Operation;
+use crate::execution::threads::queue::{WaitKind, WakeReason};
+use crate::execution::{Entry, Execution, Key};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, SECOND, error, syscall, to_int};
 
 /// A loop that watches a clock must let other threads run.
-fn read(rt: &mut Entry, clock: clockid_t) -> u64 {
-    rt.step_to_read_clock();
+pub fn read(rt: &mut Entry, clock: clockid_t) -> u64 {
+    rt.step(Operation::ReadClock);
     rt.read_clock(clock)
 }
 
 fn read_cpu_time(rt: &mut Entry, clock: CpuClock) -> u64 {
-    rt.sync_step(0);
-    rt.read_cpu_time(clock)
+    rt.step_to_call(0);
+    let (me, step) = (rt.threads.me(), rt.threads.steps());
+    rt.clock.read_cpu_time(clock, me, step)
 }
 
 pub fn to_timeval(nanoseconds: u64) -> timeval {
@@ -35,21 +36,17 @@ pub fn of_timeval(time: timeval) -> Option<u64> {
 
 /// Sleeps, and gives the time left if a signal's handler cuts that short.
 fn sleep_until(rt: &mut Entry, deadline: Option<Instant>) -> Result<(), u64> {
-    let duration = deadline.map_or(0, |deadline| deadline.saturating_sub(rt.clock.now()));
-    if deadline.is_some() && (duration == 0 || rt.has_own_clocks()) {
-        rt.give_way();
-    } else {
-        rt.sync_step(0);
-    }
-    let end = deadline.map(|it| if rt.has_own_clocks() { it } else { rt.end_of_sleep(it) });
+    rt.step(Operation::Sleep { is_over: deadline.is_some_and(|it| it <= rt.clock.now()) });
+    let Execution { clock, kernel, .. } = &mut **rt;
+    let end = deadline.map(|deadline| clock.end_of_sleep(deadline, kernel.rng()));
     let key = Key::beside(rt.thread().handle);
     loop {
         rt.test_cancel();
-        rt.thread().signals.handled = None;
+        rt.signals().handled = None;
         if rt.block(key, WaitKind::Sleep, end) == WakeReason::TimedOut {
             return Ok(());
         }
-        if rt.thread().signals.handled.is_some() {
+        if rt.signals().handled.is_some() {
             return Err(
                 deadline.map_or(u64::MAX, |deadline| deadline.saturating_sub(rt.clock.now()))
             );
@@ -67,9 +64,9 @@ intercept! {
         if clock > libc::CLOCK_TAI {
             return to_int(error(libc::EINVAL));
         }
-        let shown = match rt.cpu_clock(clock) {
+        let shown = match rt.threads.cpu_clock(clock) {
             Some(clock) => read_cpu_time(rt, clock),
-            None if is_cpu_clock(clock) => return to_int(syscall!(SYS_clock_gettime, clock, time)),
+            None if is_cpu_clock(clock) => return to_int(syscall!(unsafe SYS_clock_gettime, clock, time)),
             None => read(rt, clock),
         };
         rt.writes(time);
@@ -79,18 +76,18 @@ intercept! {
 
     fn pthread_getcpuclockid(rt, handle: u64, clock: Ptr<clockid_t>) -> c_int {
         let Some(thread) = rt.threads.with_handle(handle) else { return libc::ESRCH };
-        clock.write(rt.cpu_clock_id(thread));
+        clock.write(rt.threads.cpu_clock_id(thread));
         0
     }
 
     /// All processor time counts as the user's. The other figures are the kernel's.
     fn getrusage(rt, who: c_int, usage: Ptr<libc::rusage>) -> c_int {
-        let status = syscall!(SYS_getrusage, who, usage);
+        let status = syscall!(unsafe SYS_getrusage, who, usage);
         if status == 0 {
             rt.writes(usage);
         }
         if status == 0 && who != libc::RUSAGE_CHILDREN {
-            let clock = if who == libc::RUSAGE_SELF { CpuClock::Process } else { CpuClock::Thread(rt.me) };
+            let clock = if who == libc::RUSAGE_SELF { CpuClock::Process } else { CpuClock::Thread(rt.threads.me()) };
             let (ru_utime, ru_stime) = (to_timeval(read_cpu_time(rt, clock)), to_timeval(0));
             usage.write(libc::rusage { ru_utime, ru_stime, ..usage.read() });
         }
@@ -99,7 +96,7 @@ intercept! {
 
     fn times(rt, usage: Ptr<libc::tms>) -> u64 {
         const TICK: u64 = SECOND / 100;
-        if !usage.is_null() && syscall!(SYS_times, usage) >= 0 {
+        if !usage.is_null() && syscall!(unsafe SYS_times, usage) >= 0 {
             let tms_utime = (read_cpu_time(rt, CpuClock::Process) / TICK) as i64;
             usage.write(libc::tms { tms_utime, tms_stime: 0, ..usage.read() });
         }

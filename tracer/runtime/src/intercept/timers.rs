@@ -6,11 +6,10 @@ use libc::{clockid_t, itimerspec, itimerval, sigevent};
 
 use super::signal::is_free;
 use super::time::{of_timeval, to_timeval};
-use crate::execution::cpu_time::{CpuClock, is_cpu_clock};
-use crate::execution::pending_signals::Info;
-use crate::execution::time::nanoseconds;
-use crate::execution::timers::{Setting, Timer};
-use crate::execution::{Entry, Key};
+use crate::execution::clock::{CpuClock, is_cpu_clock, nanoseconds};
+use crate::execution::kernel::pending::Info;
+use crate::execution::kernel::timers::{Setting, Timer};
+use crate::execution::{Entry, Execution, Key};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, SECOND, error, to_int};
 
@@ -23,18 +22,23 @@ fn interval_timer(rt: &mut Entry, which: c_int) -> Option<c_int> {
         _ => return None,
     };
     let timer = Timer::new(clock, Some(Info::new(signal, libc::SI_KERNEL)), None);
-    rt.signals.timers.all.entry(!which).or_insert(timer);
+    rt.kernel.timers().add(!which, timer);
     Some(!which)
+}
+
+fn setting_of(rt: &mut Entry, id: c_int) -> Option<Setting> {
+    let Execution { kernel, threads, clock, .. } = &mut **rt;
+    kernel.timers().setting(id, threads, clock)
 }
 
 /// Gives the setting that it had. Setting a timer happens before its signal is taken.
 fn set(rt: &mut Entry, id: c_int, setting: Setting, absolute: bool) -> Option<Setting> {
-    let old = rt.timer_setting(id)?;
-    if let Some(info) = rt.signals.timers.all[&id].signal.filter(|_| setting.0 > 0) {
-        let pc = rt.site();
-        rt.release(pc, Key::signal(info.signal));
+    let old = setting_of(rt, id)?;
+    if let Some(info) = rt.kernel.timers().get(id)?.signal.filter(|_| setting.0 > 0) {
+        rt.release(Key::signal(info.signal));
     }
-    rt.set_timer(id, setting, absolute);
+    let Execution { kernel, threads, clock, .. } = &mut **rt;
+    kernel.set_timer(id, setting, absolute, threads, clock);
     Some(old)
 }
 
@@ -89,8 +93,8 @@ fn create(
     id: c_int,
 ) -> Result<Timer, c_int> {
     use libc::{CLOCK_BOOTTIME, CLOCK_MONOTONIC, CLOCK_REALTIME, CLOCK_TAI};
-    let clock = match rt.cpu_clock(clock) {
-        Some(CpuClock::Thread(thread)) => rt.cpu_clock_id(thread),
+    let clock = match rt.threads.cpu_clock(clock) {
+        Some(CpuClock::Thread(thread)) => rt.threads.cpu_clock_id(thread),
         Some(CpuClock::Process) => clock,
         None if is_cpu_clock(clock) => return Err(libc::ENOTSUP),
         None if [CLOCK_REALTIME, CLOCK_MONOTONIC, CLOCK_BOOTTIME, CLOCK_TAI].contains(&clock) => {
@@ -108,7 +112,7 @@ fn create(
     };
     let (signal, thread) =
         (info(event.sigev_signo, event.sigev_value.sival_ptr as u64), event.sigev_notify_thread_id);
-    let exists = rt.threads.living().any(|living| rt.visible_id(living) == thread);
+    let exists = rt.threads.with_visible_id(thread).is_some();
     match event.sigev_notify {
         libc::SIGEV_NONE => Ok(Timer::new(clock, None, None)),
         libc::SIGEV_THREAD => rt.abandon("`timer_create` with SIGEV_THREAD starts a thread inside the C library, which c11trace does not model".into()),
@@ -138,20 +142,19 @@ intercept! {
     }
 
     fn getitimer(rt, which: c_int, current: Ptr<itimerval>) -> c_int {
-        rt.sync_step(0);
+        rt.step_to_call(0);
         rt.read_clock(libc::CLOCK_MONOTONIC);
-        let setting = interval_timer(rt, which).and_then(|id| rt.timer_setting(id));
+        let setting = interval_timer(rt, which).and_then(|id| setting_of(rt, id));
         give(rt, setting, current, to_itimerval)
     }
 
     fn timer_create(rt, clock: clockid_t, event: Ptr<sigevent>, handle: Ptr<u64>) -> c_int {
-        let id = rt.signals.timers.created;
+        let id = rt.kernel.timers().next_id();
         let timer = match create(rt, clock, event.get(), id) {
             Ok(timer) => timer,
             Err(why) => return to_int(error(why)),
         };
-        rt.signals.timers.created = id.wrapping_add(1) & c_int::MAX;
-        rt.signals.timers.all.insert(id, timer);
+        rt.kernel.timers().add(id, timer);
         rt.writes(handle);
         handle.write(id as u64);
         0
@@ -168,17 +171,18 @@ intercept! {
 
     /// A loop on this must let time pass.
     fn timer_gettime(rt, handle: u64, current: Ptr<itimerspec>) -> c_int {
-        rt.sync_step(0);
+        rt.step_to_call(0);
         rt.read_clock(libc::CLOCK_MONOTONIC);
-        let setting = rt.timer_setting(number(handle));
+        let setting = setting_of(rt, number(handle));
         give(rt, setting, current, to_itimerspec)
     }
 
     fn timer_getoverrun(rt, handle: u64) -> c_int {
-        rt.signals.timers.all.get(&number(handle)).map_or_else(|| to_int(error(libc::EINVAL)), |timer| timer.overrun)
+        rt.kernel.timers().get(number(handle)).map_or_else(|| to_int(error(libc::EINVAL)), |timer| timer.overrun)
     }
 
     fn timer_delete(rt, handle: u64) -> c_int {
-        if rt.delete_timer(number(handle)) { 0 } else { to_int(error(libc::EINVAL)) }
+        let Execution { kernel, threads, clock, .. } = &mut **rt;
+        if kernel.timers().delete(number(handle), threads, clock) { 0 } else { to_int(error(libc::EINVAL)) }
     }
 }

@@ -8,8 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use c11trace_format::control::{FOLDER_VARIABLE, PLAN_FILE, Plan};
 
 use super::process;
-use crate::execution::processes::TracePaths;
-use crate::execution::sink::Sink;
+use crate::execution::trace::sink::{Sink, TracePaths};
 use crate::platform::pointer::{Ptr, Zeroed};
 use crate::platform::procfs;
 use crate::platform::sys::{self, error, syscall};
@@ -38,7 +37,7 @@ impl Folder {
         let (mut peer, mut size) = ([0; 3], size_of::<libc::ucred>() as libc::socklen_t);
         let (level, option) = (libc::SOL_SOCKET, libc::SO_PEERCRED);
         syscall!(
-            SYS_getsockopt,
+            unsafe SYS_getsockopt,
             socket,
             level,
             option,
@@ -48,8 +47,8 @@ impl Folder {
         let (mut info, flags) =
             (libc::siginfo_t::zeroed(), libc::WEXITED | libc::WNOHANG | libc::WNOWAIT);
         let entries = std::fs::read_dir(OsStr::from_bytes(&self.0)).into_iter().flatten().flatten();
-        syscall!(SYS_getppid) == peer[0] as isize
-            && syscall!(SYS_waitid, libc::P_ALL, 0, Ptr::to(&mut info), flags, 0)
+        syscall!(unsafe SYS_getppid) == peer[0] as isize
+            && syscall!(unsafe SYS_waitid, libc::P_ALL, 0, Ptr::to(&mut info), flags, 0)
                 == error(libc::ECHILD)
             && entries.into_iter().all(|entry| entry.file_name() == PLAN_FILE)
     }

@@ -34,7 +34,7 @@ pub fn hand_over_if_asked(environment: Ptr<Ptr>) {
     for path in
         named.clone().map_or_else(candidates, |path| vec![path]).into_iter().flat_map(CString::new)
     {
-        syscall!(SYS_execve, path.as_c_str(), Ptr::to_slice(&mut arguments), environment);
+        syscall!(unsafe SYS_execve, path.as_c_str(), Ptr::to_slice(&mut arguments), environment);
     }
     let looked = match named {
         Some(path) => {

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use c11trace_format::control::{self, Done, Hello, PROTOCOL, Plan, TRACE_OFFSET};
 
-use crate::execution::sink::{Sink, Target};
+use crate::execution::trace::sink::{Sink, Target};
 use crate::platform::heartbeat::Heartbeat;
 use crate::platform::pointer::Ptr;
 use crate::platform::region::layout;
@@ -42,13 +42,15 @@ impl Link {
     /// Says hello.
     pub fn open([mut socket, memory]: [c_int; 2]) -> Self {
         let (shared, size) = map_shared(memory);
-        let moved = syscall!(SYS_fcntl, socket, libc::F_DUPFD_CLOEXEC, HIGH_DESCRIPTOR);
+        let moved = syscall!(unsafe SYS_fcntl, socket, libc::F_DUPFD_CLOEXEC, HIGH_DESCRIPTOR);
         if moved >= 0 {
-            syscall!(SYS_close, std::mem::replace(&mut socket, moved as c_int));
+            syscall!(unsafe SYS_close, std::mem::replace(&mut socket, moved as c_int));
         }
         or_exit(control::send(Descriptor(socket), &Hello { protocol: PROTOCOL }));
         let (trace, capacity) = (shared.add(TRACE_OFFSET), size - TRACE_OFFSET as u64);
-        Self { socket, heartbeat: Heartbeat::at(shared.cast()), trace, capacity }
+        // SAFETY: the file is new and stays mapped, and `c11run` only clears a count in it.
+        let heartbeat = unsafe { Heartbeat::at(shared.cast()) };
+        Self { socket, heartbeat, trace, capacity }
     }
 
     /// Whether a process may keep the socket open while the program runs.
@@ -71,16 +73,16 @@ impl Link {
 
     pub fn next_plan(self) -> Plan {
         or_exit(if self.heartbeat.holds_plan.swap(false, Relaxed) {
-            control::receive(&self.written(0, self.heartbeat.trace_bytes.load(Acquire))[..])
+            Plan::receive(&self.written(0, self.heartbeat.trace_bytes.load(Acquire))[..])
         } else {
             // No second plan is sent before the first is done, so the buffer takes none.
-            control::receive(BufReader::with_capacity(1024, Descriptor(self.socket)))
+            Plan::receive(BufReader::with_capacity(1024, Descriptor(self.socket)))
         })
     }
 
     /// Leaves a plan to this process's server.
     pub fn hand_back(self, plan: &Plan) -> ! {
-        or_exit(control::send(self.sink(), plan));
+        or_exit(plan.send(self.sink(), PROTOCOL));
         self.heartbeat.holds_plan.store(true, Relaxed);
         sys::exit(0)
     }
@@ -100,20 +102,22 @@ fn or_exit<T>(result: io::Result<T>) -> T {
 /// Settles for less under a limit on address space or on the size of files.
 fn map_shared(memory: c_int) -> (Ptr, u64) {
     let mut file_limit = [0u64; 2];
-    syscall!(SYS_getrlimit, libc::RLIMIT_FSIZE, Ptr::to(&mut file_limit));
+    syscall!(unsafe SYS_getrlimit, libc::RLIMIT_FSIZE, Ptr::to(&mut file_limit));
     let map = |size: u64| {
-        sys::to_io(syscall!(SYS_ftruncate, memory, size)).ok()?;
+        sys::to_io(syscall!(unsafe SYS_ftruncate, memory, size)).ok()?;
         let (protection, flags) =
             (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_NORESERVE);
-        let start =
-            sys::to_io(syscall!(SYS_mmap, layout::SHARED, size, protection, flags, memory, 0))
-                .ok()?;
-        Some((Ptr::at(start as u64), size))
+        let start = sys::to_io(
+            syscall!(unsafe SYS_mmap, layout::SHARED, size, protection, flags, memory, 0),
+        )
+        .ok()?;
+        // SAFETY: it has just been mapped.
+        Some((unsafe { Ptr::at(start as u64) }, size))
     };
     let mapped = (0..10)
         .map(|step| SHARED_BYTES >> (2 * step))
         .filter(|&size| size <= file_limit[0])
         .find_map(map);
-    syscall!(SYS_close, memory);
+    syscall!(unsafe SYS_close, memory);
     mapped.unwrap_or_else(|| sys::fail(2, "cannot map memory to share with c11run"))
 }

@@ -3,6 +3,7 @@
 mod descendant;
 mod explore;
 mod link;
+mod preinit;
 mod process;
 mod restart;
 mod sanitizer;
@@ -14,13 +15,16 @@ use std::ffi::CString;
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
-use c11trace_format::control::{self, Plan};
+use c11trace_format::control::Plan;
 use c11trace_format::options::{self, Options};
 use c11trace_format::{Compression, Encoder, Header, Writer};
 
-use crate::execution::processes::Processes;
-use crate::execution::sink::Sink;
-use crate::execution::{Entry, Execution, Modules, Recorder, Setup, heap, signal_handler};
+use crate::execution::foreign::prebuilt::libraries;
+use crate::execution::kernel::processes::Processes;
+use crate::execution::kernel::signals::Signals;
+use crate::execution::trace::recorder::Recorder;
+use crate::execution::trace::sink::Sink;
+use crate::execution::{Entry, Execution, Modules, Setup, heap};
 use crate::platform::context::Pool;
 use crate::platform::heartbeat::Heartbeat;
 use crate::platform::pointer::Ptr;
@@ -33,7 +37,7 @@ use restart::Restart;
 impl server::Origin for Setup {
     const IS_PROGRAM_START: bool = true;
 
-    fn fits(&self, _: &Plan) -> bool {
+    fn fits(&mut self, _: &Plan) -> bool {
         true
     }
 
@@ -54,12 +58,12 @@ fn start() -> Execution {
     run_at_exit();
     crate::intercept::prepare_for_fork();
     crate::intercept::resolve_library_functions();
-    crate::intercept::patch_libraries();
+    libraries::prepare();
     let (sanitizer, remarks) = sanitizer::gather();
     let mut setup = Setup {
         modules: Modules::list(),
         pool: Pool::default(),
-        signals: signal_handler::install(),
+        signals: Signals::install(crate::hooks::signal::catch as *const () as usize),
         main_stack: process::main_stack(),
         heartbeat: Heartbeat::private(),
     };
@@ -77,7 +81,7 @@ fn start() -> Execution {
         (Some(descriptors), _) => {
             let (restart, link) = (Restart::allowed(), Link::open(descriptors));
             setup.heartbeat = link.heartbeat;
-            let first = server::next_plan(link, &setup);
+            let first = server::next_plan(link, &mut setup);
             let worker = server::serve(link, restart, &mut setup, first);
             served = Some((link, restart, worker.is_marked));
             (String::new(), worker.plan, Some(link.sink()))
@@ -106,12 +110,12 @@ fn start() -> Execution {
         let name = options.trace.as_deref().unwrap_or("the trace");
         sys::fail(2, &format!("cannot write {name}: {why}"))
     });
-    let recorder = Recorder::new(encoder, writer, &processes.own_plan());
-    let mut execution = Execution::new(setup, options, processes, recorder, explored);
+    let recorder = Recorder::new(encoder, writer, &processes.own_plan(), options.max_trace);
+    let execution = Execution::new(setup, options, processes, recorder, explored);
     if let Some((link, restart, is_marked)) = served {
         let (header_bytes, began) = (link.heartbeat.trace_bytes.load(Relaxed), sys::real_time());
         let offer = snapshot::Offer { link, restart, is_marked, header_bytes, began };
-        snapshot::offer(&mut execution, offer);
+        snapshot::offer(offer);
     }
     sys::errno().write(errno);
     execution
@@ -124,9 +128,9 @@ fn run_at_exit() {
     }
     extern "C" fn finish(status: i32, _: Ptr) {
         if let Some(mut entry) = Entry::new() {
-            entry.step_to_exit();
-            let site = entry.calls.call_out(Ptr::to(&mut 0u8).address(), &entry.modules);
-            entry.exited(status, site);
+            let site =
+                entry.trace.calls().call_out(Ptr::to(&mut 0u8).address(), entry.foreign.modules());
+            entry.exit(status, site);
         }
     }
     on_exit(finish, Ptr::NULL);
@@ -141,8 +145,7 @@ fn options_of(plan: &Plan) -> Options {
 }
 
 fn read_plan(path: &[u8]) -> Plan {
-    let read =
-        |path: CString| Descriptor::with(&path, libc::O_RDONLY, |file| control::receive(file));
+    let read = |path: CString| Descriptor::with(&path, libc::O_RDONLY, |file| Plan::receive(file));
     CString::new(path).map_err(io::Error::from).and_then(read).unwrap_or_else(|why| {
         sys::fail(2, &format!("cannot read the plan {}: {why}", String::from_utf8_lossy(path)))
     })

@@ -17,18 +17,9 @@ const MOST_BYTES: u64 = 1 << 20;
 /// What the program's function of this name gives, if it has one.
 macro_rules! program_default {
     ($name:literal) => {{
-        let function;
-        // SAFETY: it reads the address of a weak symbol, which is null or a function of that type.
-        unsafe {
-            let address: usize;
-            std::arch::asm!(
-                concat!(".weak ", $name),
-                concat!("mov {}, [rip + ", $name, "@GOTPCREL]"),
-                out(reg) address,
-                options(nostack, readonly),
-            );
-            function = std::mem::transmute::<usize, Option<extern "C" fn() -> Ptr>>(address);
-        }
+        let address = weak_symbol!($name);
+        // SAFETY: the address is null, or that of a function of this type.
+        let function: Option<extern "C" fn() -> Ptr> = unsafe { std::mem::transmute(address) };
         function.map_or(Ptr::NULL, |function| function())
     }};
 }

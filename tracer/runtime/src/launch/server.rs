@@ -26,7 +26,7 @@ pub trait Origin {
     const IS_PROGRAM_START: bool;
 
     /// Whether a plan's execution comes through here.
-    fn fits(&self, plan: &Plan) -> bool;
+    fn fits(&mut self, plan: &Plan) -> bool;
 
     fn pool(&mut self) -> &mut Pool;
 }
@@ -49,10 +49,10 @@ pub fn serve<O: Origin>(link: Link, restart: Restart, origin: &mut O, first: Pla
         heartbeat.process.store(0, Relaxed);
         let (resets, before) = (restart.resets() && backoff.is_due(), heartbeat.executions());
         // The library's own fork would forget the lenders of the contexts.
-        let child = syscall!(SYS_clone, libc::SIGCHLD);
+        let child = syscall!(unsafe SYS_clone, libc::SIGCHLD);
         if child == 0 {
-            syscall!(SYS_prctl, libc::PR_SET_PDEATHSIG, libc::SIGKILL);
-            if syscall!(SYS_getppid) != server as isize {
+            syscall!(unsafe SYS_prctl, libc::PR_SET_PDEATHSIG, libc::SIGKILL);
+            if syscall!(unsafe SYS_getppid) != server as isize {
                 sys::exit(2);
             }
             heartbeat.process.store(sys::pid(), Relaxed);
@@ -78,7 +78,7 @@ pub fn serve<O: Origin>(link: Link, restart: Restart, origin: &mut O, first: Pla
 }
 
 /// Waits for a plan that fits, and begins its execution.
-pub fn next_plan(link: Link, origin: &impl Origin) -> Plan {
+pub fn next_plan(link: Link, origin: &mut impl Origin) -> Plan {
     let plan = link.next_plan();
     if !origin.fits(&plan) {
         link.hand_back(&plan);
@@ -88,10 +88,10 @@ pub fn next_plan(link: Link, origin: &impl Origin) -> Plan {
 }
 
 /// Returns once for `plan`, and if the worker `resets`, again for each later plan that it takes.
-fn work(link: Link, origin: &impl Origin, plan: Plan, resets: bool, watches: bool) -> Worker {
+fn work(link: Link, origin: &mut impl Origin, plan: Plan, resets: bool, watches: bool) -> Worker {
     let at_exit = if resets { reset_at_exit } else { |_| {} };
     if !((resets || watches) && link.is_out_of_the_way() && dispatch::start(link.socket, at_exit)) {
-        syscall!(SYS_close, link.socket);
+        syscall!(unsafe SYS_close, link.socket);
         return Worker { plan, is_marked: false };
     }
     if !resets {
@@ -106,14 +106,14 @@ fn work(link: Link, origin: &impl Origin, plan: Plan, resets: bool, watches: boo
         Marked::Reset(status) => {
             // The ledger is for the program's calls. Signals stay blocked, as the return from a
             // handler would end the watch and close the socket.
-            let diversion = sys::divert(None);
+            let was_diverted = sys::IS_DIVERTED.swap(false, Relaxed);
             if !link.heartbeat.end_unless_doomed() {
                 sys::exit(status);
             }
             link.report(libc::W_EXITCODE(status, 0));
             let plan = next_plan(link, origin);
             discard_late_requests();
-            sys::divert(diversion);
+            sys::IS_DIVERTED.store(was_diverted, Relaxed);
             sys::set_signal_mask(0);
             Worker { plan, is_marked: true }
         }
@@ -123,7 +123,8 @@ fn work(link: Link, origin: &impl Origin, plan: Plan, resets: bool, watches: boo
 /// Those of the watchdog and of `c11run` that were meant for the last execution.
 fn discard_late_requests() {
     let (mut set, mut no_time) = (bit(WATCHDOG_SIGNAL), sys::timespec(0));
-    while syscall!(SYS_rt_sigtimedwait, Ptr::to(&mut set), 0, Ptr::to(&mut no_time), 8) > 0 {}
+    while syscall!(unsafe SYS_rt_sigtimedwait, Ptr::to(&mut set), 0, Ptr::to(&mut no_time), 8) > 0 {
+    }
 }
 
 fn reset_at_exit(status: c_int) {
@@ -141,8 +142,9 @@ fn wait_for(child: c_int, Link { heartbeat, .. }: Link) -> c_int {
     let (mut status, mut watch) = (0, None::<Watch>);
     loop {
         let (mut set, mut tick) = (bit(libc::SIGCHLD), sys::timespec(watchdog::TICK));
-        let waited = syscall!(SYS_rt_sigtimedwait, Ptr::to(&mut set), 0, Ptr::to(&mut tick), 8);
-        if syscall!(SYS_wait4, child, Ptr::to(&mut status), libc::WNOHANG, 0) != 0 {
+        let waited =
+            syscall!(unsafe SYS_rt_sigtimedwait, Ptr::to(&mut set), 0, Ptr::to(&mut tick), 8);
+        if syscall!(unsafe SYS_wait4, child, Ptr::to(&mut status), libc::WNOHANG, 0) != 0 {
             return status;
         }
         let is_at_work = heartbeat.is_running() && heartbeat.process.load(Relaxed) == child;

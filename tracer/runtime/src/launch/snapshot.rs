@@ -11,9 +11,9 @@ use c11trace_format::control::{Plan, SETTLED_TRACE_BYTES};
 use super::link::Link;
 use super::restart::Restart;
 use super::server::{self, Origin};
+use crate::execution::thread::AT_FIRST_THREAD;
 use crate::execution::{Execution, Phase};
 use crate::platform::context::Pool;
-use crate::platform::global::Local;
 use crate::platform::ledger::{self, Record};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, Descriptor, SECOND};
@@ -34,12 +34,12 @@ pub struct Offer {
     pub began: u64,
 }
 
-static OFFER: Local<Option<Offer>> = Local::new(None);
+local! { unsafe static OFFER: Option<Offer> = None; }
 
 /// Has the execution take a snapshot at the end of its set-up, if that can be shared.
-pub fn offer(execution: &mut Execution, offer: Offer) {
+pub fn offer(offer: Offer) {
     OFFER.with(|kept| *kept = Some(offer));
-    execution.set_up.at_first_thread = Some(take);
+    AT_FIRST_THREAD.get_or_init(|| take);
 }
 
 struct Snapshot<'a> {
@@ -51,14 +51,14 @@ struct Snapshot<'a> {
 impl Origin for Snapshot<'_> {
     const IS_PROGRAM_START: bool = false;
 
-    fn fits(&self, plan: &Plan) -> bool {
+    fn fits(&mut self, plan: &Plan) -> bool {
         let is_unchanged = |record| match record {
             Record::File(path, version) => {
-                ledger::version(Ptr::at(path.as_ptr().expose_provenance() as u64)).0 == version
+                ledger::version(Ptr::to_slice(&mut Vec::from(path))).0 == version
             }
             Record::Output(..) => true,
         };
-        self.execution.shares_set_up_with(plan) && ledger::records(&self.journal).all(is_unchanged)
+        self.execution.shares_set_up(Some(plan)) && ledger::records(&self.journal).all(is_unchanged)
     }
 
     fn pool(&mut self) -> &mut Pool {
@@ -90,7 +90,7 @@ fn take(execution: &mut Execution) {
     };
     let trace_bytes = link.heartbeat.trace_bytes.load(Relaxed);
     let is_worthwhile = !is_marked || sys::real_time() - began > SLOW_SET_UP;
-    let is_possible = execution.can_share_set_up() && trace_bytes <= SETTLED_TRACE_BYTES;
+    let is_possible = execution.shares_set_up(None) && trace_bytes <= SETTLED_TRACE_BYTES;
     let Some(journal) = (is_possible && is_worthwhile).then(take_journal).flatten() else {
         if !is_marked {
             dispatch::give_up();
@@ -101,7 +101,8 @@ fn take(execution: &mut Execution) {
         reset::unmark();
     }
     link.heartbeat.has_snapshot.store(true, Relaxed);
-    let (frames, first) = (link.written(header_bytes, trace_bytes), execution.processes.own_plan());
+    let (frames, first) =
+        (link.written(header_bytes, trace_bytes), execution.kernel.processes().own_plan());
     let (mut snapshot, number) = (Snapshot { execution, journal }, link.heartbeat.executions());
     // Signals find a server as they do at the program's start.
     Phase::Starting.begin();

@@ -6,7 +6,7 @@ use c11trace_format::control::{PLAN_VARIABLE, Plan};
 use c11trace_format::options::{self, Options};
 
 use super::process;
-use crate::execution::sink::Sink;
+use crate::execution::trace::sink::Sink;
 use crate::platform::sys;
 
 /// The path that asks for no trace at all.

@@ -2,12 +2,12 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 
-use super::global::Local;
 use super::pointer::Ptr;
 use super::region::{Region, layout};
 
-static ARENA: Local<Region> =
-    Local::new(Region::new(layout::ARENA, 64 << 30).with_huge_pages_after(12 << 20));
+local! {
+    unsafe static ARENA: Region = Region::new(layout::ARENA, 64 << 30).with_huge_pages_after(12 << 20);
+}
 
 const ALIGNMENT: usize = 16;
 
@@ -16,11 +16,17 @@ struct Arena;
 #[global_allocator]
 static ALLOCATOR: Arena = Arena;
 
+#[inline(always)]
+fn own(address: u64) -> Ptr {
+    // SAFETY: this module asks only for addresses in the arena.
+    unsafe { Ptr::at(address) }
+}
+
 #[inline]
 fn take(size: usize, zeroed: bool) -> u64 {
     let Some((block, fresh)) = ARENA.with(|arena| arena.take(size as u64)) else { return 0 };
     if zeroed && !fresh {
-        Ptr::<u8>::at(block).fill(0, size);
+        own(block).fill(0, size);
     }
     block
 }
@@ -32,7 +38,7 @@ fn allocate(layout: Layout, zeroed: bool) -> *mut u8 {
     } else {
         malloc(layout.size(), layout.align())
     };
-    Ptr::at(block).raw()
+    own(block).raw()
 }
 
 // SAFETY: a region hands out each block once, at least as large as was asked and aligned to 16.
@@ -58,7 +64,7 @@ unsafe impl GlobalAlloc for Arena {
 
 /// What precedes a block from [`malloc`]: where it was taken, and with what size.
 fn header(block: u64) -> Ptr<[u64; 2]> {
-    Ptr::at(block - 16)
+    own(block - 16).cast()
 }
 
 /// Zeroed memory for C code that the runtime calls, which frees without giving a size.

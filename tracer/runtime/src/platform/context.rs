@@ -8,9 +8,10 @@ use std::collections::VecDeque;
 use std::ffi::c_int;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
-use super::fiber::thread_pointer;
+use super::arch::THREAD_ID_OFFSETS;
+use super::arch::fiber::thread_pointer;
 use super::loader;
 use super::pointer::{Ptr, Zeroed};
 use super::region::{self, PAGE, layout};
@@ -21,15 +22,15 @@ const USUAL_STACK: u64 = 8 << 20;
 /// Inaccessible bytes below each stack.
 pub const GUARD: u64 = 256 << 10;
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Context {
     /// The whole mapping above the guard. Static thread-local storage is at its top.
     pub memory: Range<u64>,
     /// Where a fiber's frames may start, below those of the lender.
     pub stack_top: u64,
     pub thread_pointer: u64,
-    /// Where the control block keeps the kernel's id for the thread, or 0.
-    tid: u64,
+    /// Where the control block keeps the kernel's id for the thread, or null.
+    tid: Ptr<c_int>,
     /// Whether a fiber has used it, so that its thread-local storage needs resetting.
     pub used: bool,
 }
@@ -38,7 +39,7 @@ impl Context {
     /// Points the library's calls that name this thread to the kernel, such as those on scheduling,
     /// at the one thread that there is.
     pub fn adopt(&self, kernel_thread: c_int) {
-        Ptr::at(self.tid).set(kernel_thread);
+        self.tid.set(kernel_thread);
     }
 }
 
@@ -58,22 +59,28 @@ pub fn thread_local_room() -> u64 {
     loader::thread_local_bytes() / PAGE * PAGE
 }
 
+fn control_block(thread_pointer: u64) -> Ptr {
+    // SAFETY: the C library keeps one at each thread pointer.
+    unsafe { Ptr::at(thread_pointer) }
+}
+
 /// What the lender reports.
 struct Loan {
     running: AtomicU32,
     stack_top: AtomicU64,
-    tid: AtomicU64,
+    tid_offset: AtomicUsize,
 }
 
 extern "C" fn lend(loan: &Loan) -> ! {
-    let (block, me) = (Ptr::<c_int>::at(thread_pointer()), syscall!(SYS_gettid) as c_int);
-    let tid = (0x280 / 4..0x400 / 4).map(|at| block.add(at)).find(|field| field.read() == me);
-    loan.tid.store(tid.map_or(0, Ptr::address), Relaxed);
+    let (block, me) =
+        (control_block(thread_pointer()), syscall!(unsafe direct SYS_gettid) as c_int);
+    let offset = THREAD_ID_OFFSETS.step_by(4).find(|&at| block.field::<c_int>(at).read() == me);
+    loan.tid_offset.store(offset.unwrap_or(0), Relaxed);
     loan.stack_top.store((&raw const me) as u64 - 256, Relaxed);
     // At its exit the kernel clears this word and not the library's.
-    syscall!(SYS_set_tid_address, loan.running.as_ptr() as u64);
+    syscall!(unsafe direct SYS_set_tid_address, loan.running.as_ptr() as u64);
     loop {
-        syscall!(SYS_exit, 0);
+        syscall!(unsafe direct SYS_exit, 0);
     }
 }
 
@@ -92,13 +99,13 @@ pub fn start_kernel_thread<T>(
         libc::pthread_attr_init(&mut attributes);
         libc::pthread_attr_setstack(
             &mut attributes,
-            Ptr::at(stack.start).raw(),
+            stack.start as *mut _,
             (stack.end - stack.start) as usize,
         );
     }
     let mask = sys::mask_signals(libc::SIG_SETMASK, u64::MAX);
     let failed = sys::keeping_errno(|| {
-        real!("pthread_create", Create<T>)(&mut handle, &attributes, body, argument)
+        real!(unsafe "pthread_create", Create<T>)(&mut handle, &attributes, body, argument)
     });
     sys::mask_signals(libc::SIG_SETMASK, mask);
     (failed == 0).then_some(handle)
@@ -134,7 +141,8 @@ impl Default for Pool {
 impl Pool {
     /// Does [`Context::adopt`] for the running thread.
     pub fn adopt_running(&self, kernel_thread: c_int) {
-        self.tid_offset.inspect(|offset| Ptr::at(thread_pointer() + offset).write(kernel_thread));
+        let block = control_block(thread_pointer());
+        self.tid_offset.inspect(|&offset| block.field(offset as usize).write(kernel_thread));
     }
 
     /// A context with at least this much stack.
@@ -166,7 +174,7 @@ impl Pool {
             // The odd size keeps the tops of the stacks out of one another's cache sets.
             let size = GUARD + self.usual_stack + self.thread_local_room + 3 * PAGE;
             let Some(context) = make(layout::STACKS + self.made * size, size) else { return };
-            self.tid_offset = context.tid.checked_sub(context.thread_pointer);
+            self.tid_offset = context.tid.address().checked_sub(context.thread_pointer);
             self.unused.push_back(context);
             self.made += 1;
         }
@@ -179,18 +187,21 @@ impl Pool {
 
 fn make(hint: u64, size: u64) -> Option<Context> {
     let start = region::map(hint, size, libc::MAP_STACK)?;
-    syscall!(SYS_mprotect, start, GUARD, libc::PROT_NONE);
+    syscall!(unsafe SYS_mprotect, start, GUARD, libc::PROT_NONE);
     let memory = start + GUARD..start + size;
-    let loan = Loan { running: 1.into(), stack_top: 0.into(), tid: 0.into() };
+    let loan = Loan { running: 1.into(), stack_top: 0.into(), tid_offset: 0.into() };
     let thread_pointer = start_kernel_thread(memory.clone(), lend, &loan)?;
     while loan.running.load(Acquire) != 0 {
-        syscall!(SYS_futex, loan.running.as_ptr() as u64, libc::FUTEX_WAIT, 1, 0);
+        syscall!(unsafe SYS_futex, loan.running.as_ptr() as u64, libc::FUTEX_WAIT, 1, 0);
     }
     Some(Context {
         memory,
         stack_top: loan.stack_top.load(Relaxed),
         thread_pointer,
-        tid: loan.tid.load(Relaxed),
+        tid: match loan.tid_offset.load(Relaxed) {
+            0 => Ptr::NULL,
+            offset => control_block(thread_pointer).field(offset),
+        },
         used: false,
     })
 }

@@ -7,6 +7,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use c11trace_format::Span;
+
 const WORDS: usize = 1 << 20;
 const EPOCH_BITS: u32 = 24;
 /// Zeroed words never match, as no epoch has its top bits clear. The one before is never in use.
@@ -27,6 +29,15 @@ pub static SALT: AtomicU64 = AtomicU64::new(salt_of(FIRST_EPOCH));
 /// word's place in the table implies.
 const fn salt_of(epoch: u64) -> u64 {
     (epoch >> 7) << 47 | (epoch & 0x7F) << 16
+}
+
+/// The words of a span, each with the bytes concerned.
+#[inline(always)]
+pub fn words(span: Span) -> impl Iterator<Item = (u64, u8)> {
+    (span.address & !7..span.end()).step_by(8).map(move |base| {
+        let (low, high) = (span.address.saturating_sub(base), (span.end() - base).min(8));
+        (base, ((1u32 << high) - (1 << low)) as u8)
+    })
 }
 
 pub struct Filter {

@@ -1,39 +1,49 @@
-//! State that belongs to whichever fiber is inside the runtime.
+//! Statics that need no lock, since every thread of the program runs on one kernel thread.
 
-use std::cell::UnsafeCell;
-use std::mem::MaybeUninit;
+use std::cell::RefCell;
+use std::ops::Deref;
 
-/// A static that only the one kernel thread which runs fibers may touch. Signal handlers leave it
-/// alone unless they find the runtime not in use, or will never return.
-pub struct Global<T>(UnsafeCell<MaybeUninit<T>>);
+/// Lets a static hold a `Cell` or the like.
+pub struct Global<T>(T);
 
-// SAFETY: only one kernel thread uses it.
+// SAFETY: by the promise of `new`, only one kernel thread uses it.
 unsafe impl<T> Sync for Global<T> {}
 
 impl<T> Global<T> {
-    pub const fn unset() -> Self {
-        Self(UnsafeCell::new(MaybeUninit::uninit()))
-    }
-
-    /// The value's address. Using it needs a value there, and no other reference to it.
-    #[inline(always)]
-    pub const fn pointer(&self) -> *mut T {
-        self.0.get().cast()
+    /// # Safety
+    /// Only the kernel thread that runs the fibers may use it. The watchdog and the lenders of contexts
+    /// are the others: they allocate nothing, and make only direct system calls.
+    pub const unsafe fn new(value: T) -> Self {
+        Self(value)
     }
 }
 
-/// A [`Global`] that always has a value and is borrowed only briefly.
-pub struct Local<T>(Global<T>);
+impl<T> Deref for Global<T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+/// A [`Global`] that is borrowed only briefly.
+pub type Local<T> = Global<RefCell<T>>;
 
 impl<T> Local<T> {
-    pub const fn new(value: T) -> Self {
-        Self(Global(UnsafeCell::new(MaybeUninit::new(value))))
-    }
-
-    /// `work` must not come back to this value, nor switch fibers.
+    /// Panics if `work`, a signal's handler or another fiber comes back to this value.
     #[inline(always)]
     pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
-        // SAFETY: it has a value, and by the rules above this is the only reference.
-        work(unsafe { &mut *self.0.pointer() })
+        work(&mut self.borrow_mut())
     }
+}
+
+/// Defines a [`Local`]. By the word `unsafe` its writer makes the promise of [`Global::new`].
+macro_rules! local {
+    ($(#[$meta:meta])* unsafe static $name:ident: $type:ty = $value:expr;) => {
+        $(#[$meta])*
+        static $name: $crate::platform::global::Local<$type> =
+            // SAFETY: the writer's promise.
+            unsafe { $crate::platform::global::Global::new(std::cell::RefCell::new($value)) };
+    };
 }

@@ -1,10 +1,11 @@
 //! The few words of memory through which an execution and its watchdog speak.
 
 use std::ffi::c_int;
+use std::mem::offset_of;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU32, AtomicU64};
 
-use c11trace_format::control::{STOP_SIGNAL, TRACE_OFFSET};
+use c11trace_format::control::{STEPS_OFFSET, STOP_SIGNAL, TRACE_BYTES_OFFSET, TRACE_OFFSET};
 
 use super::pointer::Ptr;
 
@@ -34,7 +35,7 @@ pub enum Request {
 #[derive(Default)]
 #[repr(C)]
 pub struct Heartbeat {
-    /// `c11run` reads this too.
+    /// `c11run` reads these two as well.
     pub steps: AtomicU64,
     pub trace_bytes: AtomicU64,
     /// How many thread contexts it has needed, which the server then keeps ready.
@@ -59,16 +60,21 @@ const RUNNING: u64 = 1;
 /// Its watchdog is ending it. The process then starts no other, which might get the signal instead.
 const DOOMED: u64 = 2;
 
-const _: () = assert!(size_of::<Heartbeat>() <= TRACE_OFFSET);
+const _: () = assert!(
+    size_of::<Heartbeat>() <= TRACE_OFFSET
+        && offset_of!(Heartbeat, steps) == STEPS_OFFSET
+        && offset_of!(Heartbeat, trace_bytes) == TRACE_BYTES_OFFSET
+);
 
 impl Heartbeat {
     pub fn private() -> &'static Self {
         Box::leak(Box::new(Self { execution: RUNNING.into(), ..Self::default() }))
     }
 
-    pub fn at(shared: Ptr<Self>) -> &'static Self {
-        // SAFETY: the mapping is page-aligned and never unmapped. It starts as zeros, which are valid
-        // for every field, and is written only through this type.
+    /// # Safety
+    /// The place must be aligned, start as zeros, stay mapped, and be written only as this type.
+    pub unsafe fn at(shared: Ptr<Self>) -> &'static Self {
+        // SAFETY: the caller's promise. Zeros are valid for every field.
         unsafe { &*shared.raw() }
     }
 

@@ -6,9 +6,9 @@
 
 use std::ffi::c_int;
 
-use super::pointer::{Ptr, Zeroed};
+use super::pointer::{Piece, Ptr, Zeroed};
 use super::region::PAGE;
-use super::sys::{self, Call, direct_syscall};
+use super::sys::{self, Call, syscall};
 
 /// A signal's disposition as the kernel has it: handler, flags, restorer and mask.
 pub type KernelAction = [u64; 4];
@@ -16,6 +16,22 @@ pub type KernelAction = [u64; 4];
 const MOST_MAPPINGS: usize = 64;
 const MOST_ACTIONS: usize = 16;
 const JOURNAL_BYTES: usize = 64 << 10;
+
+/// A call whose maker vouches for its arguments.
+#[derive(Clone, Copy)]
+struct Entered(Call);
+
+impl Entered {
+    fn make(self) -> isize {
+        // SAFETY: the promise that `Ledger::enter` was given.
+        unsafe { sys::call_directly(self.0) }
+    }
+
+    fn pointer<T>(self, argument: usize) -> Ptr<T> {
+        // SAFETY: likewise.
+        unsafe { Ptr::at(self.0.1[argument]) }
+    }
+}
 
 /// A list with no allocation.
 struct List<T, const N: usize> {
@@ -69,7 +85,7 @@ pub struct Ledger {
 /// A digest of what a path leads to, which changes when that does, and its type or 0.
 pub fn version(path: Ptr) -> (u64, u32) {
     let mut status = libc::stat::zeroed();
-    let result = direct_syscall!(SYS_stat, path, Ptr::to(&mut status));
+    let result = syscall!(unsafe direct SYS_stat, path, Ptr::to(&mut status));
     let libc::stat { st_ino, st_size, st_ctime, st_ctime_nsec, st_mode, .. } = status;
     let facts = (result, st_ino, st_size, st_ctime, st_ctime_nsec);
     (std::hash::BuildHasher::hash_one(&rustc_hash::FxBuildHasher, facts), st_mode & libc::S_IFMT)
@@ -116,29 +132,32 @@ impl Ledger {
     /// Takes back all that the process has left.
     pub fn undo(&mut self) {
         for descriptor in (0..32).filter(|descriptor: &c_int| self.opened >> descriptor & 1 != 0) {
-            direct_syscall!(SYS_close, descriptor);
+            syscall!(unsafe direct SYS_close, descriptor);
         }
         for &[start, end] in self.mapped.items() {
-            direct_syscall!(SYS_munmap, start, end - start);
+            syscall!(unsafe direct SYS_munmap, start, end - start);
         }
         for &(signal, mut action) in self.actions.items() {
-            direct_syscall!(SYS_rt_sigaction, signal, Ptr::to(&mut action), 0, 8);
+            syscall!(unsafe direct SYS_rt_sigaction, signal, Ptr::to(&mut action), 0, 8);
         }
     }
 
     /// Makes a call and gives its result, unless it cannot account for that call.
+    ///
+    /// # Safety
+    /// As for [`sys::call`].
     #[allow(non_upper_case_globals)]
-    pub fn enter(&mut self, call: Call) -> Option<isize> {
+    pub unsafe fn enter(&mut self, call: Call) -> Option<isize> {
         use libc::*;
-        let Call(number, [a, b, c, d, ..]) = call;
+        let (Call(number, [a, b, c, d, ..]), call) = (call, Entered(call));
         let (descriptor, is_here) = (a as c_int, a as c_int == AT_FDCWD);
         let is_own = (0..32).contains(&descriptor) && self.opened >> descriptor & 1 != 0;
         let is_harmless = match number {
             SYS_write | SYS_writev if matches!(descriptor, 1 | 2) => return Some(self.write(call)),
             SYS_mmap => return self.map(call),
             SYS_munmap if self.has_mapped(a, b) => return Some(self.unmap(call)),
-            SYS_open => return self.open(call, a, b),
-            SYS_openat if is_here => return self.open(call, b, c),
+            SYS_open => return self.open(call, call.pointer(0), b),
+            SYS_openat if is_here => return self.open(call, call.pointer(1), c),
             SYS_close if is_own => {
                 self.opened &= !(1 << descriptor);
                 true
@@ -146,14 +165,16 @@ impl Ledger {
             SYS_read | SYS_readv | SYS_pread64 | SYS_lseek => {
                 is_own || (descriptor == 0 && self.learn())
             }
-            SYS_newfstatat if is_here => d == 0 && self.look_at(Ptr::at(b)).is_some(),
-            SYS_stat | SYS_access => self.look_at(Ptr::at(a)).is_some(),
-            SYS_newfstatat => descriptor != self.hidden && b != 0 && Ptr::<u8>::at(b).read() == 0,
+            SYS_newfstatat if is_here => d == 0 && self.look_at(call.pointer(1)).is_some(),
+            SYS_stat | SYS_access => self.look_at(call.pointer(0)).is_some(),
+            SYS_newfstatat => {
+                descriptor != self.hidden && b != 0 && call.pointer::<u8>(1).read() == 0
+            }
             SYS_fstat => descriptor != self.hidden,
             SYS_ioctl => descriptor != self.hidden && matches!(b, TCGETS | TCGETS2 | TIOCGWINSZ),
             SYS_fcntl => descriptor != self.hidden && matches!(b as c_int, F_GETFD | F_GETFL),
             SYS_poll => c == 0,
-            SYS_ppoll => c != 0 && d == 0 && Ptr::<[u64; 2]>::at(c).read() == [0; 2],
+            SYS_ppoll => c != 0 && d == 0 && call.pointer::<[u64; 2]>(2).read() == [0; 2],
             SYS_mprotect => self.has_mapped(a, b),
             SYS_madvise => {
                 self.has_dropped_pages |= c as c_int == MADV_DONTNEED;
@@ -181,7 +202,7 @@ impl Ledger {
             | SYS_process_vm_readv => true,
             _ => false,
         };
-        is_harmless.then(|| sys::call_directly(call))
+        is_harmless.then(|| call.make())
     }
 
     fn learn(&mut self) -> bool {
@@ -202,16 +223,20 @@ impl Ledger {
         }
     }
 
-    fn write(&mut self, call @ Call(number, [descriptor, start, count, ..]): Call) -> isize {
-        let result = sys::call_directly(call);
+    fn write(
+        &mut self,
+        call @ Entered(Call(number, [descriptor, _, count, ..])): Entered,
+    ) -> isize {
+        let result = call.make();
         self.is_particular |= result < 0;
-        let (mut left, mut whole) = (result.max(0) as usize, [start, count]);
+        let (mut left, mut whole) =
+            (result.max(0) as usize, Piece(call.pointer(1), count as usize));
         let mut piece =
-            if number == libc::SYS_write { Ptr::to(&mut whole) } else { Ptr::at(start) };
+            if number == libc::SYS_write { Ptr::to(&mut whole) } else { call.pointer(1) };
         while left > 0 {
-            let [start, length] = piece.read();
-            let length = left.min(length as usize);
-            self.record(descriptor as u8, 0, Ptr::at(start), length);
+            let Piece(start, length) = piece.read();
+            let length = left.min(length);
+            self.record(descriptor as u8, 0, start, length);
             (left, piece) = (left - length, piece.add(1));
         }
         result
@@ -219,7 +244,7 @@ impl Ledger {
 
     /// Gives the type of the file, or 0 if there is none. `None` if it is not to be looked at.
     fn look_at(&mut self, path: Ptr) -> Option<u32> {
-        if direct_syscall!(SYS_access, path, libc::F_OK) == sys::error(libc::EFAULT) {
+        if syscall!(unsafe direct SYS_access, path, libc::F_OK) == sys::error(libc::EFAULT) {
             return None;
         }
         let ((version, kind), length) = (version(path), path.length(usize::MAX));
@@ -232,14 +257,14 @@ impl Ledger {
         (!is_under(b"/proc/") && !is_under(b"/dev/")).then_some(kind)
     }
 
-    fn open(&mut self, call: Call, path: u64, flags: u64) -> Option<isize> {
+    fn open(&mut self, call: Entered, path: Ptr, flags: u64) -> Option<isize> {
         let only_reads = flags as c_int & (libc::O_ACCMODE | libc::O_CREAT | libc::O_TRUNC) == 0;
-        if !only_reads || !matches!(self.look_at(Ptr::at(path))?, 0 | libc::S_IFREG) {
+        if !only_reads || !matches!(self.look_at(path)?, 0 | libc::S_IFREG) {
             return None;
         }
-        let result = sys::call_directly(call);
+        let result = call.make();
         if result >= 32 {
-            direct_syscall!(SYS_close, result);
+            syscall!(unsafe direct SYS_close, result);
             return None;
         }
         self.opened |= u32::try_from(result).map_or(0, |descriptor| 1 << descriptor);
@@ -251,16 +276,19 @@ impl Ledger {
         self.mapped.items().iter().any(holds)
     }
 
-    fn map(&mut self, call @ Call(_, [start, size, _, flags, ..]): Call) -> Option<isize> {
+    fn map(
+        &mut self,
+        call @ Entered(Call(_, [start, size, _, flags, ..])): Entered,
+    ) -> Option<isize> {
         use libc::{MAP_ANONYMOUS, MAP_DENYWRITE, MAP_FIXED, MAP_NORESERVE, MAP_STACK};
         let flags = flags as c_int & !(MAP_ANONYMOUS | MAP_DENYWRITE | MAP_NORESERVE | MAP_STACK);
         if flags == libc::MAP_PRIVATE | MAP_FIXED && self.has_mapped(start, size) {
-            return Some(sys::call_directly(call));
+            return Some(call.make());
         }
         if flags != libc::MAP_PRIVATE || self.mapped.room() == 0 {
             return None;
         }
-        let result = sys::call_directly(call);
+        let result = call.make();
         if let Ok(start) = u64::try_from(result) {
             self.mapped.add(&[[start, start + size.next_multiple_of(PAGE)]]);
         }
@@ -269,8 +297,8 @@ impl Ledger {
 
     /// A mapping that goes only in part stays on the list whole. Nothing else comes to lie in the gap
     /// but later mappings, which are undone too.
-    fn unmap(&mut self, call @ Call(_, [start, size, ..]): Call) -> isize {
-        let result = sys::call_directly(call);
+    fn unmap(&mut self, call @ Entered(Call(_, [start, size, ..])): Entered) -> isize {
+        let result = call.make();
         let whole = [start, start + size.next_multiple_of(PAGE)];
         if let Some(at) = self.mapped.items().iter().position(|&it| result == 0 && it == whole) {
             self.mapped.length -= 1;
@@ -287,7 +315,7 @@ impl Ledger {
         let fits = self.actions.room() > 0 && !matches!(signal, libc::SIGSYS | libc::SIGCHLD);
         if fits {
             let mut action = KernelAction::default();
-            direct_syscall!(SYS_rt_sigaction, signal, 0, Ptr::to(&mut action), 8);
+            syscall!(unsafe direct SYS_rt_sigaction, signal, 0, Ptr::to(&mut action), 8);
             self.actions.add(&[(signal, action)]);
         }
         fits

@@ -1,18 +1,20 @@
 //! The machine, the kernel and the C library, behind interfaces that the rest can use safely.
 
+#[cfg(target_arch = "x86_64")]
+#[macro_use]
+#[path = "x86_64/mod.rs"]
+pub mod arch;
 #[macro_use]
 pub mod export;
 #[macro_use]
-pub mod forward;
+pub mod global;
 
 pub mod arena;
-pub mod code;
 pub mod context;
 pub mod dispatch;
-pub mod fiber;
 pub mod filter;
-pub mod global;
 pub mod heartbeat;
+pub mod image;
 pub mod ledger;
 pub mod loader;
 pub mod pagemap;

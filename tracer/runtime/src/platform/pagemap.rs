@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::pointer::Ptr;
 use super::region::PAGE;
-use super::sys::direct_syscall;
+use super::sys::syscall;
 
 const PAGEMAP_SCAN: u64 = 0xC060_6610;
 const IS_FILE: u64 = 1 << 2;
@@ -40,7 +40,7 @@ pub struct Pagemap(c_int);
 
 impl Pagemap {
     pub fn open() -> Option<Self> {
-        let opened = direct_syscall!(SYS_open, c"/proc/self/pagemap", libc::O_RDONLY);
+        let opened = syscall!(unsafe direct SYS_open, c"/proc/self/pagemap", libc::O_RDONLY);
         (opened >= 0).then(|| Self(opened as c_int))
     }
 
@@ -65,7 +65,7 @@ impl Pagemap {
         };
         while scan.walk_end < range.end {
             scan.start = scan.walk_end;
-            let found = direct_syscall!(SYS_ioctl, self.0, PAGEMAP_SCAN, Ptr::to(&mut scan));
+            let found = syscall!(unsafe direct SYS_ioctl, self.0, PAGEMAP_SCAN, Ptr::to(&mut scan));
             let found = regions.get(..usize::try_from(found).ok()?)?;
             found.iter().try_for_each(|&[start, end, _]| take(start..end))?;
         }
@@ -83,7 +83,8 @@ impl Pagemap {
         for start in run.clone().step_by(entries.len() * PAGE as usize) {
             let count = ((run.end - start) / PAGE).min(entries.len() as u64);
             let buffer = Ptr::to(&mut entries);
-            let read = direct_syscall!(SYS_pread64, self.0, buffer, 8 * count, start / PAGE * 8);
+            let read =
+                syscall!(unsafe direct SYS_pread64, self.0, buffer, 8 * count, start / PAGE * 8);
             (read as u64 == 8 * count).then_some(())?;
             for (at, entry) in (0..count).zip(entries) {
                 take(
@@ -98,6 +99,6 @@ impl Pagemap {
 
 impl Drop for Pagemap {
     fn drop(&mut self) {
-        direct_syscall!(SYS_close, self.0);
+        syscall!(unsafe direct SYS_close, self.0);
     }
 }

@@ -20,6 +20,12 @@ impl<T> Clone for Ptr<T> {
 
 impl<T> Copy for Ptr<T> {}
 
+impl<T> PartialEq for Ptr<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
 impl<T> Default for Ptr<T> {
     fn default() -> Self {
         Self::NULL
@@ -27,22 +33,25 @@ impl<T> Default for Ptr<T> {
 }
 
 impl<T> Ptr<T> {
-    pub const NULL: Self = Self::at(0);
+    pub const NULL: Self = Self(0, PhantomData);
 
+    /// # Safety
+    /// Whatever is read or written by way of it must be memory that the program, the loader or the kernel
+    /// has named for that, or that the caller owns.
     #[inline(always)]
-    pub const fn at(address: u64) -> Self {
+    pub const unsafe fn at(address: u64) -> Self {
         Self(address, PhantomData)
     }
 
     /// The address of something of the runtime's, for the kernel or the library to use.
     #[inline(always)]
     pub fn to(place: &mut T) -> Self {
-        Self::at(std::ptr::from_mut(place).expose_provenance() as u64)
+        Self(std::ptr::from_mut(place).expose_provenance() as u64, PhantomData)
     }
 
     #[inline(always)]
     pub fn to_slice(places: &mut [T]) -> Self {
-        Self::at(places.as_mut_ptr().expose_provenance() as u64)
+        Self(places.as_mut_ptr().expose_provenance() as u64, PhantomData)
     }
 
     #[inline(always)]
@@ -57,19 +66,19 @@ impl<T> Ptr<T> {
 
     #[inline(always)]
     pub fn cast<U>(self) -> Ptr<U> {
-        Ptr::at(self.0)
+        Ptr(self.0, PhantomData)
     }
 
     /// The element `count` places on.
     #[inline(always)]
     pub fn add(self, count: usize) -> Self {
-        Self::at(self.0.wrapping_add((count * size_of::<T>()) as u64))
+        Self(self.0.wrapping_add((count * size_of::<T>()) as u64), PhantomData)
     }
 
     /// The field `offset` bytes in.
     #[inline(always)]
     pub fn field<U>(self, offset: usize) -> Ptr<U> {
-        Ptr::at(self.0.wrapping_add(offset as u64))
+        Ptr(self.0.wrapping_add(offset as u64), PhantomData)
     }
 
     /// The bytes of `count` elements.
@@ -122,7 +131,7 @@ impl<T: Copy> Ptr<T> {
 
     #[inline]
     pub fn write_slice(self, values: &[T]) {
-        self.copy_from(Ptr::at(values.as_ptr().expose_provenance() as u64), values.len());
+        self.copy_from(Ptr(values.as_ptr().expose_provenance() as u64, PhantomData), values.len());
     }
 
     /// `memmove`.
@@ -161,7 +170,7 @@ impl Ptr<u8> {
     }
 
     pub fn of_c_str(text: &CStr) -> Self {
-        Self::at(text.as_ptr().expose_provenance() as u64)
+        Self(text.as_ptr().expose_provenance() as u64, PhantomData)
     }
 }
 
@@ -171,6 +180,13 @@ impl Ptr<Ptr> {
         (0..).map(move |at| self.add(at).read()).take_while(|string| !string.is_null())
     }
 }
+
+/// A buffer and its length, laid out as an `iovec`.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Piece(pub Ptr, pub usize);
+
+const _: () = assert!(size_of::<Piece>() == size_of::<libc::iovec>());
 
 /// A C structure with every byte 0.
 pub trait Zeroed: Copy {

@@ -20,7 +20,8 @@ fn read(path: String) -> Option<Vec<u8>> {
 /// The path of the running program.
 pub fn executable() -> Vec<u8> {
     let mut path = vec![0u8; 4096];
-    let length = syscall!(SYS_readlink, c"/proc/self/exe", Ptr::to_slice(&mut path), path.len());
+    let length =
+        syscall!(unsafe SYS_readlink, c"/proc/self/exe", Ptr::to_slice(&mut path), path.len());
     path.truncate(length.try_into().unwrap_or(0));
     path
 }
@@ -35,7 +36,7 @@ fn parent_of(process: c_int) -> Option<c_int> {
 /// The value with which the nearest ancestor that had this environment variable was started.
 pub fn ancestors_variable(name: &str) -> Option<Vec<u8>> {
     let prefix = [name.as_bytes(), b"="].concat();
-    let parent = syscall!(SYS_getppid) as c_int;
+    let parent = syscall!(unsafe SYS_getppid) as c_int;
     let ancestors = std::iter::successors(Some(parent), |&process| parent_of(process));
     ancestors.take_while(|&process| process > 1).take(MOST_ANCESTORS).find_map(|process| {
         let environment = read(format!("/proc/{process}/environ"))?;
@@ -50,8 +51,6 @@ pub struct Mapping {
     pub writable: bool,
     /// Whether another process may have the same memory.
     pub shared: bool,
-    /// Whether it is part of a file.
-    pub has_file: bool,
 }
 
 pub fn mappings() -> Vec<Mapping> {
@@ -64,18 +63,23 @@ pub fn mappings() -> Vec<Mapping> {
             range: start?..end?,
             writable: rights.contains('w'),
             shared: rights.contains('s'),
-            has_file: fields.nth(2)? != "0",
         })
     };
     let text = read("/proc/self/maps".into()).unwrap_or_default();
     String::from_utf8_lossy(&text).lines().filter_map(parse).collect()
 }
 
-/// Copies from each of these places to `buffer` in turn, and says whether all could be read.
-pub fn read_safely(places: &[Range<u64>], buffer: &mut [u8]) -> bool {
-    let mut from: Vec<[u64; 2]> = places.iter().map(|it| [it.start, it.end - it.start]).collect();
-    let mut to = [Ptr::to_slice(buffer).address(), buffer.len() as u64];
-    let (me, count) = (super::sys::pid(), from.len());
-    let (from, to) = (Ptr::to_slice(&mut from), Ptr::to(&mut to));
-    syscall!(SYS_process_vm_readv, me, to, 1, from, count, 0) == buffer.len() as isize
+/// The bytes of these places, unless some cannot be read.
+pub fn read_safely(places: &[Range<u64>]) -> Option<Vec<u8>> {
+    let mut bytes = Vec::new();
+    for places in places.chunks(libc::UIO_MAXIOV as usize) {
+        let mut from: Vec<_> = places.iter().map(|it| [it.start, it.end - it.start]).collect();
+        let (start, size) = (bytes.len(), from.iter().map(|it| it[1]).sum::<u64>());
+        bytes.resize(start + size as usize, 0);
+        let mut to = [Ptr::to_slice(&mut bytes[start..]).address(), size];
+        let (me, from, to) = (super::sys::pid(), Ptr::to_slice(&mut from), Ptr::to(&mut to));
+        let read = syscall!(unsafe SYS_process_vm_readv, me, to, 1, from, places.len(), 0);
+        (read == size as isize).then_some(())?;
+    }
+    Some(bytes)
 }

@@ -26,8 +26,10 @@ const LARGE: u64 = 1 << 20;
 /// Maps zeroed memory that costs nothing until it is touched.
 pub fn map(hint: u64, size: u64, more_flags: i32) -> Option<u64> {
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | more_flags;
-    u64::try_from(syscall!(SYS_mmap, hint, size, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0))
-        .ok()
+    u64::try_from(
+        syscall!(unsafe SYS_mmap, hint, size, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0),
+    )
+    .ok()
 }
 
 /// The class for `size` bytes, and the size of its blocks.
@@ -40,6 +42,13 @@ pub fn class_of(size: u64) -> (usize, u64) {
     let shift = (size - 1).ilog2() - 2;
     let quarters = ((size - 1) >> shift) + 1;
     (16 + 4 * (shift as usize - 6) + (quarters as usize - 5), quarters << shift)
+}
+
+/// Where a free block names the next of its class.
+#[inline(always)]
+fn link(block: u64) -> Ptr<u64> {
+    // SAFETY: a region has mapped every block that it takes or is given.
+    unsafe { Ptr::at(block) }
 }
 
 pub struct Region {
@@ -90,7 +99,7 @@ impl Region {
         let (class, size) = class_of(size);
         let block = self.free[class];
         if block != 0 {
-            self.free[class] = Ptr::at(block).read();
+            self.free[class] = link(block).read();
             return Some((block, false));
         }
         self.prepare();
@@ -118,15 +127,15 @@ impl Region {
         let (class, size) = class_of(size);
         if size >= LARGE {
             let inner = (block + PAGE).next_multiple_of(PAGE);
-            syscall!(SYS_madvise, inner, size / PAGE * PAGE - 2 * PAGE, libc::MADV_DONTNEED);
+            syscall!(unsafe SYS_madvise, inner, size / PAGE * PAGE - 2 * PAGE, libc::MADV_DONTNEED);
         }
-        Ptr::at(block).write(std::mem::replace(&mut self.free[class], block));
+        link(block).write(std::mem::replace(&mut self.free[class], block));
     }
 
     #[cold]
     fn allow_huge_pages(&mut self) {
         let start = self.next.next_multiple_of(PAGE);
-        syscall!(SYS_madvise, start, self.end - start, libc::MADV_HUGEPAGE);
+        syscall!(unsafe SYS_madvise, start, self.end - start, libc::MADV_HUGEPAGE);
         self.small_pages = u64::MAX;
     }
 
@@ -144,7 +153,7 @@ impl Region {
             sys::exit(2)
         };
         // A huge page would make every execution clear or copy two megabytes.
-        syscall!(SYS_madvise, start, size, libc::MADV_NOHUGEPAGE);
+        syscall!(unsafe SYS_madvise, start, size, libc::MADV_NOHUGEPAGE);
         (self.start, self.next, self.end) = (start, start, start + size);
     }
 }

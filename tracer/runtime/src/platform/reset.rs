@@ -5,15 +5,15 @@
 //! [`Pagemap`] tells which they are now. All that this module keeps is in one mapping that is not
 //! reset, and it works on a stack there, with no allocation.
 
-use std::arch::asm;
 use std::ffi::c_int;
 use std::ops::Range;
 
-use super::fiber::{self, Suspended};
+use super::arch::fiber::{self, Suspended};
+use super::arch::{self, FloatingPoint};
 use super::pagemap::Pagemap;
 use super::pointer::{Ptr, Zeroed};
 use super::region::{PAGE, layout};
-use super::sys::direct_syscall;
+use super::sys::syscall;
 use super::{loader, procfs};
 
 /// A process that has more pages than this, or has written more, is cheaper to fork.
@@ -43,10 +43,8 @@ struct Run {
 /// Zeros are valid for every field.
 #[repr(C, align(4096))]
 struct Mark {
-    /// The floating-point state, as `fxsave` has it.
-    floating_point: [u8; 512],
+    floating_point: FloatingPoint,
     marked: Suspended,
-    fsgsbase: bool,
     /// The exit status for which the process is being reset.
     status: c_int,
     /// The count of page faults after the last reset, or 0 if a scan is due anyway.
@@ -92,16 +90,16 @@ pub fn mark() -> Marked {
     let ranges = writable_ranges();
     // The kernel may gather pages into a huge one at any time, and that one is writable.
     let fits = (1..=MOST_RANGES).contains(&ranges.len())
-        && direct_syscall!(SYS_prctl, libc::PR_SET_THP_DISABLE, 1, 0, 0, 0) == 0
-        && direct_syscall!(SYS_mmap, layout::RESET, size_of::<Mark>(), rights, flags, -1, 0) >= 0;
+        && syscall!(unsafe direct SYS_prctl, libc::PR_SET_THP_DISABLE, 1, 0, 0, 0) == 0
+        && syscall!(unsafe direct SYS_mmap, layout::RESET, size_of::<Mark>(), rights, flags, -1, 0)
+            >= 0;
     if !fits {
         return Marked::Refused;
     }
     let mark = the_mark();
     mark.ranges[..ranges.len()].copy_from_slice(&ranges);
-    (mark.range_count, mark.fsgsbase, mark.status) = (ranges.len(), fiber::has_fsgsbase(), -1);
-    // SAFETY: it writes the 512 aligned bytes.
-    unsafe { asm!("fxsave64 [{}]", in(reg) &raw mut mark.floating_point, options(nostack)) };
+    (mark.range_count, mark.status) = (ranges.len(), -1);
+    mark.floating_point.save();
     run_aside(keep_pages, &raw mut mark.marked);
     match the_mark() {
         Mark { page_count: 0, .. } => {
@@ -115,8 +113,8 @@ pub fn mark() -> Marked {
 
 /// Gives up the mark.
 pub fn unmark() {
-    direct_syscall!(SYS_munmap, layout::RESET, size_of::<Mark>());
-    direct_syscall!(SYS_prctl, libc::PR_SET_THP_DISABLE, 0, 0, 0, 0);
+    syscall!(unsafe direct SYS_munmap, layout::RESET, size_of::<Mark>());
+    syscall!(unsafe direct SYS_prctl, libc::PR_SET_THP_DISABLE, 0, 0, 0, 0);
 }
 
 /// Goes back to the mark, or else exits. The mappings must be as they were there, but for the growth of
@@ -150,7 +148,7 @@ fn run_aside(body: extern "C-unwind" fn() -> !, place: *mut Suspended) {
     // SAFETY: the place is the caller's, the fiber is new, and no reference is used afterwards.
     unsafe {
         *place = Suspended::place_for_running();
-        Suspended::new(top, fiber::thread_pointer(), body).resume(place, mark.fsgsbase);
+        Suspended::new(top, fiber::thread_pointer(), body).resume(place);
     }
 }
 
@@ -158,8 +156,8 @@ fn return_to_mark() -> ! {
     let mark = the_mark();
     // SAFETY: the marked fiber's stack is as it was when that was suspended.
     unsafe {
-        asm!("fxrstor64 [{}]", in(reg) &raw const mark.floating_point, clobber_abi("C"));
-        mark.marked.resume(&mut Suspended::default(), mark.fsgsbase);
+        mark.floating_point.restore();
+        mark.marked.resume(&mut Suspended::default());
     }
     unreachable!("nothing resumes this fiber")
 }
@@ -179,7 +177,7 @@ extern "C-unwind" fn put_back() -> ! {
     let is_known = mark.faults == page_faults();
     if !is_known && mark.find_written().is_none() {
         loop {
-            direct_syscall!(SYS_exit_group, mark.status);
+            syscall!(unsafe direct SYS_exit_group, mark.status);
         }
     }
     for Run { address, copy, pages } in &mark.runs[..mark.run_count] {
@@ -193,20 +191,14 @@ extern "C-unwind" fn put_back() -> ! {
 
 fn page_faults() -> u64 {
     let mut usage = libc::rusage::zeroed();
-    direct_syscall!(SYS_getrusage, libc::RUSAGE_THREAD, Ptr::to(&mut usage));
+    syscall!(unsafe direct SYS_getrusage, libc::RUSAGE_THREAD, Ptr::to(&mut usage));
     (usage.ru_minflt + usage.ru_majflt) as u64
 }
 
 /// The C library's `memcpy` has variables of its own, which are among what is being copied.
 fn copy_pages(to: u64, from: u64, pages: u32) {
     // SAFETY: one side is the process's own memory, and the other the copies of it.
-    unsafe {
-        asm!(
-            "rep movsb",
-            inout("rdi") to => _, inout("rsi") from => _, inout("rcx") u64::from(pages) * PAGE => _,
-            options(nostack),
-        );
-    }
+    unsafe { arch::copy(to, from, u64::from(pages) * PAGE) }
 }
 
 impl Mark {
@@ -231,7 +223,7 @@ impl Mark {
                 (bytes <= MOST_PAGES as u64 * PAGE).then_some(())
             })?;
         }
-        direct_syscall!(SYS_madvise, Ptr::to(&mut self.copies), bytes, libc::MADV_POPULATE_WRITE);
+        syscall!(unsafe direct SYS_madvise, Ptr::to(&mut self.copies), bytes, libc::MADV_POPULATE_WRITE);
         (0..self.range_count).try_for_each(|at| {
             pagemap.each_run(self.range(at), |run| {
                 run.step_by(PAGE as usize).try_for_each(|address| self.keep(address))
@@ -251,7 +243,7 @@ impl Mark {
                         Ok(at) => self.pages[at].is_shared = is_shared,
                         Err(_) => {
                             let advice = libc::MADV_DONTNEED;
-                            (direct_syscall!(SYS_madvise, address, PAGE, advice) == 0)
+                            (syscall!(unsafe direct SYS_madvise, address, PAGE, advice) == 0)
                                 .then_some(())?;
                             self.keep(address)?;
                         }

@@ -2,7 +2,6 @@
 
 use std::ffi::c_int;
 
-use super::global::Local;
 use super::pointer::{Ptr, Zeroed};
 use super::region;
 use super::sys::{self, syscall};
@@ -14,12 +13,12 @@ pub const fn bit(signal: c_int) -> u64 {
 
 /// Faults are handled on a stack of this size, since the thread's own may be what ran out.
 const FAULT_STACK: u64 = 2 << 20;
-static FAULT_STACK_START: Local<u64> = Local::new(0);
+local! { unsafe static FAULT_STACK_START: u64 = 0; }
 
 pub fn make_fault_stack() {
     if let Some(start) = region::map(region::layout::STACKS - FAULT_STACK, FAULT_STACK, 0) {
         FAULT_STACK_START.with(|known| *known = start);
-        syscall!(SYS_sigaltstack, Ptr::to(&mut [start, 0, FAULT_STACK]), 0);
+        syscall!(unsafe SYS_sigaltstack, Ptr::to(&mut [start, 0, FAULT_STACK]), 0);
     }
 }
 
@@ -29,7 +28,7 @@ pub fn keep_faults_clear_of(address: u64) {
     let (start, half) = (FAULT_STACK_START.with(|start| *start), FAULT_STACK / 2);
     if (start..start + FAULT_STACK).contains(&address) {
         let other = if address < start + half { start + half } else { start };
-        syscall!(SYS_sigaltstack, Ptr::to(&mut [other, 0, half]), 0);
+        syscall!(unsafe SYS_sigaltstack, Ptr::to(&mut [other, 0, half]), 0);
     }
 }
 
@@ -42,7 +41,7 @@ pub fn kernel_action(signal: c_int, handler: Option<usize>, flags: c_int) -> usi
         ..Zeroed::zeroed()
     });
     let mut old = libc::sigaction::zeroed();
-    sys::keeping_errno(|| real!("sigaction", Sigaction)(signal, new.as_ref(), &mut old));
+    sys::keeping_errno(|| real!(unsafe "sigaction", Sigaction)(signal, new.as_ref(), &mut old));
     old.sa_sigaction
 }
 
@@ -51,7 +50,7 @@ pub fn die(signal: c_int, quickly: bool) -> ! {
     if !quickly {
         kernel_action(signal, Some(libc::SIG_DFL), 0);
         sys::mask_signals(libc::SIG_UNBLOCK, bit(signal));
-        syscall!(SYS_tgkill, sys::pid(), sys::pid(), signal);
+        syscall!(unsafe SYS_tgkill, sys::pid(), sys::pid(), signal);
     }
     sys::exit(128 + signal)
 }

@@ -1,17 +1,16 @@
 //! Watches an execution from outside, for what it cannot notice itself: a loop with no visible
 //! operation, a call that blocks the kernel thread, and the end of its time.
 //!
-//! The watcher is the server, or else a kernel thread. It allocates nothing while it watches, and
-//! looks at `/proc` before it signals, so that it interrupts no call without cause.
+//! The watcher is the server, or else a kernel thread. It allocates nothing while it watches, makes only
+//! direct system calls, and looks at `/proc` before it signals, so that it interrupts no call without cause.
 
 use std::ffi::{CString, c_int};
-use std::io::Read;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::heartbeat::{Heartbeat, Request, WATCHDOG_SIGNAL};
 use super::pointer::Ptr;
-use super::sys::{self, Descriptor, SECOND, syscall};
+use super::sys::{self, SECOND, syscall};
 use super::{context, region};
 
 /// Nanoseconds between looks.
@@ -76,16 +75,18 @@ impl Watch {
     fn send(&self, request: Request, signal: c_int) {
         if request == Request::LookForSpin || self.heartbeat.doom(self.execution) {
             self.heartbeat.set_request(request);
-            syscall!(SYS_tgkill, self.process, self.process, signal);
+            syscall!(unsafe direct SYS_tgkill, self.process, self.process, signal);
         }
     }
 
     /// Whether the main kernel thread is asleep. Its state follows its name, which is in brackets.
     fn is_blocked(&self) -> bool {
         let mut status = [0; 64];
+        let file =
+            syscall!(unsafe direct SYS_openat, libc::AT_FDCWD, &*self.status_file, libc::O_RDONLY);
         let length =
-            Descriptor::with(&self.status_file, libc::O_RDONLY, |file| file.read(&mut status))
-                .unwrap_or(0);
+            syscall!(unsafe direct SYS_read, file, Ptr::to(&mut status), 64).max(0) as usize;
+        syscall!(unsafe direct SYS_close, file);
         let name_end = status[..length].iter().rposition(|&byte| byte == b')');
         name_end.and_then(|end| status.get(end + 2)) == Some(&b'S')
     }
@@ -95,9 +96,9 @@ impl Watch {
 pub fn start_thread(heartbeat: &'static Heartbeat, timeout: u32) {
     extern "C" fn watch(watch: &Mutex<Watch>) -> ! {
         // With a table of its own, its looks at `/proc` take no number that the program expects.
-        syscall!(SYS_close_range, 0, u32::MAX, libc::CLOSE_RANGE_UNSHARE);
+        syscall!(unsafe direct SYS_close_range, 0, u32::MAX, libc::CLOSE_RANGE_UNSHARE);
         loop {
-            syscall!(SYS_nanosleep, Ptr::to(&mut sys::timespec(TICK)), 0);
+            syscall!(unsafe direct SYS_nanosleep, Ptr::to(&mut sys::timespec(TICK)), 0);
             if let Ok(mut watch) = watch.try_lock() {
                 watch.tick();
             }

@@ -5,6 +5,7 @@
 
 mod burst;
 mod lockstep;
+mod mixed;
 mod pct;
 mod pctwm;
 mod portfolio;
@@ -13,12 +14,13 @@ mod priorities;
 mod random;
 mod stall;
 
+pub use mixed::Mixed;
+
 use std::hint::select_unpredictable;
 
 use c11trace_format::{ThreadId, options};
 use fastrand::Rng;
 
-use super::reads::Mixed;
 use super::{Kind, Operation, Thread};
 use crate::memory::Pick;
 

@@ -1,7 +1,7 @@
-//! Stalls: one thread is held at one site while the others run, as when it is descheduled.
+//! Stalls: one thread is stalled at one site while the others run, as when it is descheduled.
 //!
 //! Chance goes by site and not by step, so that code which runs once is stalled as often as a busy
-//! loop. The thread is let go when no other gets anywhere, or after a time; then another may be held.
+//! loop. The thread is let go when no other gets anywhere, or after a time; then another may be stalled.
 
 use c11trace_format::{Pc, ThreadId};
 use fastrand::Rng;
@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::{Moment, Strategy, Turn, any_scale};
 
-struct Held {
+struct Stalled {
     thread: ThreadId,
     until: u64,
 }
@@ -20,14 +20,14 @@ pub struct Stall {
     /// The others switch once in this many steps.
     switch_odds: u32,
     /// How many fruitless yields the others make before it is let go.
-    patience: u32,
+    max_yields: u32,
     arrivals: FxHashMap<(ThreadId, Pc), u32>,
-    /// Only slots that leave this remainder by this divisor are held. A busy thread would otherwise
+    /// Only slots that leave this remainder by this divisor are stalled. A busy thread would otherwise
     /// take most of the stalls.
     victims: (u16, u16),
-    /// By slot, whether a thread has yet to take a step. Holding it then would only start it late.
+    /// By slot, whether a thread has yet to take a step. Stalling it then would only start it late.
     fresh: Vec<bool>,
-    held: Option<Held>,
+    stalled: Option<Stalled>,
 }
 
 impl Stall {
@@ -37,55 +37,57 @@ impl Stall {
         Self {
             odds: [2, 3, 4, 8, 24][rng.usize(..5)],
             switch_odds: [1, 1, 2, 8][rng.usize(..4)],
-            patience: 2 * any_scale(rng, bits),
+            max_yields: 2 * any_scale(rng, bits),
             arrivals: FxHashMap::default(),
             victims: (rng.u16(..divisor), divisor),
             fresh: Vec::new(),
-            held: None,
+            stalled: None,
         }
     }
 
-    fn consider_holding(&mut self, moment: &mut Moment<'_>) {
+    fn consider_stalling(&mut self, moment: &mut Moment<'_>) {
         let operation = moment.pending(moment.current);
         if moment.current.0 % self.victims.1 != self.victims.0 {
             return;
         }
         let arrivals = self.arrivals.entry((moment.current, operation.pc)).or_default();
         *arrivals = arrivals.saturating_add(1);
-        if self.held.is_none() && moment.rng.u32(..self.odds.saturating_mul(*arrivals)) == 0 {
+        if self.stalled.is_none() && moment.rng.u32(..self.odds.saturating_mul(*arrivals)) == 0 {
             let steps =
                 if moment.rng.u8(..4) == 0 { any_scale(moment.rng, 9).into() } else { 1 << 16 };
-            self.held = Some(Held { thread: moment.current, until: moment.step + steps });
+            self.stalled = Some(Stalled { thread: moment.current, until: moment.step + steps });
         }
     }
 }
 
 impl Strategy for Stall {
     fn next(&mut self, moment: &mut Moment<'_>) -> Turn {
-        // Holding a thread as it creates another only runs them in turn, which others do often enough.
+        // Stalling a thread as it creates another only runs them in turn, which others do often enough.
         if moment.is_creating() {
             return Turn::one_step(moment.current);
         }
         let fresh = std::mem::take(&mut self.fresh[moment.current.index()]);
         if moment.may_stay() && moment.runnable.len() > 1 && !fresh {
-            self.consider_holding(moment);
+            self.consider_stalling(moment);
         }
-        let stuck = moment.runnable.len() == 1 || moment.fruitless_yields > self.patience;
-        if let Some(held) = self.held.take_if(|held| stuck || moment.step >= held.until) {
-            let can_run = moment.runnable.contains(&held.thread);
-            return Turn::one_step(if can_run { held.thread } else { moment.any() });
+        let stuck = moment.runnable.len() == 1 || moment.fruitless_yields > self.max_yields;
+        if let Some(stalled) = self.stalled.take_if(|stalled| stuck || moment.step >= stalled.until)
+        {
+            let can_run = moment.runnable.contains(&stalled.thread);
+            return Turn::one_step(if can_run { stalled.thread } else { moment.any() });
         }
-        let held = self.held.as_ref().map(|held| held.thread);
+        let stalled = self.stalled.as_ref().map(|stalled| stalled.thread);
         if moment.may_stay()
-            && held != Some(moment.current)
+            && stalled != Some(moment.current)
             && moment.rng.u32(..self.switch_odds) != 0
         {
             return Turn::one_step(moment.current);
         }
-        // With a yielding thread as the only other, `any` would give the held one every time.
-        moment.yielding &= held.is_none() || moment.runnable.len() > 2;
-        moment.yielding &= held != Some(moment.current);
-        let thread = std::iter::repeat_with(|| moment.any()).find(|&thread| Some(thread) != held);
+        // With a yielding thread as the only other, `any` would give the stalled one every time.
+        moment.yielding &= stalled.is_none() || moment.runnable.len() > 2;
+        moment.yielding &= stalled != Some(moment.current);
+        let thread =
+            std::iter::repeat_with(|| moment.any()).find(|&thread| Some(thread) != stalled);
         Turn::one_step(thread.expect("the draws never end"))
     }
 

@@ -4,7 +4,7 @@
 
 use super::extent::{Wide, string_within};
 use crate::execution::Entry;
-use crate::platform::forward::VaList;
+use crate::platform::arch::forward::VaList;
 use crate::platform::pointer::Ptr;
 
 /// `NL_ARGMAX`, the highest `n` of `%n$`.
@@ -185,15 +185,15 @@ pub fn print(rt: &mut Entry, format: Ptr, wide_format: bool, mut list: VaList) {
     }
     let fetch = |class: &Option<Class>| {
         match (*class)? {
-            Class::Integer => return Some(list.next_integer()),
+            Class::Integer => return Some(list.next_word()),
             Class::Double => list.skip_double(),
             Class::LongDouble => list.skip_long_double(),
         }
-        Some(0)
+        Some(Ptr::NULL)
     };
-    let values: Vec<u64> = printed.classes.iter().map_while(fetch).collect();
+    let values: Vec<Ptr> = printed.classes.iter().map_while(fetch).collect();
     for (at, used) in printed.uses {
-        let Some(pointer) = values.get(at).filter(|&&it| it != 0).map(|&it| Ptr::at(it)) else {
+        let Some(pointer) = values.get(at).copied().filter(|it| !it.is_null()) else {
             continue;
         };
         match used {
@@ -202,7 +202,9 @@ pub fn print(rt: &mut Entry, format: Ptr, wide_format: bool, mut list: VaList) {
                 let limit = match precision {
                     Precision::Given(limit) => limit,
                     // A negative one is as none.
-                    Precision::Argument(at) => values.get(at).map_or(0, |&it| it as i32 as usize),
+                    Precision::Argument(at) => {
+                        values.get(at).map_or(0, |it| it.address() as i32 as usize)
+                    }
                 };
                 // A precision counts bytes, and a wide character may take four.
                 let limit = if wide && !wide_format { limit.div_ceil(4) } else { limit };
@@ -235,8 +237,7 @@ pub fn scan(rt: &mut Entry, format: Ptr, mut assigned: usize, list: VaList) -> O
             continue;
         }
         let mut list = list;
-        let target: Ptr =
-            Ptr::at((0..=cursor.argument(position)?).map(|_| list.next_integer()).last()?);
+        let target: Ptr = (0..=cursor.argument(position)?).map(|_| list.next_word()).last()?;
         let wide = length == Length::Long || letter.is_ascii_uppercase();
         let span = match letter {
             _ if allocates || letter == b'p' => target.span(size_of::<Ptr>()),

@@ -15,9 +15,10 @@ use c11trace_format::Span;
 
 use super::io::{Answer, consume, pieces_of};
 use crate::execution::Entry;
-use crate::platform::forward::{Forwarded, Frame, VaList};
+use crate::platform::arch::forward::{Forwarded, Frame, VaList};
+use crate::platform::image::Image;
 use crate::platform::pointer::Ptr;
-use crate::platform::{loader, sys};
+use crate::platform::sys;
 
 /// The arguments of a call, and then its result.
 struct Call([u64; 7]);
@@ -27,7 +28,8 @@ const RESULT: usize = 6;
 
 impl Call {
     fn pointer<T>(&self, at: usize) -> Ptr<T> {
-        Ptr::at(self.0[at])
+        // SAFETY: the function takes or gives a pointer there, by its row.
+        unsafe { Ptr::at(self.0[at]) }
     }
 
     fn size(&self, at: usize) -> usize {
@@ -112,14 +114,11 @@ impl Row {
 /// Looks every function up. Doing so at its first call would free the text that `dlerror` gave, which
 /// may be that call's argument, and would be done again in each execution.
 pub fn resolve_library_functions() {
-    let mut modules = loader::modules();
-    modules.retain(|module| {
-        let name = module.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
-        name.starts_with(b"libc.so") || name.starts_with(b"libm.so")
-    });
+    let mut modules = Image::all();
+    modules.retain(|it| it.name().starts_with("libc.so") || it.name().starts_with("libm.so"));
     for function in table::ALL {
         let address = function.resolve() as u64;
-        let is_standard = modules.iter().any(|it| (it.start..it.end).contains(&address));
+        let is_standard = modules.iter().any(|it| it.extent().contains(&address));
         function.about.is_standard.store(is_standard, Relaxed);
     }
 }
@@ -208,9 +207,9 @@ fn after(rt: &mut Entry, effect: Effect, call: &Call, list: Option<VaList>) {
         (Effect::Scans(format), Some(list)) => {
             formats::scan(rt, call.pointer(format), call.int(RESULT) as usize, list);
         }
-        (Effect::Opens, _) => rt.descriptor_uses.retire(call.int(RESULT)),
+        (Effect::Opens, _) => rt.kernel.uses().retire(call.int(RESULT)),
         (Effect::OpensWithin(offset), _) => {
-            rt.descriptor_uses.retire(call.pointer::<u8>(RESULT).field(offset).read());
+            rt.kernel.uses().retire(call.pointer::<u8>(RESULT).field(offset).read());
         }
         _ => {}
     }

@@ -14,8 +14,8 @@ use super::Effect::{self, *};
 use super::extent::*;
 use super::{RESULT, Row, Success, observe};
 use crate::intercept::streams::FILENO;
+use crate::platform::arch::forward::Forwarded;
 use crate::platform::export::c_name;
-use crate::platform::forward::Forwarded;
 
 macro_rules! function {
     ($name:ident / $twin:ident, $success:ident, $effects:tt) => {

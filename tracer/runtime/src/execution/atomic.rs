@@ -1,0 +1,254 @@
+//! Atomic accesses and fences: the step, then the model's choice, then the event.
+
+use c11trace_format::search::{Act, EventName, SPURIOUS};
+use c11trace_format::{LocationId, Op, Order, Pc, Quirk, Span};
+use c11trace_model::{Access, CompareExchange, Intent};
+
+use super::atomics::{Unfinished, kind_of, shared};
+use super::driver::mode::News;
+use super::operation::Operation;
+use super::{Entry, Execution, Key};
+
+#[inline(always)]
+fn operation_of(span: Span, intent: Intent<'_>) -> Operation {
+    let act = match intent {
+        Intent::Load(order) => Act::Load(order),
+        Intent::Store(order, _) => Act::Store(order),
+        Intent::Update(order, _) => Act::Update(order),
+        Intent::CompareExchange(CompareExchange { expected, desired, success, failure, weak }) => {
+            Act::CompareExchange { expected, desired, success, failure, weak }
+        }
+    };
+    Operation::Access(span, kind_of(intent), act)
+}
+
+impl Entry {
+    /// An atomic access that the program makes at `pc`. Gives the value that it found, and whether it wrote.
+    #[inline(always)]
+    pub fn access(&mut self, pc: Pc, span: Span, intent: Intent<'_>) -> (u128, bool) {
+        if self.is_unusual {
+            return self.access_unusually(pc, span, intent);
+        }
+        self.usual_step(operation_of(span, intent));
+        let execution = &mut **self;
+        match execution.atomics.find(span) {
+            Some(location) => {
+                let made = execution.access_at(location, pc, span, intent);
+                (made.value, made.written.is_some())
+            }
+            None => execution.access_anywhere(pc, span, intent).0,
+        }
+    }
+
+    /// The same, with no code of its own. It is for callers that are not hot.
+    #[inline(never)]
+    pub fn access_unusually(&mut self, pc: Pc, span: Span, intent: Intent<'_>) -> (u128, bool) {
+        let may_share = self.kernel.has_other_processes() || !self.kernel.processes().is_first();
+        if may_share && shared::fits(span) && self.is_process_shared(span.address) {
+            return self.access_shared(span, intent);
+        }
+        if let (Intent::Load(order), ..=16, true) =
+            (intent, span.size, self.driver.mode().wants_all())
+            && let Some(pieces) = self.atomics.pieces(span)
+        {
+            return (self.load_in_pieces(pc, span, &pieces, order), false);
+        }
+        let (mut intent, fence_after, alternative) = self.step_to_access(pc, span, intent);
+        if let (Intent::CompareExchange(it), SPURIOUS) = (intent, alternative) {
+            self.trace.note(pc, Op::Quirk(Quirk::SpuriousFailure));
+            intent = Intent::Load(it.failure);
+        }
+        let (result, _) = self.finish_access(pc, span, intent);
+        fence_after.into_iter().for_each(|order| self.fence(pc, order));
+        result
+    }
+
+    /// One that a library would have made for its caller. Gives the value that it found.
+    pub fn access_for_library(&mut self, span: Span, intent: Intent<'_>) -> u128 {
+        self.access_unusually(self.site(), span, intent).0
+    }
+
+    /// Gives the access as `c11run --suggest` has changed it, a fence to run after it, and the driver's
+    /// alternative.
+    fn step_to_access<'a>(
+        &mut self,
+        pc: Pc,
+        span: Span,
+        intent: Intent<'a>,
+    ) -> (Intent<'a>, Option<Order>, u32) {
+        let (intent, [before, after]) = self.atomics.changed(pc, intent, &self.trace);
+        before.into_iter().for_each(|order| self.fence(pc, order));
+        (intent, after, self.step(operation_of(span, intent)))
+    }
+
+    /// Also gives the event that it read from, if the driver names events.
+    fn finish_access(
+        &mut self,
+        pc: Pc,
+        span: Span,
+        intent: Intent<'_>,
+    ) -> ((u128, bool), Option<EventName>) {
+        let ((result, made), caller) = (self.access_anywhere(pc, span, intent), self.caller);
+        let (mut scene, driver, ..) = self.scene(caller);
+        (result, driver.mode().accessed(span, made, &mut scene))
+    }
+
+    /// It orders this process's threads as the strongest order would.
+    fn access_shared(&mut self, span: Span, intent: Intent<'_>) -> (u128, bool) {
+        self.step_to_call(span.address);
+        let (found, has_stored) = shared::access(span, intent);
+        self.note_call(true);
+        self.acquire(Key::beside(span.address));
+        if has_stored {
+            self.release(Key::beside(span.address));
+            self.threads.progress();
+        }
+        (found, has_stored)
+    }
+
+    /// A load that covers smaller atomics, as libstdc++'s of a `shared_ptr`'s two counts does, for a
+    /// driver that must see each. It reads them, and then all but the last again. If that gives the same
+    /// stores, they were there together.
+    fn load_in_pieces(&mut self, pc: Pc, span: Span, pieces: &[Span], order: Order) -> u128 {
+        loop {
+            let mut read = |&piece: &Span| self.read_as_event(pc, piece, order);
+            let first: Vec<_> = pieces.iter().map(&mut read).collect();
+            if pieces.iter().zip(&first).rev().skip(1).all(|(piece, seen)| read(piece) == *seen) {
+                let shift = |piece: &Span| 8 * (piece.address - span.address);
+                return pieces.iter().zip(first).map(|(at, (value, _))| value << shift(at)).sum();
+            }
+            self.tell(News::Retrying);
+        }
+    }
+
+    fn read_as_event(&mut self, pc: Pc, span: Span, order: Order) -> (u128, Option<EventName>) {
+        self.step(Operation::Access(span, kind_of(Intent::Load(order)), Act::Inspect(order)));
+        let ((value, _), source) = self.finish_access(pc, span, Intent::Load(order));
+        (value, source)
+    }
+
+    /// Reads a futex as the kernel does: the last store there.
+    pub fn inspect(&mut self, span: Span, order: Order) -> u128 {
+        if self.driver.mode().wants_all() {
+            return self.read_as_event(self.site(), span, order).0;
+        }
+        self.observe(span, order);
+        self.atomics.values().read(span)
+    }
+
+    /// Reads the last store of each atomic in `span`, which a library has looked at. A driver that sees
+    /// every access has ordered the thread after those stores by an operation of its own.
+    pub fn observe(&mut self, span: Span, order: Order) {
+        if !self.driver.mode().wants_all() {
+            let pc = self.site();
+            self.prebuilt().1.observe(pc, span, order);
+        }
+    }
+
+    #[inline]
+    pub fn fence(&mut self, pc: Pc, order: Order) {
+        self.step(Operation::Fence(order));
+        let execution = &mut **self;
+        execution.atomics.fence(pc, order, execution.threads.scheduler(), &mut execution.trace);
+        execution.did_write(order);
+    }
+
+    /// The order of a volatile access, unless it is a plain one.
+    pub fn volatile_order(&mut self, write: bool) -> Option<Order> {
+        let (volatile, has_company) = (self.options.volatile, self.threads.live() > 1);
+        self.atomics.volatile_order(volatile, write, has_company)
+    }
+
+    /// A volatile access, which the program performs once this returns.
+    pub fn volatile(&mut self, pc: Pc, span: Span, write: bool) {
+        let Some(order) = self.volatile_order(write) else {
+            return self.plain_range(pc, span, write);
+        };
+        if !write {
+            let (planted, _) = self.access_unusually(pc, span, Intent::Load(order));
+            return self.atomics.plant(span, planted);
+        }
+        let (intent, ..) = self.step_to_access(pc, span, Intent::Store(order, 0));
+        // The next plain access must reach a hook, so that the store is recorded before it.
+        self.trace.filter().forget();
+        let (location, order) = (self.locate(span), intent.orders()[0]);
+        self.atomics.set_unfinished(Some(Unfinished::Write { location, pc, span, order }));
+    }
+
+    pub(super) fn finish_volatile(&mut self) {
+        match self.atomics.take_unfinished() {
+            Some(Unfinished::Read { location, planted }) => self.atomics.unplant(location, planted),
+            Some(Unfinished::Write { location, pc, span, order }) => {
+                let (value, caller) = (self.atomics.values().read(span), self.caller);
+                let made = self.access_at(location, pc, span, Intent::Store(order, value));
+                let (mut scene, driver, ..) = self.scene(caller);
+                driver.mode().accessed(span, Some(made), &mut scene);
+            }
+            None => {}
+        }
+    }
+}
+
+impl Execution {
+    #[inline(always)]
+    fn access_at(
+        &mut self,
+        location: LocationId,
+        pc: Pc,
+        span: Span,
+        intent: Intent<'_>,
+    ) -> Access {
+        let made = self.atomics.access(
+            (location, pc, span),
+            intent,
+            self.threads.scheduler(),
+            &mut self.trace,
+        );
+        if made.stale {
+            self.threads.running().read_stale = true;
+        }
+        if made.written.is_some() {
+            self.did_write(made.order);
+        }
+        made
+    }
+
+    /// The same for bytes that may be no location yet. A load that covers smaller atomics reads the last
+    /// store of each, and is no one access.
+    #[inline(never)]
+    fn access_anywhere(
+        &mut self,
+        pc: Pc,
+        span: Span,
+        intent: Intent<'_>,
+    ) -> ((u128, bool), Option<Access>) {
+        if let (Intent::Load(order), None) = (intent, self.atomics.find(span))
+            && let Some(pieces) = self.atomics.pieces(span)
+        {
+            pieces.into_iter().for_each(|piece| _ = self.locate(piece));
+            self.prebuilt().1.observe(pc, span, order);
+            return ((self.atomics.values().read(span), false), None);
+        }
+        let location = self.locate(span);
+        let made = self.access_at(location, pc, span, intent);
+        ((made.value, made.written.is_some()), Some(made))
+    }
+
+    /// The location with exactly these bytes, made if need be.
+    fn locate(&mut self, span: Span) -> LocationId {
+        self.atomics.find(span).unwrap_or_else(|| {
+            self.foreign.own_heap().touch(span, &mut self.trace);
+            let is_foreign = self.foreign.prebuilt().words().holds_write(span);
+            self.atomics.make_location(span, is_foreign, &mut self.trace)
+        })
+    }
+
+    #[inline(always)]
+    fn did_write(&mut self, order: Order) {
+        if order.releases() {
+            self.trace.filter().forget();
+            let (prebuilt, mut to) = self.prebuilt();
+            prebuilt.publish(&mut to);
+        }
+    }
+}

@@ -1,0 +1,410 @@
+//! The atomics: their locations in the program's memory, the model's step on each, and its event.
+//!
+//! Memory always holds the value of a location's newest store. A plain write ends the history, and the
+//! next atomic access starts another from what it finds. An access that overlaps locations of other
+//! sizes reshapes them: each piece starts afresh and releases what the stores that it came from did.
+
+pub mod shared;
+pub mod table;
+pub mod values;
+
+use std::mem::{forget, replace, take};
+
+use c11trace_format::options::Volatile;
+use c11trace_format::{Change, Fix, LocationId, Op, Order, Pc, Quirk, Span, Value, limits};
+use c11trace_model::{
+    Access, Clock, Intent, Kind, Memory, Operation, Pick, Place, Scheduler, Site, Surprise,
+};
+use rustc_hash::FxHashSet;
+
+use super::phase::Phase;
+use super::trace::Trace;
+use table::LocationTable;
+use values::Values;
+
+/// A volatile access that the program is about to perform itself.
+pub enum Unfinished {
+    /// Memory holds a stale value for it to read.
+    Read {
+        location: LocationId,
+        planted: u128,
+    },
+    Write {
+        location: LocationId,
+        pc: Pc,
+        span: Span,
+        order: Order,
+    },
+}
+
+/// What last wrote some of a new location's bytes.
+#[derive(Clone, Copy)]
+enum Source {
+    /// The newest store to an older location.
+    Store(LocationId),
+    /// Uninstrumented code, or the kernel.
+    Foreign,
+}
+
+pub struct Atomics {
+    memory: Memory,
+    table: LocationTable,
+    values: Values,
+    /// What `c11run --suggest` has changed.
+    changes: Vec<Change>,
+    unfinished: Option<Unfinished>,
+    /// Whether there has been a volatile access while there were several threads.
+    used_volatile: bool,
+    /// How often an access has found atomics of another size, or a value from uninstrumented code.
+    reshapings: u64,
+}
+
+/// The kind of an access's step.
+#[inline(always)]
+pub fn kind_of(intent: Intent<'_>) -> Kind {
+    match intent {
+        Intent::Load(_) => Kind::Load,
+        Intent::Store(Order::SeqCst, _) => Kind::Store,
+        Intent::Store(..) => Kind::WeakStore,
+        Intent::Update(..) => Kind::Update,
+        Intent::CompareExchange(_) => Kind::CompareExchange,
+    }
+}
+
+impl Atomics {
+    pub fn new(memory: Memory, changes: Vec<Change>) -> Self {
+        let (table, values) = Default::default();
+        Self {
+            memory,
+            table,
+            values,
+            changes,
+            unfinished: None,
+            used_volatile: false,
+            reshapings: 0,
+        }
+    }
+
+    /// What memory holds is then the initial state.
+    pub fn restart_in_fork(&mut self, memory: Memory, changes: Vec<Change>) {
+        forget(replace(self, Self::new(memory, changes)));
+    }
+
+    /// The model, which also has the threads' clocks.
+    #[inline(always)]
+    pub fn memory(&mut self) -> &mut Memory {
+        &mut self.memory
+    }
+
+    #[inline(always)]
+    pub fn table(&self) -> &LocationTable {
+        &self.table
+    }
+
+    pub fn values(&mut self) -> &mut Values {
+        &mut self.values
+    }
+
+    pub fn has_changes(&self) -> bool {
+        !self.changes.is_empty()
+    }
+
+    pub fn used_volatile(&self) -> bool {
+        self.used_volatile
+    }
+
+    pub fn reshapings(&self) -> u64 {
+        self.reshapings
+    }
+
+    /// Makes an access as the scheduler chooses, and records it.
+    #[inline(always)]
+    pub fn access(
+        &mut self,
+        (location, pc, span): (LocationId, Pc, Span),
+        intent: Intent<'_>,
+        scheduler: &mut Scheduler,
+        trace: &mut Trace,
+    ) -> Access {
+        let (site, place) =
+            (Site { thread: trace.thread(), location }, self.place(intent.orders()[1], scheduler));
+        let (reads, address) = (!matches!(intent, Intent::Store(..)), span.address);
+        let pick = if reads {
+            scheduler.pick(Operation { kind: kind_of(intent), address, pc })
+        } else {
+            Pick::Newest
+        };
+        let decision = scheduler.decision();
+        let placed = if place == Place::Last {
+            pick
+        } else {
+            self.memory.place_access(site, intent, pick, place)
+        };
+        let made = self
+            .memory
+            .access(site, intent, placed, || scheduler.surprise(Surprise::FailedExchange));
+        scheduler.did_read(decision, pick, &made);
+        match (made.written, intent) {
+            (Some(value), _) if !made.stale => self.values.write(span, value),
+            (None, Intent::CompareExchange(it)) if made.value == it.expected => {
+                trace.note(pc, Op::Quirk(Quirk::SpuriousFailure));
+            }
+            _ => {}
+        }
+        if place != Place::Last {
+            self.record_insertion(pc, scheduler, trace);
+        }
+        if made.stale {
+            self.restore(location);
+        }
+        trace.record(pc, made.op(location));
+        if made.written.is_some()
+            && let Some(pruned) = self.memory.prune_if_due(location)
+        {
+            self.restore(location);
+            trace.note_for(site.thread, Op::Prune { location, keep: pruned.keep, cut: pruned.cut });
+        }
+        made
+    }
+
+    #[inline]
+    pub fn fence(&mut self, pc: Pc, order: Order, scheduler: &mut Scheduler, trace: &mut Trace) {
+        let (me, place) = (trace.thread(), self.place(order, scheduler));
+        if place != Place::Last {
+            self.memory.place_fence(me, place);
+        }
+        self.memory.fence(me, order);
+        if place != Place::Last {
+            self.record_insertion(pc, scheduler, trace);
+        }
+        trace.record(pc, Op::Fence { order });
+    }
+
+    /// Where in S the scheduler wants the next event.
+    #[inline(always)]
+    fn place(&mut self, order: Order, scheduler: &mut Scheduler) -> Place {
+        if order == Order::SeqCst { scheduler.place(self.memory.may_insert()) } else { Place::Last }
+    }
+
+    /// Memory must already hold what the step itself leaves there.
+    #[inline(never)]
+    fn record_insertion(&mut self, pc: Pc, scheduler: &mut Scheduler, trace: &mut Trace) {
+        let Some(insertion) = self.memory.take_insertion() else { return scheduler.did_place(0) };
+        scheduler.did_place(insertion.passed);
+        for (location, before) in insertion.changed {
+            // The location may have ended, or been written by uninstrumented code.
+            let span = self.table.span(location);
+            if span.size > 0 && self.values.read(span) == before {
+                self.restore(location);
+            }
+        }
+        trace.note(pc, Op::Insert { passed: insertion.passed });
+    }
+
+    /// Another store may have become the newest. Its value is written only if it differs, since a
+    /// load must work on memory that cannot be written.
+    #[inline(never)]
+    pub fn restore(&mut self, location: LocationId) {
+        let (span, value) = (self.table.span(location), self.memory.value(location));
+        if self.values.read(span) != value {
+            self.values.write(span, value);
+        }
+    }
+
+    /// Reads each location in `span` as it is in memory, as the kernel or a library does. That store is
+    /// then the last in modification order. Says whether any was news to the thread.
+    pub fn observe(&mut self, pc: Pc, span: Span, order: Order, trace: &mut Trace) -> bool {
+        let mut is_news = false;
+        for location in self.table.overlapping(span) {
+            let location = self.locate(self.table.span(location), trace);
+            self.memory.settle(location);
+            let site = Site { thread: trace.thread(), location };
+            let made = self.memory.access(site, Intent::Load(order), Pick::Newest, || false);
+            is_news |= made.progress;
+            trace.note(pc, made.op(location));
+        }
+        is_news
+    }
+
+    /// An access as `c11run --suggest` has changed it, with the fences to run before and after it.
+    pub fn changed<'a>(
+        &self,
+        pc: Pc,
+        mut intent: Intent<'a>,
+        trace: &Trace,
+    ) -> (Intent<'a>, [Option<Order>; 2]) {
+        let mut fences = [None::<Order>; 2];
+        for change in &self.changes {
+            let here = std::iter::once(pc).chain(trace.calls().iter()).take(change.stack.len());
+            match change.fix {
+                _ if !here.eq(change.stack.iter().copied()) => {}
+                Fix::Order(order) => intent = intent.at_least(order),
+                Fix::FenceBefore(order) | Fix::FenceAfter(order) => {
+                    let fence = &mut fences[usize::from(change.fix == Fix::FenceAfter(order))];
+                    *fence = Some(fence.map_or(order, |old| old.with(order)));
+                }
+            }
+        }
+        (intent, fences)
+    }
+
+    /// The order of a volatile access, unless it is a plain one.
+    pub fn volatile_order(
+        &mut self,
+        volatile: Volatile,
+        write: bool,
+        has_company: bool,
+    ) -> Option<Order> {
+        self.used_volatile |= has_company && volatile != Volatile::Plain;
+        match (volatile, write) {
+            (Volatile::Plain, _) => None,
+            (Volatile::Relaxed, _) => Some(Order::Relaxed),
+            (Volatile::AcqRel, false) => Some(Order::Acquire),
+            (Volatile::AcqRel, true) => Some(Order::Release),
+            (Volatile::SeqCst, _) => Some(Order::SeqCst),
+        }
+    }
+
+    /// Has a volatile read find `planted` in memory.
+    pub fn plant(&mut self, span: Span, planted: u128) {
+        if let Some(location) = self.table.find(span).filter(|&it| self.memory.value(it) != planted)
+        {
+            self.values.write(span, planted);
+            self.set_unfinished(Some(Unfinished::Read { location, planted }));
+        }
+    }
+
+    pub fn unplant(&mut self, location: LocationId, planted: u128) {
+        if self.values.read(self.table.span(location)) == planted {
+            self.restore(location);
+        }
+    }
+
+    pub fn set_unfinished(&mut self, unfinished: Option<Unfinished>) {
+        unfinished.as_ref().inspect(|_| Phase::Unfinished.comes_next());
+        self.unfinished = unfinished;
+    }
+
+    pub fn take_unfinished(&mut self) -> Option<Unfinished> {
+        take(&mut self.unfinished)
+    }
+
+    /// Forgets wide values that no store has, and that no thread has in hand.
+    pub fn sweep_wide_values(&mut self, in_hand: impl Iterator<Item = u128>) {
+        if self.values.needs_sweep() {
+            let stored = self.table.wide_locations().flat_map(|it| self.memory.values(it));
+            let used: FxHashSet<u128> = stored.chain(in_hand).collect();
+            self.values.sweep(|number| used.contains(&number));
+        }
+    }
+
+    /// The location with exactly these bytes, if there is one and memory agrees with it.
+    #[inline(always)]
+    pub fn find(&mut self, span: Span) -> Option<LocationId> {
+        let value = self.values.read(span);
+        self.table.find(span).filter(|&location| self.memory.value(location) == value)
+    }
+
+    /// The same, made if need be, for bytes that had a location.
+    pub fn locate(&mut self, span: Span, trace: &mut Trace) -> LocationId {
+        self.find(span).unwrap_or_else(|| self.make_location(span, false, trace))
+    }
+
+    /// `is_foreign` says that uninstrumented code was seen to write the value there.
+    #[cold]
+    pub fn make_location(&mut self, span: Span, is_foreign: bool, trace: &mut Trace) -> LocationId {
+        // Plain accesses to these bytes must reach the hooks from now on.
+        trace.filter().forget();
+        let old = self.table.overlapping(span);
+        self.reshapings += u64::from(!old.is_empty());
+        let mut sources: Vec<_> = old.iter().map(|&location| self.source(location)).collect();
+        sources.extend((old.is_empty() && is_foreign).then_some(Source::Foreign));
+        old.iter().for_each(|&location| self.carve(location, span, trace));
+        let location = self.start_location(span, &sources, trace);
+        self.table.recycle(&old);
+        location
+    }
+
+    /// The pieces of a span that covers whole locations of other sizes, if it does. A load of it reads
+    /// the newest store of each, and reshapes nothing.
+    #[cold]
+    pub fn pieces(&self, span: Span) -> Option<Vec<Span>> {
+        let covered = self.table.overlapping(span).into_iter().map(|it| self.table.span(it));
+        let mut edges = vec![span.address, span.end()];
+        for piece in covered {
+            (piece != span && piece.address >= span.address && piece.end() <= span.end())
+                .then_some(())?;
+            edges.extend([piece.address, piece.end()]);
+        }
+        edges.sort_unstable();
+        edges.dedup();
+        let pieces = edges.windows(2).map(|pair| Span::new(pair[0], pair[1] - pair[0]));
+        (edges.len() > 2).then(|| pieces.collect())
+    }
+
+    /// A plain read has seen what memory holds, and a plain write or a reuse ends its history.
+    #[inline]
+    pub fn meet_plain_access(&mut self, span: Span, write: bool, trace: &mut Trace) {
+        let old = self.table.overlapping(span);
+        if write {
+            old.iter().for_each(|&location| self.carve(location, span, trace));
+            self.table.recycle(&old);
+        } else {
+            old.into_iter().for_each(|location| _ = self.memory.settle(location));
+        }
+    }
+
+    fn source(&mut self, location: LocationId) -> Source {
+        let agrees = self.values.read(self.table.span(location)) == self.memory.value(location);
+        if agrees { Source::Store(location) } else { Source::Foreign }
+    }
+
+    /// Removes a location, and starts new ones for its parts outside `hole`.
+    fn carve(&mut self, location: LocationId, hole: Span, trace: &mut Trace) {
+        let span = self.table.span(location);
+        let parts = [span.address..hole.address, hole.end()..span.end()];
+        let source = parts.iter().any(|part| !part.is_empty()).then(|| self.source(location));
+        self.table.remove(location);
+        for part in parts.into_iter().filter(|part| !part.is_empty()) {
+            self.start_location(
+                Span::new(part.start, part.end - part.start),
+                source.as_slice(),
+                trace,
+            );
+        }
+    }
+
+    fn start_location(&mut self, span: Span, sources: &[Source], trace: &mut Trace) -> LocationId {
+        let (value, location, me) = (self.values.read(span), self.table.add(span), trace.thread());
+        if location.0 >= limits::CELLS {
+            trace
+                .recorder()
+                .refuse(format!("the program has over {} atomic locations", limits::CELLS));
+        }
+        trace.note_for(
+            me,
+            Op::Location { location, address: Value(span.address), size: span.size as u32 },
+        );
+        if value != 0 {
+            trace.note_for(me, Op::Initial { location, value: Value(value as u64) });
+        }
+        let mut released = Clock::default();
+        for &source in sources {
+            let op = match source {
+                Source::Store(from) => {
+                    let (age, clock) = self.memory.settle(from);
+                    released.join(clock);
+                    Op::Inherit { location, from, age }
+                }
+                // Who wrote it and with what order cannot be known, and a guess must raise no alarm.
+                Source::Foreign => {
+                    released = self.memory.everything();
+                    Op::Foreign { location }
+                }
+            };
+            trace.note_for(me, op);
+        }
+        self.memory.start_location(location, value, released);
+        location
+    }
+}

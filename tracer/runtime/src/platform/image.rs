@@ -1,0 +1,232 @@
+//! A loaded ELF module, read from memory: its code, its functions and its dynamic symbols.
+
+use std::ops::Range;
+
+use c11trace_format::Module;
+use libc::{Elf64_Phdr, Elf64_Sym, PF_W, PF_X, PT_DYNAMIC, PT_GNU_EH_FRAME, PT_GNU_RELRO, PT_LOAD};
+
+use super::pointer::Ptr;
+use super::{arch, loader};
+
+const DT_HASH: u64 = 4;
+const DT_STRTAB: u64 = 5;
+const DT_SYMTAB: u64 = 6;
+const DT_FINI: u64 = 13;
+const DT_GNU_HASH: u64 = 0x6FFF_FEF5;
+
+/// The C and C++ libraries. The runtime replaces the calls by which they synchronise.
+const MODELLED: &str = "ld-linux linux-vdso libc.so libm.so libmvec.so libpthread.so libdl.so \
+    librt.so libutil.so libanl.so libresolv.so libnss_ libgcc_s.so libstdc++.so libatomic.so \
+    libc++.so libc++abi.so libunwind.so";
+
+pub struct Image {
+    /// Empty for the program.
+    pub path: Vec<u8>,
+    bias: u64,
+    headers: Vec<Elf64_Phdr>,
+}
+
+/// A function in the dynamic symbol table.
+pub struct Export {
+    name: Ptr,
+    pub code: Range<u64>,
+}
+
+impl Export {
+    pub fn is_named(&self, name: &str) -> bool {
+        has_name(self.name, name)
+    }
+}
+
+fn has_name(string: Ptr, name: &str) -> bool {
+    name.bytes().chain([0]).enumerate().all(|(at, byte)| string.add(at).read() == byte)
+}
+
+impl Image {
+    /// The program, and then its libraries.
+    pub fn all() -> Vec<Self> {
+        let mut images = Vec::new();
+        loader::each_module(|info, headers| {
+            let path = loader::path(info);
+            images.push(Self { path, bias: info.dlpi_addr, headers: headers.to_vec() });
+        });
+        images
+    }
+
+    /// The one around an address.
+    pub fn around(address: u64) -> Option<Self> {
+        Self::all().into_iter().find(|image| image.extent().contains(&address))
+    }
+
+    /// As a trace has it.
+    pub fn module(&self) -> Module {
+        const NT_GNU_BUILD_ID: u32 = 3;
+        let id = self.notes(*b"GNU\0", NT_GNU_BUILD_ID).first().map(|(id, size)| id.to_vec(*size));
+        let (path, Range { start, end }) = (self.path.clone(), self.extent());
+        Module { path, build_id: id.unwrap_or_default(), bias: self.bias, start, end }
+    }
+
+    /// The contents of its notes that have this owner and kind, with their sizes.
+    fn notes(&self, owner: [u8; 4], wanted: u32) -> Vec<(Ptr, usize)> {
+        let mut found = Vec::new();
+        for segment in self.headers.iter().filter(|header| header.p_type == libc::PT_NOTE) {
+            let (mut at, alignment) = (self.bias + segment.p_vaddr, segment.p_align.max(4));
+            while at + 12 <= self.bias + segment.p_vaddr + segment.p_memsz {
+                let [name_size, size, kind] = self.at::<[u32; 3]>(at).read();
+                let contents = (at + 12 + u64::from(name_size)).next_multiple_of(alignment);
+                if kind == wanted && self.at::<[u8; 4]>(at + 12).read() == owner {
+                    found.push((self.at(contents), size as usize));
+                }
+                at = (contents + u64::from(size)).next_multiple_of(alignment);
+            }
+        }
+        found
+    }
+
+    /// What its tables or its code have at an address.
+    pub fn at<T>(&self, address: u64) -> Ptr<T> {
+        // SAFETY: the loader has mapped all that a module's tables name.
+        unsafe { Ptr::at(address) }
+    }
+
+    pub fn name(&self) -> String {
+        let name = self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        String::from_utf8_lossy(name).into_owned()
+    }
+
+    pub fn is_standard_library(&self) -> bool {
+        let name = self.name();
+        MODELLED.split_whitespace().any(|start| name.starts_with(start))
+    }
+
+    pub fn is_instrumented(&self) -> bool {
+        self.symbols().any(|(name, _)| has_name(name, "__tsan_init"))
+    }
+
+    fn segments(&self, kind: u32, fits: fn(u32) -> bool) -> impl Iterator<Item = Range<u64>> {
+        let headers = self.headers.iter().filter(move |it| it.p_type == kind && fits(it.p_flags));
+        headers.map(|it| self.bias + it.p_vaddr..self.bias + it.p_vaddr + it.p_memsz)
+    }
+
+    /// From its lowest address to its highest.
+    pub fn extent(&self) -> Range<u64> {
+        self.segments(PT_LOAD, |_| true).reduce(|all, next| all.start..next.end).unwrap_or(0..0)
+    }
+
+    pub fn code(&self) -> impl Iterator<Item = Range<u64>> {
+        self.segments(PT_LOAD, |flags| flags & PF_X != 0)
+    }
+
+    /// What nothing writes once the module is loaded.
+    pub fn constants(&self) -> Vec<Range<u64>> {
+        let relocated = self.segments(PT_GNU_RELRO, |_| true);
+        self.segments(PT_LOAD, |flags| flags & PF_W == 0).chain(relocated).collect()
+    }
+
+    /// The words of its initialised data, where its tables of functions are.
+    pub fn data_words(&self) -> impl Iterator<Item = u64> {
+        let data = self.headers.iter().filter(|it| it.p_type == PT_LOAD && it.p_flags & PF_W != 0);
+        data.flat_map(|it| {
+            let start = self.bias + it.p_vaddr;
+            (start.next_multiple_of(8)..(start + it.p_filesz) & !7).step_by(8)
+        })
+        .map(|address| self.at(address).read())
+    }
+
+    /// A table that the dynamic section names. The loader has added the bias, if it could write there.
+    fn table<T>(&self, tag: u64) -> Option<Ptr<T>> {
+        let entries = self.segments(PT_DYNAMIC, |_| true).next()?.step_by(16);
+        let entries = entries.map(|address| self.at::<[u64; 2]>(address).read());
+        let [_, address] =
+            entries.take_while(|entry| entry[0] != 0).find(|entry| entry[0] == tag)?;
+        Some(self.at(if address < self.bias { address + self.bias } else { address }))
+    }
+
+    /// Only a hash table says how many symbols there are.
+    fn symbol_count(&self) -> Option<usize> {
+        let Some(table) = self.table::<u32>(DT_GNU_HASH) else {
+            return Some(self.table::<u32>(DT_HASH)?.add(1).read() as usize);
+        };
+        let [buckets, first, filter_words] = [0, 1, 2].map(|at| table.add(at).read() as usize);
+        let bucket = table.add(4 + 2 * filter_words);
+        let last_chain = (0..buckets).map(|at| bucket.add(at).read() as usize).max()?;
+        if last_chain < first {
+            return Some(first);
+        }
+        let ends_chain = |symbol: &usize| bucket.add(buckets + symbol - first).read() & 1 != 0;
+        (last_chain..).find(ends_chain).map(|last| last + 1)
+    }
+
+    fn symbols(&self) -> impl Iterator<Item = (Ptr, Elf64_Sym)> {
+        let names = self.table::<u8>(DT_STRTAB).unwrap_or_default();
+        let symbols = self.table::<Elf64_Sym>(DT_SYMTAB).unwrap_or_default();
+        (0..self.symbol_count().unwrap_or(0))
+            .map(move |at| symbols.add(at).read())
+            .map(move |symbol| (names.add(symbol.st_name as usize), symbol))
+    }
+
+    /// The prebuilt archives that were linked into it, by the driver's notes, each with its code.
+    pub fn archives(&self) -> Vec<(String, Range<u64>)> {
+        let mut marks: Vec<(u64, String)> = (self.notes(*b"c11\0", 1).into_iter())
+            .map(|(note, _)| note.cast::<i32>())
+            .map(|note| {
+                (note.address().wrapping_add_signed(note.read().into()), note.field(4).text())
+            })
+            .collect();
+        marks.sort();
+        let pairs =
+            marks.windows(2).filter(|pair| !pair[0].1.is_empty() && pair[1].0 > pair[0].0 + 1);
+        pairs.map(|pair| (pair[0].1.clone(), pair[0].0..pair[1].0)).collect()
+    }
+
+    pub fn exports(&self) -> impl Iterator<Item = Export> {
+        const STT_FUNC: u8 = 2;
+        let defined =
+            self.symbols().filter(|(_, it)| it.st_info & 15 == STT_FUNC && it.st_shndx != 0);
+        defined.map(|(name, symbol)| {
+            let start = self.bias + symbol.st_value;
+            Export { name, code: start..start + symbol.st_size }
+        })
+    }
+
+    /// Every function that has unwind information or a dynamic symbol, in order and without overlap.
+    /// What lies between them may be data.
+    pub fn functions(&self) -> Vec<Range<u64>> {
+        let mut functions = self.unwind_ranges();
+        functions.extend(self.exports().map(|export| export.code));
+        functions.retain(|it| {
+            !it.is_empty() && self.code().any(|code| code.start <= it.start && it.end <= code.end)
+        });
+        functions.sort_by_key(|function| function.start);
+        functions.dedup_by(|later, earlier| later.start < earlier.end);
+        functions
+    }
+
+    /// Reads the search table of `.eh_frame_hdr`, in the one encoding that linkers write.
+    fn unwind_ranges(&self) -> Vec<Range<u64>> {
+        const USUAL_ENCODINGS: [u8; 4] = [1, 0x1B, 0x03, 0x3B];
+        let header = self.segments(PT_GNU_EH_FRAME, |_| true).next().map(|header| header.start);
+        let Some(header) = header.filter(|&at| self.at::<[u8; 4]>(at).read() == USUAL_ENCODINGS)
+        else {
+            return Vec::new();
+        };
+        let range_of = |index| {
+            let offsets = self.at::<[i32; 2]>(header + 12).add(index).read();
+            let [start, entry] = offsets.map(|offset| header.wrapping_add_signed(offset.into()));
+            // After an entry's length and parent come its function's start and size.
+            let [relative, size] = self.at::<[i32; 2]>(entry + 8).read();
+            let agrees = (entry + 8).wrapping_add_signed(relative.into()) == start;
+            agrees.then(|| start..start.wrapping_add_signed(size.into()))
+        };
+        (0..self.at::<u32>(header + 8).read() as usize).filter_map(range_of).collect()
+    }
+}
+
+/// Calls one of the loader's functions so that it takes the library around `caller` for its caller. The
+/// call returns by way of that library's `_fini`, which has no unwind tables to mislead a backtrace.
+pub fn call_from(caller: u64, function: loader::Open, arguments @ [a, b, c]: [u64; 3]) -> u64 {
+    let library = Image::around(caller).filter(|image| !image.path.is_empty());
+    // SAFETY: it has that type, and the loader catches what a constructor throws.
+    let call = |code| unsafe { arch::call_by_way_of(code, function as usize, arguments) };
+    library.and_then(|it| it.table(DT_FINI)).and_then(call).unwrap_or_else(|| function(a, b, c))
+}

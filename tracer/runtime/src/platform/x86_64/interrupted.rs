@@ -1,0 +1,76 @@
+//! The registers of the code that a signal has interrupted, which its handler may change.
+
+use std::ffi::c_int;
+
+use libc::{REG_R8, REG_R9, REG_R10, REG_RAX, REG_RDI, REG_RDX, REG_RIP, REG_RSI, REG_RSP};
+
+use super::stub::{self, RED_ZONE, Saved};
+use super::syscall::Call;
+use crate::platform::pointer::{Ptr, Zeroed};
+
+const SYSCALL: [u8; 2] = [0x0F, 0x05];
+
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Interrupted(pub Ptr<libc::ucontext_t>);
+
+/// A context that has only a place in the code and on the stack.
+pub fn context_at(pc: u64, stack_pointer: u64) -> libc::ucontext_t {
+    let mut context = libc::ucontext_t::zeroed();
+    context.uc_mcontext.gregs[REG_RIP as usize] = pc as i64;
+    context.uc_mcontext.gregs[REG_RSP as usize] = stack_pointer as i64;
+    context
+}
+
+impl Interrupted {
+    fn register(self, which: c_int) -> Ptr<u64> {
+        self.0.field::<u64>(std::mem::offset_of!(libc::ucontext_t, uc_mcontext)).add(which as usize)
+    }
+
+    pub fn pc(self) -> u64 {
+        self.register(REG_RIP).read()
+    }
+
+    pub fn stack_pointer(self) -> u64 {
+        self.register(REG_RSP).read()
+    }
+
+    pub fn registers(self) -> Saved {
+        use libc::{REG_RBP, REG_RBX, REG_RCX};
+        let first = [REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI];
+        // The kernel's order starts with r8 to r15.
+        let register = |at: usize| self.register(*first.get(at).unwrap_or(&(at as c_int - 8)));
+        let (registers, flags) = (std::array::from_fn(register), self.register(libc::REG_EFL));
+        Saved { registers: registers.map(Ptr::read), flags: flags.read(), resume_at: self.pc() }
+    }
+
+    /// The system call that the registers describe.
+    pub fn call(self) -> Call {
+        let arguments = [REG_RDI, REG_RSI, REG_RDX, REG_R10, REG_R8, REG_R9];
+        Call(self.register(REG_RAX).read() as i64, arguments.map(|it| self.register(it).read()))
+    }
+
+    /// A call that will start again has its number back in place, and its instruction is next.
+    pub fn restarts_call(self) -> bool {
+        self.register(REG_RIP).cast::<Ptr<[u8; 2]>>().read().read() == SYSCALL
+    }
+
+    /// Ends a call that the kernel has trapped with this result, or else has it made again.
+    pub fn answer_call(self, result: Option<isize>) {
+        match result {
+            Some(result) => self.register(REG_RAX).write(result as u64),
+            None => self.jump_to(self.pc() - SYSCALL.len() as u64),
+        }
+    }
+
+    pub fn jump_to(self, pc: u64) {
+        self.register(REG_RIP).write(pc);
+    }
+
+    /// Has the thread call the handler for spins, on its own stack and not the signal's.
+    pub fn call_spin_handler(self) {
+        self.register(REG_RSP).update(|top| *top -= RED_ZONE + 8);
+        self.register(REG_RSP).cast::<Ptr<u64>>().read().write(self.pc());
+        self.jump_to(stub::spin as *const () as u64);
+    }
+}
