@@ -5,7 +5,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 use std::thread;
 
-use crate::sandbox::{FrontEnd, Outcome, Sandbox};
+use crate::common::{FrontEnd, Run, Sandbox};
+use crate::explore;
 
 fn entries(cache: &Path, kind: &str) -> usize {
     let names = fs::read_dir(cache).unwrap().map(|entry| entry.unwrap().file_name());
@@ -14,7 +15,7 @@ fn entries(cache: &Path, kind: &str) -> usize {
 
 #[test]
 fn parallel_builds_fill_an_empty_cache_once() {
-    let sandbox = Sandbox::new(FrontEnd::Pass(19)).with("plain/race.c");
+    let sandbox = Sandbox::new().using(FrontEnd::Pass(19)).copying("compilers/plain/race.c");
     let cache = sandbox.path("new, with spaces/cache");
     thread::scope(|scope| {
         for job in 0..8 {
@@ -24,7 +25,7 @@ fn parallel_builds_fill_an_empty_cache_once() {
         }
     });
     for job in 0..8 {
-        assert_eq!(sandbox.explore(&format!("race{job}")).verdict, "race");
+        assert_eq!(explore(&sandbox, &format!("race{job}")).verdict, "race");
     }
     assert_eq!((entries(&cache, "pass"), entries(&cache, "runtime")), (1, 1));
     assert_eq!(cache.metadata().unwrap().mode() & 0o777, 0o700);
@@ -32,7 +33,7 @@ fn parallel_builds_fill_an_empty_cache_once() {
 
 #[test]
 fn it_goes_under_xdg_then_home_then_the_temporary_folder() {
-    let sandbox = Sandbox::new(FrontEnd::Gcc).with("plain/race.c");
+    let sandbox = Sandbox::new().using(FrontEnd::Gcc).copying("compilers/plain/race.c");
     let mut build = sandbox.cc("race.c");
     build.env_remove("C11TRACE_CACHE").env("TMPDIR", sandbox.path(""));
 
@@ -47,7 +48,7 @@ fn it_goes_under_xdg_then_home_then_the_temporary_folder() {
 
 #[test]
 fn one_that_others_can_write_is_refused() {
-    let sandbox = Sandbox::new(FrontEnd::Gcc).with("plain/race.c");
+    let sandbox = Sandbox::new().using(FrontEnd::Gcc).copying("compilers/plain/race.c");
     let cache = sandbox.path("cache");
     fs::create_dir(&cache).unwrap();
     for mode in [0o770, 0o707] {
@@ -59,7 +60,7 @@ fn one_that_others_can_write_is_refused() {
 
 #[test]
 fn another_users_is_refused() {
-    let sandbox = Sandbox::new(FrontEnd::Gcc).with("plain/race.c");
+    let sandbox = Sandbox::new().using(FrontEnd::Gcc).copying("compilers/plain/race.c");
     // Only root can give a folder away, and everyone else can point at one of root's.
     let mut cache = PathBuf::from("/usr");
     if rustix::process::geteuid().is_root() {

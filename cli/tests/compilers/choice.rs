@@ -3,7 +3,8 @@
 use std::os::unix::fs::symlink;
 use std::process::Command;
 
-use crate::sandbox::{C11CC, FrontEnd, Outcome, Sandbox};
+use crate::common::{FrontEnd, Run, Sandbox};
+use crate::{C11CC, explore};
 
 /// `--c11-version` with no compiler named, and with only `bin` on the PATH.
 fn by_default(sandbox: &Sandbox) -> Command {
@@ -20,12 +21,13 @@ fn assert_says(command: &mut Command, expected: &[&str]) {
 
 #[test]
 fn the_default_is_the_newest_clang_with_the_pass_then_gcc_then_any_clang() {
-    Sandbox::new(FrontEnd::Gcc)
+    Sandbox::new()
+        .using(FrontEnd::Gcc)
         .cc("")
         .env_remove("C11TRACE_CC")
         .env("PATH", "/nowhere")
         .fails_saying("found no compiler");
-    let sandbox = Sandbox::new(FrontEnd::ClangHooks);
+    let sandbox = Sandbox::new().using(FrontEnd::ClangHooks);
     assert_says(&mut by_default(&sandbox), &["clang's sanitizer hooks", "install llvm-22-dev"]);
     sandbox.link_tools(&["gcc"]);
     assert_says(&mut by_default(&sandbox), &["gcc's sanitizer hooks", "cannot see:", "gathers"]);
@@ -37,18 +39,18 @@ fn the_default_is_the_newest_clang_with_the_pass_then_gcc_then_any_clang() {
 
 #[test]
 fn a_pass_that_does_not_build_gives_one_warning_and_the_hooks() {
-    let sandbox = Sandbox::new(FrontEnd::ClangHooks).with("plain/race.c");
+    let sandbox = Sandbox::new().using(FrontEnd::ClangHooks).copying("compilers/plain/race.c");
     std::fs::create_dir_all(sandbox.path("include/llvm/Passes")).unwrap();
     sandbox.write("include/llvm/Passes/PassBuilder.h", "");
-    sandbox.script("llvm-config", "printf '22.1.0\\n%s/include\\n-std=c++17\\n' \"$PWD\"");
+    sandbox.script("bin/llvm-config", "printf '22.1.0\\n%s/include\\n-std=c++17\\n' \"$PWD\"");
     assert_says(&mut sandbox.cc("race.c"), &["warning: the pass did not build", "failure.log"]);
     sandbox.cc("race.c").succeeds_silently();
-    assert_eq!(sandbox.explore("a.out").verdict, "race");
+    assert_eq!(explore(&sandbox, "a.out").verdict, "race");
 }
 
 #[test]
 fn either_variable_gives_the_other() {
-    let sandbox = Sandbox::new(FrontEnd::Gcc);
+    let sandbox = Sandbox::new().using(FrontEnd::Gcc);
     assert_says(&mut sandbox.cxx("--c11-version"), &["/g++ (gcc"]);
     let mut cc = sandbox.cc("--c11-version");
     cc.env_remove("C11TRACE_CC");
@@ -58,7 +60,7 @@ fn either_variable_gives_the_other() {
 
 #[test]
 fn a_driver_never_runs_itself() {
-    let sandbox = Sandbox::new(FrontEnd::Gcc);
+    let sandbox = Sandbox::new().using(FrontEnd::Gcc);
     sandbox.link_tools(&["gcc"]);
     assert_says(by_default(&sandbox).env("C11TRACE_CC", C11CC), &["/gcc (gcc"]);
 
@@ -66,16 +68,16 @@ fn a_driver_never_runs_itself() {
     let search = std::env::join_paths([sandbox.path(""), sandbox.path("bin")]).unwrap();
     assert_says(by_default(&sandbox).env("PATH", search), &["/bin/gcc (gcc"]);
 
-    sandbox.script("loop", &format!("exec '{C11CC}' \"$@\""));
+    sandbox.script("bin/loop", &format!("exec '{C11CC}' \"$@\""));
     by_default(&sandbox).env("C11TRACE_CC", "loop").fails_saying("runs c11cc again");
 }
 
 #[test]
 fn an_unsuitable_compiler_is_refused_with_the_reason() {
-    let sandbox = Sandbox::new(FrontEnd::Gcc);
-    sandbox.script("old", "echo '#define __GNUC__ 9'");
-    sandbox.script("cross", "echo '#define __GNUC__ 13'; echo '#define __aarch64__ 1'");
-    sandbox.script("other", "true");
+    let sandbox = Sandbox::new().using(FrontEnd::Gcc);
+    sandbox.script("bin/old", "echo '#define __GNUC__ 9'");
+    sandbox.script("bin/cross", "echo '#define __GNUC__ 13'; echo '#define __aarch64__ 1'");
+    sandbox.script("bin/other", "true");
     for (name, reason) in [
         ("absent", "cannot find absent, which C11TRACE_CC asks for"),
         ("old", "is version 9. Install 11 or later"),

@@ -2,24 +2,25 @@
 
 use std::fs::File;
 
-use crate::sandbox::{FrontEnd, GCC_AND_CLANG, ONE_OF_EACH, Outcome, Sandbox};
+use crate::common::{FrontEnd, Run, Sandbox};
+use crate::{GCC_AND_CLANG, ONE_OF_EACH, explore};
 
 #[test]
 fn each_stage_can_be_run_alone_without_a_warning() {
     for front_end in GCC_AND_CLANG {
-        let sandbox = Sandbox::new(front_end).with("plain/race.c");
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/race.c");
         for stage in ["-E race.c -o race.i", "-S race.i", "-c race.s", "-r race.o -o whole.o"] {
             sandbox.cc(&format!("-Wall -Werror {stage}")).succeeds_silently();
         }
         sandbox.cc("-Werror whole.o").succeeds_silently();
-        assert_eq!(sandbox.explore("a.out").verdict, "race");
+        assert_eq!(explore(&sandbox, "a.out").verdict, "race");
     }
 }
 
 #[test]
 fn dependencies_are_the_compilers_own() {
     for (front_end, compiler) in GCC_AND_CLANG.into_iter().zip(["gcc", "clang-22"]) {
-        let sandbox = Sandbox::new(front_end).with("library");
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/library");
         sandbox.cc("-MD -MF ours.d -c tally.c").succeeds_silently();
         sandbox.command(compiler).args(["-MD", "-c", "tally.c"]).succeeds();
         assert_eq!(sandbox.read("ours.d"), sandbox.read("tally.d"));
@@ -29,34 +30,37 @@ fn dependencies_are_the_compilers_own() {
 #[test]
 fn standard_input_is_compiled_as_the_language_given() {
     for front_end in GCC_AND_CLANG {
-        let sandbox = Sandbox::new(front_end).with("plain/race.c");
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/race.c");
         sandbox.cxx("-x c++ -").stdin(File::open(sandbox.path("race.c")).unwrap()).succeeds();
-        assert_eq!(sandbox.explore("a.out").verdict, "race");
+        assert_eq!(explore(&sandbox, "a.out").verdict, "race");
     }
 }
 
 #[test]
 fn response_files_nest_and_hold_many_sources() {
     for front_end in GCC_AND_CLANG {
-        let sandbox = Sandbox::new(front_end).with("plain/race.c").with("library");
+        let sandbox = Sandbox::new()
+            .using(front_end)
+            .copying("compilers/plain/race.c")
+            .copying("compilers/library");
         sandbox.write("compile", "-c @sources");
         sandbox.write("sources", "race.c\n'tally.c'");
         sandbox.write("link", "race.o tally.o -o \"a.out\"");
         sandbox.cc("@compile").succeeds_silently();
         sandbox.cc("@link").succeeds_silently();
-        assert_eq!(sandbox.explore("a.out").verdict, "race");
+        assert_eq!(explore(&sandbox, "a.out").verdict, "race");
     }
 }
 
 #[test]
 fn link_time_optimisation_is_instrumented_and_links_no_sanitizer() {
     for front_end in ONE_OF_EACH {
-        let sandbox = Sandbox::new(front_end).with("plain/race.c");
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/race.c");
         let other = if front_end == FrontEnd::Gcc { "-flto=auto" } else { "-flto=thin" };
         for flags in ["-flto", other, "-fsanitize=thread"] {
             sandbox.cc(&format!("-O2 {flags} -c race.c")).succeeds_silently();
             sandbox.cc(&format!("-O2 {flags} race.o")).succeeds_silently();
-            assert_eq!(sandbox.explore("a.out").verdict, "race", "{front_end:?} {flags}");
+            assert_eq!(explore(&sandbox, "a.out").verdict, "race", "{front_end:?} {flags}");
         }
     }
 }
@@ -64,18 +68,18 @@ fn link_time_optimisation_is_instrumented_and_links_no_sanitizer() {
 #[test]
 fn a_precompiled_header_is_used() {
     for front_end in GCC_AND_CLANG {
-        let sandbox = Sandbox::new(front_end).with("plain/race.c");
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/race.c");
         sandbox.write("all.h", "#include <pthread.h>\n");
         sandbox.cc("-x c-header all.h -o all.h.gch").succeeds_silently();
         sandbox.cc("-Winvalid-pch -Werror -include all.h race.c").succeeds_silently();
-        assert_eq!(sandbox.explore("a.out").verdict, "race");
+        assert_eq!(explore(&sandbox, "a.out").verdict, "race");
     }
 }
 
 #[test]
 fn versions_diagnostics_and_status_are_the_compilers_own() {
     for (front_end, compiler) in GCC_AND_CLANG.into_iter().zip(["gcc", "clang-22"]) {
-        let sandbox = Sandbox::new(front_end);
+        let sandbox = Sandbox::new().using(front_end);
         sandbox.write("bad.c", "int main(void) { return undeclared; }\n");
         for line in ["--version", "-dumpmachine", "", "-c bad.c", "-c absent.c", "-c bad.c -o"] {
             let theirs = sandbox.command(compiler).args(line.split_whitespace()).output().unwrap();
@@ -88,7 +92,7 @@ fn versions_diagnostics_and_status_are_the_compilers_own() {
 #[test]
 fn programs_cannot_tell_that_sanitizer_hooks_are_on() {
     for front_end in GCC_AND_CLANG {
-        let sandbox = Sandbox::new(front_end);
+        let sandbox = Sandbox::new().using(front_end);
         let probe = "#ifdef __SANITIZE_THREAD__\n#error macro\n#endif\n\
                      #ifdef __clang__\n#if __has_feature(thread_sanitizer)\n#error feature\n#endif\n#endif\n";
         sandbox.write("probe.c", probe);
@@ -99,17 +103,21 @@ fn programs_cannot_tell_that_sanitizer_hooks_are_on() {
 #[test]
 fn reports_have_lines_unless_the_user_declines_debug_information() {
     for front_end in GCC_AND_CLANG {
-        let sandbox = Sandbox::new(front_end).with("plain/race.c");
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/race.c");
         for (flags, has_lines) in [("", true), ("-g0", false)] {
             sandbox.cc(&format!("{flags} race.c")).succeeds();
-            assert_eq!(sandbox.explore("a.out").report.contains("race.c\""), has_lines, "{flags}");
+            assert_eq!(
+                explore(&sandbox, "a.out").report.contains("race.c\""),
+                has_lines,
+                "{flags}"
+            );
         }
     }
 }
 
 #[test]
 fn what_cannot_work_is_refused_with_the_reason() {
-    let sandbox = Sandbox::new(FrontEnd::Gcc).with("plain/race.c");
+    let sandbox = Sandbox::new().using(FrontEnd::Gcc).copying("compilers/plain/race.c");
     sandbox.write("hidden", "-static-pie");
     for (flags, reason) in [
         ("-static", "-static cannot work: the runtime stands between"),

@@ -1,17 +1,21 @@
 //! `-fsanitize-ignorelist=` leaves what it lists unchecked, and nothing else.
 
-use crate::sandbox::{ONE_OF_EACH, Outcome, Sandbox};
+use crate::common::{Run, Sandbox};
+use crate::{ONE_OF_EACH, explore};
 
 #[test]
 fn listed_functions_and_files_are_not_checked() {
     for front_end in ONE_OF_EACH {
-        let sandbox = Sandbox::new(front_end).with("plain/listed.c").with("programs/two_threads.h");
+        let sandbox = Sandbox::new()
+            .using(front_end)
+            .copying("compilers/plain/listed.c")
+            .copying("compilers/programs/two_threads.h");
         let verdicts = |list: &str, option: &str| {
             sandbox.write("list.txt", list);
             sandbox
                 .cc(&format!("-O2 -Werror -fsanitize=thread {option} listed.c"))
                 .succeeds_silently();
-            ["misses", "hits"].map(|case| sandbox.explore(&format!("a.out {case}")).verdict)
+            ["misses", "hits"].map(|case| explore(&sandbox, &format!("a.out {case}")).verdict)
         };
         let option = "-fsanitize-ignorelist=list.txt";
         let by_name = verdicts("fun:note_m*\n[address]\nfun:note_hit\n", option);
@@ -25,7 +29,7 @@ fn listed_functions_and_files_are_not_checked() {
 
 #[test]
 fn a_faulty_list_is_refused() {
-    let sandbox = Sandbox::new(ONE_OF_EACH[0]).with("plain/race.c");
+    let sandbox = Sandbox::new().using(ONE_OF_EACH[0]).copying("compilers/plain/race.c");
     sandbox
         .cc("-fsanitize-ignorelist=none.txt race.c")
         .fails_saying("cannot read the ignore list none.txt");

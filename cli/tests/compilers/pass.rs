@@ -1,9 +1,13 @@
 //! What the pass emits: valid IR, once, and no more of it than is needed.
 
-use crate::sandbox::{FrontEnd, Outcome, PASSES, Sandbox};
+use crate::common::{FrontEnd, Run, Sandbox};
+use crate::{PASSES, explore};
 
 fn verify_at_every_level(release: u32) {
-    let sandbox = Sandbox::new(FrontEnd::Pass(release)).with("programs").with("plain/awkward.cpp");
+    let sandbox = Sandbox::new()
+        .using(FrontEnd::Pass(release))
+        .copying("compilers/programs")
+        .copying("compilers/plain/awkward.cpp");
     let c = "atomic_sizes.c updates.c fences.c plain_accesses.c volatile.c lanes.ll";
     let cxx = "awkward.cpp unwinding.cpp vtable.cpp";
     for level in ["-O0", "-O1", "-O2", "-O3"] {
@@ -45,7 +49,7 @@ fn hooks_called(ir: &str) -> Vec<&str> {
 #[test]
 fn constants_private_locals_and_covered_reads_are_skipped() {
     for front_end in PASSES {
-        let sandbox = Sandbox::new(front_end).with("plain/unshared.c");
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/unshared.c");
         for level in ["-O0", "-O2"] {
             let ir = sandbox.cc(&format!("{level} -S -emit-llvm unshared.c -o -")).succeeds();
             assert_eq!(hooks_called(&ir), ["func_entry", "func_exit", "init", "write4"]);
@@ -57,7 +61,7 @@ fn constants_private_locals_and_covered_reads_are_skipped() {
 #[test]
 fn unoptimised_accessors_and_temporaries_cost_no_events() {
     for front_end in PASSES {
-        let sandbox = Sandbox::new(front_end).with("plain/accessors.cpp");
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/accessors.cpp");
         let ir = sandbox.cxx("-O0 -g -S -emit-llvm accessors.cpp -o -").succeeds();
         let body = ir.split_once("@_Z6sharedPi(").unwrap().1.split_once("\n}").unwrap().0;
         assert_eq!(hooks_called(body), ["func_entry", "func_exit", "read4"]);
@@ -68,18 +72,18 @@ fn unoptimised_accessors_and_temporaries_cost_no_events() {
 
 #[test]
 fn instrumented_ir_is_not_instrumented_again() {
-    let sandbox = Sandbox::new(FrontEnd::Pass(22)).with("plain/race.c");
+    let sandbox = Sandbox::new().using(FrontEnd::Pass(22)).copying("compilers/plain/race.c");
     sandbox.cc("-S -emit-llvm race.c").succeeds();
     let again = sandbox.cc("-S -emit-llvm race.ll -o -").succeeds();
     assert_eq!(hooks_called(&again), hooks_called(&sandbox.read("race.ll")));
     sandbox.cc("race.ll -o race").succeeds();
-    assert_eq!(sandbox.explore("race").verdict, "race");
+    assert_eq!(explore(&sandbox, "race").verdict, "race");
 }
 
 #[test]
 fn a_repeated_access_makes_no_call() {
     for front_end in PASSES {
-        let sandbox = Sandbox::new(front_end).with("plain/count_hook_calls.c");
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/count_hook_calls.c");
         let calls = |level: &str| -> u32 {
             sandbox.cc(&format!("{level} count_hook_calls.c -Wl,--wrap=__tsan_write4")).succeeds();
             let said = sandbox.command(sandbox.path("a.out")).succeeds();

@@ -1,72 +1,50 @@
 //! Runs the cases that the programs in fixtures/compilers/programs state in their headers.
-//!
-//! ```text
-//! // on: FRONT-END...            gcc, pass or hooks; all of them by default
-//! // flags: FLAG...
-//! // case: ARGUMENT => VERDICT[; on FRONT-END...][; options PAIRS][; shows TEXT][; hides TEXT]
-//! ```
 
-use std::fs;
-
-use crate::sandbox::{FrontEnd, Outcome, Sandbox, fixture};
+use crate::common::{Case, FrontEnd, Header, Run, Sandbox, programs_in};
+use crate::explore_with;
 
 fn check_all(front_end: FrontEnd, level: &str) {
-    let sandbox = Sandbox::new(front_end).with("programs");
-    let mut failures = Vec::new();
-    let mut checked = 0;
-    for entry in fs::read_dir(fixture("programs")).unwrap() {
-        let name = entry.unwrap().file_name().into_string().unwrap();
-        if !name.ends_with(".c") && !name.ends_with(".cpp") {
+    let sandbox = Sandbox::new().using(front_end).copying("compilers/programs");
+    let (mut failures, mut checked) = (Vec::new(), 0);
+    for source in programs_in("compilers/programs") {
+        let (name, header) = (source.file_name().unwrap().to_str().unwrap(), Header::of(&source));
+        if !applies(&header.compilers, front_end) {
             continue;
         }
-        let source = sandbox.read(&name);
-        let header = |key| source.lines().filter_map(move |line| line.strip_prefix(key));
-        assert!(header("// case: ").next().is_some(), "{name} states no case");
-        if !header("// on: ").all(|list| applies(list, front_end)) {
-            continue;
-        }
-        let flags: String = header("// flags: ").collect();
-        let line = format!("{level} -pthread {name} {flags} -o program");
+        let line = format!("{level} -pthread {name} {} -o program", header.flags);
         if name.ends_with(".c") { sandbox.cc(&line) } else { sandbox.cxx(&line) }.succeeds();
-        for case in header("// case: ") {
+        for case in header.cases.iter().filter(|case| applies(&case.on, front_end)) {
             checked += 1;
             if let Err(got) = check(&sandbox, case) {
-                failures.push(format!("{name}: {case}\n  got {got}"));
+                failures.push(format!("{name}: {case:?}\n  got {got}"));
             }
         }
     }
     assert!(checked > 0 && failures.is_empty(), "{}", failures.join("\n"));
 }
 
-fn applies(list: &str, front_end: FrontEnd) -> bool {
-    list.split(' ').any(|name| match name {
+fn applies(list: &[String], front_end: FrontEnd) -> bool {
+    let names = |name: &String| match name.as_str() {
         "gcc" => front_end == FrontEnd::Gcc,
-        "pass" => matches!(front_end, FrontEnd::Pass(_)),
-        "hooks" => front_end == FrontEnd::ClangHooks,
+        "clang" => matches!(front_end, FrontEnd::Pass(_)),
+        "clang-hooks" => front_end == FrontEnd::ClangHooks,
         _ => panic!("no front end is called {name}"),
-    })
+    };
+    list.is_empty() || list.iter().any(names)
 }
 
-fn check(sandbox: &Sandbox, case: &str) -> Result<(), String> {
-    let mut clauses = case.split("; ");
-    let (argument, verdict) = clauses.next().unwrap().split_once(" => ").unwrap();
-    let (mut options, mut mentions) = ("", Vec::new());
-    for clause in clauses {
-        match clause.split_once(' ').unwrap() {
-            ("on", list) if !applies(list, sandbox.front_end) => return Ok(()),
-            ("on", _) => {}
-            ("options", pairs) => options = pairs,
-            ("shows", text) => mentions.push((text, true)),
-            ("hides", text) => mentions.push((text, false)),
-            _ => panic!("`{clause}` is no clause"),
-        }
-    }
-    let found = sandbox.explore_with(&format!("program {argument}"), options);
-    if found.verdict != verdict {
+fn check(sandbox: &Sandbox, case: &Case) -> Result<(), String> {
+    let line = format!("program {}", case.argument.as_ref().expect("it states a case"));
+    let found = explore_with(sandbox, &line, &case.options.join(" "));
+    if found.verdict != case.expect {
         return Err(found.verdict);
     }
-    let as_stated = mentions.iter().all(|&(text, wanted)| found.report.contains(text) == wanted);
-    if as_stated { Ok(()) } else { Err(found.report) }
+    let has = |text: &String| found.report.contains(text);
+    if case.says.iter().all(has) && !case.hides.iter().any(has) {
+        Ok(())
+    } else {
+        Err(found.report)
+    }
 }
 
 #[test]

@@ -2,7 +2,8 @@
 
 use std::process::Command;
 
-use crate::sandbox::{C11CC, C11CXX, C11RUN, FrontEnd, GCC_AND_CLANG, Outcome, Sandbox};
+use crate::common::{FrontEnd, Run, Sandbox};
+use crate::{C11CC, C11CXX, C11RUN, GCC_AND_CLANG, explore};
 
 fn tool(sandbox: &Sandbox, line: &str) -> Command {
     let mut words = line.split(' ');
@@ -18,18 +19,18 @@ fn traces_left(sandbox: &Sandbox) -> String {
 #[test]
 fn a_makefile_project_builds() {
     for front_end in GCC_AND_CLANG {
-        let sandbox = Sandbox::new(front_end).with("library");
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/library");
         tool(&sandbox, "make -j2").succeeds();
         tool(&sandbox, "make --question").succeeds();
-        assert_eq!(sandbox.explore("linked safely").verdict, "clean");
-        assert_eq!(sandbox.explore("linked racily").verdict, "race");
+        assert_eq!(explore(&sandbox, "linked safely").verdict, "clean");
+        assert_eq!(explore(&sandbox, "linked racily").verdict, "race");
     }
 }
 
 #[test]
 fn a_cmake_project_builds_and_ctest_runs_it_under_c11run() {
     for front_end in GCC_AND_CLANG {
-        let sandbox = Sandbox::new(front_end).with("library");
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/library");
         let launcher = format!("-DCMAKE_CROSSCOMPILING_EMULATOR={C11RUN};--runs;50;--");
         tool(&sandbox, "cmake -S . -B build").succeeds();
         assert_eq!(traces_left(&sandbox), "");
@@ -43,7 +44,7 @@ fn a_cmake_project_builds_and_ctest_runs_it_under_c11run() {
 
 #[test]
 fn the_probes_of_build_systems_leave_no_trace() {
-    let sandbox = Sandbox::new(FrontEnd::Gcc).with("plain/race.c");
+    let sandbox = Sandbox::new().using(FrontEnd::Gcc).copying("compilers/plain/race.c");
     let run_as = |name: &str| {
         sandbox.cc(&format!("race.c -o {name}")).succeeds();
         sandbox.command(sandbox.path(name)).succeeds()

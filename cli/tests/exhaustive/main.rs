@@ -1,14 +1,13 @@
 //! `c11run --exhaustive`: what it proves, what it finds, and what it does not call a proof.
 
 mod brute_force;
+#[path = "../common/mod.rs"]
+mod common;
 mod random_programs;
-#[allow(dead_code)]
-#[path = "../run/sandbox.rs"]
-mod sandbox;
 
 use std::collections::BTreeSet;
 
-use sandbox::{Sandbox, column, fixture, header};
+use common::{Header, Sandbox, column, fixture};
 use serde_json::{Value, json};
 
 fn outputs(report: &Value) -> BTreeSet<String> {
@@ -38,9 +37,9 @@ fn each_graph_is_run_about_once() {
     for name in ["mailbox", "six_on_a_mutex", "spin_lock", "strangers", "two_counters"] {
         let source = format!("proofs/{name}.c");
         let report = prove(&built(&source, ""), "./program");
-        let stated = |key| header(&fixture(&source), key).parse::<u64>().unwrap();
-        assert_eq!(outputs(&report).len() as u64, stated("outputs"), "{name}");
-        let most = if stated("graphs") == 0 { 20_000 } else { 2 * stated("graphs") };
+        let Header { graphs, cases, .. } = Header::of(&fixture(&source));
+        assert_eq!(Some(outputs(&report).len().to_string()), cases[0].outputs, "{name}");
+        let most = if graphs == Some(0) { 20_000 } else { 2 * graphs.unwrap() };
         assert!(report["executions"].as_u64().unwrap() <= most, "{name}: {}", report["executions"]);
     }
 }
@@ -80,7 +79,7 @@ fn classic_bugs_are_found_and_replay_and_their_fixes_are_proved() {
         let report = sandbox.report("--exhaustive --fail-fast --shrink ./program", 1);
         assert_eq!(report["complete"], false);
         let finding = &report["findings"][0];
-        assert_eq!(finding["kind"], header(&fixture(&source), "expect"), "{name}");
+        assert_eq!(finding["kind"], Header::only_case(&fixture(&source)).expect, "{name}");
         let replay = sandbox.report(&format!("--replay {} ./program", finding["trace"]), 1);
         assert_eq!(column(&replay["replays"], "exact"), json!([true]), "{name}");
         prove(&built(&source, "-DFIXED"), "./program");

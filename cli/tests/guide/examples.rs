@@ -1,55 +1,53 @@
-//! Follows a page as a reader would: saves its listings in an empty folder, makes its edits and
+//! Follows a page as a reader would: saves its listings in an empty sandbox, makes its edits and
 //! types its commands. A code block that is none of those is a fault, so that none goes unchecked.
 
+use std::fs;
 use std::path::Path;
-use std::process::{Command, Stdio};
-use std::{env, fs};
 
-use tempfile::TempDir;
-
+use crate::common::Sandbox;
 use crate::excerpt;
 use crate::page::{Block, Page};
 
 pub fn run(page: &Page) -> Result<(), String> {
-    let folder = TempDir::with_prefix("guide").unwrap();
+    let sandbox = Sandbox::new();
     page.blocks.iter().try_for_each(|block| {
-        follow(block, folder.path()).map_err(|why| format!("{}: {why}", page.place(block.line)))
+        follow(block, &sandbox).map_err(|why| format!("{}: {why}", page.place(block.line)))
     })
 }
 
-fn follow(block: &Block, folder: &Path) -> Result<(), String> {
+fn follow(block: &Block, sandbox: &Sandbox) -> Result<(), String> {
     match block.info.split_whitespace().collect::<Vec<_>>()[..] {
         [_, "not-run"] => Ok(()),
-        ["console"] => type_in(&block.text, 0, folder),
+        ["console"] => type_in(&block.text, 0, sandbox),
         ["console", attribute] => {
             let status = attribute.strip_prefix("status=").and_then(|it| it.parse().ok());
-            type_in(&block.text, status.ok_or("expected `status=N` or `not-run`")?, folder)
+            type_in(&block.text, status.ok_or("expected `status=N` or `not-run`")?, sandbox)
         }
-        ["diff"] => edit(&block.text, folder),
-        _ => save(&block.text, folder),
+        ["diff"] => edit(&block.text, sandbox),
+        _ => save(&block.text, sandbox),
     }
 }
 
 /// Saves a listing under the name in the comment on its first line.
-fn save(listing: &str, folder: &Path) -> Result<(), String> {
+fn save(listing: &str, sandbox: &Sandbox) -> Result<(), String> {
     let first: Vec<_> = listing.lines().next().unwrap_or_default().split_whitespace().collect();
     let ["//" | "#", name] = first[..] else {
         return Err("a listing starts with its file's name in a comment, or is `not-run`".into());
     };
-    let path = folder.join(name);
+    let path = sandbox.path(name);
     fs::create_dir_all(path.parent().unwrap()).unwrap();
     fs::write(path, listing).map_err(|why| format!("{name}: {why}"))
 }
 
 /// Applies a diff of one hunk, which is found by its text and not by line numbers.
-fn edit(diff: &str, folder: &Path) -> Result<(), String> {
+fn edit(diff: &str, sandbox: &Sandbox) -> Result<(), String> {
     let header = diff.strip_prefix("--- ").and_then(|rest| rest.split_once('\n'));
     let (name, hunk) = header.ok_or("a diff starts with `--- FILE`")?;
     let without = |sign: char| -> String {
         let kept = hunk.lines().filter(|line| !line.starts_with(sign));
         kept.flat_map(|line| [line.get(1..).unwrap_or_default(), "\n"]).collect()
     };
-    let (old, new, path) = (without('+'), without('-'), folder.join(name));
+    let (old, new, path) = (without('+'), without('-'), sandbox.path(name));
     let text = fs::read_to_string(&path).map_err(|why| format!("{name}: {why}"))?;
     match text.matches(&old).count() {
         1 => fs::write(path, text.replace(&old, &new)).map_err(|why| format!("{name}: {why}")),
@@ -58,14 +56,14 @@ fn edit(diff: &str, folder: &Path) -> Result<(), String> {
 }
 
 /// Runs each line that starts with `$`. The last must exit with `last_status`, and the others with 0.
-fn type_in(transcript: &str, last_status: i32, folder: &Path) -> Result<(), String> {
+fn type_in(transcript: &str, last_status: i32, sandbox: &Sandbox) -> Result<(), String> {
     let transcript = transcript.strip_prefix("$ ").ok_or("a console block starts with `$ `")?;
     let mut commands = transcript.split("\n$ ").peekable();
     while let Some(command) = commands.next() {
         let mut lines = command.lines();
         let (line, shown) = (lines.next().unwrap_or_default(), lines.collect::<Vec<_>>());
         let expected = if commands.peek().is_none() { last_status } else { 0 };
-        let ran = shell(folder).arg(format!("exec 2>&1; {line}")).output().unwrap();
+        let ran = sandbox.shell(&format!("exec 2>&1; {line}")).output().unwrap();
         let output = String::from_utf8_lossy(&ran.stdout);
         if ran.status.code() != Some(expected) {
             return Err(format!("`{line}` gave {}, and not {expected}:\n{output}", ran.status));
@@ -75,20 +73,6 @@ fn type_in(transcript: &str, last_status: i32, folder: &Path) -> Result<(), Stri
         }
     }
     Ok(())
-}
-
-fn shell(folder: &Path) -> Command {
-    let commands = Path::new(env!("CARGO_BIN_EXE_c11run")).parent().unwrap().to_owned();
-    let inherited = env::var_os("PATH").unwrap();
-    let path = env::join_paths([commands].into_iter().chain(env::split_paths(&inherited)));
-    let mut shell = Command::new("bash");
-    shell.args(["-o", "pipefail", "-c"]).current_dir(folder).stdin(Stdio::null());
-    shell.env("PATH", path.unwrap());
-    shell.env("C11TRACE_CACHE", concat!(env!("CARGO_TARGET_TMPDIR"), "/c11trace-cache"));
-    for variable in ["C11TRACE_OPTIONS", "TSAN_OPTIONS", "CLICOLOR_FORCE"] {
-        shell.env_remove(variable);
-    }
-    shell
 }
 
 #[test]

@@ -2,6 +2,8 @@
 //!
 //! `CONTRIBUTING.md` says how to write an example.
 
+#[path = "../common/mod.rs"]
+mod common;
 mod examples;
 mod excerpt;
 mod links;

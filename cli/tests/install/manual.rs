@@ -1,10 +1,8 @@
 //! Help, man pages and completions. Needs bash and groff.
 
-use std::fs;
 use std::process::Command;
 
-use tempfile::TempDir;
-
+use crate::common::Sandbox;
 use crate::exits;
 
 const C11CC: &str = env!("CARGO_BIN_EXE_c11cc");
@@ -18,9 +16,9 @@ const COMMANDS: [(&str, &str); 5] = [
     ("cargo-c11trace", "--version"),
 ];
 
-fn generated() -> TempDir {
-    let share = TempDir::with_prefix("with spaces ").unwrap();
-    exits(0, Command::new(C11CC).arg("--c11-generate").arg(share.path()));
+fn generated() -> Sandbox {
+    let share = Sandbox::new();
+    exits(0, Command::new(C11CC).arg("--c11-generate").arg(share.path("")));
     share
 }
 
@@ -44,9 +42,7 @@ fn every_command_has_a_man_page_with_options_and_examples() {
     let share = generated();
     for (name, option) in COMMANDS {
         let mut groff = Command::new("groff");
-        groff
-            .args(["-man", "-Tascii", "-P-cbou"])
-            .arg(share.path().join(format!("man/man1/{name}.1")));
+        groff.args(["-man", "-Tascii", "-P-cbou"]).arg(share.path(&format!("man/man1/{name}.1")));
         let page = exits(0, &mut groff);
         assert!(page.contains(option) && page.contains("\nEXAMPLES\n"), "{page}");
     }
@@ -60,14 +56,13 @@ fn every_command_has_completions() {
             COMP_WORDS=("$1" --) COMP_CWORD=1
             "_${1//-/__}" "$1" -- "$1"
             echo "${COMPREPLY[@]}""#;
-        let offered =
-            exits(0, Command::new("bash").current_dir(&share).args(["-c", ask, "-", name]));
+        let offered = exits(0, share.command("bash").args(["-c", ask, "-", name]));
         assert!(offered.split_whitespace().any(|word| word == option), "{offered}");
         for file in [
             format!("zsh/site-functions/_{name}"),
             format!("fish/vendor_completions.d/{name}.fish"),
         ] {
-            let script = fs::read_to_string(share.path().join(&file)).unwrap();
+            let script = share.read(&file);
             assert!(script.contains(option.trim_start_matches('-')), "{file}");
         }
     }

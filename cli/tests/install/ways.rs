@@ -7,8 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use tempfile::TempDir;
-
+use crate::common::Sandbox;
 use crate::exits;
 
 const WORKSPACE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
@@ -21,16 +20,16 @@ const NOBODY: u32 = 65534;
 #[test]
 #[ignore = "builds the project three times; run with `cargo test --test install -- --ignored`"]
 fn installed_commands_work_with_the_checkout_deleted() {
-    let top = TempDir::with_prefix("with spaces ").unwrap();
-    fs::set_permissions(&top, Permissions::from_mode(0o755)).unwrap();
-    let at = |name: &str| top.path().join(name);
+    let top = Sandbox::new();
+    fs::set_permissions(top.path(""), Permissions::from_mode(0o755)).unwrap();
+    let at = |name: &str| top.path(name);
     let checkout = at(CHECKOUT);
     commit_a_copy(&checkout);
     borrow_built_libraries();
 
     let building = |program: &Path| {
         let mut command = Command::new(program);
-        command.current_dir(&top).env("CARGO_TARGET_DIR", TARGET);
+        command.current_dir(top.path("")).env("CARGO_TARGET_DIR", TARGET);
         // The runtime and the pass are optimised in every profile. The commands need not be.
         command.env("CARGO_PROFILE_DEV_OPT_LEVEL", "0").env("CARGO_PROFILE_DEV_DEBUG", "0");
         command

@@ -1,62 +1,56 @@
 //! An instrumented program that runs by itself, and what becomes of its trace when things go wrong.
 
 use std::fs;
-use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::process::ExitStatus;
 use std::sync::LazyLock;
 
 use libtest_mimic::Trial;
-use serde_json::Value;
-use tempfile::TempDir;
 
-use crate::build::{Build, command};
-use crate::fixture;
+use crate::build::Build;
+use crate::common::{Ran, Run as _, Sandbox};
 
-static PROGRAM: LazyLock<Build> = LazyLock::new(|| {
-    Build::new(&fixture::folder("libraries/alone").join("mishaps.c"), "gcc", &[], false)
-});
+static PROGRAM: LazyLock<Build> =
+    LazyLock::new(|| Build::new("libraries/alone/mishaps.c", "gcc", false));
 
 /// One execution, in a folder of its own.
 struct Run {
-    folder: TempDir,
-    status: ExitStatus,
-    stdout: String,
-    stderr: String,
+    sandbox: Sandbox,
+    ran: Ran,
 }
 
 fn run(scenario: &str, options: &str) -> Run {
-    let folder = tempfile::tempdir().unwrap();
+    let sandbox = Sandbox::new();
     // Where the loader puts things is the kernel's choice, and not the seed's.
-    let mut program = command("setarch");
-    program.arg("-R").arg(PROGRAM.program()).arg(scenario).env("C11TRACE_OPTIONS", options);
-    let done = program.current_dir(&folder).output().unwrap();
-    let [stdout, stderr] = [done.stdout, done.stderr].map(|text| String::from_utf8(text).unwrap());
-    Run { folder, status: done.status, stdout, stderr }
+    let mut program = sandbox.command("setarch");
+    let ran = program
+        .arg("-R")
+        .arg(PROGRAM.program())
+        .arg(scenario)
+        .env("C11TRACE_OPTIONS", options)
+        .ran();
+    Run { sandbox, ran }
 }
 
 impl Run {
     fn traces(&self) -> Vec<PathBuf> {
-        let paths = fs::read_dir(&self.folder).unwrap().map(|entry| entry.unwrap().path());
+        let paths = fs::read_dir(self.sandbox.path("")).unwrap().map(|entry| entry.unwrap().path());
         paths.filter(|path| path.extension().is_some_and(|it| it == "c11trace")).collect()
     }
 
     /// The one trace is sound, shows the race with which every scenario starts, and is whole or not.
     fn assert_trace(&self, complete: bool) {
         let traces = self.traces();
-        assert_eq!(traces.len(), 1, "{traces:?} {}", self.stderr);
-        let mut analyze = command(env!("CARGO_BIN_EXE_c11analyze"));
-        let done = analyze.args(["--format", "json"]).args(traces).output().unwrap();
-        let trace = &serde_json::from_slice::<Value>(&done.stdout).unwrap()["traces"][0];
-        assert_eq!(trace["complete"], complete, "{trace} {}", self.stderr);
+        assert_eq!(traces.len(), 1, "{traces:?} {}", self.ran.stderr);
+        let trace = &self.sandbox.run("c11analyze --format json *.c11trace").json()["traces"][0];
+        assert_eq!(trace["complete"], complete, "{trace} {}", self.ran.stderr);
         assert_eq!(trace["consistent"], true, "{trace}");
         assert_eq!(trace["findings"].as_array().unwrap().len(), 1, "{trace}");
         assert_eq!(trace["findings"][0]["kind"], "race", "{trace}");
     }
 
     fn assert_ended(&self, status: i32, words: &str) {
-        assert_eq!(self.status.code(), Some(status), "{}", self.stderr);
-        assert!(self.stderr.contains(words), "`{words}` is not in: {}", self.stderr);
+        assert_eq!(self.ran.status, Some(status), "{}", self.ran.stderr);
+        assert!(self.ran.stderr.contains(words), "`{words}` is not in: {}", self.ran.stderr);
     }
 }
 
@@ -65,12 +59,12 @@ fn says_in_one_line_where_its_trace_is() {
     run.assert_trace(true);
     run.assert_ended(0, run.traces()[0].file_name().unwrap().to_str().unwrap());
     run.assert_ended(0, "nothing is judged until");
-    assert_eq!(run.stderr.lines().count(), 1);
+    assert_eq!(run.ran.stderr.lines().count(), 1);
 }
 
 fn a_kill_leaves_the_whole_chunks() {
     let run = run("killed", "");
-    assert_eq!(run.status.signal(), Some(libc::SIGKILL));
+    assert_eq!(run.ran.signal, Some(libc::SIGKILL));
     run.assert_trace(false);
 }
 
@@ -92,7 +86,7 @@ fn an_unwritable_folder_is_an_error() {
 fn the_trace_survives_closing_every_descriptor() {
     let run = run("closes_everything", "");
     run.assert_trace(true);
-    assert_eq!(fs::read(run.folder.path().join("own")).unwrap(), b"mine");
+    assert_eq!(fs::read(run.sandbox.path("own")).unwrap(), b"mine");
 }
 
 fn the_trace_survives_chdir() {
@@ -102,7 +96,7 @@ fn the_trace_survives_chdir() {
 fn a_fork_has_a_trace_of_its_own() {
     let run = run("forks", "trace=t.c11trace");
     run.assert_ended(0, "and a trace for each fork");
-    fs::remove_file(run.folder.path().join("t+1.c11trace")).unwrap();
+    fs::remove_file(run.sandbox.path("t+1.c11trace")).unwrap();
     run.assert_trace(true);
 }
 
@@ -122,7 +116,7 @@ fn an_unknown_key_lists_the_known_ones() {
 fn the_seed_fixes_the_trace_and_the_output() {
     let [first, again, other] = [7, 7, 8].map(|seed| {
         let run = run("draws", &format!("seed={seed} trace=t.c11trace"));
-        (fs::read(&run.traces()[0]).unwrap(), run.stdout)
+        (fs::read(&run.traces()[0]).unwrap(), run.ran.stdout)
     });
     assert_eq!(first.1, again.1);
     assert!(first.0 == again.0, "the traces differ");

@@ -1,12 +1,10 @@
 //! Every row of the runtime's table of library functions touches exactly the bytes that it should.
 
 use std::collections::BTreeSet;
-use std::fs;
 
 use c11trace_format::{Decoder, MappedFile, Op, Span, Trace};
 
-use crate::build::{Build, command};
-use crate::fixture;
+use crate::common::{FrontEnd, Sandbox};
 
 const TABLE: &str = include_str!("../../../tracer/runtime/src/intercept/buffers/table.rs");
 const REFERENCE: &str = include_str!("../../../docs/reference/library-accesses.md");
@@ -46,20 +44,12 @@ fn touched(accesses: &[(Span, bool)], start: u64, size: u64, write: bool) -> BTr
 }
 
 pub fn every_row_touches_its_bytes() {
-    let build = Build::new(
-        &fixture::folder("sanitizer/alone").join("buffers.c"),
-        "gcc",
-        &["-std=gnu11".into(), "-w".into()],
-        false,
-    );
-    let folder = tempfile::tempdir().unwrap();
-    let mut program = command(build.program());
-    let done =
-        program.env("C11TRACE_OPTIONS", "seed=1 trace=t").current_dir(&folder).output().unwrap();
-    assert!(done.status.success(), "{}", String::from_utf8_lossy(&done.stderr));
+    let sandbox = Sandbox::new().using(FrontEnd::Gcc);
+    sandbox.build("sanitizer/alone/buffers.c", "buffers", "-std=gnu11 -w");
+    sandbox.run("C11TRACE_OPTIONS='seed=1 trace=t' ./buffers").exits(0);
 
-    let expected = fs::read_to_string(folder.path().join("expected")).unwrap();
-    let file = MappedFile::open(&folder.path().join("t")).unwrap();
+    let expected = sandbox.read("expected");
+    let file = MappedFile::open(&sandbox.path("t")).unwrap();
     let (trace, mut cases) = (Trace::open(&file).unwrap(), Vec::new().into_iter());
     let (mut name, mut accesses, mut tested, mut wrong) =
         ("", Vec::new(), BTreeSet::new(), Vec::new());

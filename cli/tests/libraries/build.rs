@@ -2,77 +2,60 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::sync::OnceLock;
 
-/// One of the product's commands, with none of the user's settings.
-pub fn command(path: impl AsRef<Path>) -> Command {
-    let mut command = Command::new(path.as_ref());
-    command.env("C11TRACE_CACHE", Path::new(env!("CARGO_TARGET_TMPDIR")).join("c11trace-cache"));
-    command.env_remove("C11TRACE_OPTIONS");
-    command
-}
+use crate::common::{FrontEnd, Header, Run, Sandbox, fixture};
 
 pub struct Build {
-    source: PathBuf,
+    /// Within `fixtures/`.
+    source: String,
     compiler: String,
-    flags: Vec<String>,
+    flags: String,
     /// Unique among builds.
     pub name: String,
-    built: OnceLock<Result<PathBuf, String>>,
+    built: OnceLock<PathBuf>,
 }
 
 impl Build {
-    pub fn new(source: &Path, compiler: &str, flags: &[String], fixed: bool) -> Self {
-        let stem = source.file_stem().unwrap().to_string_lossy();
+    pub fn new(source: &str, compiler: &str, fixed: bool) -> Self {
+        let stem = source.rsplit_once('.').unwrap().0.replace('/', "::");
         let name = format!("{stem}.{compiler}{}", if fixed { ".fixed" } else { "" });
-        let flags = flags.iter().cloned().chain(fixed.then(|| "-DFIXED".to_owned())).collect();
-        let (source, compiler) = (source.to_owned(), compiler.to_owned());
-        Self { source, compiler, flags, name, built: OnceLock::new() }
+        let library = if compiler == "libc++" { "-stdlib=libc++" } else { "" };
+        let flags = format!("{library} {}", if fixed { "-DFIXED" } else { "" });
+        Self {
+            source: source.into(),
+            compiler: compiler.into(),
+            flags,
+            name,
+            built: OnceLock::new(),
+        }
     }
 
     /// The program. Beside it is `PROGRAM.so`, if the source has a part under `#ifdef PLUGIN`, and
     /// `PROGRAM.prebuilt.so`, which it links, for one under `#ifdef PREBUILT`.
     pub fn program(&self) -> &Path {
-        let built = self.built.get_or_init(|| {
-            let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("libraries");
-            fs::create_dir_all(&folder).unwrap();
-            if fs::read_to_string(&self.source).unwrap().contains("#ifdef PLUGIN") {
-                let plugin = folder.join(format!("{}.so", self.name));
-                self.compile(&plugin, &["-DPLUGIN", "-shared", "-fPIC"])?;
+        self.built.get_or_init(|| {
+            let (front_end, plain) = match self.compiler.as_str() {
+                "gcc" => (FrontEnd::Gcc, "gcc"),
+                "clang" | "libc++" => (FrontEnd::Pass(22), "clang-22"),
+                other => panic!("`{other}` is none of gcc, clang and libc++"),
+            };
+            let folder = format!("libraries/{}", self.name.replace("::", "-"));
+            let sandbox = Sandbox::lasting(&folder).using(front_end);
+            let (source, name) = (fixture(&self.source), self.name.rsplit(':').next().unwrap());
+            let (text, mut flags) = (fs::read_to_string(&source).unwrap(), self.flags.clone());
+            if text.contains("#ifdef PLUGIN") {
+                let flags = format!("{flags} -DPLUGIN -shared -fPIC");
+                sandbox.build(&self.source, &format!("{name}.so"), &flags);
             }
-            let program = folder.join(&self.name);
-            let prebuilt = format!("{}.prebuilt.so", program.display());
-            let has_prebuilt =
-                fs::read_to_string(&self.source).unwrap().contains("#ifdef PREBUILT");
-            if has_prebuilt {
-                let mut plain =
-                    Command::new(if self.compiler == "gcc" { "gcc" } else { "clang-22" });
-                plain.args(["-O2", "-DPREBUILT", "-shared", "-fPIC", "-o", &prebuilt]);
-                run(plain.arg(&self.source).args(&self.flags))?;
+            if text.contains("#ifdef PREBUILT") {
+                let (library, own) = (format!("{name}.prebuilt.so"), Header::of(&source).flags);
+                let line = format!("-O2 -DPREBUILT -shared -fPIC -o {library} {own} {flags}");
+                sandbox.command(plain).arg(&source).args(line.split_whitespace()).succeeds();
+                flags += &format!(" -L. -l:{library} -Wl,-rpath,$ORIGIN");
             }
-            self.compile(&program, has_prebuilt.then_some(&*prebuilt).as_slice()).map(|()| program)
-        });
-        built.as_ref().unwrap_or_else(|why| panic!("cannot build {}:\n{why}", self.name))
+            sandbox.build(&self.source, name, &flags);
+            sandbox.path(name)
+        })
     }
-
-    fn compile(&self, output: &Path, more: &[&str]) -> Result<(), String> {
-        let (cc, cxx, library) = match self.compiler.as_str() {
-            "gcc" => ("gcc", "g++", None),
-            "clang" => ("clang-22", "clang++-22", None),
-            "libc++" => ("clang-22", "clang++-22", Some("-stdlib=libc++")),
-            other => panic!("`{other}` is none of gcc, clang and libc++"),
-        };
-        let is_c = self.source.extension().is_some_and(|extension| extension == "c");
-        let driver = if is_c { env!("CARGO_BIN_EXE_c11cc") } else { env!("CARGO_BIN_EXE_c11cxx") };
-        let mut compile = command(driver);
-        compile.env("C11TRACE_CC", cc).env("C11TRACE_CXX", cxx);
-        compile.args(["-g", "-O1", "-pthread"]).args(library).arg(&self.source);
-        run(compile.args(&self.flags).args(more).arg("-o").arg(output))
-    }
-}
-
-fn run(compiler: &mut Command) -> Result<(), String> {
-    let done = compiler.output().unwrap();
-    if done.status.success() { Ok(()) } else { Err(String::from_utf8_lossy(&done.stderr).into()) }
 }

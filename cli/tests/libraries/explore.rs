@@ -4,10 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
-use serde_json::Value;
-
-use crate::build::command;
-use crate::fixture::Case;
+use crate::common::{Case, Run, Sandbox};
 
 /// A bug is looked for until it shows. A correct program gets the whole of a smaller budget.
 const RUNS_FOR_A_BUG: &str = "5000";
@@ -21,30 +18,29 @@ pub fn check(program: &Path, case: &Case) {
 }
 
 fn explore(program: &Path, case: &Case, options: &str) {
-    let folder = tempfile::tempdir().unwrap();
-    let (stdin, traces) = (folder.path().join("stdin"), folder.path().join("traces"));
+    let sandbox = Sandbox::new();
+    let (stdin, traces) = (sandbox.path("stdin"), sandbox.path("traces"));
     fs::write(&stdin, &case.stdin).unwrap();
     let is_bug = !matches!(case.expect.as_str(), "clean" | "abandoned");
 
-    let mut run = command(env!("CARGO_BIN_EXE_c11run"));
+    let mut run = sandbox.command("c11run");
     run.args(["--verify", "--format", "json", "--outputs", "--seed", "1", "--jobs", "1"]);
     if !options.contains("--runs") {
         run.args(["--runs", if is_bug { RUNS_FOR_A_BUG } else { RUNS }]);
     }
     run.args(is_bug.then_some("--fail-fast")).args(options.split_whitespace());
-    run.arg("--out").arg(&traces).arg(program).arg("--").args(&case.scenario);
-    let done = run.current_dir(&folder).stdin(fs::File::open(stdin).unwrap()).output().unwrap();
+    run.arg("--out").arg(&traces).arg(program).arg("--").args(&case.argument);
+    let done = run.stdin(fs::File::open(stdin).unwrap()).ran();
 
-    let mut said = String::from_utf8_lossy(&[&done.stdout[..], &done.stderr].concat()).into_owned();
+    let mut said = done.text();
     if traces.exists() {
-        let report = command(env!("CARGO_BIN_EXE_c11analyze")).arg(&traces).output().unwrap();
-        said += &String::from_utf8_lossy(&report.stdout);
+        said += &sandbox.run("c11analyze traces").stdout;
     }
     let shown = format!("with `{options}`:\n{said}");
     let status = if is_bug { 1 } else { 2 * i32::from(case.expect == "abandoned") };
-    assert_eq!(done.status.code(), Some(status), "expected {} {shown}", case.expect);
+    assert_eq!(done.status, Some(status), "expected {} {shown}", case.expect);
 
-    let json: Value = serde_json::from_slice(&done.stdout).expect(&shown);
+    let json = done.json();
     let findings = json["findings"].as_array().expect(&shown);
     let is_found = findings.iter().any(|finding| finding["kind"] == *case.expect);
     assert_eq!(is_found, is_bug, "expected {} {shown}", case.expect);
@@ -54,6 +50,9 @@ fn explore(program: &Path, case: &Case, options: &str) {
     assert_eq!(warned, case.warns.iter().map(String::as_str).collect(), "{shown}");
     for words in &case.says {
         assert!(said.contains(words), "`{words}` is not said {shown}");
+    }
+    for words in &case.hides {
+        assert!(!said.contains(words), "`{words}` is said {shown}");
     }
     if let Some(expected) = &case.outputs {
         let count = json["outputs"].as_array().expect(&shown).len();

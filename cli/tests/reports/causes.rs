@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::sandbox::{Ran, Sandbox, column, fixture, marked_lines};
+use crate::common::{Ran, Sandbox, column, fixture, marked_lines};
 
 const EXPLORE: &str = "c11run --seed 1 --runs 300";
 

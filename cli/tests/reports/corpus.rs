@@ -2,9 +2,9 @@
 
 use std::fs;
 
+use crate::common::Sandbox;
 use crate::made;
 use crate::programs::traced;
-use crate::sandbox::Sandbox;
 
 fn blessed() -> Sandbox {
     let sandbox = Sandbox::new();

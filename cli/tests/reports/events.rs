@@ -37,7 +37,7 @@ fn events_are_listed_by_thread_location_and_range() {
 
 #[test]
 fn a_location_can_be_an_address_inside_an_access() {
-    let sandbox = crate::sandbox::Sandbox::new();
+    let sandbox = crate::common::Sandbox::new();
     crate::made::race(&sandbox, "t", 0, 16);
     let count = |at: &str| {
         sandbox.run(&format!("c11analyze --events --location {at} t")).stdout.lines().count()

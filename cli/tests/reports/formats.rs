@@ -3,9 +3,9 @@
 use roxmltree::{Document, ParsingOptions};
 use serde_json::json;
 
+use crate::common::{Sandbox, column};
 use crate::made;
 use crate::programs::{MARKUP_NAME, saved, traced};
-use crate::sandbox::{Sandbox, column};
 
 #[test]
 fn junit_holds_the_report_as_text_and_an_unread_trace_as_an_error() {

@@ -5,8 +5,8 @@ use std::fs;
 use c11trace_format::*;
 use serde_json::json;
 
+use crate::common::{Sandbox, column};
 use crate::made;
-use crate::sandbox::{Sandbox, column};
 
 #[test]
 fn folders_merge_without_duplicates_wherever_the_program_was_loaded() {

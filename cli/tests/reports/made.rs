@@ -4,7 +4,7 @@ use std::fs;
 
 use c11trace_format::*;
 
-use crate::sandbox::Sandbox;
+use crate::common::Sandbox;
 
 pub fn event(thread: u16, pc: u64, op: Op) -> Event {
     Event { thread: ThreadId(thread), pc: Pc(pc), op }

@@ -3,6 +3,8 @@
 //! These tests need gcc, clang-19, clang-22, chromium, graphviz and prlimit.
 
 mod causes;
+#[path = "../common/mod.rs"]
+mod common;
 mod corpus;
 mod events;
 mod formats;
@@ -11,9 +13,6 @@ mod made;
 mod names;
 mod page;
 mod programs;
-#[allow(dead_code)]
-#[path = "../run/sandbox.rs"]
-mod sandbox;
 mod suppressions;
 mod symbols;
 mod text;

@@ -2,8 +2,8 @@
 
 use std::fs;
 
+use crate::common::{Sandbox, column, fixture};
 use crate::programs::{build, saved, trace, traced};
-use crate::sandbox::{Sandbox, column, fixture};
 
 const HEAP: &str = "race_on_heap.c";
 const MEMBERS: &str = "members.cpp";
@@ -69,7 +69,7 @@ fn a_check_that_aborts_keeps_its_line_and_merged_code_is_not_blamed_on_a_lack_of
     // The same program, as a compiler that merges the calls leaves it.
     let merged = "c11cc -g -O2 -S -emit-llvm -o merged.ll \"$0\" && clang-22 -O2 -Xclang -disable-llvm-passes -c merged.ll && c11cc merged.o -o merged";
     let built = sandbox.command("bash").args(["-c", merged]).arg(fixture(source)).output();
-    crate::sandbox::Ran::from(built.unwrap()).exits(0);
+    crate::common::Ran::from(built.unwrap()).exits(0);
     let ran = sandbox.run("c11run --seed 1 merged").says("the optimiser merged several lines");
     assert!(!ran.stdout.contains("with -g"), "{ran:?}");
 }

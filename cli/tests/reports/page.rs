@@ -4,8 +4,8 @@ use std::fs;
 
 use serde_json::{Value, json};
 
+use crate::common::Sandbox;
 use crate::programs::{MARKUP_NAME, saved};
-use crate::sandbox::Sandbox;
 
 /// Loads the page for `t.c11trace` and gives what `body`, a script run after the page's own, returns.
 fn in_browser(sandbox: &Sandbox, body: &str) -> Value {

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::sandbox::{Sandbox, fixture, header};
+use crate::common::{Header, Run, Sandbox, fixture};
 
 /// Copies a fixture into the sandbox as `source`, and builds it as `program`.
 pub fn build(sandbox: &Sandbox, name: &str, source: &str, compiler: &str, flags: &str) {
@@ -11,12 +11,12 @@ pub fn build(sandbox: &Sandbox, name: &str, source: &str, compiler: &str, flags:
     let cxx = compiler.replace("clang", "clang++").replace("gcc", "g++");
     command.env("C11TRACE_CC", compiler).env("C11TRACE_CXX", cxx);
     command.args(["-pthread", "-o", "program", source]).args(flags.split_whitespace());
-    crate::sandbox::Ran::from(command.output().unwrap()).exits(0);
+    command.succeeds();
 }
 
 /// Runs `program` by itself until `t.c11trace` shows what the fixture's header says it should.
 pub fn trace(sandbox: &Sandbox, name: &str) {
-    let wanted = header(&fixture(&format!("reports/{name}")), "shows");
+    let wanted = Header::only_case(&fixture(&format!("reports/{name}"))).says.remove(0);
     let shows = |seed| {
         let options = format!("seed={seed} trace=t.c11trace max_steps=2000 hold=0");
         sandbox.run(&format!("rm -f t.c11trace; C11TRACE_OPTIONS='{options}' ./program"));

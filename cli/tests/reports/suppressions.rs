@@ -2,8 +2,8 @@
 
 use std::fs;
 
+use crate::common::{Ran, Sandbox};
 use crate::programs::traced;
-use crate::sandbox::{Ran, Sandbox};
 
 fn with(sandbox: &Sandbox, rules: impl AsRef<[u8]>) -> Ran {
     fs::write(sandbox.path("rules"), rules).unwrap();

@@ -5,9 +5,9 @@ use std::fs;
 
 use c11trace_format::{CodeNote, Ending, Module, Notes, Pc, Trace};
 
+use crate::common::{Sandbox, column};
 use crate::made;
 use crate::programs::{build, saved, trace, traced};
-use crate::sandbox::{Sandbox, column};
 
 const HEAP: &str = "race_on_heap.c";
 

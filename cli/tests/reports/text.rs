@@ -1,8 +1,8 @@
 //! The text of each kind of finding.
 
+use crate::common::Sandbox;
 use crate::made;
 use crate::programs::{MARKUP_NAME, saved, traced};
-use crate::sandbox::Sandbox;
 
 /// The report without what depends on the schedule: the seed and the number of events.
 fn report(sandbox: &Sandbox, status: i32) -> String {

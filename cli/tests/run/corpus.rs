@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::sandbox::{Sandbox, column, fixture};
+use crate::common::{Sandbox, column, fixture};
 
 #[test]
 fn a_corpus_gains_each_finding_once_with_its_verdict() {

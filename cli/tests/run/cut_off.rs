@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::sandbox::{Sandbox, column};
+use crate::common::{Sandbox, column};
 
 #[test]
 fn with_nothing_found_the_last_line_says_how_far_and_the_error_says_where() {

@@ -7,7 +7,7 @@ use c11trace_format::options::Strategy;
 use c11trace_format::{Options, Trace};
 use serde_json::{Value, json};
 
-use crate::sandbox::{Sandbox, column, fixture};
+use crate::common::{Sandbox, column, fixture};
 
 #[test]
 fn a_correct_program_shows_its_outputs_and_leaves_no_file() {

@@ -11,7 +11,7 @@ use c11trace_format::{
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use crate::sandbox::{Ran, Sandbox, column, eventually};
+use crate::common::{Ran, Sandbox, column, eventually};
 
 /// The live processes whose working folder is the sandbox.
 fn processes(sandbox: &Sandbox) -> usize {
@@ -183,7 +183,7 @@ fn answering(protocol: u32, trace: &[u8]) -> Sandbox {
 
 #[test]
 fn a_runtime_of_protocol_1_gets_only_the_options_that_it_knows() {
-    let trace = fs::read(crate::sandbox::fixture("corpus/cases-events.c11trace")).unwrap();
+    let trace = fs::read(crate::common::fixture("corpus/cases-events.c11trace")).unwrap();
     let sandbox = answering(1, &trace);
     sandbox.run("c11run --runs 1 --set cpus=3 server").exits(0).says("No findings");
     let plan: control::Plan =

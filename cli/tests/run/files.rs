@@ -1,6 +1,6 @@
 //! Tests that write files.
 
-use crate::sandbox::Sandbox;
+use crate::common::Sandbox;
 
 /// It fails if it finds the file that it leaves.
 const TEST: &str = "./unruly -- fail-if-marked mark";

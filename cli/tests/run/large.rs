@@ -3,7 +3,7 @@
 use c11trace_format::control::SETTLED_TRACE_BYTES;
 use serde_json::json;
 
-use crate::sandbox::{Sandbox, column};
+use crate::common::{Sandbox, column};
 
 #[test]
 fn one_weak_order_among_many_is_found_and_nothing_else_is() {

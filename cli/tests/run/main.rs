@@ -1,5 +1,7 @@
 //! Drives `c11run` as its users do.
 
+#[path = "../common/mod.rs"]
+mod common;
 mod corpus;
 mod cut_off;
 mod explore;
@@ -7,10 +9,10 @@ mod faults;
 mod files;
 mod large;
 mod processes;
+mod progress;
 mod replay;
 mod restarts;
 mod runners;
-mod sandbox;
 mod schedules;
 mod stdin;
 mod suggest;

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::sandbox::{Sandbox, column};
+use crate::common::{Sandbox, column};
 
 #[test]
 fn each_program_of_a_script_is_judged_in_every_execution() {

@@ -5,14 +5,12 @@ use std::fs;
 use c11trace_format::{Counts, Trace};
 use serde_json::json;
 
-use crate::sandbox::{Sandbox, column, fixture, header, marked_lines};
+use crate::common::{Header, Sandbox, column, fixture, marked_lines, programs_in};
 
 #[test]
 fn every_finding_of_the_buggy_programs_replays_twenty_times_of_twenty() {
-    let mut sources: Vec<_> =
-        fs::read_dir(fixture("programs")).unwrap().flatten().map(|it| it.path()).collect();
-    sources
-        .retain(|source| source.is_file() && !["", "clean"].contains(&&*header(source, "expect")));
+    let mut sources = programs_in("programs");
+    sources.retain(|source| Header::only_case(source).expect != "clean");
     assert!(sources.len() >= 12);
     for source in sources {
         let (sandbox, name) = (Sandbox::new(), source.file_name().unwrap().display());

@@ -7,7 +7,7 @@ use std::time::Duration;
 use c11trace_format::control::STOP_SIGNAL;
 use serde_json::{Value, json};
 
-use crate::sandbox::{Ran, Sandbox, column};
+use crate::common::{Ran, Sandbox, column};
 
 const RUNS: usize = 100;
 

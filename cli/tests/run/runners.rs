@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::sandbox::{Sandbox, column, fixture, marked_lines};
+use crate::common::{Sandbox, column, fixture, marked_lines};
 
 const EXPLORE: &str = "C11TRACE_OPTIONS='explore=30 seed=1'";
 

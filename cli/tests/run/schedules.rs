@@ -5,7 +5,7 @@ use std::fs;
 use c11trace_format::{Action, Trace};
 use serde_json::Value;
 
-use crate::sandbox::{Sandbox, column};
+use crate::common::{Sandbox, column};
 
 fn built(source: &str) -> Sandbox {
     let sandbox = Sandbox::new();

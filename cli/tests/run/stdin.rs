@@ -4,7 +4,7 @@ use std::process::Stdio;
 
 use serde_json::json;
 
-use crate::sandbox::{Ran, Sandbox};
+use crate::common::{Ran, Sandbox};
 
 const CAT: &str = "c11run --format json --runs 30 --jobs 3 --outputs unruly -- cat";
 

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::sandbox::{Sandbox, column, fixture, marked_lines};
+use crate::common::{Sandbox, column, fixture, marked_lines};
 
 /// Checks the change and the order that are suggested for each line with `mark`.
 #[track_caller]

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::sandbox::Sandbox;
+use crate::common::Sandbox;
 
 #[test]
 fn the_command_line_is_well_formed_and_has_examples() {

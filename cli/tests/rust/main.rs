@@ -3,6 +3,8 @@
 //! The tests share one cache, so the standard library is instrumented once.
 
 mod building;
+#[path = "../common/mod.rs"]
+mod common;
 mod files;
 mod project;
 mod reports;

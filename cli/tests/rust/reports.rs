@@ -1,15 +1,15 @@
 //! Reports read as Rust, in every format, and their findings can be followed up.
 
-use crate::project::{Project, SHARED, items, line_of};
+use crate::project::{SHARED, items, json, line, line_of, project};
 
 const RACE: &str = "cargo c11trace test --lib message -- --runs 100";
 
 #[test]
 fn a_race_is_shown_in_the_users_code_with_help_in_rust() {
-    let said = SHARED.run(1, &format!("{RACE} --seed 1"));
-    let place = |mark| format!("ring/src/lib.rs:{}", SHARED.line("ring/src/lib.rs", mark));
-    said.shows(&[&place("read"), &place("write"), "in ring::Mailbox::send at"]);
-    said.shows(&[
+    let said = SHARED.run(&format!("{RACE} --seed 1")).exits(1);
+    let place = |mark| format!("ring/src/lib.rs:{}", line(&SHARED, "ring/src/lib.rs", mark));
+    let said = said.says_all(&[&place("read"), &place("write"), "in ring::Mailbox::send at"]);
+    let said = said.says_all(&[
         "make it Ordering::Release",
         "fence(Ordering::Release)",
         "in the standard library)",
@@ -21,17 +21,17 @@ fn a_race_is_shown_in_the_users_code_with_help_in_rust() {
 
 #[test]
 fn suggest_names_the_ordering_to_change() {
-    let report = SHARED.json(1, &format!("{RACE} --suggest --suggest-time 3s"));
+    let report = json(&SHARED, 1, &format!("{RACE} --suggest --suggest-time 3s"));
     let finding = &report["findings"][0];
     let [change] = items(&finding["suggestion"], "changes") else { panic!("{finding:#}") };
-    assert_eq!(change["line"], SHARED.line("ring/src/lib.rs", "publish"));
+    assert_eq!(change["line"], line(&SHARED, "ring/src/lib.rs", "publish"));
     assert!(finding["notes"].to_string().contains("at least Ordering::Release"), "{finding:#}");
 }
 
 #[test]
 fn every_format_holds_all_the_tests() {
     let line = "cargo c11trace test --lib -- --seed 1 --runs 50 --no-shrink --format";
-    let report = |format| SHARED.run(1, &format!("{line} {format}"));
+    let report = |format| SHARED.run(&format!("{line} {format}")).exits(1);
     let junit = report("junit").stdout;
     let junit = roxmltree::Document::parse(&junit).unwrap();
     let suites = junit.root_element().children().filter(|node| node.is_element());
@@ -43,31 +43,32 @@ fn every_format_holds_all_the_tests() {
     );
     let sarif: serde_json::Value = serde_json::from_str(&report("sarif").stdout).unwrap();
     assert_eq!(items(&sarif["runs"][0], "results").len(), 1);
-    report("html").shows(&["test: ring::tests::message_arrives"]);
+    report("html").says_all(&["test: ring::tests::message_arrives"]);
     assert!(report("dot").stdout.starts_with("digraph"));
 }
 
 #[test]
 fn a_finding_replays_and_its_corpus_passes_once_it_is_mended() {
-    let project = Project::copy("workspace", "corpus");
-    let report = project.json(1, &format!("{RACE} --corpus corpus"));
+    let project = project("workspace", "corpus");
+    let report = json(&project, 1, &format!("{RACE} --corpus corpus"));
     let replay = report["findings"][0]["replay"].as_str().unwrap();
     assert!(replay.starts_with("cargo c11trace test --lib message -- --replay "), "{replay}");
-    let again = project.json(1, replay);
+    let again = json(&project, 1, replay);
     assert_eq!(again["replays"][0]["exact"], true, "{again:#}");
     assert_eq!(
         line_of(&again["findings"][0]["sites"][0]),
         line_of(&report["findings"][0]["sites"][0])
     );
-    project.run(1, "c11analyze corpus").shows(&["ring::Mailbox::send"]);
+    project.run("c11analyze corpus").exits(1).says_all(&["ring::Mailbox::send"]);
 
-    let mended = project.json(0, "cargo c11trace test --lib --features fixed -- --replay corpus");
+    let mended = json(&project, 0, "cargo c11trace test --lib --features fixed -- --replay corpus");
     assert_eq!(
         (items(&mended, "tests").len(), &mended["replays"][0]["status"]),
         (1, &"passes".into())
     );
-    project.json(0, "cargo c11trace test --lib --features fixed -- --runs 300");
+    json(&project, 0, "cargo c11trace test --lib --features fixed -- --runs 300");
     project
-        .run(2, "cargo c11trace test --lib under -- --replay corpus")
+        .run("cargo c11trace test --lib under -- --replay corpus")
+        .exits(2)
         .complains("no test was replayed");
 }

@@ -1,14 +1,12 @@
 //! For each axiom, a trace that breaks just that one, beside the nearest trace that breaks none.
 
-use std::process::Command;
-
 use c11trace_analyzer::Axiom;
 use c11trace_format::Model::{self, Cpp11, Cpp20};
 use c11trace_format::Order::{Acquire, Relaxed, Release, SeqCst};
 use c11trace_format::{Op, Order, ThreadId};
 
 use crate::builder::{FIRST, LOCK, X, Y, bytes, judge, load, store, update};
-use crate::{C11ANALYZE, run};
+use crate::common::Sandbox;
 
 fn fence(order: Order) -> Op {
     Op::Fence { order }
@@ -25,10 +23,10 @@ fn refuses(models: &[Model], axiom: Axiom, steps: &[(u16, Op)], mended: (u16, Op
             violation.cycle.iter().any(|link| link.from.0 == last || link.to.0 == last),
             "{violation:?}"
         );
-        let file = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&file, bytes(model, steps)).unwrap();
-        let (status, text) = run(Command::new(C11ANALYZE).arg(file.path()));
-        assert!(status == 3 && text.contains(&axiom.to_string()), "{status}: {text}");
+        let sandbox = Sandbox::new();
+        std::fs::write(sandbox.path("t"), bytes(model, steps)).unwrap();
+        let text = sandbox.run("c11analyze t").exits(3).text();
+        assert!(text.contains(&axiom.to_string()), "{text}");
         let verdict = judge(model, &[&steps[..steps.len() - 1], &[mended]].concat());
         assert_eq!((verdict.violation, verdict.unread), (None, None), "{model}");
     }

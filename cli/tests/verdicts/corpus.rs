@@ -2,11 +2,10 @@
 
 use std::collections::HashSet;
 use std::mem::discriminant;
-use std::process::Command;
 
 use c11trace_format::{Decoder, Op, Trace, VERSION};
 
-use crate::{C11ANALYZE, fixture, run};
+use crate::common::{Run, Sandbox, fixture};
 
 fn traces() -> Vec<Vec<u8>> {
     let paths = fixture("corpus").read_dir().unwrap().map(|entry| entry.unwrap().path());
@@ -18,8 +17,7 @@ fn traces() -> Vec<Vec<u8>> {
 
 #[test]
 fn every_verdict_stands() {
-    let (status, text) = run(Command::new(C11ANALYZE).arg("--check").arg(fixture("corpus")));
-    assert_eq!(status, 0, "{text}");
+    Sandbox::new().command("c11analyze").arg("--check").arg(fixture("corpus")).succeeds();
 }
 
 #[test]
@@ -45,7 +43,7 @@ fn every_kind_of_event_is_there() {
 
 #[test]
 fn every_kind_of_finding_is_there() {
-    let (_, text) = run(Command::new(C11ANALYZE).args(["--format", "json"]).arg(fixture("corpus")));
+    let text = Sandbox::new().copying("corpus").run("c11analyze --format json .").stdout;
     for kind in [
         "race",
         "assertion",
