@@ -8,7 +8,6 @@ use c11trace_format::{Age, LocationId, Model, Op, Order, ThreadId, Value, limits
 
 use super::Memory;
 use super::happens_before::{FENCE_LANE, lane_of};
-use super::location::Location;
 use super::locations::{Action, Entry};
 use super::may_read_from::Pick;
 use super::prior_set::View;
@@ -142,34 +141,86 @@ struct Step {
     writes: bool,
 }
 
+impl Step {
+    #[inline(always)]
+    fn new(Site { thread, location }: Site, visitor: Visitor, intent: Intent<'_>) -> Self {
+        let (at, writes) = (location.0 as usize, intent.action() != Action::Load);
+        Self { thread, at, visitor, order: intent.orders()[0], writes }
+    }
+}
+
 impl Memory {
     /// Makes an atomic access. A weak compare-exchange that could succeed fails if `spuriously` says so.
-    #[inline(always)]
     pub fn access(
         &mut self,
         site: Site,
         intent: Intent<'_>,
         pick: Pick,
-        spuriously: impl FnOnce() -> bool,
+        mut spuriously: impl FnMut() -> bool,
     ) -> Access {
+        if let Some(made) = self.usual_access(site, intent, pick, &mut spuriously) {
+            return made;
+        }
         self.now += 1;
-        let (Site { thread: me, location }, at) = (site, site.location.0 as usize);
-        let (reads, [order, _]) = (intent.action() != Action::Store, intent.orders());
+        let at = site.location.0 as usize;
         if self.locations.is_log(at) && self.fits_log(site, intent, pick) {
             return self.access_log(site, intent, spuriously);
         }
-        let shortcuts = (self.takes_shortcuts, self.passing == 0 && self.model == Model::Cpp20);
-        let history = &mut self.locations[at];
-        let (visitor, newest) = (history.visitor(me), history.newest);
-        let step = Step { thread: me, at, visitor, order, writes: intent.action() != Action::Load };
-        let is_last = is_newest_prior(history, step, &self.threads[me.index()].clock, shortcuts);
-        let is_plain = history.graph.is_none() & self.takes_shortcuts;
-        let source = match reads && !is_last && pick != Pick::Newest {
+        let visitor = self.locations[at].visitor(site.thread);
+        let (step, newest) = (Step::new(site, visitor, intent), self.locations[at].newest);
+        let is_last = self.is_newest_prior(step);
+        let source = match intent.action() != Action::Store && !is_last && pick != Pick::Newest {
             true => self.choose(step, intent, pick),
             false => newest,
         };
+        self.take_step::<false>(step, intent, (source, is_last), spuriously)
+    }
 
-        let (stale, may_fail) = (source != newest, self.passing == 0);
+    /// The same with no search, if the access plainly reads or follows the newest store and adds no edge.
+    #[inline(always)]
+    pub fn usual_access(
+        &mut self,
+        site: Site,
+        intent: Intent<'_>,
+        pick: Pick,
+        spuriously: impl FnOnce() -> bool,
+    ) -> Option<Access> {
+        let history = self.locations.history(site.location.0 as usize)?;
+        let step = Step::new(site, history.quick_visitor(site.thread)?, intent);
+        let takes_newest = intent.action() != Action::Store && pick == Pick::Newest;
+        let is_usual = (self.takes_shortcuts & history.newest_is_last & (self.passing == 0))
+            && (takes_newest || self.is_newest_prior(step));
+        let newest = is_usual.then_some(history.newest)?;
+        self.now += 1;
+        Some(self.take_step::<true>(step, intent, (newest, true), spuriously))
+    }
+
+    /// Quick tests that are enough, though not necessary, for the newest store to be the whole prior set.
+    /// The second is for an access at the end of S under `cpp20`.
+    #[inline(always)]
+    fn is_newest_prior(&self, step: Step) -> bool {
+        let (location, clock) =
+            (&self.locations[step.at], &self.threads[step.thread.index()].clock);
+        (self.takes_shortcuts & location.newest_is_last)
+            && (location.is_newest_in_view(step.visitor, clock)
+                || (step.order == Order::SeqCst
+                    && (self.passing == 0 && self.model == Model::Cpp20)
+                    && location.seq_cst.last() == Some(location.newest)))
+    }
+
+    /// Reads `source` or writes after it. `USUAL` only lets the compiler drop what such an access never does.
+    #[inline(always)]
+    fn take_step<const USUAL: bool>(
+        &mut self,
+        step @ Step { thread: me, at, visitor, .. }: Step,
+        intent: Intent<'_>,
+        (source, is_last): (StoreId, bool),
+        spuriously: impl FnOnce() -> bool,
+    ) -> Access {
+        let (location, reads) = (LocationId(at as u32), intent.action() != Action::Store);
+        let is_plain = USUAL || (self.locations[at].graph.is_none() & self.takes_shortcuts);
+        let stale = !USUAL && source != self.locations[at].newest;
+        let may_fail = USUAL || self.passing == 0;
         let value = self.locations[at].value_of(source);
         let (order, written) = intent.effect(value, || !stale && may_fail && spuriously());
         let step = Step { order, writes: written.is_some(), ..step };
@@ -180,16 +231,16 @@ impl Memory {
         }
 
         let (history, thread) = (&mut self.locations[at], &mut self.threads[me.index()]);
-        let (age, visits) = (reads.then(|| history.age(source)), history.visits_mut(visitor));
+        let (age, visits) = (reads.then_some(history.age(source)), history.visits_mut(visitor));
         let is_news = reads && visits.last_value != Some(value as u64);
         if reads {
             visits.stale_run = if stale { visits.stale_run.saturating_add(1) } else { 0 };
         }
-        let read = reads.then(|| history.stores[source].source());
+        let read = if reads { Some(history.stores[source].source()) } else { None };
         let released = thread.access(me, self.now, order, read, written.is_some());
-        let store = match written.zip(released) {
-            None => source,
-            Some((value, released)) => {
+        let store = match (written, released) {
+            (None, _) | (_, None) => source,
+            (Some(value), Some(released)) => {
                 let store = Store::new(value, released, self.now, (me, visitor), order);
                 match (reads, is_last) {
                     (true, _) => history.extend(source, store),
@@ -372,20 +423,4 @@ impl Memory {
             self.locations[step.at].last_seq_cst = Some(Box::new((store, clock)));
         }
     }
-}
-
-/// Quick tests that are enough, though not necessary, for the newest store to be the whole prior set.
-/// The second is for an access at the end of S under `cpp20`.
-#[inline(always)]
-fn is_newest_prior(
-    location: &Location,
-    step: Step,
-    clock: &super::Clock,
-    (is_allowed, is_at_end): (bool, bool),
-) -> bool {
-    (is_allowed & location.newest_is_last)
-        && (location.is_newest_in_view(step.visitor, clock)
-            || (step.order == Order::SeqCst
-                && is_at_end
-                && location.seq_cst.last() == Some(location.newest)))
 }

@@ -69,7 +69,7 @@ impl Thread {
         writes: bool,
     ) -> Option<Clock> {
         let Some(Source { released, time, lane, seq_cst }) = read else {
-            return writes.then(|| self.publish(me, order, now));
+            return if writes { Some(self.publish(me, order, now)) } else { None };
         };
         // [atomics.order]/2 and [atomics.fences]/4: a read synchronises at once if it acquires, and
         // otherwise at the thread's next acquire fence.

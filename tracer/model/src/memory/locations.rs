@@ -125,6 +125,12 @@ impl Locations {
         at >= self.first.len() && self.head(at).last != Head::EXPANDED
     }
 
+    /// Nothing for a log.
+    #[inline(always)]
+    pub fn history(&self, at: usize) -> Option<&Location> {
+        self.first.get(at).or_else(|| (!self.is_log(at)).then(|| self.later(at)))
+    }
+
     /// Accesses up to this time were to an earlier location with its number.
     pub fn started(&self, at: usize) -> u32 {
         self.first.get(at).map_or_else(|| self.head(at).started, |location| location.started)
@@ -268,13 +274,13 @@ impl Locations {
         *self.head_mut(at) = Head { initial, started, last: Head::EXPANDED };
     }
 
-    #[inline(never)]
+    #[cold]
     fn later(&self, at: usize) -> &Location {
         assert!(!self.is_log(at), "a log is expanded before it is looked into");
         &self.expanded[self.head(at).initial as u32]
     }
 
-    #[inline(never)]
+    #[cold]
     fn later_mut(&mut self, at: usize) -> &mut Location {
         self.expand(at);
         let number = self.head(at).initial as u32;

@@ -12,7 +12,7 @@ mod strategy;
 
 use std::mem::take;
 
-use c11trace_format::{Action, Choice, Counts, Fidelity, Options, Pc, ThreadId};
+use c11trace_format::{Action, Age, Choice, Counts, Fidelity, Options, Pc, ThreadId};
 use fastrand::Rng;
 
 use crate::memory::{Access, Pick};
@@ -400,7 +400,12 @@ impl Scheduler {
             self.progress();
         }
         if read.stale || pick != Pick::Newest {
-            self.did_choose_read(Point { decision: picked, ..self.point }, pick, read);
+            self.did_choose_read(
+                Point { decision: picked, ..self.point },
+                pick,
+                read.age,
+                read.stale,
+            );
         }
     }
 
@@ -411,13 +416,13 @@ impl Scheduler {
     }
 
     #[inline]
-    fn did_choose_read(&mut self, point: Point, pick: Pick, read: &Access) {
-        if read.stale {
+    fn did_choose_read(&mut self, point: Point, pick: Pick, read: Option<Age>, stale: bool) {
+        if stale {
             self.counts.stale_reads += 1;
-            self.recorder.add(point, Action::Read(read.age.unwrap_or_default()));
+            self.recorder.add(point, Action::Read(read.unwrap_or_default()));
         }
         if let (Some(script), Pick::Exactly(age)) = (&mut self.script, pick) {
-            script.did_read(point, Some(age) == read.age);
+            script.did_read(point, Some(age) == read);
         }
     }
 

@@ -4,7 +4,7 @@ use c11trace_format::search::{Act, EventName, SPURIOUS};
 use c11trace_format::{LocationId, Op, Order, Pc, Quirk, Span};
 use c11trace_model::{Access, CompareExchange, Intent};
 
-use super::atomics::{Unfinished, kind_of, shared};
+use super::atomics::{Chosen, Unfinished, kind_of, shared};
 use super::driver::mode::News;
 use super::operation::Operation;
 use super::{Entry, Execution, Key};
@@ -22,21 +22,40 @@ fn operation_of(span: Span, intent: Intent<'_>) -> Operation {
     Operation::Access(span, kind_of(intent), act)
 }
 
+#[inline(always)]
+fn result_of(made: Access) -> (u128, bool) {
+    (made.value, made.written.is_some())
+}
+
+/// Leaves a hot path. The closure has copies of its operands, so the originals can stay in registers.
+#[inline(always)]
+fn out_of_line(work: impl FnOnce() -> (u128, bool)) -> (u128, bool) {
+    #[cold]
+    #[inline(never)]
+    fn call<R>(work: impl FnOnce() -> R) -> R {
+        work()
+    }
+    let (value, wrote) = call(work);
+    (value, wrote)
+}
+
 impl Entry {
     /// An atomic access that the program makes at `pc`. Gives the value that it found, and whether it wrote.
     #[inline(always)]
     pub fn access(&mut self, pc: Pc, span: Span, intent: Intent<'_>) -> (u128, bool) {
         if self.is_unusual {
-            return self.access_unusually(pc, span, intent);
+            return out_of_line(move || self.access_unusually(pc, span, intent));
         }
         self.usual_step(operation_of(span, intent));
         let execution = &mut **self;
-        match execution.atomics.find(span) {
-            Some(location) => {
-                let made = execution.access_at(location, pc, span, intent);
-                (made.value, made.written.is_some())
-            }
-            None => execution.access_anywhere(pc, span, intent).0,
+        let Some(location) = execution.atomics.find(span) else {
+            return out_of_line(move || execution.access_anywhere(pc, span, intent).0);
+        };
+        let at = (location, pc, span);
+        let chosen = execution.atomics.choose(at, intent, execution.threads.scheduler());
+        match execution.access_as::<true>(chosen, intent) {
+            Some(made) => result_of(made),
+            None => out_of_line(move || result_of(execution.access_by_search(chosen, intent))),
         }
     }
 
@@ -180,7 +199,7 @@ impl Entry {
             Some(Unfinished::Read { location, planted }) => self.atomics.unplant(location, planted),
             Some(Unfinished::Write { location, pc, span, order }) => {
                 let (value, caller) = (self.atomics.values().read(span), self.caller);
-                let made = self.access_at(location, pc, span, Intent::Store(order, value));
+                let made = self.access_at((location, pc, span), Intent::Store(order, value));
                 let (mut scene, driver, ..) = self.scene(caller);
                 driver.mode().accessed(span, Some(made), &mut scene);
             }
@@ -191,26 +210,30 @@ impl Entry {
 
 impl Execution {
     #[inline(always)]
-    fn access_at(
+    fn access_as<const USUAL: bool>(
         &mut self,
-        location: LocationId,
-        pc: Pc,
-        span: Span,
+        chosen: Chosen,
         intent: Intent<'_>,
-    ) -> Access {
-        let made = self.atomics.access(
-            (location, pc, span),
-            intent,
-            self.threads.scheduler(),
-            &mut self.trace,
-        );
+    ) -> Option<Access> {
+        let Self { atomics, threads, trace, .. } = self;
+        let made = atomics.access::<USUAL>(chosen, intent, threads.scheduler(), trace)?;
         if made.stale {
-            self.threads.running().read_stale = true;
+            threads.running().read_stale = true;
         }
         if made.written.is_some() {
             self.did_write(made.order);
         }
-        made
+        Some(made)
+    }
+
+    #[inline(never)]
+    fn access_by_search(&mut self, chosen: Chosen, intent: Intent<'_>) -> Access {
+        self.access_as::<false>(chosen, intent).expect("any access can be made so")
+    }
+
+    fn access_at(&mut self, at: (LocationId, Pc, Span), intent: Intent<'_>) -> Access {
+        let chosen = self.atomics.choose(at, intent, self.threads.scheduler());
+        self.access_by_search(chosen, intent)
     }
 
     /// The same for bytes that may be no location yet. A load that covers smaller atomics reads the last
@@ -230,8 +253,8 @@ impl Execution {
             return ((self.atomics.values().read(span), false), None);
         }
         let location = self.locate(span);
-        let made = self.access_at(location, pc, span, intent);
-        ((made.value, made.written.is_some()), Some(made))
+        let made = self.access_at((location, pc, span), intent);
+        (result_of(made), Some(made))
     }
 
     /// The location with exactly these bytes, made if need be.

@@ -37,6 +37,17 @@ pub enum Unfinished {
     },
 }
 
+/// An access, with what the scheduler has chosen for it.
+#[derive(Clone, Copy)]
+pub struct Chosen {
+    location: LocationId,
+    pc: Pc,
+    span: Span,
+    place: Place,
+    pick: Pick,
+    decision: u32,
+}
+
 /// What last wrote some of a new location's bytes.
 #[derive(Clone, Copy)]
 enum Source {
@@ -117,32 +128,42 @@ impl Atomics {
         self.reshapings
     }
 
-    /// Makes an access as the scheduler chooses, and records it.
+    /// Has the scheduler choose what an access is to read, and where in S it goes.
     #[inline(always)]
-    pub fn access(
+    pub fn choose(
         &mut self,
         (location, pc, span): (LocationId, Pc, Span),
         intent: Intent<'_>,
         scheduler: &mut Scheduler,
+    ) -> Chosen {
+        let place = self.place(intent.orders()[1], scheduler);
+        let pick = match intent {
+            Intent::Store(..) => Pick::Newest,
+            _ => scheduler.pick(Operation { kind: kind_of(intent), address: span.address, pc }),
+        };
+        Chosen { location, pc, span, place, pick, decision: scheduler.decision() }
+    }
+
+    /// The model's step. If it must be `USUAL` there may be none.
+    #[inline(always)]
+    pub fn access<const USUAL: bool>(
+        &mut self,
+        Chosen { location, pc, span, place, pick, decision }: Chosen,
+        intent: Intent<'_>,
+        scheduler: &mut Scheduler,
         trace: &mut Trace,
-    ) -> Access {
-        let (site, place) =
-            (Site { thread: trace.thread(), location }, self.place(intent.orders()[1], scheduler));
-        let (reads, address) = (!matches!(intent, Intent::Store(..)), span.address);
-        let pick = if reads {
-            scheduler.pick(Operation { kind: kind_of(intent), address, pc })
-        } else {
-            Pick::Newest
+    ) -> Option<Access> {
+        let (site, memory) = (Site { thread: trace.thread(), location }, &mut self.memory);
+        let fails = || scheduler.surprise(Surprise::FailedExchange);
+        let made = match (USUAL, place) {
+            (true, Place::Last) => memory.usual_access(site, intent, pick, fails)?,
+            (true, _) => return None,
+            (false, Place::Last) => memory.access(site, intent, pick, fails),
+            (false, _) => {
+                let placed = memory.place_access(site, intent, pick, place);
+                memory.access(site, intent, placed, fails)
+            }
         };
-        let decision = scheduler.decision();
-        let placed = if place == Place::Last {
-            pick
-        } else {
-            self.memory.place_access(site, intent, pick, place)
-        };
-        let made = self
-            .memory
-            .access(site, intent, placed, || scheduler.surprise(Surprise::FailedExchange));
         scheduler.did_read(decision, pick, &made);
         match (made.written, intent) {
             (Some(value), _) if !made.stale => self.values.write(span, value),
@@ -157,14 +178,21 @@ impl Atomics {
         if made.stale {
             self.restore(location);
         }
-        trace.record(pc, made.op(location));
+        // With a call for each kind of event, each is encoded by code of its own.
+        match made.written {
+            Some(_) => trace.record(pc, made.op(location)),
+            None => trace.record(pc, Access { written: None, ..made }.op(location)),
+        }
         if made.written.is_some()
             && let Some(pruned) = self.memory.prune_if_due(location)
         {
             self.restore(location);
-            trace.note_for(site.thread, Op::Prune { location, keep: pruned.keep, cut: pruned.cut });
+            trace.note_for(
+                trace.thread(),
+                Op::Prune { location, keep: pruned.keep, cut: pruned.cut },
+            );
         }
-        made
+        Some(made)
     }
 
     #[inline]

@@ -89,8 +89,9 @@ impl Progress {
 
     /// Whether it wants every step and plain access, and whether the threads' state with them.
     pub fn wants_all(&self) -> (bool, bool) {
-        let compares = self.watch.is_some() || self.plain_loops.is_looking();
-        (compares || self.plain_loops.has_spins(), compares)
+        let is_hopeful = self.watch.as_ref().is_some_and(|(watch, _)| !watch.is_hopeless());
+        let compares = is_hopeful || self.plain_loops.is_looking();
+        (compares || self.watch.is_some() || self.plain_loops.has_spins(), compares)
     }
 
     /// Comes every few hundred steps, before time passes.

@@ -216,6 +216,10 @@ impl Watch {
         looping.map(|(&thread, it)| (thread, it.site.clone())).collect()
     }
 
+    pub fn is_hopeless(&self) -> bool {
+        self.is_hopeless
+    }
+
     pub fn recurs(&self) -> bool {
         self.recurs
     }
