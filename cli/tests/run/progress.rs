@@ -37,6 +37,14 @@ fn a_kill_at_the_time_limit_is_no_crash() {
 }
 
 #[test]
+fn an_endless_test_is_not_repeated_for_long() {
+    let report =
+        Sandbox::with("soak").report("--runs 500 --jobs 4 --timeout 1 --no-shrink soak -- idle", 1);
+    assert!(report["executions"].as_u64().unwrap() <= 12, "{report}");
+    assert!(report["not_judged"].to_string().contains("no more were started"), "{report}");
+}
+
+#[test]
 fn one_limit_leaves_the_other_soft() {
     let sandbox = Sandbox::with("unruly");
     let soft = "--set 'max_steps=150000 timeout=1 soft_limits=1'";

@@ -13,8 +13,10 @@ use super::source::{Next, PlanSource};
 use super::statistics::{Class, CutOff, ShownExecution, Statistics};
 use crate::judge::{Case, Gap, Key};
 
-/// No more executions start once so much time has gone on those that ran until their limit.
+/// No more executions start once so much time has gone on those that ran until their limit, or once so
+/// many have and none has done otherwise.
 const MOST_WASTED_SECONDS: u64 = 120;
+const MOST_ENDLESS: u64 = 8;
 
 /// What came of one execution.
 #[derive(Default)]
@@ -151,7 +153,8 @@ impl<S: PlanSource> Queue<S> {
             }
             let wasted = self.endless * u64::from(campaign.options.timeout);
             let has_more = !self.exhausted && campaign.budget.runs != Some(self.issued);
-            if has_more && self.endless >= 2 && wasted >= MOST_WASTED_SECONDS {
+            let never_ends = self.endless == self.statistics.executions.max(MOST_ENDLESS);
+            if has_more && (never_ends || (self.endless >= 2 && wasted >= MOST_WASTED_SECONDS)) {
                 (self.exhausted, self.statistics.gave_up) = (true, true);
             }
             let halts = self.statistics.sanitizer.as_ref().is_some_and(|it| it.halt_on_error);
