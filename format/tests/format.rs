@@ -159,7 +159,7 @@ fn a_plan_has_only_the_options_that_its_protocol_knows() {
     };
     let for_released = |protocol| receive::<Plan>(&sent(protocol)[..]).unwrap().options;
     assert_eq!(for_released(1), "seed=1 trace='a b' strategy=pct");
-    assert_eq!(for_released(2), "seed=1 soft_limits=1 trace='a b' strategy=pct strategy=later");
+    assert_eq!(for_released(2), options.replace("soft_limit=timeout", ""));
     assert!(
         Plan::receive(&sent(PROTOCOL)[..]).unwrap().options.ends_with("later soft_limit=timeout")
     );
