@@ -44,3 +44,12 @@ fn a_long_trace_is_judged_whole_from_a_file_or_else_from_memory() {
         assert!(saved.metadata().unwrap().len() > 2 * SETTLED_TRACE_BYTES);
     }
 }
+
+#[test]
+fn an_allocation_makes_no_other_access_new() {
+    let sandbox = Sandbox::new();
+    sandbox.build("libraries/repeats.c", "program", "");
+    sandbox.run("C11TRACE_OPTIONS=trace=t ./program busy_heap").exits(0);
+    let events = sandbox.run("c11analyze --events t").exits(0).stdout;
+    assert!((1..10).contains(&events.matches("`data`").count()), "{events}");
+}

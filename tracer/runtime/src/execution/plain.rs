@@ -137,7 +137,7 @@ impl Entry {
         if span.size >= SELDOM_REUSED {
             atomics.meet_plain_access(span, true, trace);
         }
-        trace.filter().forget();
+        trace.filter().forget_bytes(span);
         self.notice_heap_use(pc);
         if !self.trace.ignores_access(true) {
             self.trace.record(pc, Op::Free { span, library });
@@ -192,7 +192,7 @@ impl Execution {
     fn reuse(&mut self, span: Span) {
         self.atomics.meet_plain_access(span, true, &mut self.trace);
         self.trace.annotations().end_benign_races(span);
-        self.trace.filter().forget();
+        self.trace.filter().forget_bytes(span);
     }
 
     /// The same for a stack, or for memory that the program has mapped at `pc`.

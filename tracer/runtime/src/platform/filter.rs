@@ -13,6 +13,8 @@ const WORDS: usize = 1 << 20;
 const EPOCH_BITS: u32 = 24;
 /// Zeroed words never match, as no epoch has its top bits clear. The one before is never in use.
 const FIRST_EPOCH: u64 = (1 << 7) + 1;
+/// Past so many bytes, a new epoch is cheaper than clearing their words.
+const MOST_FORGOTTEN: u64 = 1024;
 /// The bits that must match exactly.
 const TAG: u64 = !0xFFFF;
 
@@ -61,6 +63,17 @@ impl Filter {
         }
         self.salt = salt_of(self.epoch);
         self.expose();
+    }
+
+    /// The same for the accesses to some bytes. It may forget more.
+    #[inline(always)]
+    pub fn forget_bytes(&mut self, span: Span) {
+        if span.size > MOST_FORGOTTEN {
+            return self.forget();
+        }
+        for (base, _) in words(span) {
+            TABLE[(base >> 3) as usize % WORDS].store(0, Relaxed);
+        }
     }
 
     /// Reads first, so that untouched pages stay unallocated.
