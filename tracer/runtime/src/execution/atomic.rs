@@ -62,8 +62,10 @@ impl Entry {
     /// The same, with no code of its own. It is for callers that are not hot.
     #[inline(never)]
     pub fn access_unusually(&mut self, pc: Pc, span: Span, intent: Intent<'_>) -> (u128, bool) {
-        let may_share = self.kernel.has_other_processes() || !self.kernel.processes().is_first();
-        if may_share && shared::fits(span) && self.is_process_shared(span.address) {
+        if self.kernel.may_share_memory()
+            && shared::fits(span)
+            && self.is_process_shared(span.address)
+        {
             return self.access_shared(span, intent);
         }
         if let (Intent::Load(order), ..=16, true) =

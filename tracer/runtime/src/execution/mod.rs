@@ -155,8 +155,8 @@ impl Execution {
     fn update_unusual(&mut self) {
         let (searches, (watches, compares)) =
             (self.driver.mode().wants_all(), self.progress.wants_all());
-        let may_share = self.kernel.has_other_processes() || !self.kernel.processes().is_first();
-        self.is_unusual = searches || watches || may_share || self.atomics.has_changes();
+        self.is_unusual =
+            searches || watches || self.kernel.may_share_memory() || self.atomics.has_changes();
         if KEEPS_STATE.load(Relaxed) != (searches || compares) {
             KEEPS_STATE.store(searches || compares, Relaxed);
             forget_registers();

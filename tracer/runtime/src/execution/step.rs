@@ -44,7 +44,7 @@ impl Entry {
     /// Says whether the scheduler wants to decide.
     #[inline(always)]
     fn count(&mut self, step: Step) -> bool {
-        self.progress.budget().count(step.yields, false);
+        self.progress.budget().count_step(step.yields);
         let is_due = self.threads.scheduler().step(step.kind);
         self.kernel.heartbeat().steps.store(self.threads.steps(), Relaxed);
         is_due

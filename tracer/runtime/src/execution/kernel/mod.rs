@@ -178,6 +178,11 @@ impl Kernel {
         self.has_other_processes
     }
 
+    /// Whether a child or a parent may have some of this process's memory too.
+    pub fn may_share_memory(&self) -> bool {
+        self.has_other_processes || !self.processes.is_first()
+    }
+
     pub fn expect_other_processes(&mut self) {
         self.has_other_processes = true;
     }

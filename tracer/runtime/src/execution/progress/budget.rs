@@ -52,9 +52,12 @@ pub struct Budget {
 
 impl Budget {
     #[inline(always)]
-    pub fn count(&mut self, yields: bool, sleeps: bool) {
+    pub fn count_step(&mut self, yields: bool) {
         self.counts.yields += u64::from(yields);
-        self.counts.sleeps += u64::from(sleeps);
+    }
+
+    pub fn count_sleep(&mut self) {
+        self.counts.sleeps += 1;
     }
 
     pub fn count_set_aside(&mut self, steps: u64) {

@@ -75,7 +75,7 @@ impl Progress {
 
     /// A thread begins a wait that has a deadline.
     pub fn count_sleep(&mut self, thread: ThreadId) {
-        self.budget.count(false, true);
+        self.budget.count_sleep();
         self.watch.iter_mut().for_each(|(watch, _)| watch.note_pause(thread));
     }
 

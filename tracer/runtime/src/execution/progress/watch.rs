@@ -109,9 +109,14 @@ impl Watch {
         self.is_hopeless |= self.footprint.works();
         let is_back = self.threads[&scene.threads.me()].is_back;
         let diagnosis = (is_back && !self.is_hopeless).then(|| self.compare(scene)).flatten();
-        let longest = 4 * u64::from(self.reach) * (self.threads.len() as u64 + 4);
-        self.is_hopeless |= self.copies > MOST_COPIES || now - self.began > longest;
+        self.is_hopeless |=
+            self.copies > MOST_COPIES || self.is_overlong(now, self.threads.len() as u64);
         (gives_way, diagnosis.or(self.is_hopeless.then_some(Diagnosis::Unproved)))
+    }
+
+    /// Whether it has had more steps than so many threads need to warm up and come back.
+    fn is_overlong(&self, now: u64, threads: u64) -> bool {
+        now - self.began > 4 * u64::from(self.reach) * (threads + 4)
     }
 
     pub fn note_pause(&mut self, thread: ThreadId) {
@@ -204,10 +209,9 @@ impl Watch {
     /// Whether every thread that can run has had a whole turn, or they are plainly at work.
     pub fn has_seen_enough(&self, scene: &Scene<'_>) -> bool {
         let is_seen = |it| self.threads.get(it).is_some_and(|it| it.counts || it.mark.is_some());
-        let longest = 4 * u64::from(self.reach) * (scene.threads.live() as u64 + 4);
         self.footprint.works()
             || scene.threads.runnable().iter().all(is_seen)
-            || scene.threads.steps() - self.began > longest
+            || self.is_overlong(scene.threads.steps(), scene.threads.live().into())
     }
 
     /// The threads that go round a loop, each with its site.
