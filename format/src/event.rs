@@ -201,6 +201,12 @@ pub enum Op {
     /// The next seq_cst access or fence, which is this thread's, does not go at the end of S but
     /// before the last `passed` events in it. See [`PASSABLE`](crate::limits::PASSABLE).
     Insert { passed: u32 },
+    /// Long bursts begin or end. In between, every atomic access is to a *settled* location, which has
+    /// one store that can be read, and a store takes that one's place. Nothing that came before this
+    /// event is passed in S afterwards, and nothing is inserted during the bursts.
+    Bursts { begin: bool },
+    /// This store is the last in the location's modification order, and the only one left.
+    Settle { location: LocationId, age: Age },
 }
 
 /// One step of one thread.
@@ -212,6 +218,13 @@ pub struct Event {
     pub pc: Pc,
     /// What it did.
     pub op: Op,
+}
+
+impl Event {
+    /// Whether it starts a thread.
+    pub fn is_spawn(&self) -> bool {
+        matches!(self.op, Op::Spawn { .. })
+    }
 }
 
 const _: () = assert!(size_of::<Event>() == 32);

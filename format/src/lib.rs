@@ -6,9 +6,9 @@
 #![deny(unsafe_code)]
 
 mod checkpoint;
-mod codec;
 pub mod control;
 mod decode;
+mod encode;
 mod event;
 mod frame;
 pub mod limits;
@@ -22,10 +22,13 @@ pub mod search;
 mod sites;
 mod tables;
 mod v1;
+mod v2;
+mod wire;
 mod writer;
 
 pub use checkpoint::Checkpoint;
-pub use codec::Encoder;
+pub use decode::{Brief, Columns, Run};
+pub use encode::Encoder;
 pub use event::*;
 pub use frame::VERSION;
 pub use mapping::MappedFile;
@@ -34,4 +37,5 @@ pub use notice::*;
 pub use options::{Model, Options};
 pub use reader::{Chunk, Decoder, ReadError, Trace};
 pub use tables::*;
+pub use wire::Numbers;
 pub use writer::{Compression, Writer, write_trace};

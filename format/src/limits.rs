@@ -3,7 +3,7 @@
 /// Thread slots, and so threads alive at once.
 pub const THREADS: usize = 4096;
 /// Bytes in one chunk of events, before compression.
-pub const CHUNK_BYTES: usize = 128 << 10;
+pub const CHUNK_BYTES: usize = 2 << 20;
 /// Bytes in one table (header, modules, notes or ending), before compression.
 pub const TABLE_BYTES: usize = 16 << 20;
 /// Executables and shared libraries in one trace.

@@ -8,15 +8,16 @@ use std::io::{self, Write};
 use thiserror::Error;
 use zstd::bulk::Decompressor;
 
-use crate::codec::Encoder;
-use crate::decode::{BLANK, Site, decode};
+use crate::decode::{Columns, KnownSite};
+use crate::encode::Encoder;
 use crate::event::{Event, EventId};
 use crate::frame::{self, BINCODE, HEAD_BYTES, Head, Kind, MAGIC, PREAMBLE_BYTES, VERSION};
 use crate::limits;
 use crate::mapping::MappedFile;
 use crate::notes::Notes;
 use crate::tables::{Ending, Header, Module};
-use crate::v1;
+use crate::wire::Numbers;
+use crate::{v1, v2};
 use crate::writer::{Compression, Writer};
 
 /// Why a trace, or the rest of it, cannot be read.
@@ -76,10 +77,30 @@ impl<'a> Frame<'a> {
 pub struct Chunk<'a> {
     frame: Frame<'a>,
     first: EventId,
+    /// Whether it is of a version that had no columns.
+    has_rows: bool,
     file: Option<&'a MappedFile>,
 }
 
-impl Chunk<'_> {
+impl<'a> Chunk<'a> {
+    /// Its columns. Those of an older version are made in `migrated`.
+    fn unpack<'b>(&self, unpacker: &'b mut Unpacker, migrated: &'b mut Vec<u8>) -> Result<&'b [u8], ReadError>
+    where
+        'a: 'b,
+    {
+        let raw = unpacker.unpack(&self.frame);
+        self.file.inspect(|file| file.passed(self.frame.at..self.frame.end()));
+        if self.has_rows {
+            v2::migrate(raw?, self.events(), migrated).ok_or_else(|| self.undecodable())?;
+            return Ok(migrated);
+        }
+        raw
+    }
+
+    fn undecodable(&self) -> ReadError {
+        self.frame.damaged("a chunk of events does not decode")
+    }
+
     /// The number of its first event.
     pub fn first(&self) -> EventId {
         self.first
@@ -145,53 +166,46 @@ impl Unpacker {
 #[derive(Default)]
 pub struct Decoder {
     unpacker: Unpacker,
-    sites: Vec<Site>,
+    migrated: Vec<u8>,
+    sites: Vec<KnownSite>,
 }
 
 impl Decoder {
+    /// Begins to read a chunk.
+    ///
+    /// # Errors
+    /// If it is damaged.
+    pub fn open<'a>(&'a mut self, chunk: &Chunk<'a>) -> Result<(Columns<'a>, Numbers<'a>), ReadError> {
+        let raw = chunk.unpack(&mut self.unpacker, &mut self.migrated)?;
+        Columns::open(raw, (chunk.first, chunk.events()), &mut self.sites).ok_or_else(|| chunk.undecodable())
+    }
+
     /// Replaces `events` by the chunk's. Threads, cells and spans are within [`limits`].
     ///
     /// # Errors
-    /// If the chunk is damaged. `events` is then empty.
+    /// If the chunk is damaged. `events` then has those before the damage.
     pub fn decode(&mut self, chunk: &Chunk<'_>, events: &mut Vec<Event>) -> Result<(), ReadError> {
-        self.decode_at(chunk, events, 0)
+        events.clear();
+        self.append(chunk, events)
     }
 
     /// Like [`Self::decode`], but keeps the events that are there.
     ///
     /// # Errors
-    /// If the chunk is damaged. `events` is then unchanged.
+    /// If the chunk is damaged.
     pub fn append(&mut self, chunk: &Chunk<'_>, events: &mut Vec<Event>) -> Result<(), ReadError> {
-        self.decode_at(chunk, events, events.len())
-    }
-
-    /// Events that are there already are written over, which spares filling the list first.
-    fn decode_at(
-        &mut self,
-        chunk: &Chunk<'_>,
-        events: &mut Vec<Event>,
-        start: usize,
-    ) -> Result<(), ReadError> {
-        let decoded = self.unpacker.unpack(&chunk.frame).and_then(|raw| {
-            // An event takes a byte at least.
-            let count = Some(chunk.events() as usize).filter(|&count| count <= raw.len());
-            let decoded = count.and_then(|count| {
-                events.resize(start + count, BLANK);
-                decode(raw, &mut self.sites, &mut events[start..])
-            });
-            decoded.ok_or_else(|| chunk.frame.damaged("a chunk of events does not decode"))
-        });
-        chunk.file.inspect(|file| file.passed(chunk.frame.at..chunk.frame.end()));
-        decoded.inspect_err(|_| events.truncate(start))
+        let (columns, numbers) = self.open(chunk)?;
+        columns.read_all(numbers, events).ok_or_else(|| chunk.undecodable())
     }
 }
 
 impl Encoder {
-    /// The events of the chunk so far.
+    /// The events of the chunk so far, up to any whose address no trace may hold.
     pub fn decoded(&self) -> Vec<Event> {
-        let mut events = vec![BLANK; self.events() as usize];
-        // It stops early only at an address that no trace may hold, and calls stand for the rest.
-        decode(self.bytes(), &mut Vec::new(), &mut events);
+        let (mut raw, mut sites, mut events) = (Vec::new(), Vec::new(), Vec::new());
+        self.write_to(&mut raw);
+        Columns::open(&raw, (EventId(0), self.events()), &mut sites)
+            .and_then(|(columns, numbers)| columns.read_all(numbers, &mut events));
         events
     }
 }
@@ -269,7 +283,7 @@ impl<'a> Trace<'a> {
                     let first = EventId(events as u32);
                     events += u64::from(frame.head.events);
                     within(events, "events", limits::EVENTS)?;
-                    self.chunks.push(Chunk { frame, first, file });
+                    self.chunks.push(Chunk { frame, first, has_rows: self.version < 3, file });
                 }
                 Kind::Modules => {
                     module_bytes += u64::from(frame.head.raw_bytes);
@@ -314,9 +328,9 @@ impl<'a> Trace<'a> {
         let compression = if short { Compression::Small } else { Compression::Fast };
         let mut writer = Writer::new(sink, &self.header, compression)?;
         writer.modules(&self.modules)?;
-        let mut unpacker = Unpacker::default();
+        let mut decoder = Decoder::default();
         for chunk in &self.chunks {
-            let raw = unpacker.unpack(&chunk.frame);
+            let raw = chunk.unpack(&mut decoder.unpacker, &mut decoder.migrated);
             let raw = raw.map_err(|why| io::Error::new(io::ErrorKind::InvalidData, why))?;
             writer.frame(Kind::Events, raw, chunk.events())?;
         }

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use zstd::bulk::Compressor;
 
-use crate::codec::Encoder;
+use crate::encode::Encoder;
 use crate::event::Event;
 use crate::frame::{self, HEAD_BYTES, Head, Kind, VERSION};
 use crate::notes::Notes;
@@ -44,6 +44,8 @@ pub struct Writer<W> {
     sink: W,
     compression: Compression,
     compressor: Option<Compressor<'static>>,
+    /// A chunk, and a frame, kept for their allocations.
+    raw: Vec<u8>,
     buffer: Vec<u8>,
     frames: u32,
     /// Frames with numbers below this are compressed quickly.
@@ -58,7 +60,7 @@ impl<W: Write> Writer<W> {
     pub fn new(mut sink: W, header: &Header, compression: Compression) -> io::Result<Self> {
         sink.write_all(&frame::preamble(VERSION))?;
         let mut writer =
-            Self { sink, compression, compressor: None, buffer: vec![], frames: 0, noisy_until: 0 };
+            Self { sink, compression, compressor: None, raw: vec![], buffer: vec![], frames: 0, noisy_until: 0 };
         writer.frame(Kind::Header, &frame::table_bytes(header), 0)?;
         Ok(writer)
     }
@@ -78,7 +80,13 @@ impl<W: Write> Writer<W> {
     pub fn events(&mut self, encoder: &mut Encoder) -> io::Result<()> {
         let written = match encoder.events() {
             0 => Ok(()),
-            events => self.frame(Kind::Events, encoder.bytes(), events),
+            events => {
+                let mut raw = std::mem::take(&mut self.raw);
+                encoder.write_to(&mut raw);
+                let written = self.frame(Kind::Events, &raw, events);
+                self.raw = raw;
+                written
+            }
         };
         encoder.clear();
         written

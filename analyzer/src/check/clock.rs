@@ -108,6 +108,16 @@ impl Clock {
         grew
     }
 
+    /// Becomes a copy of another. One that shares the same lanes already is spared the count of their users.
+    #[inline(always)]
+    pub fn assign(&mut self, other: &Self) {
+        let Far { ref shared, lane, bound, is_release } = other.far;
+        if self.far.shared.as_ref().map(Arc::as_ptr) != shared.as_ref().map(Arc::as_ptr) {
+            self.far.shared = shared.clone();
+        }
+        (self.near, self.far.lane, self.far.bound, self.far.is_release) = (other.near, lane, bound, is_release);
+    }
+
     /// A copy that has learnt all that `other` knows.
     #[inline(always)]
     pub fn joined(&self, other: &Self) -> Self {

@@ -386,6 +386,20 @@ impl Location {
         Ok(())
     }
 
+    /// Checks that a store can be the last in modification order.
+    pub fn settle(&self, Age(age): Age, event: EventId) -> Result<(), Cycle> {
+        let Store { touch, updated_by, .. } = self.stores[self.stores.len() - 1 - age as usize];
+        let Some(later) = updated_by.or_else(|| self.constraints.successor(touch.chain)) else {
+            return Ok(());
+        };
+        let cycle = vec![
+            Link { from: touch.event, relation: "is before, in modification order, the store of", to: later },
+            Link { from: later, relation: "has a store that is left behind by", to: event },
+            Link { from: event, relation: "puts last", to: touch.event },
+        ];
+        Err((Axiom::Coherence, cycle))
+    }
+
     pub fn prune(&mut self, keep: usize) -> Result<(), Cycle> {
         self.stores.drain(..self.stores.len().saturating_sub(keep));
         let oldest_store = self.stores[0].touch.store;

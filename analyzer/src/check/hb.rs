@@ -1,19 +1,21 @@
 //! Rebuilds happens-before, event by event, and refuses events that refer to nothing.
 //!
-//! The later stages rely on that: each location and store that a stamped event names exists.
+//! In the same pass a [`Detector`] hears of each access to memory. Atomic accesses are also dealt out to the
+//! check of modification order, which relies on each location and store that they name being there.
 
 use c11trace_format::{
-    Age, Event, EventId, LocationId, Model, ObjectId, Op, Order, Span, ThreadId,
+    Age, Brief, EventId, LocationId, Model, Numbers, ObjectId, Op, Order, Pc, Run, ThreadId,
 };
 use multiversion::multiversion;
 
-use super::batch::{Batch, Change, Effect, Snapshot, Snapshots, Stamp};
+use super::batch::{Batch, Change, Snapshot, Snapshots, Stamp};
 use super::clock::{Clock, FENCE_LANE, INLINE_LANES, lane_of};
+use super::detector::{Accessor, Detector, plain};
 use super::lock_order::LockOrder;
 use super::notices::{Incident, Incidents};
 use super::releases::Releases;
 use super::sc::{FenceView, SeqCst, Step, Touched};
-use super::verdict::{Axiom, Halt, Link, Unread};
+use super::verdict::{AccessKind, Axiom, Halt, Link};
 
 #[derive(Clone, Default)]
 struct Thread {
@@ -22,6 +24,8 @@ struct Thread {
     /// Its creation while it is live, then its exit.
     milestone: Option<EventId>,
     clock: Clock,
+    /// See [`Accessor::epoch`].
+    epoch: u32,
     /// Its clock at its latest release fence, which its relaxed stores publish ([atomics.fences]).
     at_release_fence: Option<Clock>,
     /// What its relaxed loads have read, which its next acquire fence takes.
@@ -57,12 +61,19 @@ impl Thread {
     }
 
     #[inline(always)]
+    fn release(&mut self, me: ThreadId, now: EventId) -> &Clock {
+        self.epoch = now.0 + 1;
+        self.clock.release(me, now)
+    }
+
+    #[inline(always)]
     fn publish(&mut self, me: ThreadId, order: Order, now: EventId) -> Option<&Clock> {
-        if order.releases() {
-            Some(self.clock.release(me, now))
-        } else {
-            self.at_release_fence.as_ref()
-        }
+        if order.releases() { Some(self.release(me, now)) } else { self.at_release_fence.as_ref() }
+    }
+
+    #[inline(always)]
+    fn accessor<'a>(&'a self, brief: &'a Brief, is_alone: bool) -> Accessor<'a> {
+        Accessor { brief, clock: &self.clock, epoch: self.epoch, is_alone }
     }
 }
 
@@ -83,7 +94,7 @@ struct Atomic {
 impl Atomic {
     /// Gives it its place in S, and hands it on to the stage that checks modification order.
     #[inline(always)]
-    fn deal<const SPLIT: bool>(
+    fn deal(
         self,
         (now, me): (EventId, ThreadId),
         thread: &mut Thread,
@@ -106,13 +117,13 @@ impl Atomic {
         let step = Step { event: now, thread: me, hb: &thread.clock };
         if seq_cst {
             let deal = |batch: &mut Batch, fenced, place| {
-                batch.add_access::<SPLIT>(now, location, access(fenced, place));
+                batch.add(now, location, access(fenced, place));
             };
             return total_order.access(step, touched(), &thread.fenced, batch, deal);
         }
         let (fenced, place) =
             total_order.weaker_access(step, touched, &mut thread.fenced, &mut batch.snapshots);
-        batch.add_access::<SPLIT>(now, location, access(fenced, place));
+        batch.add(now, location, access(fenced, place));
         Ok(())
     }
 }
@@ -120,8 +131,8 @@ impl Atomic {
 /// The state of the stage.
 #[derive(Clone)]
 pub struct HappensBefore {
-    /// The number of events so far.
-    pub stamped: u32,
+    /// The event that comes next.
+    pub stamped: EventId,
     pub incidents: Incidents,
     pub lock_order: LockOrder,
     threads: Vec<Thread>,
@@ -132,25 +143,21 @@ pub struct HappensBefore {
     objects: Vec<Object>,
     /// Present when the axioms are being checked.
     seq_cst: Option<SeqCst>,
+    /// See [`Op::Bursts`].
+    is_in_bursts: bool,
     /// How many clocks the locations have room for.
     store_room: usize,
-    memory_limit: usize,
-}
-
-#[cold]
-fn senseless(event: EventId, why: &'static str) -> Halt {
-    Halt::Unread(Unread::Senseless { event, why })
 }
 
 #[inline(always)]
 fn location(all: &mut [Releases], id: LocationId, now: EventId) -> Result<&mut Releases, Halt> {
     all.get_mut(id.0 as usize)
-        .ok_or_else(|| senseless(now, "names a location that was not started"))
+        .ok_or_else(|| Halt::senseless(now, "names a location that was not started"))
 }
 
 #[inline(always)]
 fn object(all: &mut [Object], id: ObjectId, now: EventId) -> Result<&mut Object, Halt> {
-    all.get_mut(id.0 as usize).ok_or_else(|| senseless(now, "names an object that was not started"))
+    all.get_mut(id.0 as usize).ok_or_else(|| Halt::senseless(now, "names an object that was not started"))
 }
 
 /// Puts `item` at `index`, which is in use or the next free one. Gives what it replaced.
@@ -159,19 +166,44 @@ fn start<T>(all: &mut Vec<T>, index: u32, item: T, now: EventId) -> Result<Optio
         all.push(item);
         return Ok(None);
     }
-    let place = all.get_mut(index as usize).ok_or_else(|| senseless(now, "skips a number"))?;
+    let place = all.get_mut(index as usize).ok_or_else(|| Halt::senseless(now, "skips a number"))?;
     Ok(Some(std::mem::replace(place, item)))
 }
 
+/// Tells the check of modification order of a settled location.
+#[inline(never)]
+fn begin_history(id: LocationId, location: &mut Releases, batch: &mut Batch) {
+    batch.add(location.start, id, || Change::Start(location.span()));
+    location.unsettle();
+}
+
 #[multiversion(targets("x86_64+avx2+bmi1+bmi2+lzcnt+popcnt"))]
-fn stamp_run(hb: &mut HappensBefore, run: &[Event], batch: &mut Batch) -> Result<(), Halt> {
-    if batch.is_split() { hb.run::<true>(run, batch) } else { hb.run::<false>(run, batch) }
+fn stamp<'a, D: Detector>(
+    hb: &mut HappensBefore,
+    (run, numbers): (&[Brief], &mut Numbers<'a>),
+    detector: &mut D,
+    batch: &mut Batch,
+) -> Result<(), Halt> {
+    detector.prepare(run);
+    let mut rest = run;
+    while let Some(brief) = rest.first() {
+        let (me, is_alone) = (brief.thread, hb.unjoined == 1);
+        let taken = match hb.threads.get(me.index()).filter(|thread| thread.live) {
+            None => Err(hb.not_running(me, brief.event)),
+            Some(thread) if brief.short_access().is_some() => {
+                Ok(detector.short_accesses(thread.accessor(brief, is_alone), rest))
+            }
+            Some(_) => hb.step(brief, numbers, detector, batch).map(|()| 1),
+        };
+        rest = &rest[taken.inspect_err(|_| hb.stamped = brief.event)?..];
+    }
+    Ok(())
 }
 
 impl HappensBefore {
-    pub fn new(model: Model, axioms: bool, memory_limit: usize) -> Self {
+    pub fn new(model: Model, axioms: bool) -> Self {
         Self {
-            stamped: 0,
+            stamped: EventId(0),
             incidents: Incidents::default(),
             lock_order: LockOrder::default(),
             threads: vec![Thread { live: true, ..Thread::default() }],
@@ -179,111 +211,97 @@ impl HappensBefore {
             locations: Vec::new(),
             objects: Vec::new(),
             seq_cst: axioms.then(|| SeqCst::new(model)),
+            is_in_bursts: false,
             store_room: 0,
-            memory_limit,
         }
     }
 
-    /// Deals out as many of `events` as fit an empty batch, up to any that is in error.
-    pub fn stamp(&mut self, events: &[Event], batch: &mut Batch) -> Result<(), Halt> {
+    /// Comes once the batch has been cleared.
+    pub fn forget_snapshots(&mut self) {
         if let Some(seq_cst) = &mut self.seq_cst {
             seq_cst.snapshot = None;
         }
         for thread in &mut self.threads {
             (thread.hb_snapshot, thread.fenced.snapshot) = (None, None);
         }
-        for run in events.chunks(256) {
-            if self.footprint() > self.memory_limit {
-                return Err(Halt::Unread(Unread::Memory(EventId(self.stamped))));
-            }
-            if batch.is_full() {
-                break;
-            }
-            stamp_run(self, run, batch)?;
-        }
-        Ok(())
     }
 
-    fn footprint(&self) -> usize {
+    /// Takes in a run, up to any event that is in error.
+    pub fn stamp(
+        &mut self,
+        (run, numbers): (&Run, &mut Numbers<'_>),
+        detector: &mut impl Detector,
+        batch: &mut Batch,
+    ) -> Result<(), Halt> {
+        stamp(self, (run, numbers), detector, batch).map(|()| self.stamped = run.end)
+    }
+
+    /// The bytes in use.
+    pub fn footprint(&self) -> usize {
         let clock = size_of::<Clock>() + 4 * (self.threads.len() + 1).saturating_sub(INLINE_LANES);
         let fences = self.seq_cst.as_ref().map_or(0, SeqCst::kept_fences);
         let clocks = self.store_room + self.objects.capacity() + 4 * self.threads.len() + fences;
         clocks * clock + size_of_val(&self.locations[..])
     }
 
+    /// An event of a live thread.
     #[inline(always)]
-    fn run<const SPLIT: bool>(&mut self, run: &[Event], batch: &mut Batch) -> Result<(), Halt> {
-        let mut now = self.stamped;
-        for event in run {
-            if let Err(halt) = self.step::<SPLIT>(event, EventId(now), batch) {
-                self.stamped = now;
-                return Err(halt);
-            }
-            now += 1;
-        }
-        self.stamped = now;
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn step<const SPLIT: bool>(
+    fn step(
         &mut self,
-        event: &Event,
-        now: EventId,
+        brief: &Brief,
+        numbers: &mut Numbers<'_>,
+        detector: &mut impl Detector,
         batch: &mut Batch,
     ) -> Result<(), Halt> {
-        let me = event.thread;
-        let Some(thread) = self.threads.get_mut(me.index()).filter(|thread| thread.live) else {
-            return Err(self.not_running(me, now));
-        };
-        let is_alone = self.unjoined == 1;
-        // Macros, so that each kind of event gets code of its own.
-        macro_rules! memory {
-            ($effect:expr, $span:expr) => {{
-                let hb =
-                    if is_alone { Snapshot::ALONE } else { thread.snapshot(&mut batch.snapshots) };
-                batch.add_to_memory::<SPLIT>(now, event, $effect, $span, hb);
-            }};
-        }
+        let (me, now, is_alone) = (brief.thread, brief.event, self.unjoined == 1);
+        let thread = &mut self.threads[me.index()];
+        // A macro, so that each kind of access gets code of its own. A read-modify-write continues the
+        // release sequences of the store that it reads.
         macro_rules! atomic {
-            ($id:expr, $location:expr, $order:expr, $read:expr, $writes:literal) => {{
-                memory!(
-                    if $writes { Effect::AtomicWrite } else { Effect::AtomicRead },
-                    $location.span()
-                );
+            ($id:expr, $order:expr, $read:expr, $writes:literal) => {{
+                let (order, read): (Order, Option<Age>) = ($order, $read);
+                let location = location(&mut self.locations, $id, now)?;
+                if !self.is_in_bursts {
+                    if location.is_settled() {
+                        begin_history($id, location, batch);
+                    }
+                    if let Some(age) = read {
+                        thread.observe(location.released_by(age, now)?, order);
+                    }
+                } else if !location.is_settled() | (read.unwrap_or_default() != Age(0)) {
+                    return Err(Halt::senseless(now, "is in a long burst and finds several stores"));
+                } else if read.is_some() {
+                    thread.observe(location.only(), order);
+                }
+                let kind = if $writes { AccessKind::AtomicWrite } else { AccessKind::AtomicRead };
+                detector.access(thread.accessor(brief, is_alone), kind, location.span());
+                if self.is_in_bursts {
+                    if $writes {
+                        location.replace(thread.publish(me, order, now), read.is_some(), &mut self.store_room);
+                    }
+                    return Ok(());
+                }
+                if $writes {
+                    location.add(thread.publish(me, order, now), read, &mut self.store_room);
+                }
                 if let Some(total_order) = &mut self.seq_cst {
-                    let access =
-                        Atomic { location: $id, order: $order, read: $read, writes: $writes };
-                    access.deal::<SPLIT>((now, me), thread, $location, total_order, batch)?;
+                    let access = Atomic { location: $id, order, read, writes: $writes };
+                    access.deal((now, me), thread, location, total_order, batch)?;
                 }
             }};
         }
-        match event.op {
-            Op::Read(span) => memory!(Effect::Read, span),
-            Op::Write(span) => memory!(Effect::Write, span),
-            Op::Free { span, library: false } => memory!(Effect::Free, span),
-            Op::Free { span, library: true } => memory!(Effect::LibraryFree, span),
-            Op::Alloc(span) | Op::Fresh(span) => memory!(Effect::Clear, span),
-            Op::Load { location: id, order, age } => {
-                let location = location(&mut self.locations, id, now)?;
-                thread.observe(location.released_by(age, now)?, order);
-                atomic!(id, location, order, Some(age), false);
+        match brief.op(numbers).ok_or_else(|| Halt::senseless(now, "does not decode"))? {
+            op @ (Op::Read(span) | Op::Write(span)) => {
+                let kind = plain(matches!(op, Op::Write(_)));
+                detector.access(thread.accessor(brief, is_alone), kind, span);
             }
-            Op::Store { location: id, order, .. } => {
-                let location = location(&mut self.locations, id, now)?;
-                location.add(thread.publish(me, order, now), None, &mut self.store_room);
-                atomic!(id, location, order, None, true);
-            }
-            // A read-modify-write continues the release sequences of the store that it reads.
-            Op::Update { location: id, order, age, .. } => {
-                let location = location(&mut self.locations, id, now)?;
-                thread.observe(location.released_by(age, now)?, order);
-                location.add(thread.publish(me, order, now), Some(age), &mut self.store_room);
-                atomic!(id, location, order, Some(age), true);
-            }
-            Op::Call | Op::Return { .. } => {}
-            Op::Notice { .. } | Op::Hold { .. } => self.take_note(event, now)?,
-            _ => self.synchronise(me, &event.op, now, batch)?,
+            Op::Free { span, library } => detector.free(thread.accessor(brief, is_alone), span, library),
+            Op::Alloc(span) | Op::Fresh(span) => detector.clear(span),
+            Op::Load { location: id, order, age } => atomic!(id, order, Some(age), false),
+            Op::Store { location: id, order, .. } => atomic!(id, order, None, true),
+            Op::Update { location: id, order, age, .. } => atomic!(id, order, Some(age), true),
+            op @ (Op::Notice { .. } | Op::Hold { .. }) => self.take_note(brief.pc(), op, now)?,
+            op => self.synchronise(me, op, now, batch)?,
         }
         Ok(())
     }
@@ -293,12 +311,12 @@ impl HappensBefore {
     fn synchronise(
         &mut self,
         me: ThreadId,
-        op: &Op,
+        op: Op,
         now: EventId,
         batch: &mut Batch,
     ) -> Result<(), Halt> {
         let thread = &mut self.threads[me.index()];
-        match *op {
+        match op {
             Op::Fence { order } => {
                 if order.acquires() && thread.clock.join(&thread.for_acquire_fence) {
                     thread.hb_snapshot = None;
@@ -309,8 +327,15 @@ impl HappensBefore {
                     thread.clock.advance(FENCE_LANE, name);
                 }
                 if order.releases() {
-                    thread.at_release_fence = Some(thread.clock.release(me, now).clone());
+                    thread.at_release_fence = Some(thread.release(me, now).clone());
                 }
+            }
+            Op::Bursts { begin } => {
+                self.is_in_bursts = begin;
+                self.seq_cst.iter_mut().for_each(SeqCst::close);
+            }
+            Op::Insert { .. } if self.is_in_bursts => {
+                return Err(Halt::senseless(now, "inserts into the seq_cst order in a long burst"));
             }
             Op::Insert { passed } => {
                 self.seq_cst.as_mut().map_or(Ok(()), |it| it.announce(now, me, passed))?;
@@ -329,13 +354,13 @@ impl HappensBefore {
             }
             Op::Release { object: id } | Op::Unlock { object: id } => {
                 let object = object(&mut self.objects, id, now)?;
-                object.released.join(thread.clock.release(me, now));
+                object.released.join(thread.release(me, now));
                 if matches!(op, Op::Unlock { .. }) {
                     object.locked_by = None;
                 }
             }
             Op::Exit => {
-                thread.clock.release(me, now);
+                thread.release(me, now);
                 (thread.live, thread.milestone) = (false, Some(now));
             }
             Op::Spawn { child } => self.spawn(me, child, now)?,
@@ -344,14 +369,14 @@ impl HappensBefore {
                 start(&mut self.objects, object.0, Object::default(), now)?;
                 self.lock_order.restart(object);
             }
-            _ => self.shape_location(*op, now, batch)?,
+            _ => self.shape_location(op, now, batch)?,
         }
         Ok(())
     }
 
     /// The events that order nothing, and are judged apart.
     #[cold]
-    fn take_note(&mut self, &Event { pc, op, .. }: &Event, now: EventId) -> Result<(), Halt> {
+    fn take_note(&mut self, pc: Pc, op: Op, now: EventId) -> Result<(), Halt> {
         match op {
             Op::Notice { notice, address, earlier, callers } => {
                 let (address, earlier) =
@@ -359,7 +384,7 @@ impl HappensBefore {
                 self.incidents.add(Incident { notice, event: now, earlier, address, pc, callers });
             }
             Op::Hold { since, .. } if since >= now => {
-                return Err(senseless(now, "holds a lock that is yet to be taken"));
+                return Err(Halt::senseless(now, "holds a lock that is yet to be taken"));
             }
             Op::Hold { object, shared, last, since, callers } => {
                 self.lock_order.add(object, shared, since, last.then_some((pc, callers)));
@@ -374,11 +399,12 @@ impl HappensBefore {
     fn shape_location(&mut self, op: Op, now: EventId, batch: &mut Batch) -> Result<(), Halt> {
         match op {
             Op::Location { location, address, size } => {
-                let span = Span::new(address.0, size.into());
-                let fresh = Releases::new(address.0, size, now);
+                let mut fresh = Releases::new(address.0, size, now);
+                if !self.is_in_bursts {
+                    begin_history(location, &mut fresh, batch);
+                }
                 let ended = start(&mut self.locations, location.0, fresh, now)?;
                 self.store_room -= ended.map_or(0, |ended| ended.room());
-                batch.add_to_location(now, location, || Change::Start(span));
             }
             Op::Inherit { location: id, from, age } => {
                 let released =
@@ -393,12 +419,27 @@ impl HappensBefore {
                     location(&mut self.locations, id, now)?.initial(&mut self.store_room);
                 for slot in (0..self.threads.len() as u16).rev() {
                     released.advance(lane_of(ThreadId(slot)), now);
+                    self.threads[usize::from(slot)].epoch = now.0 + 1;
                 }
             }
-            Op::Prune { keep: 0, .. } => return Err(senseless(now, "prunes every store")),
+            Op::Prune { keep: 0, .. } => return Err(Halt::senseless(now, "prunes every store")),
             Op::Prune { location: id, keep, .. } => {
-                location(&mut self.locations, id, now)?.prune(keep);
-                batch.add_to_location(now, id, || Change::Prune { keep });
+                let location = location(&mut self.locations, id, now)?;
+                if !location.is_settled() {
+                    location.prune(keep);
+                    batch.add(now, id, || Change::Prune { keep });
+                }
+            }
+            Op::Settle { .. } if !self.is_in_bursts => {
+                return Err(Halt::senseless(now, "settles a location outside long bursts"));
+            }
+            Op::Settle { location: id, age } => {
+                let location = location(&mut self.locations, id, now)?;
+                location.released_by(age, now)?;
+                if !location.is_settled() {
+                    location.settle(age, now);
+                    batch.add(now, id, || Change::Settle(age));
+                }
             }
             _ => {}
         }
@@ -407,22 +448,22 @@ impl HappensBefore {
 
     #[inline(never)]
     fn spawn(&mut self, parent: ThreadId, child: ThreadId, now: EventId) -> Result<(), Halt> {
-        let mut clock = self.threads[parent.index()].clock.release(parent, now).clone();
+        let mut clock = self.threads[parent.index()].release(parent, now).clone();
         if let Some(before) = self.threads.get(child.index()) {
             if before.live {
-                return Err(senseless(now, "starts a thread that is running"));
+                return Err(Halt::senseless(now, "starts a thread that is running"));
             }
             clock.join(&before.clock);
         }
         self.unjoined = self.unjoined.saturating_add(1);
-        let thread = Thread { live: true, milestone: Some(now), clock, ..Thread::default() };
+        let thread = Thread { live: true, milestone: Some(now), clock, epoch: now.0 + 1, ..Thread::default() };
         start(&mut self.threads, child.0.into(), thread, now).map(drop)
     }
 
     #[inline(never)]
     fn join(&mut self, me: ThreadId, child: ThreadId, now: EventId) -> Result<(), Halt> {
         let joined = self.threads.get(child.index());
-        let joined = joined.ok_or_else(|| senseless(now, "joins a thread that was not started"))?;
+        let joined = joined.ok_or_else(|| Halt::senseless(now, "joins a thread that was not started"))?;
         if joined.live {
             let from = joined.milestone.unwrap_or_default();
             let link = Link {
@@ -443,7 +484,7 @@ impl HappensBefore {
     fn not_running(&self, thread: ThreadId, now: EventId) -> Halt {
         let Some(exit) = self.threads.get(thread.index()).and_then(|thread| thread.milestone)
         else {
-            return senseless(now, "is by a thread that was not started");
+            return Halt::senseless(now, "is by a thread that was not started");
         };
         let cycle = [
             Link { from: now, relation: "is sequenced before its thread's exit", to: exit },

@@ -129,6 +129,11 @@ impl Coherence {
                 let location = self.in_full(at, snapshots);
                 location.prune(keep as usize).map_err(|cycle| location.blame(cycle))?;
             }
+            Change::Settle(Age(0)) if self.heads[at].state < FULL => {}
+            Change::Settle(age) => {
+                let location = self.in_full(at, snapshots);
+                location.settle(age, event).map_err(|cycle| location.blame(cycle))?;
+            }
             Change::MakeRoom { place } => self.in_full(at, snapshots).make_room(place),
             Change::Ceiling(ceiling) => {
                 let location = self.in_full(at, snapshots);
@@ -250,11 +255,12 @@ impl Coherence {
         self.growth += size_of::<Head>();
         let state = if span.size >> 16 == 0 { 0 } else { self.keep(Location::new(span, start)) };
         let fresh = Head { span: span.address | span.size << 48, start, state };
-        let Some(head) = self.heads.get_mut(at) else {
-            self.heads.push(fresh);
-            return Ok(());
-        };
-        let ended = std::mem::replace(head, fresh).state;
+        if at >= self.heads.len() {
+            // Locations that only long bursts have used are not known here.
+            self.growth += (at - self.heads.len()) * size_of::<Head>();
+            self.heads.resize(at + 1, Head { state: 0, ..fresh });
+        }
+        let ended = std::mem::replace(&mut self.heads[at], fresh).state;
         let Some(full) = ended.checked_sub(FULL) else {
             self.drop_log(ended);
             return Ok(());

@@ -141,6 +141,11 @@ impl Constraints {
         self.distinct = self.edges.len();
     }
 
+    /// An access whose store must come after this chain.
+    pub fn successor(&self, chain: ChainId) -> Option<EventId> {
+        self.edges.iter().find(|edge| edge.from.chain == chain).map(|edge| edge.to.event)
+    }
+
     pub fn footprint(&self) -> usize {
         self.edges.capacity() * size_of::<Edge>()
     }

@@ -1,30 +1,29 @@
 //! One streaming pass over a trace, in memory that does not grow with its length.
 //!
-//! Chunks are decoded, and [`hb`] stamps each event with what happens before it, in
-//! order. After that, locations are independent: [`races`] and [`locations`] are split by address.
+//! [`hb`] rebuilds happens-before, and in the same loop the [`screen`] checks each access to memory.
+//! [`locations`] then checks modification order, split by location. Only if the screen suspects some
+//! words is there a second pass, in which [`races`] names the accesses that conflict there.
 
 mod batch;
 mod budget;
-mod cell;
 mod clock;
 mod coherence;
+mod detector;
 mod frontier;
 mod hb;
+mod line;
 mod locations;
 mod lock_order;
 mod mo;
 mod notices;
-mod page;
-mod pages;
 mod pipeline;
 mod races;
 mod releases;
-mod repeats;
 mod sc;
+mod screen;
 mod sequence;
 mod shadow;
 mod stages;
-mod teardown;
 #[cfg(test)]
 mod tests;
 mod touches;

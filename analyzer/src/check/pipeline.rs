@@ -1,20 +1,19 @@
 //! Runs the stages over a long trace on several cores.
 //!
-//! A worker takes a run of chunks through every stage, a step behind the worker with the run before.
-//! Only the stages' state moves between cores. Moving the events instead costs as much as checking
+//! A worker unpacks a chunk and takes it through every stage, a step behind the worker with the chunk
+//! before. Only the stages' state moves between cores. Moving the events instead costs as much as checking
 //! them, where the cores share no cache.
 
-use c11trace_format::{Chunk, Decoder, Trace};
+use c11trace_format::{Chunk, Decoder, Numbers, Run, Trace};
 
-use super::batch::{Batch, Shards};
+use super::batch::Batch;
+use super::screen::Screen;
 use super::stages::{Checker, Checks, Stages, Stamper};
 use super::turns::{Tickets, Turnstile};
 use super::verdict::{Halt, Verdict};
 
 /// Stamping is sequential, so more cores than this gain nothing.
-const MOST_CORES: usize = Shards::MOST;
-/// Events that a worker takes at once: enough to pay for fetching the stages' state.
-const RUN_EVENTS: u32 = 30_000;
+const MOST_CORES: usize = 4;
 
 /// How many cores a trace is worth.
 pub fn cores(trace: &Trace<'_>, checks: Checks) -> usize {
@@ -23,10 +22,9 @@ pub fn cores(trace: &Trace<'_>, checks: Checks) -> usize {
 }
 
 pub fn check(trace: &Trace<'_>, checks: Checks, cores: usize) -> Verdict {
-    let Stages { shards, stamper, checkers } = Stages::new(trace.header.model, checks, cores);
+    let Stages { stamper, checkers } = Stages::new(trace.header.model, checks, cores);
     let pipeline = Pipeline {
-        runs: runs(&trace.chunks),
-        shards,
+        chunks: &trace.chunks,
         tickets: Tickets::default(),
         stamper: Turnstile::new(stamper),
         checkers: checkers.into_iter().map(Turnstile::new).collect(),
@@ -36,54 +34,51 @@ pub fn check(trace: &Trace<'_>, checks: Checks, cores: usize) -> Verdict {
         pipeline.work();
     });
     let checkers = pipeline.checkers.into_iter().map(Turnstile::into_inner).collect();
-    Stages { shards, stamper: pipeline.stamper.into_inner(), checkers }.conclude(trace)
-}
-
-/// Splits the chunks into runs that each just exceed [`RUN_EVENTS`].
-fn runs<'a>(mut chunks: &'a [Chunk<'a>]) -> Vec<&'a [Chunk<'a>]> {
-    let next = || {
-        let start = chunks.first()?.first().0;
-        chunks.split_off(..chunks.partition_point(|chunk| chunk.first().0 - start <= RUN_EVENTS))
-    };
-    std::iter::from_fn(next).collect()
+    Stages { stamper: pipeline.stamper.into_inner(), checkers }.conclude(trace, None)
 }
 
 struct Pipeline<'a> {
     /// One for each ticket.
-    runs: Vec<&'a [Chunk<'a>]>,
-    shards: Shards,
+    chunks: &'a [Chunk<'a>],
     tickets: Tickets,
-    stamper: Turnstile<Stamper>,
+    stamper: Turnstile<Stamper<Screen>>,
     checkers: Vec<Turnstile<Checker>>,
 }
 
 impl Pipeline<'_> {
     /// Works until the trace ends or halts.
     fn work(&self) -> Option<()> {
-        let (mut decoder, mut events) = (Decoder::default(), Vec::new());
-        let mut batch = Batch::new(self.shards);
+        let (mut decoder, mut runs, mut batch) = (Decoder::default(), Vec::new(), Batch::default());
         loop {
             let ticket = self.tickets.take();
-            let run = self.runs.get(ticket.number)?;
-            events.clear();
-            let decoded = run.iter().try_for_each(|chunk| decoder.append(chunk, &mut events));
+            let mut count = 0;
+            let unpacked = decoder.open(self.chunks.get(ticket.number)?).map(|(mut columns, numbers)| {
+                loop {
+                    runs.resize_with(runs.len().max(count + 1), Run::default);
+                    if !columns.read(&mut runs[count]) {
+                        break numbers;
+                    }
+                    count += 1;
+                }
+            });
 
             let mut stamper = self.stamper.enter(&ticket)?;
-            let mut rest = &events[..];
-            // Turns at the later stages are taken early only if the run needs several batches.
-            let mut held = Vec::new();
-            loop {
-                stamper.stamp(&mut rest, usize::MAX, &mut batch);
-                if rest.is_empty() {
-                    break;
-                }
-                for stage in &self.checkers[held.len()..] {
-                    held.push(stage.enter(&ticket)?);
-                }
-                held.iter_mut().for_each(|checker| checker.check(&batch));
-            }
-            if let Err(why) = decoded {
+            let mut numbers = unpacked.unwrap_or_else(|why| {
                 stamper.halt.get_or_insert(Halt::Unread(why.into()));
+                Numbers::default()
+            });
+            // Turns at the later stages are taken early only if the chunk needs several batches.
+            let mut held = Vec::new();
+            stamper.begin(&mut batch);
+            for run in &runs[..count] {
+                if batch.is_full() {
+                    for stage in &self.checkers[held.len()..] {
+                        held.push(stage.enter(&ticket)?);
+                    }
+                    held.iter_mut().for_each(|checker| checker.check(&batch));
+                    stamper.begin(&mut batch);
+                }
+                stamper.stamp(run, &mut numbers, &mut batch);
             }
             let has_halted = stamper.halt.is_some();
             drop(stamper);

@@ -13,9 +13,11 @@ struct Clocks(Vec<Clock>);
 /// The stores that can still be read, in order of execution.
 #[derive(Clone)]
 pub struct Releases {
+    /// The address, with [`Self::SETTLED`] above it.
     address: u64,
     size: u32,
-    start: EventId,
+    /// The event that started it, or settled it last.
+    pub start: EventId,
     /// How many stores before them were pruned.
     pruned: u32,
     /// The first so many release nothing.
@@ -27,13 +29,57 @@ pub struct Releases {
 const _: () = assert!(size_of::<Releases>() == 32);
 
 impl Releases {
+    /// Set while it has one store, and the check of modification order knows nothing of it.
+    const SETTLED: u64 = 1 << 63;
+
+    /// One that is settled.
     pub fn new(address: u64, size: u32, start: EventId) -> Self {
-        Self { address, size, start, pruned: 0, silent: 1, clocks: None }
+        Self { address: address | Self::SETTLED, size, start, pruned: 0, silent: 1, clocks: None }
     }
 
     #[inline(always)]
     pub fn span(&self) -> Span {
-        Span::new(self.address, self.size.into())
+        Span::new(self.address & !Self::SETTLED, self.size.into())
+    }
+
+    #[inline(always)]
+    pub fn is_settled(&self) -> bool {
+        self.address & Self::SETTLED != 0
+    }
+
+    #[inline(always)]
+    pub fn unsettle(&mut self) {
+        self.address &= !Self::SETTLED;
+    }
+
+    /// Keeps only the store of this age, which is there.
+    pub fn settle(&mut self, Age(age): Age, now: EventId) {
+        let kept = self.clocks().len().checked_sub(age as usize + 1);
+        if let Some(Clocks(clocks)) = self.clocks.as_deref_mut() {
+            let released = kept.map_or_else(Clock::default, |at| clocks.swap_remove(at));
+            clocks.clear();
+            clocks.push(released);
+        }
+        (self.pruned, self.silent) = (0, self.clocks.is_none().into());
+        (self.address, self.start) = (self.address | Self::SETTLED, now);
+    }
+
+    /// What the store of a settled location releases, if anything.
+    #[inline(always)]
+    pub fn only(&self) -> Option<&Clock> {
+        self.clocks().first()
+    }
+
+    /// Puts a store in the place of that one, whose release sequences it may continue.
+    #[inline(always)]
+    pub fn replace(&mut self, own: Option<&Clock>, continues: bool, room: &mut usize) {
+        match (own, self.clocks.as_mut().and_then(|clocks| clocks.0.first_mut())) {
+            (Some(own), Some(only)) if continues => _ = only.join(own),
+            (Some(own), Some(only)) => only.assign(own),
+            (Some(own), None) => self.initial(room).assign(own),
+            (None, Some(only)) if !continues => *only = Clock::default(),
+            (None, _) => {}
+        }
     }
 
     #[inline(always)]
@@ -94,6 +140,7 @@ impl Releases {
     }
 
     /// What the initial store of a location just started releases.
+    #[inline(never)]
     pub fn initial(&mut self, room: &mut usize) -> &mut Clock {
         if self.clocks.is_none() {
             self.silent -= 1;

@@ -11,7 +11,7 @@ use c11trace_format::{EventId, LocationId, Model, ThreadId, limits};
 
 use super::batch::{Batch, Ceiling, Change, Snapshot, Snapshots};
 use super::clock::{Clock, FENCE_LANE, lane_of};
-use super::verdict::{Axiom, Halt, Link, Unread};
+use super::verdict::{Axiom, Halt, Link};
 
 /// A thread that first hears of a fence older than this many is checked against an earlier one.
 const KEPT_FENCES: usize = 1024;
@@ -86,10 +86,6 @@ pub struct SeqCst {
     pub snapshot: Option<Snapshot>,
 }
 
-fn senseless(event: EventId, why: &'static str) -> Halt {
-    Halt::Unread(Unread::Senseless { event, why })
-}
-
 impl SeqCst {
     pub fn new(model: Model) -> Self {
         Self {
@@ -108,14 +104,19 @@ impl SeqCst {
         self.fences.len()
     }
 
+    /// Makes every place so far final.
+    pub fn close(&mut self) {
+        self.recent.clear();
+    }
+
     /// Takes in an `Insert`.
     pub fn announce(&mut self, event: EventId, thread: ThreadId, passed: u32) -> Result<(), Halt> {
         if self.model == Model::Cpp11 {
-            return Err(senseless(event, "inserts into the seq_cst order, which cpp11 never does"));
+            return Err(Halt::senseless(event, "inserts into the seq_cst order, which cpp11 never does"));
         }
         match self.pending.replace((thread, passed)) {
             None => Ok(()),
-            Some(_) => Err(senseless(event, "gives a second place to one seq_cst event")),
+            Some(_) => Err(Halt::senseless(event, "gives a second place to one seq_cst event")),
         }
     }
 
@@ -262,7 +263,7 @@ impl SeqCst {
     fn make_room(&mut self, step: Step<'_>, batch: &mut Batch) -> Result<(u32, Vec<Recent>), Halt> {
         let Some((_, count)) = self.pending.take().filter(|(thread, _)| *thread == step.thread)
         else {
-            return Err(senseless(
+            return Err(Halt::senseless(
                 step.event,
                 "comes between another thread's place and its event",
             ));
@@ -272,7 +273,7 @@ impl SeqCst {
         let passed: Vec<Recent> = self.recent.iter().filter(is_passed).copied().collect();
         let events = || passed.iter().filter(|recent| recent.seq_cst);
         if events().count() != count as usize {
-            return Err(senseless(step.event, "passes more seq_cst events than it may"));
+            return Err(Halt::senseless(step.event, "passes more seq_cst events than it may"));
         }
         if let Some(cause) = events().find(|recent| step.knows(recent.thread, recent.event)) {
             let cycle = [
@@ -296,7 +297,7 @@ impl SeqCst {
         locations.sort_unstable();
         locations.dedup();
         for location in locations {
-            batch.add_to_location(step.event, location, || Change::MakeRoom { place });
+            batch.add(step.event, location, || Change::MakeRoom { place });
         }
         Ok((place, passed))
     }
@@ -324,7 +325,7 @@ fn deal_ceilings(step: Step<'_>, own: Option<LocationId>, passed: &[Recent], bat
                 wrote,
                 seq_cst: recent.seq_cst,
             };
-            batch.add_to_location(step.event, location, || Change::Ceiling(ceiling));
+            batch.add(step.event, location, || Change::Ceiling(ceiling));
         }
     }
 }

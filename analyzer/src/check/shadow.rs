@@ -1,208 +1,287 @@
-//! Shadow memory: for every byte, the accesses that a later one could conflict with.
+//! Where the shadow of each address is.
 //!
-//! Eight bytes share a cell, whose records each name the bytes that they cover. Whole pages that have
-//! been treated alike share one cell, so that a large `memset` or `free` costs next to nothing.
+//! Memory is taken in *blocks* of 64 bytes. A directory says of each which of its bytes are freed, and
+//! where its eight [`Line`]s are if it has any. A block that nothing has touched by itself is like the
+//! *background* of its page, so that a large `memset` or `free` costs next to nothing.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
-use c11trace_format::Span;
 use rangemap::RangeMap;
+use rustc_hash::FxHashMap;
 
-use super::cell::{List, Record};
-use super::page::{CELL_BYTES, PAGE_BYTES, Page, Pool, Touch, Whereabouts};
-use super::pages::Pages;
+use super::line::{Line, List, Lists};
 
-/// What a page or a range costs in the tables and the allocator, beside its records.
-const OVERHEAD: usize = 160;
+pub const BLOCK_BYTES: u64 = 64;
+const BLOCKS: usize = 256;
+pub const PAGE_BYTES: u64 = BLOCK_BYTES * BLOCKS as u64;
+/// The pages that are found with no hashing.
+const RECENT: usize = 512;
+/// What a page or a range costs in the tables and the allocator.
+const OVERHEAD: usize = 96;
 
-/// The shadow of the pages whose numbers have `shard` in their low bits.
-#[derive(Clone)]
-pub struct Shadow {
-    shard: u64,
-    shard_mask: u64,
-    pages: Pages,
-    /// By page number. A page in `pages` overrides this.
-    uniform: RangeMap<u64, List>,
-    /// The bytes of the longest list that `uniform` has had.
-    longest_uniform: usize,
-    pool: Pool,
+/// In place of the number of a block's lines: it is like the background, or it has no records.
+const UNTOUCHED: u32 = 0;
+const BLANK: u32 = 1;
+
+#[derive(Clone, Copy, Default)]
+#[repr(C, packed(4))]
+pub struct Block {
+    /// A bit for each byte.
+    pub freed: u64,
+    lines: u32,
 }
 
-/// The bytes of a span that is within one cell.
+impl Block {
+    #[inline(always)]
+    pub fn has_lines(self) -> bool {
+        self.lines > BLANK
+    }
+}
+
+/// What has been done to whole pages at once. Its times are exact, so that ranges with different pasts
+/// stay apart.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Background {
+    pub freed_at: Option<u32>,
+    pub list: List,
+}
+
+/// A block's place in the directory.
+#[derive(Clone, Copy)]
+pub struct Slot(usize);
+
+#[derive(Clone)]
+pub struct Shadow {
+    directory: Vec<Block>,
+    /// By page number, where its blocks begin.
+    pages: FxHashMap<u64, usize>,
+    /// The keys of `pages`, in order.
+    numbers: BTreeSet<u64>,
+    recent: Box<[(u64, usize); RECENT]>,
+    lines: Vec<[Line; 8]>,
+    unused_lines: Vec<u32>,
+    lists: Lists,
+    /// By page number.
+    background: RangeMap<u64, Background>,
+    /// The bytes of the longest list that the background has had.
+    longest_background: usize,
+}
+
+impl Default for Shadow {
+    fn default() -> Self {
+        Self {
+            directory: Vec::new(),
+            pages: FxHashMap::default(),
+            numbers: BTreeSet::new(),
+            recent: Box::new([(u64::MAX, 0); RECENT]),
+            lines: vec![Default::default(); BLANK as usize + 1],
+            unused_lines: Vec::new(),
+            lists: Lists::default(),
+            background: RangeMap::new(),
+            longest_background: 0,
+        }
+    }
+}
+
+/// Stacks and heaps start at round addresses, so higher bits are mixed in.
 #[inline(always)]
-fn bytes_in_cell(Span { address, size }: Span) -> Option<u8> {
-    (address % CELL_BYTES + size <= CELL_BYTES)
-        .then(|| (((1u32 << size) - 1) << (address % CELL_BYTES)) as u8)
+fn recent_slot(page: u64) -> usize {
+    (page ^ page >> 9) as usize % RECENT
+}
+
+#[inline(always)]
+fn slot_in(page: usize, address: u64) -> Slot {
+    Slot(page + (address / BLOCK_BYTES) as usize % BLOCKS)
+}
+
+/// The shadow of the pages that have been used lately, which is found with no search and no call.
+pub struct AtHand<'a> {
+    recent: &'a [(u64, usize); RECENT],
+    directory: &'a [Block],
+    lines: &'a mut [[Line; 8]],
+}
+
+impl AtHand<'_> {
+    #[inline(always)]
+    fn block(&self, address: u64) -> Option<&Block> {
+        let (number, page) = self.recent[recent_slot(address / PAGE_BYTES)];
+        self.directory.get(slot_in(page, address).0).filter(|_| number == address / PAGE_BYTES)
+    }
+
+    /// The lines of the block at an address, if it has any and these of its bytes are not freed.
+    #[inline(always)]
+    pub fn lines(&mut self, address: u64, bytes: u64) -> Option<&mut [Line; 8]> {
+        let block = *self.block(address).filter(|block| block.has_lines() && block.freed & bytes == 0)?;
+        self.lines.get_mut(block.lines as usize)
+    }
+
+    /// Asks the processor to fetch the line at an address.
+    #[inline(always)]
+    pub fn prefetch(&self, address: u64) {
+        let lines = self.block(address).and_then(|block| self.lines.get(block.lines as usize));
+        #[cfg(target_arch = "x86_64")]
+        lines.inspect(|lines| safe_arch::prefetch_t0(&lines[(address / 8 % 8) as usize]));
+    }
 }
 
 impl Shadow {
-    pub fn new(shard: usize, shards: usize) -> Self {
-        Self {
-            shard: shard as u64,
-            shard_mask: shards as u64 - 1,
-            pages: Pages::default(),
-            uniform: RangeMap::new(),
-            longest_uniform: 0,
-            pool: Pool::default(),
-        }
-    }
-
     /// The bytes in use.
     pub fn footprint(&self) -> usize {
-        self.pool.footprint()
+        size_of_val(&self.directory[..])
+            + size_of_val(&self.lines[..])
+            + self.lists.footprint()
             + self.pages.len() * OVERHEAD
-            + self.uniform.len() * (OVERHEAD + self.longest_uniform)
-    }
-
-    /// Loads the cell at an address, if it has one. A run of these overlaps their cache misses.
-    #[inline(always)]
-    pub fn warm(&self, address: u64) -> u8 {
-        let page = self.pages.guessed(address / PAGE_BYTES);
-        page.map_or(0, |page| page.warm((address % PAGE_BYTES / CELL_BYTES) as usize))
-    }
-
-    /// The bytes in lists of records, which most cells never need.
-    pub fn listed_bytes(&self) -> usize {
-        self.pool.listed
-    }
-
-    /// Whether `span` is known to have no record of these kinds, as a set of bits.
-    #[inline(always)]
-    pub fn lacks(&mut self, span: Span, kinds: u8) -> bool {
-        let number = span.address / PAGE_BYTES;
-        span.address % PAGE_BYTES + span.size <= PAGE_BYTES
-            && match self.pages.get(number) {
-                Some(page) => page.lacks(span, kinds, &self.pool),
-                None => self.uniform.is_empty() || !self.uniform.contains_key(&number),
-            }
-    }
-
-    /// See [`Pool::layout`].
-    #[inline(always)]
-    pub fn layout(&self) -> u64 {
-        self.pool.layout
-    }
-
-    /// Of the record at `index` in the one cell that a span is in, with the span's bytes there.
-    pub fn whereabouts(&mut self, span: Span, index: usize) -> Option<(Whereabouts, u8)> {
-        let (bytes, place) = (bytes_in_cell(span)?, self.pages.place(span.address / PAGE_BYTES)?);
-        Some((self.pages.at(place)?.whereabouts(place, span.address, index)?, bytes))
+            + self.background.len() * (OVERHEAD + self.longest_background)
     }
 
     #[inline(always)]
-    pub fn record(
-        &mut self,
-        Whereabouts { is_listed, owner, index }: Whereabouts,
-    ) -> Option<&mut Record> {
-        let (owner, index) = (owner as usize, index as usize);
-        if is_listed { self.pool.record(owner, index) } else { self.pages.at(owner)?.record(index) }
+    pub fn at_hand(&mut self) -> AtHand<'_> {
+        AtHand { recent: &self.recent, directory: &self.directory, lines: &mut self.lines }
     }
 
-    /// Calls `touch` with each of this shard's cells in `span`. `erases` says that it leaves nothing
-    /// of what those bytes held.
+    /// Nothing if its page has no place in the directory.
     #[inline(always)]
-    pub fn visit(&mut self, span: Span, erases: bool, mut touch: impl Touch) {
-        if let Some(bytes) = bytes_in_cell(span)
-            && let Some(page) = self.pages.get(span.address / PAGE_BYTES)
-        {
-            let base = span.address - span.address % CELL_BYTES;
-            page.visit((base, bytes), erases, &mut self.pool, &mut touch);
-        } else {
-            self.visit_many(span, erases, &mut touch);
+    fn find(&mut self, address: u64) -> Option<Slot> {
+        let (number, recent) = (address / PAGE_BYTES, &mut self.recent[recent_slot(address / PAGE_BYTES)]);
+        if recent.0 != number {
+            *recent = (number, *self.pages.get(&number)?);
         }
+        Some(slot_in(recent.1, address))
     }
 
-    fn page(&mut self, number: u64) -> Option<(&mut Page, &mut Pool)> {
-        if number & self.shard_mask != self.shard {
-            return None;
-        }
-        if self.pages.get(number).is_none() {
-            let records = self.uniform.get(&number).map_or(&[][..], List::records);
-            self.pages.add(number, Page::filled(records, &mut self.pool));
-        }
-        Some((self.pages.get(number)?, &mut self.pool))
+    #[inline(always)]
+    pub fn block(&self, Slot(at): Slot) -> Block {
+        self.directory[at]
+    }
+
+    /// The block at an address, unless nothing at all is known of it.
+    #[inline(always)]
+    pub fn known(&mut self, address: u64) -> Option<Slot> {
+        let touched = self.find(address).filter(|&slot| self.block(slot).lines != UNTOUCHED);
+        let has_background = || self.background.contains_key(&(address / PAGE_BYTES));
+        if touched.is_none() && has_background() { Some(self.touch(address)) } else { touched }
+    }
+
+    /// The block at an address, which from now on is apart from the background.
+    #[inline(always)]
+    pub fn touched(&mut self, address: u64) -> Slot {
+        let touched = self.find(address).filter(|&slot| self.block(slot).lines != UNTOUCHED);
+        touched.unwrap_or_else(|| self.touch(address))
     }
 
     #[inline(never)]
-    fn visit_many(&mut self, span: Span, erases: bool, touch: &mut impl Touch) {
-        let (start, end) = (span.address, span.end());
-        let whole = start.div_ceil(PAGE_BYTES)..end / PAGE_BYTES;
-        if whole.end < whole.start + 4 {
-            return self.visit_cells(start..end, erases, touch);
+    fn touch(&mut self, address: u64) -> Slot {
+        let number = address / PAGE_BYTES;
+        let slot = self.find(address).unwrap_or_else(|| {
+            let page = self.directory.len();
+            self.directory.resize(page + BLOCKS, Block::default());
+            self.pages.insert(number, page);
+            self.numbers.insert(number);
+            slot_in(page, address)
+        });
+        self.directory[slot.0].lines = BLANK;
+        let Some(Background { freed_at, list }) = self.background.get(&number) else { return slot };
+        self.directory[slot.0].freed = if freed_at.is_some() { u64::MAX } else { 0 };
+        if !list.records().is_empty() {
+            let lines = Line::filled(list.records(), &mut self.lists);
+            self.give_lines(slot, lines);
         }
-        self.visit_cells(start..whole.start * PAGE_BYTES, erases, touch);
-        self.visit_pages(whole.clone(), erases, touch);
-        self.visit_cells(whole.end * PAGE_BYTES..end, erases, touch);
+        slot
     }
 
-    fn visit_cells(&mut self, range: Range<u64>, erases: bool, touch: &mut impl Touch) {
-        let Range { mut start, end } = range;
-        while start < end {
-            let page_end = end.min((start / PAGE_BYTES + 1) * PAGE_BYTES);
-            match self.page(start / PAGE_BYTES) {
-                None => {}
-                Some((page, pool)) if page_end - start == PAGE_BYTES => {
-                    page.visit_all(start, erases, pool, touch);
-                }
-                Some((page, pool)) => {
-                    let bases = (start - start % CELL_BYTES..page_end).step_by(CELL_BYTES as usize);
-                    for base in bases {
-                        let (low, high) =
-                            (start.saturating_sub(base), (page_end - base).min(CELL_BYTES));
-                        let bytes = ((1u32 << high) - (1 << low)) as u8;
-                        page.visit((base, bytes), erases, pool, touch);
-                    }
-                }
+    #[inline(always)]
+    fn give_lines(&mut self, slot: Slot, lines: [Line; 8]) {
+        self.directory[slot.0].lines = match self.unused_lines.pop() {
+            Some(unused) => {
+                self.lines[unused as usize] = lines;
+                unused
             }
-            start = page_end;
-        }
-    }
-
-    fn visit_pages(&mut self, whole: Range<u64>, erases: bool, touch: &mut impl Touch) {
-        let own = self.pages.among(whole.clone());
-        for &number in &own {
-            self.visit_cells(number * PAGE_BYTES..(number + 1) * PAGE_BYTES, erases, touch);
-        }
-        let clip = |range: &Range<u64>| range.start.max(whole.start)..range.end.min(whole.end);
-        let known =
-            self.uniform.overlapping(&whole).map(|(range, list)| (clip(range), list.clone()));
-        let pieces: Vec<_> =
-            known.chain(self.uniform.gaps(&whole).map(|gap| (gap, List::default()))).collect();
-        for (range, mut list) in pieces {
-            // What the range holds is true only of pages that are this shard's and not overridden.
-            let applies = |number: &u64| {
-                number & self.shard_mask == self.shard && own.binary_search(number).is_err()
-            };
-            let Some(first) = range.clone().find(applies) else { continue };
-            if let Some(record) = touch(list.cell(), first * PAGE_BYTES, u8::MAX) {
-                list.add(record);
+            None => {
+                self.lines.push(lines);
+                self.lines.len() as u32 - 1
             }
-            list.sweep();
-            self.set_uniform(range, list);
+        };
+    }
+
+    /// A block that has been touched, with lines.
+    #[inline(always)]
+    pub fn with_lines(&mut self, slot: Slot) -> Block {
+        if !self.block(slot).has_lines() {
+            self.give_lines(slot, Default::default());
         }
-        if erases {
-            self.merge(&own);
+        self.block(slot)
+    }
+
+    /// Those of a block that has none are empty, and must stay so.
+    #[inline(always)]
+    pub fn lines(&mut self, block: Block) -> (&mut [Line; 8], &mut Lists) {
+        (&mut self.lines[block.lines as usize], &mut self.lists)
+    }
+
+    /// Forgets the accesses to some bytes of a block, and says whether they are now freed.
+    #[inline(always)]
+    pub fn reset(&mut self, slot: Slot, bytes: u64, is_freed: bool) {
+        let block = self.block(slot);
+        self.directory[slot.0].freed = if is_freed { block.freed | bytes } else { block.freed & !bytes };
+        if block.has_lines() {
+            let (lines, lists) = self.lines(block);
+            for (word, bytes) in words(bytes) {
+                lines[word].erase(bytes, lists);
+            }
+            if bytes == u64::MAX {
+                self.unused_lines.push(block.lines);
+                self.directory[slot.0].lines = BLANK;
+            }
         }
     }
 
-    fn set_uniform(&mut self, numbers: Range<u64>, list: List) {
-        self.longest_uniform = self.longest_uniform.max(list.footprint());
-        if list.records().is_empty() {
-            self.uniform.remove(numbers);
+    /// The addresses of the blocks in these pages that are apart from the background, in order.
+    pub fn touched_in(&self, pages: Range<u64>) -> Vec<u64> {
+        let blocks = self.numbers.range(pages).flat_map(|&number| self.blocks_of(number));
+        blocks.filter(|(_, is_touched)| *is_touched).map(|(address, _)| address).collect()
+    }
+
+    /// The address of the first block in these pages that is not.
+    pub fn first_untouched(&self, pages: Range<u64>) -> Option<u64> {
+        pages.flat_map(|number| self.blocks_of(number)).find(|(_, is_touched)| !is_touched).map(|it| it.0)
+    }
+
+    fn blocks_of(&self, number: u64) -> impl Iterator<Item = (u64, bool)> {
+        let page = self.pages.get(&number).copied();
+        (0..BLOCKS).map(move |at| {
+            let is_touched = page.is_some_and(|page| self.directory[page + at].lines != UNTOUCHED);
+            (number * PAGE_BYTES + at as u64 * BLOCK_BYTES, is_touched)
+        })
+    }
+
+    /// Each range of these pages that has one background.
+    pub fn backgrounds(&self, pages: &Range<u64>) -> Vec<(Range<u64>, Background)> {
+        let clip = |range: &Range<u64>| range.start.max(pages.start)..range.end.min(pages.end);
+        let known = self.background.overlapping(pages).map(|(range, it)| (clip(range), it.clone()));
+        known.chain(self.background.gaps(pages).map(|gap| (gap, Background::default()))).collect()
+    }
+
+    pub fn set_background(&mut self, pages: Range<u64>, background: Background) {
+        self.longest_background = self.longest_background.max(background.list.footprint());
+        if background == Background::default() {
+            self.background.remove(pages);
         } else {
-            self.uniform.insert(numbers, list);
+            self.background.insert(pages, background);
         }
     }
 
-    /// Gives up pages whose cells have all become alike.
-    fn merge(&mut self, numbers: &[u64]) {
-        for &number in numbers {
-            if let Some(list) = self.pages.get(number).and_then(|page| page.common(&self.pool))
-                && let Some(page) = self.pages.remove(number)
-            {
-                page.discard(&mut self.pool);
-                self.set_uniform(number..number + 1, list);
-            }
-        }
+    /// Whether the word at an address may have freed bytes.
+    pub fn may_be_freed(&self, word: u64) -> bool {
+        let page = self.pages.get(&(word / PAGE_BYTES));
+        page.is_some_and(|&page| self.block(slot_in(page, word)).freed >> (word % BLOCK_BYTES) & 0xFF != 0)
+            || self.background.get(&(word / PAGE_BYTES)).is_some_and(|it| it.freed_at.is_some())
     }
+}
+
+/// The words of a block from the first to the last that has any of these bytes, each with its own.
+#[inline(always)]
+pub fn words(bytes: u64) -> impl Iterator<Item = (usize, u8)> {
+    let words = bytes.trailing_zeros() / 8..8 - bytes.leading_zeros() / 8;
+    words.map(move |word| (word as usize % 8, (bytes >> (8 * word)) as u8))
 }

@@ -1,12 +1,14 @@
 //! The stages with their state, and the verdict that they come to however they are run.
 
-use c11trace_format::{Event, Model, Trace};
+use c11trace_format::{Decoder, Model, Numbers, Run, Trace};
 
-use super::batch::{Batch, Shards};
+use super::batch::Batch;
+use super::detector::Detector;
 use super::hb::HappensBefore;
 use super::locations::Coherence;
-use super::races::{Conflicts, Races};
-use super::verdict::{Halt, Verdict};
+use super::races::Races;
+use super::screen::Screen;
+use super::verdict::{Halt, Unread, Verdict};
 
 /// What to check, and with what means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,48 +29,40 @@ impl Default for Checks {
 
 #[derive(Clone)]
 pub struct Stages {
-    pub shards: Shards,
-    pub stamper: Stamper,
+    pub stamper: Stamper<Screen>,
     pub checkers: Vec<Checker>,
 }
 
 impl Stages {
     pub fn new(model: Model, checks: Checks, cores: usize) -> Self {
-        let shards = Shards {
-            memory: cores.next_power_of_two(),
-            locations: usize::from(checks.axioms) * (cores / 2).max(1),
+        let shards = usize::from(checks.axioms) * (cores / 2).max(1);
+        let checker = |shard| {
+            Checker { stage: Coherence::new(model, checks.memory / 4 / shards), shard, halt: None }
         };
-        let races = (0..shards.memory).map(|shard| {
-            let races = Races::new(shard, shards.memory, checks.memory / shards.memory);
-            (shard, Stage::Races(Box::new(races)))
-        });
-        let coherence = (0..shards.locations).map(|shard| {
-            (shard, Stage::Coherence(Coherence::new(model, checks.memory / 4 / shards.locations)))
-        });
-        let checkers =
-            races.chain(coherence).map(|(shard, stage)| Checker { stage, shard, halt: None });
-        let hb = HappensBefore::new(model, checks.axioms, checks.memory / 4);
-        Self { shards, stamper: Stamper { hb, halt: None }, checkers: checkers.collect() }
+        let hb = HappensBefore::new(model, checks.axioms);
+        let stamper = Stamper { hb, detector: Screen::default(), shards, memory: checks.memory, halt: None };
+        Self { stamper, checkers: (0..shards).map(checker).collect() }
     }
 
-    pub fn conclude(self, trace: &Trace<'_>) -> Verdict {
-        let Self { stamper, checkers, .. } = self;
+    /// `set_up` is how many of the trace's chunks come before its first thread, and the stages after them.
+    pub fn conclude(self, trace: &Trace<'_>, set_up: Option<(usize, &Self)>) -> Verdict {
+        let Self { stamper: Stamper { hb, detector: screen, memory, halt, .. }, checkers } = self;
         let unread = trace.ending.as_ref().err().cloned().map(Into::into);
-        let mut verdict =
-            Verdict { events: stamper.hb.stamped.into(), unread, ..Verdict::default() };
-        (verdict.lock_cycles, verdict.more_incidents) = stamper.hb.lock_order.cycles();
-        verdict.more_incidents |= stamper.hb.incidents.overflowed;
-        verdict.incidents = stamper.hb.incidents.found;
-        let (mut halts, mut found) = (Vec::from_iter(stamper.halt), Vec::new());
-        for Checker { stage, halt, .. } in checkers {
-            match stage {
-                Stage::Races(races) => found.extend(races.conflicts.found),
-                Stage::Coherence(mut coherence) if halt.is_none() => {
-                    halts.extend(coherence.finish().err())
-                }
-                Stage::Coherence(_) => {}
-            }
-            halts.extend(halt);
+        let mut verdict = Verdict { events: hb.stamped.0.into(), unread, ..Verdict::default() };
+        (verdict.lock_cycles, verdict.more_incidents) = hb.lock_order.cycles();
+        verdict.more_incidents |= hb.incidents.overflowed;
+        verdict.incidents = hb.incidents.found;
+        let mut halts = Vec::from_iter(halt);
+        for Checker { mut stage, halt, .. } in checkers {
+            halts.extend(halt.or_else(|| stage.finish().err()));
+        }
+        if !screen.suspects.is_empty() {
+            let second = second_pass(trace, screen, memory, set_up);
+            // Whatever else stops it comes after all that the first pass has judged, or has stopped that too.
+            halts.extend(second.halt.filter(|halt| matches!(halt, Halt::Unread(Unread::Memory(_)))));
+            verdict.conflicts = second.detector.conflicts;
+            verdict.more_conflicts = verdict.conflicts.len() > Verdict::MAX_CONFLICTS;
+            verdict.conflicts.truncate(Verdict::MAX_CONFLICTS);
         }
         let mut violations = Vec::new();
         for halt in halts {
@@ -80,48 +74,72 @@ impl Stages {
         verdict.violation = violations.into_iter().min_by_key(|violation| {
             violation.cycle.iter().map(|link| link.from.max(link.to)).max()
         });
-
-        found.sort_by_key(|conflict| {
-            (conflict.later.event, conflict.address, conflict.earlier.event)
-        });
-        let mut distinct = Conflicts::default();
-        found.into_iter().for_each(|conflict| distinct.add(conflict));
-        verdict.more_conflicts = distinct.found.len() > Verdict::MAX_CONFLICTS;
-        distinct.found.truncate(Verdict::MAX_CONFLICTS);
-        verdict.conflicts = distinct.found;
         verdict
     }
 }
 
+/// Goes over the trace again, to find the conflicts in the words that the screen suspects.
+fn second_pass(
+    trace: &Trace<'_>,
+    screen: Screen,
+    memory: usize,
+    set_up: Option<(usize, &Stages)>,
+) -> Stamper<Races> {
+    // A lone thread matters later only by what it leaves freed.
+    let is_harmless = |first: &Screen| first.suspects.is_empty() && !first.may_have_freed(&screen.suspects);
+    let (skipped, hb) = match set_up.filter(|(_, stages)| is_harmless(&stages.stamper.detector)) {
+        Some((chunks, stages)) => (chunks, stages.stamper.hb.clone()),
+        None => (0, HappensBefore::new(trace.header.model, false)),
+    };
+    let detector = Races::new(screen.suspects.iter().copied(), screen.last_suspect);
+    drop(screen);
+    let mut stamper = Stamper { hb, detector, shards: 0, memory, halt: None };
+    let (mut decoder, mut run, mut batch) = (Decoder::default(), Run::default(), Batch::default());
+    let goes_on = |it: &Stamper<Races>| it.halt.is_none() && !it.detector.is_done(it.hb.stamped);
+    for chunk in &trace.chunks[skipped..] {
+        let opened = goes_on(&stamper).then(|| decoder.open(chunk).ok()).flatten();
+        let Some((mut columns, mut numbers)) = opened else { break };
+        stamper.begin(&mut batch);
+        while goes_on(&stamper) && columns.read(&mut run) {
+            stamper.stamp(&run, &mut numbers, &mut batch);
+        }
+    }
+    stamper
+}
+
+/// The first stage: happens-before, S and a race detector, in one pass.
 #[derive(Clone)]
-pub struct Stamper {
+pub struct Stamper<D> {
     hb: HappensBefore,
+    detector: D,
+    /// Those of the next stage.
+    shards: usize,
+    memory: usize,
     pub halt: Option<Halt>,
 }
 
-impl Stamper {
-    /// Makes a batch of up to `most` events, and takes them off `events`. A halt takes them all.
-    pub fn stamp(&mut self, events: &mut &[Event], most: usize, batch: &mut Batch) {
-        let before = self.hb.stamped;
-        batch.clear();
-        if self.halt.is_none() {
-            self.halt = self.hb.stamp(&events[..events.len().min(most)], batch).err();
+impl<D: Detector> Stamper<D> {
+    /// Makes a batch ready for the runs to come.
+    pub fn begin(&mut self, batch: &mut Batch) {
+        batch.clear(self.shards);
+        self.hb.forget_snapshots();
+    }
+
+    /// Takes in a run unless it has halted, and adds to the batch.
+    pub fn stamp(&mut self, run: &Run, numbers: &mut Numbers<'_>, batch: &mut Batch) {
+        if self.hb.footprint() > self.memory / 4 || self.detector.footprint() > self.memory {
+            self.halt.get_or_insert(Halt::Unread(Unread::Memory(self.hb.stamped)));
         }
-        *events =
-            if self.halt.is_some() { &[] } else { &events[(self.hb.stamped - before) as usize..] };
+        if self.halt.is_none() {
+            self.halt = self.hb.stamp((run, numbers), &mut self.detector, batch).err();
+        }
     }
 }
 
-#[derive(Clone)]
-enum Stage {
-    Races(Box<Races>),
-    Coherence(Coherence),
-}
-
-/// One shard of a last stage.
+/// One shard of the second stage, which checks modification order.
 #[derive(Clone)]
 pub struct Checker {
-    stage: Stage,
+    stage: Coherence,
     shard: usize,
     halt: Option<Halt>,
 }
@@ -129,13 +147,7 @@ pub struct Checker {
 impl Checker {
     pub fn check(&mut self, batch: &Batch) {
         if self.halt.is_none() {
-            let result = match &mut self.stage {
-                Stage::Races(races) => races.run(&batch.memory[self.shard], &batch.snapshots),
-                Stage::Coherence(coherence) => {
-                    coherence.run(&batch.locations[self.shard], &batch.snapshots)
-                }
-            };
-            self.halt = result.err();
+            self.halt = self.stage.run(&batch.shards[self.shard], &batch.snapshots).err();
         }
     }
 }

@@ -3,16 +3,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use c11trace_format::{
-    Age, Event, EventId, LocationId, Model, Op, Order, Pc, Span, ThreadId, Value,
+    Age, Decoder, Ending, Event, EventId, Header, LocationId, Model, ObjectId, Op, Order, Pc, Run, Span,
+    ThreadId, Trace, Value, write_trace,
 };
 use proptest::prelude::Rng;
 use proptest::test_runner::{RngAlgorithm, TestRng};
 
-use super::batch::{Batch, Shards};
+use super::batch::Batch;
 use super::clock::{Clock, Lanes, lane_of};
+use super::detector::Detector;
 use super::hb::HappensBefore;
 use super::locations::Coherence;
 use super::races::Races;
+use super::screen::Screen;
+use super::verdict::Conflict;
+use super::{Checks, check};
 
 struct Dice(TestRng);
 
@@ -26,15 +31,28 @@ impl Dice {
     }
 }
 
-/// Stamps the events, each at a site of its own, after the main thread has started the others.
-fn stamped(model: Model, threads: u16, steps: &[(u16, Op)]) -> Batch {
+/// A trace of the events, each at a site of its own, after the main thread has started the others.
+fn written(model: Model, threads: u16, steps: &[(u16, Op)]) -> Vec<u8> {
     let spawns = (1..threads).map(|child| (0, Op::Spawn { child: ThreadId(child) }));
     let event = |((thread, op), pc)| Event { thread: ThreadId(thread), pc: Pc(pc), op };
-    let events: Vec<Event> = spawns.chain(steps.iter().copied()).zip(0..).map(event).collect();
-    let mut batch = Batch::new(Shards { memory: 1, locations: 1 });
-    batch.clear();
-    HappensBefore::new(model, true, usize::MAX).stamp(&events, &mut batch).unwrap();
+    let events = spawns.chain(steps.iter().copied()).zip(0..).map(event);
+    write_trace(&Header { model, ..Header::default() }, &[], events, &Ending::default()).unwrap()
+}
+
+fn stamped(bytes: &[u8], detector: &mut impl Detector) -> Batch {
+    let (trace, mut decoder) = (Trace::open(bytes).unwrap(), Decoder::default());
+    let (mut columns, mut numbers) = decoder.open(&trace.chunks[0]).unwrap();
+    let mut hb = HappensBefore::new(trace.header.model, true);
+    let (mut run, mut batch) = (Run::default(), Batch::default());
+    batch.clear(1);
+    while columns.read(&mut run) {
+        hb.stamp((&run, &mut numbers), detector, &mut batch).unwrap();
+    }
     batch
+}
+
+fn conflicts(bytes: &[u8]) -> Vec<Conflict> {
+    check(&Trace::open(bytes).unwrap(), Checks::default()).conflicts
 }
 
 #[test]
@@ -97,9 +115,9 @@ fn logs_change_no_verdict() {
             *stores += usize::from(matches!(op, Op::Store { .. } | Op::Update { .. }));
             steps.push((thread, op));
         }
-        let batch = stamped(model, 3, &steps);
+        let batch = stamped(&written(model, 3, &steps), &mut Screen::default());
         let holds = |mut stage: Coherence| {
-            stage.run(&batch.locations[0], &batch.snapshots).and_then(|()| stage.finish()).is_ok()
+            stage.run(&batch.shards[0], &batch.snapshots).and_then(|()| stage.finish()).is_ok()
         };
         let expected = holds(Coherence::without_logs(model));
         assert_eq!(holds(Coherence::new(model, usize::MAX)), expected, "seed {seed}");
@@ -131,12 +149,56 @@ fn shadow_memory_keeps_each_threads_last_read_of_each_byte() {
         }
         let written = Span::new(dice.below(extent / 2) as u64, 1 + dice.below(extent) as u64);
         steps.push((0, Op::Write(written)));
-        let (batch, mut races) =
-            (stamped(Model::Cpp20, threads, &steps), Races::new(0, 1, usize::MAX));
-        races.run(&batch.memory[0], &batch.snapshots).unwrap();
-        let found: BTreeSet<u32> =
-            races.conflicts.found.iter().map(|it| it.earlier.event.0).collect();
+        let found = conflicts(&self::written(Model::Cpp20, threads, &steps));
+        let found: BTreeSet<u32> = found.iter().map(|it| it.earlier.event.0).collect();
         last.retain(|&(byte, _), _| written.overlaps(Span::new(byte, 1)));
         assert_eq!(found, last.into_values().collect(), "seed {seed}");
     }
+}
+
+/// Accesses of every kind and size, from a byte to many pages, mostly under one lock.
+fn locked_program(dice: &mut Dice, threads: u16, extent: usize) -> Vec<(u16, Op)> {
+    let (location, object, value) = (LocationId(0), ObjectId(0), Value(1));
+    let mut steps = vec![
+        (0, Op::Location { location, address: Value(12), size: 4 }),
+        (0, Op::Object { object, address: Value(0) }),
+    ];
+    for _ in 0..60 {
+        let (thread, is_careful) = (dice.below(threads.into()) as u16, dice.below(25) != 0);
+        steps.extend(is_careful.then_some((thread, Op::Lock { object })));
+        for _ in 0..dice.below(5) {
+            let size = if dice.below(6) == 0 { dice.below(extent) } else { dice.below(9) };
+            let start = if dice.below(2) == 0 { dice.below(extent) } else { dice.below(24) };
+            let span = Span::new(start as u64, 1 + size as u64);
+            let ops = match dice.below(40) {
+                0 if dice.below(4) == 0 => vec![Op::Free { span, library: dice.below(3) == 0 }],
+                0..3 => vec![Op::Free { span, library: false }, Op::Alloc(span)],
+                3..8 => vec![Op::Write(span)],
+                8..14 => vec![Op::Store { location, order: Order::Relaxed, value }],
+                14..20 => vec![Op::Load { location, order: Order::Relaxed, age: Age(0) }],
+                _ => vec![Op::Read(span)],
+            };
+            steps.extend(ops.into_iter().map(|op| (thread, op)));
+        }
+        steps.extend(is_careful.then_some((thread, Op::Unlock { object })));
+    }
+    steps
+}
+
+#[test]
+fn the_screen_loses_no_conflict_and_suspects_no_clean_trace() {
+    let mut clean = 0;
+    for seed in 0..180 {
+        let (mut dice, threads) = (Dice::new(seed), [2, 3, 6, 20][usize::from(seed % 4)]);
+        let extent = [40, 300, 60_000][usize::from(seed % 3)];
+        let bytes = written(Model::Cpp20, threads, &locked_program(&mut dice, threads, extent));
+        let mut everywhere = Races::new((0..2 * extent as u64 + 8).step_by(8), EventId(u32::MAX));
+        let mut screen = Screen::default();
+        stamped(&bytes, &mut everywhere);
+        stamped(&bytes, &mut screen);
+        assert_eq!(conflicts(&bytes), everywhere.conflicts, "seed {seed}");
+        assert_eq!(screen.suspects.is_empty(), everywhere.conflicts.is_empty(), "seed {seed}");
+        clean += usize::from(everywhere.conflicts.is_empty());
+    }
+    assert!((20..160).contains(&clean), "{clean}");
 }

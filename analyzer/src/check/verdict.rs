@@ -57,6 +57,26 @@ pub enum AccessKind {
     Free,
 }
 
+impl AccessKind {
+    /// Itself as a member of a set of bits.
+    #[inline(always)]
+    pub(super) const fn bit(self) -> u8 {
+        1 << self as u8
+    }
+
+    /// The kinds with which it conflicts ([intro.races]): one writes and one is not atomic.
+    #[inline(always)]
+    pub(super) const fn rivals(self) -> u8 {
+        let always = Self::Write.bit() | Self::Free.bit();
+        match self {
+            Self::Read => always | Self::AtomicWrite.bit(),
+            Self::AtomicRead => always,
+            Self::AtomicWrite => always | Self::Read.bit(),
+            Self::Write | Self::Free => u8::MAX,
+        }
+    }
+}
+
 /// One side of a [`Conflict`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
@@ -150,6 +170,11 @@ pub(super) enum Halt {
 }
 
 impl Halt {
+    #[cold]
+    pub(super) fn senseless(event: EventId, why: &'static str) -> Self {
+        Self::Unread(Unread::Senseless { event, why })
+    }
+
     pub(super) fn broken(axiom: Axiom, location: Option<Span>, cycle: &[Link]) -> Self {
         Self::Broken(Box::new(Violation { axiom, location, cycle: cycle.to_vec() }))
     }

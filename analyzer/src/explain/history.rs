@@ -114,6 +114,7 @@ pub struct History {
     locations: Vec<Location>,
     objects: Vec<Object>,
     threads: u32,
+    is_in_bursts: bool,
 }
 
 impl History {
@@ -124,13 +125,15 @@ impl History {
         mut visit: impl FnMut(&Step, &Self) -> ControlFlow<()>,
     ) -> Self {
         let mut history =
-            Self { slots: vec![Slot::default()], locations: vec![], objects: vec![], threads: 1 };
+            Self { slots: vec![Slot::default()], locations: vec![], objects: vec![], threads: 1, is_in_bursts: false };
         let (mut decoder, mut decoded) = (Decoder::default(), Vec::new());
         for chunk in &trace.chunks {
             let left = events.saturating_sub(chunk.first().0.into());
-            if left == 0 || decoder.decode(chunk, &mut decoded).is_err() {
+            if left == 0 {
                 break;
             }
+            // The check stops at any damage, and so does the list.
+            drop(decoder.decode(chunk, &mut decoded));
             for (&event, id) in decoded.iter().take(left as usize).zip(chunk.first().0..) {
                 let step = history.resolve(EventId(id), event);
                 if visit(&step, &history).is_break() {
@@ -198,6 +201,7 @@ impl History {
             | Op::Initial { location, .. }
             | Op::Inherit { location, .. }
             | Op::Foreign { location }
+            | Op::Settle { location, .. }
             | Op::Prune { location, .. } => {
                 step.span = self.locations.get(location.0 as usize).map(|it| it.span);
             }
@@ -253,6 +257,9 @@ impl History {
                 let chain = step.read.map_or(event, |read| read.chain);
                 if let Some(location) = self.locations.get_mut(location.0 as usize) {
                     let store = Store { value: value.0, order: Some(order), chain, ..store };
+                    if self.is_in_bursts {
+                        location.stores.clear();
+                    }
                     location.stores.push_back(store);
                 }
             }
@@ -283,6 +290,12 @@ impl History {
                     stores.drain(..stores.len().saturating_sub(keep as usize));
                 }
             }
+            Op::Settle { location, age } => {
+                if let Some(location) = self.locations.get_mut(location.0 as usize) {
+                    location.stores = location.read(age).0.into_iter().collect();
+                }
+            }
+            Op::Bursts { begin } => self.is_in_bursts = begin,
             Op::Object { object, address } => {
                 let new = Object { address: address.0, ..Object::default() };
                 place(&mut self.objects, object.0 as usize, new);

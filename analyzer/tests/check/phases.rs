@@ -82,7 +82,7 @@ fn a_set_up_that_is_judged_once_changes_no_verdict() {
     for seed in 0..12 {
         // Every third trace has another set-up, which frees a block that the rest goes on to use.
         let block = Span::new(0x1_0000 - 100 + 0x100_0000 * u64::from(seed % 3 != 2), 200);
-        let reads = (0..40_000).map(|at| Op::Read(Span::new(0x20_0000 + at * at % 70_001 * 8, 8)));
+        let reads = (0..80_000).map(|at| Op::Read(Span::new(0x20_0000 + at * at % 70_001 * 8, 8)));
         let set_up = [Op::Free { span: block, library: false }].into_iter().chain(reads);
         let bytes = bytes(&set_up.map(|op| (0, op)).chain(program(seed)).collect::<Vec<_>>());
         let trace = Trace::open(&bytes).unwrap();

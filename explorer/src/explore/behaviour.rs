@@ -99,14 +99,14 @@ impl BehaviourHasher {
         state.recent_places.clear();
         state.recent_places.resize(RECENT_PLACES, Pc(0));
         let skipped = self.set_up.resume(&trace.chunks).map_or(0, |(chunks, resumed)| {
-            *state = resumed;
+            state.clone_from(resumed);
             chunks
         });
         for (at, chunk) in trace.chunks.iter().enumerate().skip(skipped) {
             if self.decoder.decode(chunk, &mut self.events).is_err() {
                 break;
             }
-            self.set_up.offer(&trace.chunks[..at], &self.events, state);
+            self.set_up.offer(&trace.chunks[..at], || self.events.iter().any(Event::is_spawn), state);
             self.events.iter().for_each(|event| state.step(event, &trace.modules));
         }
         let hash = state.threads.iter().map(Thread::summary).fold(state.retired, u64::wrapping_add);

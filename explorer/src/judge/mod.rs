@@ -11,7 +11,7 @@ use c11trace_analyzer::{
     self as analyzer, Access, Axiom, Checks, Finding, Judge, Kind, Unread, Verdict, check,
 };
 use c11trace_format::{
-    Checkpoint, Decoder, Ending, EventId, FailedCheck, Outcome, ReadError, Trace,
+    Checkpoint, Decoder, Ending, Event, EventId, FailedCheck, Outcome, ReadError, Trace,
 };
 use rustc_hash::FxBuildHasher;
 
@@ -200,13 +200,14 @@ fn callers(
     let mut wanted: BTreeSet<EventId> = accesses.map(|access| access.event).collect();
     let Some(&first) = wanted.first() else { return BTreeMap::new() };
     let before = trace.chunks.partition_point(|chunk| chunk.first() <= first).saturating_sub(1);
-    let (skipped, mut calls) = set_up.resume(&trace.chunks[..before]).unwrap_or_default();
+    let (skipped, mut calls) = 
+        set_up.resume(&trace.chunks[..before]).map(|(at, calls)| (at, calls.clone())).unwrap_or_default();
     let (mut decoder, mut events, mut digests) = (Decoder::default(), Vec::new(), BTreeMap::new());
     for (at, chunk) in trace.chunks.iter().enumerate().skip(skipped) {
         if wanted.is_empty() || decoder.decode(chunk, &mut events).is_err() {
             break;
         }
-        set_up.offer(&trace.chunks[..at], &events, &calls);
+        set_up.offer(&trace.chunks[..at], || events.iter().any(Event::is_spawn), &calls);
         let later = wanted.split_off(&EventId(chunk.first().0 + chunk.events()));
         let mut followed = 0;
         for id in std::mem::replace(&mut wanted, later) {

@@ -92,7 +92,9 @@ pub fn deed(op: Op) -> String {
         Op::Location { .. } | Op::Initial { .. } | Op::Inherit { .. } | Op::Foreign { .. } => {
             "first uses an atomic".into()
         }
-        Op::Prune { .. } => "uses an atomic".into(),
+        Op::Prune { .. } | Op::Settle { .. } => "uses an atomic".into(),
+        Op::Bursts { begin: true } => "begins the long bursts".into(),
+        Op::Bursts { begin: false } => "ends the long bursts".into(),
         Op::Object { .. } | Op::Acquire { .. } | Op::Release { .. } => "synchronises".into(),
         Op::Lock { .. } | Op::Hold { .. } => "locks".into(),
         Op::Notice { .. } => "does something that is reported".into(),

@@ -114,7 +114,7 @@ impl Recorder {
         if let Some(writer) = &mut self.writer {
             let modules = std::mem::take(&mut self.modules);
             let mut done = if modules.is_empty() { Ok(()) } else { writer.modules(&modules) };
-            let (cap, bytes) = (self.cap.min(writer.sink().capacity()), self.encoder.bytes().len());
+            let (cap, bytes) = (self.cap.min(writer.sink().capacity()), self.encoder.bytes());
             let fits = bytes == 0 || writer.sink().bytes + bytes as u64 + ENDING_ROOM <= cap;
             if self.halt.is_none() && fits {
                 done = done.and_then(|()| writer.events(&mut self.encoder));
