@@ -2,7 +2,11 @@
 
 #![doc(hidden)]
 
+mod allocator;
 pub mod analyze;
 pub mod cc;
 pub mod run;
 pub mod rust;
+
+#[global_allocator]
+static ALLOCATOR: allocator::HugePages = allocator::HugePages;

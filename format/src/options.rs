@@ -175,6 +175,18 @@ words! {
     }
 }
 
+words! {
+    /// Whether a long execution runs mostly in long bursts.
+    Bursts {
+        /// Only if no strategy is named.
+        Auto = "auto",
+        /// With any strategy.
+        On = "on",
+        /// Never.
+        Off = "off",
+    }
+}
+
 /// Every key.
 pub const KEYS: &[&str] = &[
     "seed",
@@ -197,6 +209,8 @@ pub const KEYS: &[&str] = &[
     "runaway",
     "pace",
     "hold",
+    "bursts",
+    "fold",
     "search",
     "explore",
     "c11run",
@@ -239,6 +253,9 @@ pub struct Options {
     pub pace: Pace,
     /// Whether threads may be held while another yields or takes short sleeps.
     pub hold: bool,
+    pub bursts: Bursts,
+    /// Whether the trace of a long burst has only the first and the last of the operations that are alike.
+    pub fold: bool,
     /// Whether threads, waits, clocks and the heap behave as `c11run --exhaustive` needs them to.
     pub search: bool,
     /// How many executions a program that is run by itself has `c11run` explore; 0 for none.
@@ -270,6 +287,8 @@ impl Default for Options {
             runaway: 0,
             pace: Pace::default(),
             hold: true,
+            bursts: Bursts::default(),
+            fold: true,
             search: false,
             explore: 0,
             c11run: String::new(),
@@ -318,7 +337,7 @@ pub(crate) fn pairs_split_by(
 }
 
 /// The keys that a runtime of protocol 2 would refuse.
-const LATER_KEYS: [&str; 1] = ["soft_limit"];
+const LATER_KEYS: [&str; 3] = ["soft_limit", "bursts", "fold"];
 
 /// Takes their pairs out of `text`, and gives each behind a space.
 pub(crate) fn take_later(text: &mut String) -> String {
@@ -362,6 +381,11 @@ impl Options {
     /// Whether reaching this limit is a timeout only for an execution that gets nowhere.
     pub fn is_soft(&self, limit: Limit) -> bool {
         self.soft_limits || self.soft_limit == limit
+    }
+
+    /// Whether a long execution runs mostly in long bursts.
+    pub fn has_bursts(&self) -> bool {
+        self.bursts == Bursts::On || (self.bursts, self.strategy) == (Bursts::Auto, Strategy::Portfolio)
     }
 
     /// Makes one limit hold for every execution, and leaves the other as it is.
@@ -412,6 +436,8 @@ impl Options {
             "soft_limit" => self.soft_limit = value.parse()?,
             "pace" => self.pace = value.parse()?,
             "hold" => self.hold = number(value, 0..=1)? == 1,
+            "bursts" => self.bursts = value.parse()?,
+            "fold" => self.fold = number(value, 0..=1)? == 1,
             "search" => self.search = number(value, 0..=1)? == 1,
             "runaway" => self.runaway = long()?,
             "explore" => self.explore = long()?,
@@ -452,6 +478,10 @@ impl fmt::Display for Options {
         if self.soft_limit != Limit::default() {
             write!(out, " soft_limit={}", self.soft_limit)?;
         }
+        if self.bursts != Bursts::default() {
+            write!(out, " bursts={}", self.bursts)?;
+        }
+        out.write_str(if self.fold { "" } else { " fold=0" })?;
         out.write_str(if self.search { " search=1" } else { "" })
     }
 }

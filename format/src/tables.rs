@@ -124,6 +124,8 @@ pub enum Action {
     Hold(u32),
     /// Set the running thread aside in the loop on plain variables that it is in after that many events.
     Interrupt(u32),
+    /// Begin the [long bursts](crate::Op::Bursts), or end them.
+    Bursts(bool),
 }
 
 /// How well an execution followed the script that it was given.

@@ -165,7 +165,7 @@ impl Lists {
 }
 
 #[derive(Clone, Copy, Default)]
-#[repr(C, align(32))]
+#[repr(align(32))]
 pub struct Line {
     who: i32x4,
     time: i32x4,

@@ -8,7 +8,7 @@
 
 use std::collections::VecDeque;
 
-use c11trace_format::options::{Options, Pace, Reads, Strategy};
+use c11trace_format::options::{Bursts, Options, Pace, Reads, Strategy};
 
 use super::behaviour::mix;
 use super::coverage::Census;
@@ -77,6 +77,7 @@ impl Pick {
     pub fn apply(self, options: &mut Options) {
         let (strategy, reads, _) = ARMS[self.arm];
         if options.strategy == Strategy::Portfolio {
+            options.bursts = if options.has_bursts() { Bursts::On } else { Bursts::Off };
             options.strategy = strategy;
             if options.reads == Reads::Auto {
                 options.reads = reads;

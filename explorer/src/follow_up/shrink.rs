@@ -152,6 +152,7 @@ impl Search<'_, '_> {
             | Action::Other(_)
             | Action::Insert(_)
             | Action::Hold(_)
+            | Action::Bursts(_)
             | Action::Interrupt(_) => None,
         };
         let (mut gained, mut turn) = (false, 0);

@@ -5,12 +5,14 @@
 
 #![forbid(unsafe_code)]
 
+mod fold;
 mod memory;
 mod schedule;
 
 pub use fastrand::Rng;
+pub use fold::Fold;
 pub use memory::{
     Access, Clock, CompareExchange, Insertion, Intent, Memory, OpenPlaces, Pick, Place, Pruned,
-    Site,
+    Site, push_sparing_copies,
 };
 pub use schedule::{Kind, Operation, Prescription, Scheduler, Surprise};

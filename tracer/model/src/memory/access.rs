@@ -78,7 +78,7 @@ impl Intent<'_> {
 
     /// What it is, whatever it reads. A compare-exchange counts as a load.
     #[inline(always)]
-    fn action(self) -> Action {
+    pub(super) fn action(self) -> Action {
         match self {
             Self::Load(_) | Self::CompareExchange(_) => Action::Load,
             Self::Store(..) => Action::Store,
@@ -158,6 +158,7 @@ impl Memory {
         pick: Pick,
         mut spuriously: impl FnMut() -> bool,
     ) -> Access {
+        self.unsettle(site.location);
         if let Some(made) = self.usual_access(site, intent, pick, &mut spuriously) {
             return made;
         }

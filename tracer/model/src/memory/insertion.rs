@@ -87,6 +87,7 @@ impl Memory {
         pick: Pick,
         place: Place,
     ) -> Pick {
+        self.unsettle(site.location);
         let (clock, at) =
             (self.threads[site.thread.index()].clock.clone(), site.location.0 as usize);
         let sampled = !matches!(place, Place::Passing(_));

@@ -249,7 +249,7 @@ impl Location {
 
     /// Commits to the newest store being the last.
     #[inline]
-    pub fn settle(&mut self) {
+    pub fn put_newest_last(&mut self) {
         if let (false, Some(graph)) = (self.newest_is_last, &mut self.graph) {
             graph.put_last(&self.stores, self.newest);
             self.newest_is_last = true;

@@ -1,9 +1,9 @@
 //! All the locations of an execution, each in the least room that it needs.
 //!
 //! A program with very many atomics uses most of them a few times, each time at the newest store.
-//! Such a history is kept as a *log* of its accesses, at 28 bytes each. Indexing it mutably replays
-//! the log into a [`Location`], so every other rule of the model knows only those. The first
-//! locations of an execution are never logs.
+//! Such a history is kept as a *log* of its accesses, at 28 bytes each. In long bursts a location is
+//! [settled](super::settled), and has no history at all. Indexing a log mutably makes it a [`Location`],
+//! so every other rule of the model knows only those. The first locations of an execution are never logs.
 
 use std::ops::{Index, IndexMut};
 
@@ -12,7 +12,8 @@ use c11trace_format::{Model, ThreadId};
 use super::clock::Clock;
 use super::happens_before::{Source, lane_of};
 use super::location::Location;
-use super::slab::Slab;
+use super::settled::Settled;
+use super::slab::{Slab, push_sparing_copies};
 use super::stores::{ChainId, Store, StoreId};
 
 /// The most accesses in a log. Each access may have to read it through.
@@ -46,124 +47,130 @@ pub struct Entry {
 
 const _: () = assert!(size_of::<Entry>() == 28);
 
-#[derive(Clone, Copy, Debug)]
-struct Head {
-    /// The value of the initial store; for one that is no longer a log, its number in `expanded`.
-    initial: u64,
-    started: u32,
-    /// The last entry, or [`Head::EXPANDED`].
-    last: u32,
+#[derive(Clone, Debug)]
+enum Form {
+    Full(Box<Location>),
+    /// With the value of the initial store, and the last entry.
+    Log { initial: u64, started: u32, last: u32 },
+    Settled(Settled),
 }
 
-impl Head {
-    const EXPANDED: u32 = NONE - 1;
-}
+const _: () = assert!(size_of::<Form>() == 24);
 
 #[derive(Clone, Debug)]
 pub struct Locations {
     model: Model,
-    first: Vec<Location>,
-    /// How many `first` may have.
-    most_first: usize,
-    /// The others.
-    heads: Slab<Head>,
-    expanded: Slab<Location>,
+    all: Vec<Form>,
+    /// The number from which they may be logs.
+    first_log: usize,
     entries: Slab<Entry>,
     clocks: Slab<Clock>,
-    /// The number of stores at which one of the others is first pruned.
+    /// The number of stores at which one that was a log is first pruned.
     prune_at: usize,
 }
 
 impl Locations {
-    pub fn new(model: Model, most_first: usize, prune_at: usize) -> Self {
-        let (heads, expanded, entries, clocks) = Default::default();
-        Self { model, first: Vec::new(), most_first, heads, expanded, entries, clocks, prune_at }
+    pub fn new(model: Model, first_log: usize, prune_at: usize) -> Self {
+        let (all, entries, clocks) = Default::default();
+        Self { model, all, first_log, entries, clocks, prune_at }
     }
 
     pub fn count(&self) -> usize {
-        self.first.len() + self.heads.end()
+        self.all.len()
     }
 
     /// Starts a history. Its number is in use or the next one.
     pub fn start(&mut self, at: usize, value: u128, released: Clock, now: u32, prune_at: usize) {
-        let whole = |released| Location::new(value, released, now, prune_at);
-        if at < self.most_first {
-            return match self.first.get_mut(at) {
-                Some(ended) => *ended = whole(released),
-                None => self.first.push(whole(released)),
-            };
-        }
-        let head = match u64::try_from(value) {
-            Ok(initial) if released.is_empty() => Head { initial, started: now, last: NONE },
-            _ => {
-                let initial = self.expanded.add(whole(released)).into();
-                Head { initial, started: now, last: Head::EXPANDED }
+        let form = match u64::try_from(value) {
+            Ok(initial) if at >= self.first_log && released.is_empty() => {
+                Form::Log { initial, started: now, last: NONE }
             }
+            _ => Form::Full(Box::new(Location::new(value, released, now, prune_at))),
         };
-        if at == self.count() {
-            self.heads.add(head);
-            return;
-        }
-        match std::mem::replace(self.head_mut(at), head) {
-            Head { initial, last: Head::EXPANDED, .. } => self.expanded.give_back(initial as u32),
-            ended => self.drop_log(ended.last),
-        }
+        self.put(at, form);
+    }
+
+    /// The same for a location that is settled.
+    #[inline(always)]
+    pub fn start_settled(&mut self, at: usize, settled: Settled) {
+        self.put(at, Form::Settled(settled));
     }
 
     #[inline(always)]
-    fn head(&self, at: usize) -> &Head {
-        &self.heads[(at - self.first.len()) as u32]
-    }
-
-    #[inline(always)]
-    fn head_mut(&mut self, at: usize) -> &mut Head {
-        &mut self.heads[(at - self.first.len()) as u32]
+    fn put(&mut self, at: usize, form: Form) {
+        if at == self.all.len() {
+            push_sparing_copies(&mut self.all, form);
+        } else if let Form::Log { last, .. } = std::mem::replace(&mut self.all[at], form) {
+            self.drop_log(last);
+        }
     }
 
     #[inline(always)]
     pub fn is_log(&self, at: usize) -> bool {
-        at >= self.first.len() && self.head(at).last != Head::EXPANDED
+        matches!(self.all[at], Form::Log { .. })
     }
 
-    /// Nothing for a log.
+    /// Nothing unless it is kept in full.
     #[inline(always)]
     pub fn history(&self, at: usize) -> Option<&Location> {
-        self.first.get(at).or_else(|| (!self.is_log(at)).then(|| self.later(at)))
+        if let Form::Full(location) = &self.all[at] { Some(location) } else { None }
     }
 
-    /// Accesses up to this time were to an earlier location with its number.
+    #[inline(always)]
+    pub fn settled(&mut self, at: usize) -> Option<&mut Settled> {
+        if let Form::Settled(settled) = &mut self.all[at] { Some(settled) } else { None }
+    }
+
+    /// Accesses up to this time were to an earlier location with its number. Those before one was
+    /// settled can no longer be passed in S, which is all that this is asked for.
     pub fn started(&self, at: usize) -> u32 {
-        self.first.get(at).map_or_else(|| self.head(at).started, |location| location.started)
+        match &self.all[at] {
+            Form::Full(location) => location.started,
+            Form::Log { started, .. } => *started,
+            Form::Settled(_) => u32::MAX,
+        }
     }
 
     /// The value of the newest store.
     #[inline(always)]
     pub fn value(&self, at: usize) -> u128 {
-        self.first.get(at).map_or_else(|| self.later_value(at), |location| location.summary.value)
-    }
-
-    #[inline(never)]
-    fn later_value(&self, at: usize) -> u128 {
-        match *self.head(at) {
-            Head { initial, last: NONE, .. } => initial.into(),
-            Head { last: Head::EXPANDED, .. } => self[at].summary.value,
-            Head { last, .. } => self.entries[last].value.into(),
+        match &self.all[at] {
+            Form::Full(location) => location.summary.value,
+            Form::Settled(settled) => settled.value(),
+            Form::Log { initial, last: NONE, .. } => (*initial).into(),
+            Form::Log { last, .. } => self.entries[*last].value.into(),
         }
     }
 
     /// Every value that can still be read, some of them more than once.
     pub fn values(&self, at: usize) -> Vec<u128> {
-        if !self.is_log(at) {
-            return self[at].stores.list.iter().map(|store| store.value).collect();
+        match &self.all[at] {
+            Form::Full(location) => location.stores.list.iter().map(|store| store.value).collect(),
+            Form::Settled(settled) => vec![settled.value()],
+            Form::Log { initial, .. } => {
+                self.log(at).map(|entry| entry.value).chain([*initial]).map(u128::from).collect()
+            }
         }
-        let values = self.log(at).map(|entry| entry.value).chain([self.head(at).initial]);
-        values.map(u128::from).collect()
+    }
+
+    /// What the newest store releases, if anything.
+    pub fn released_by_newest(&self, at: usize) -> Option<&Clock> {
+        match &self.all[at] {
+            Form::Full(location) => Some(&location.stores[location.newest].released),
+            Form::Settled(settled) => settled.released(),
+            Form::Log { .. } => self.released(self.newest(at)?),
+        }
+    }
+
+    #[inline(always)]
+    fn last_entry(&self, at: usize) -> u32 {
+        if let Form::Log { last, .. } = self.all[at] { last } else { NONE }
     }
 
     /// A log, from its end.
     #[inline(always)]
     pub fn log(&self, at: usize) -> impl Iterator<Item = &Entry> {
-        let mut next = self.head(at).last;
+        let mut next = self.last_entry(at);
         std::iter::from_fn(move || {
             let entry = (next != NONE).then(|| &self.entries[next])?;
             next = entry.previous;
@@ -220,9 +227,11 @@ impl Locations {
     ) {
         let store = self.newest_id(at).0 as u8 + u8::from(action != Action::Load);
         let released = released.map_or(NONE, |clock| self.clocks.add(clock));
-        let previous = self.head(at).last;
+        let previous = self.last_entry(at);
         let entry = Entry { value, time, place, released, previous, thread, action, store };
-        self.head_mut(at).last = self.entries.add(entry);
+        if let Form::Log { last, .. } = &mut self.all[at] {
+            *last = self.entries.add(entry);
+        }
     }
 
     fn drop_log(&mut self, mut next: u32) {
@@ -235,13 +244,10 @@ impl Locations {
         }
     }
 
-    /// Sees that a location is no log.
-    #[inline(never)]
-    pub fn expand(&mut self, at: usize) {
-        if !self.is_log(at) {
-            return;
-        }
-        let Head { initial, started, last } = *self.head(at);
+    /// Sees that a location is kept in full.
+    #[cold]
+    fn expand(&mut self, at: usize) {
+        let Form::Log { initial, started, .. } = self.all[at] else { return };
         let mut location = Location::new(initial.into(), Clock::default(), started, self.prune_at);
         for entry in self.log(at).collect::<Vec<_>>().into_iter().rev() {
             let (visitor, value) = (location.visitor(entry.thread), entry.value.into());
@@ -269,38 +275,28 @@ impl Locations {
                 location.visits_mut(visitor).writes.add(entry.time, touched);
             }
         }
-        self.drop_log(last);
-        let initial = self.expanded.add(location).into();
-        *self.head_mut(at) = Head { initial, started, last: Head::EXPANDED };
-    }
-
-    #[cold]
-    fn later(&self, at: usize) -> &Location {
-        assert!(!self.is_log(at), "a log is expanded before it is looked into");
-        &self.expanded[self.head(at).initial as u32]
-    }
-
-    #[cold]
-    fn later_mut(&mut self, at: usize) -> &mut Location {
-        self.expand(at);
-        let number = self.head(at).initial as u32;
-        &mut self.expanded[number]
+        self.put(at, Form::Full(Box::new(location)));
     }
 }
 
-/// It must be no log.
+/// It must be kept in full.
 impl Index<usize> for Locations {
     type Output = Location;
 
     #[inline(always)]
     fn index(&self, at: usize) -> &Location {
-        self.first.get(at).unwrap_or_else(|| self.later(at))
+        self.history(at).expect("a log is expanded before it is looked into")
     }
 }
 
+/// It must not be settled.
 impl IndexMut<usize> for Locations {
     #[inline(always)]
     fn index_mut(&mut self, at: usize) -> &mut Location {
-        if at < self.first.len() { &mut self.first[at] } else { self.later_mut(at) }
+        if self.history(at).is_none() {
+            self.expand(at);
+        }
+        let Form::Full(location) = &mut self.all[at] else { unreachable!("it is settled") };
+        location
     }
 }

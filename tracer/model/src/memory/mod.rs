@@ -16,6 +16,7 @@ mod mo_graph;
 mod prior_set;
 mod prune;
 mod seq_cst;
+mod settled;
 mod slab;
 mod stores;
 
@@ -33,6 +34,8 @@ use prune::Policy;
 pub use prune::Pruned;
 pub use seq_cst::OpenPlaces;
 use seq_cst::Tail;
+use settled::Settled;
+pub use slab::push_sparing_copies;
 
 /// The locations from this number on are kept as logs while they can be.
 const FIRST_LOG: usize = 1024;
@@ -65,6 +68,7 @@ pub struct Memory {
     horizon: (Clock, u32),
     prune_fences_at: usize,
     window_cuts: u64,
+    is_in_bursts: bool,
     /// False only in tests, which check the shortcuts against the whole rules.
     takes_shortcuts: bool,
 }
@@ -98,6 +102,7 @@ impl Memory {
             horizon: (Clock::default(), 0),
             prune_fences_at: policy.next_at(0, 1),
             window_cuts: 0,
+            is_in_bursts: false,
             takes_shortcuts: true,
         }
     }
@@ -115,13 +120,22 @@ impl Memory {
 
     /// Starts a location's history with a store that releases `released`. Its number is in use or
     /// the next one.
+    #[inline]
     pub fn start_location(&mut self, location: LocationId, value: u128, released: Clock) {
+        if self.is_in_bursts {
+            return self.locations.start_settled(location.0 as usize, Settled::new(value, Some(&released), 0));
+        }
         // No access stands for what such a store releases, so it would be in no ceiling.
         if !released.is_empty() {
             self.tail.close(self.tail.length);
         }
+        self.start_history(location, value, released, self.now);
+    }
+
+    #[inline(never)]
+    fn start_history(&mut self, location: LocationId, value: u128, released: Clock, started: u32) {
         let prune_at = self.policy.next_at(0, self.locations.count());
-        self.locations.start(location.0 as usize, value, released, self.now, prune_at);
+        self.locations.start(location.0 as usize, value, released, started, prune_at);
     }
 
     /// The value that belongs in memory: that of a store which precedes no other.
@@ -143,30 +157,23 @@ impl Memory {
     /// Commits to the value in memory being last in modification order, as a plain read or the
     /// kernel has seen it. Gives that store and what it releases.
     #[inline]
-    pub fn settle(&mut self, location: LocationId) -> (Age, &Clock) {
+    pub fn put_newest_last(&mut self, location: LocationId) -> (Age, &Clock) {
         let at = location.0 as usize;
-        if self.locations.is_log(at) {
-            let released = self.locations.newest(at).and_then(|it| self.locations.released(it));
-            return (Age(0), released.unwrap_or(&self.fences.nothing));
+        if self.locations.history(at).is_some() {
+            self.locations[at].put_newest_last();
         }
-        let location = &mut self.locations[at];
-        location.settle();
-        (location.age(location.newest), &location.stores[location.newest].released)
+        (self.newest(location), self.locations.released_by_newest(at).unwrap_or(&self.fences.nothing))
     }
 
     /// The store whose value is in memory.
     pub fn newest(&self, location: LocationId) -> Age {
-        let at = location.0 as usize;
-        if self.locations.is_log(at) {
-            return Age(0);
-        }
-        self.locations[at].age(self.locations[at].newest)
+        self.locations.history(location.0 as usize).map_or(Age(0), |it| it.age(it.newest))
     }
 
     /// Makes that this store instead, unless it is known to precede another.
     pub fn prefer(&mut self, location: LocationId, age: Age) {
         let at = location.0 as usize;
-        if self.locations.is_log(at) {
+        if self.locations.history(at).is_none() {
             return;
         }
         let location = &mut self.locations[at];
@@ -284,15 +291,13 @@ impl Memory {
     /// Prunes a location that has grown enough since it last was. Call it after each store.
     #[inline(always)]
     pub fn prune_if_due(&mut self, location: LocationId) -> Option<Pruned> {
-        if self.locations.is_log(location.0 as usize) {
-            return None;
-        }
-        self.locations[location.0 as usize].is_full().then(|| self.prune(location))
+        self.locations.history(location.0 as usize)?.is_full().then(|| self.prune(location))
     }
 
     /// Prunes a location now. The value in memory may have to change.
     #[inline(never)]
     pub fn prune(&mut self, location: LocationId) -> Pruned {
+        self.unsettle(location);
         if self.policy.conservative {
             self.refresh_horizon();
             self.locations[location.0 as usize].prune(

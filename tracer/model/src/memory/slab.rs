@@ -18,12 +18,6 @@ impl<T> Default for Slab<T> {
 }
 
 impl<T> Slab<T> {
-    /// One more than the highest number that it has given.
-    #[inline(always)]
-    pub fn end(&self) -> usize {
-        self.length as usize
-    }
-
     /// Gives the item a number that was given back, or else the next one.
     #[inline(always)]
     pub fn add(&mut self, item: T) -> u32 {
@@ -31,7 +25,7 @@ impl<T> Slab<T> {
             self[unused] = item;
             return unused;
         }
-        if self.end().is_multiple_of(CHUNK) {
+        if (self.length as usize).is_multiple_of(CHUNK) {
             self.chunks.push(Vec::with_capacity(CHUNK));
         }
         self.chunks[self.length as usize / CHUNK].push(item);
@@ -59,4 +53,13 @@ impl<T> IndexMut<u32> for Slab<T> {
     fn index_mut(&mut self, number: u32) -> &mut T {
         &mut self.chunks[number as usize / CHUNK][number as usize % CHUNK]
     }
+}
+
+/// Adds to a list that may come to have millions. Room that is not used costs nothing, and copies do.
+#[inline(always)]
+pub fn push_sparing_copies<T>(items: &mut Vec<T>, item: T) {
+    if items.len() == items.capacity() && items.len() >= 4 * CHUNK {
+        items.reserve_exact(15 * items.len().min(1 << 20));
+    }
+    items.push(item);
 }

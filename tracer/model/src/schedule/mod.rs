@@ -3,6 +3,7 @@
 //! A strategy proposes, and the scheduler keeps it fair: a thread that spins gives way, and one that
 //! has waited too long gets a turn. All choices pass through here, so that a script of them replays.
 
+mod bursts;
 mod hold;
 mod places;
 mod reads;
@@ -16,6 +17,7 @@ use c11trace_format::{Action, Age, Choice, Counts, Fidelity, Options, Pc, Thread
 use fastrand::Rng;
 
 use crate::memory::{Access, Pick};
+use bursts::Bursts;
 use hold::Holds;
 use places::PlacePolicy;
 use reads::ReadPolicy;
@@ -92,6 +94,7 @@ pub struct Scheduler {
     strategy: Box<dyn Strategy>,
     reads: ReadPolicy,
     holds: Holds,
+    bursts: Bursts,
     places: PlacePolicy,
     /// Where a place in S was last chosen.
     placed_at: Point,
@@ -147,6 +150,7 @@ impl Scheduler {
             strategy,
             reads: ReadPolicy::new(options.reads, &mut rng),
             holds: Holds::new(options, &mut rng),
+            bursts: Bursts::new(options, 0),
             places: PlacePolicy::new(options.reads, &mut rng),
             placed_at: Point::default(),
             script: script.map(Script::new),
@@ -191,6 +195,12 @@ impl Scheduler {
         self.counts.steps >= self.ask_at.min(self.spins_at)
     }
 
+    /// Whether [`Self::step`] would give false.
+    #[inline(always)]
+    pub fn lets_step_pass(&self) -> bool {
+        self.counts.steps + 1 < self.ask_at.min(self.spins_at)
+    }
+
     /// Whether the running thread has gone long enough without progress to count as yielding.
     #[inline]
     pub fn has_spun(&self) -> bool {
@@ -216,6 +226,7 @@ impl Scheduler {
             (self.spinning, self.spins_at) = (true, now + u64::from(SPIN[1]));
             self.fruitless_yields = self.fruitless_yields.saturating_add(1);
         }
+        self.consider_bursts();
         let starved = if self.is_review_due() { self.review() } else { None };
         self.choose(starved, yielding, Some([last.kind, operation.kind]))
     }
@@ -295,7 +306,7 @@ impl Scheduler {
         } else if now == self.fair_at {
             self.plain_course(true)
         } else {
-            let turn = self.strategy.next(&mut Moment {
+            let mut moment = Moment {
                 runnable: candidates,
                 threads: &self.threads,
                 current: self.current,
@@ -305,9 +316,12 @@ impl Scheduler {
                 fruitless_yields: self.fruitless_yields,
                 step: now - self.began,
                 rng: &mut self.rng,
-            });
+            };
+            let turn = match self.bursts.is_on {
+                true => self.bursts.strategy.next(&mut moment),
+                false => self.strategy.next(&mut moment),
+            };
             (self.turn_ends, self.rescue_ends) = (now + u64::from(turn.steps), 0);
-            self.reads.set_cruising(turn.is_cruising);
             turn.thread
         };
         self.ask_at = self.turn_ends.min(self.review_at);
@@ -352,7 +366,9 @@ impl Scheduler {
     fn review(&mut self) -> Option<ThreadId> {
         self.write_back();
         let now = self.counts.steps;
-        self.review_at = now + REVIEW;
+        // A review looks at every thread.
+        let crowd = if self.bursts.is_on { 16 * self.runnable.len() as u64 } else { 0 };
+        self.review_at = now + REVIEW.max(crowd);
         let limit = self.longest_wait.max((self.age() / 8).min(1 << 16));
         let last_run = |thread: &ThreadId| self.threads[thread.index()].last_run;
         self.runnable
@@ -374,11 +390,6 @@ impl Scheduler {
     #[inline(always)]
     pub fn pick(&mut self, read: Operation) -> Pick {
         self.point.decision += 1;
-        if self.reads.takes_newest() { Pick::Newest } else { self.choose_pick(read) }
-    }
-
-    #[inline(always)]
-    fn choose_pick(&mut self, read: Operation) -> Pick {
         if let Some(script) = &mut self.script {
             return self
                 .prescribed

@@ -65,7 +65,7 @@ struct Entry {
     fate: Fate,
 }
 
-/// A place in S, a hold and an interruption share their point with another decision. They would otherwise renumber
+/// A place in S, a hold, an interruption and the bursts share their point with another decision. They would otherwise renumber
 /// the decisions of an access whose order is changed, and of older scripts.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Topic {
@@ -73,6 +73,7 @@ enum Topic {
     Place,
     Hold,
     Interruption,
+    Bursts,
 }
 
 /// Choices to take. Where there is none, or it does not fit, the plain course is taken.
@@ -91,6 +92,7 @@ impl Script {
                 Action::Insert(_) => Topic::Place,
                 Action::Hold(_) => Topic::Hold,
                 Action::Interrupt(_) => Topic::Interruption,
+                Action::Bursts(_) => Topic::Bursts,
                 _ => Topic::Decision,
             };
             ((Point { thread, step, decision }, topic), Entry { index, action, fate })
@@ -151,6 +153,12 @@ impl Script {
     pub fn interrupts(&mut self, point: Point, events: u32) -> bool {
         let fits = |action| (action == Action::Interrupt(events)).then_some(());
         self.take_on((point, Topic::Interruption), fits).is_some()
+    }
+
+    /// Whether the long bursts begin or end here.
+    pub fn bursts(&mut self, point: Point) -> Option<bool> {
+        let begin = |action| if let Action::Bursts(begin) = action { Some(begin) } else { None };
+        self.take_on((point, Topic::Bursts), begin)
     }
 
     fn refuse_unless(&mut self, allowed: bool, key: (Point, Topic)) {

@@ -4,6 +4,7 @@
 
 use c11trace_format::{Choice, Options};
 
+use super::bursts::Bursts;
 use super::script::Script;
 use super::{Counts, Scheduler};
 
@@ -15,6 +16,7 @@ impl Scheduler {
         (self.strategy, self.reads, self.holds, self.places) = (strategy, reads, holds, places);
         (self.rng, self.longest_wait, self.surprise_odds) = (rng, longest_wait, surprise_odds);
         (self.turn_ends, self.rescue_ends, self.ask_at) = (0, 0, 0);
+        self.bursts = Bursts::new(options, self.counts.steps);
         (self.began, self.spin_steps) = (self.counts.steps, 0);
     }
 

@@ -6,7 +6,7 @@ use c11trace_model::{Access, CompareExchange, Intent};
 
 use super::atomics::{Chosen, Unfinished, kind_of, shared};
 use super::driver::mode::News;
-use super::operation::Operation;
+use super::operation::{Operation, Step};
 use super::{Entry, Execution, Key};
 
 #[inline(always)]
@@ -39,19 +39,49 @@ fn out_of_line(work: impl FnOnce() -> (u128, bool)) -> (u128, bool) {
     (value, wrote)
 }
 
+/// The same for a path that is hot in other executions.
+#[inline(always)]
+fn apart(work: impl FnOnce() -> (u128, bool)) -> (u128, bool) {
+    #[inline(never)]
+    fn call<R>(work: impl FnOnce() -> R) -> R {
+        work()
+    }
+    let (value, wrote) = call(work);
+    (value, wrote)
+}
+
 impl Entry {
     /// An atomic access that the program makes at `pc`. Gives the value that it found, and whether it wrote.
     #[inline(always)]
     pub fn access(&mut self, pc: Pc, span: Span, intent: Intent<'_>) -> (u128, bool) {
+        let (is_unusual, scheduler) = (self.is_unusual, self.threads.scheduler());
+        if scheduler.is_in_bursts()
+            && !is_unusual
+            && scheduler.lets_step_pass()
+            && scheduler.has_just_seen(pc)
+            && let Some(location) = self.atomics.guess_settled(span)
+        {
+            self.count(Step::at(span.address));
+            return result_of(self.settled_access((location, pc, span), intent));
+        }
+        apart(move || self.access_with_step(pc, span, intent))
+    }
+
+    #[inline(always)]
+    fn access_with_step(&mut self, pc: Pc, span: Span, intent: Intent<'_>) -> (u128, bool) {
         if self.is_unusual {
             return out_of_line(move || self.access_unusually(pc, span, intent));
         }
+        self.threads.scheduler().see_access(pc);
         self.usual_step(operation_of(span, intent));
         let execution = &mut **self;
         let Some(location) = execution.atomics.find(span) else {
-            return out_of_line(move || execution.access_anywhere(pc, span, intent).0);
+            return apart(move || execution.access_anywhere(pc, span, intent).0);
         };
         let at = (location, pc, span);
+        if execution.atomics.memory().is_in_bursts() {
+            return apart(move || result_of(execution.access_at(at, intent)));
+        }
         let chosen = execution.atomics.choose(at, intent, execution.threads.scheduler());
         match execution.access_as::<true>(chosen, intent) {
             Some(made) => result_of(made),
@@ -99,6 +129,7 @@ impl Entry {
     ) -> (Intent<'a>, Option<Order>, u32) {
         let (intent, [before, after]) = self.atomics.changed(pc, intent, &self.trace);
         before.into_iter().for_each(|order| self.fence(pc, order));
+        self.threads.scheduler().see_access(pc);
         (intent, after, self.step(operation_of(span, intent)))
     }
 
@@ -233,14 +264,29 @@ impl Execution {
         self.access_as::<false>(chosen, intent).expect("any access can be made so")
     }
 
+    #[inline(always)]
+    fn settled_access(&mut self, at: (LocationId, Pc, Span), intent: Intent<'_>) -> Access {
+        let Self { atomics, threads, trace, .. } = self;
+        let made = atomics.settled_access(at, intent, threads.scheduler(), trace);
+        if made.written.is_some() {
+            self.did_write(made.order);
+        }
+        made
+    }
+
+    #[inline(always)]
     fn access_at(&mut self, at: (LocationId, Pc, Span), intent: Intent<'_>) -> Access {
+        if self.atomics.memory().is_in_bursts() {
+            self.atomics.settle(at.0, &mut self.trace);
+            return self.settled_access(at, intent);
+        }
         let chosen = self.atomics.choose(at, intent, self.threads.scheduler());
         self.access_by_search(chosen, intent)
     }
 
     /// The same for bytes that may be no location yet. A load that covers smaller atomics reads the last
     /// store of each, and is no one access.
-    #[inline(never)]
+    #[inline(always)]
     fn access_anywhere(
         &mut self,
         pc: Pc,
@@ -248,6 +294,7 @@ impl Execution {
         intent: Intent<'_>,
     ) -> ((u128, bool), Option<Access>) {
         if let (Intent::Load(order), None) = (intent, self.atomics.find(span))
+            && self.atomics.table().any_in(span)
             && let Some(pieces) = self.atomics.pieces(span)
         {
             pieces.into_iter().for_each(|piece| _ = self.locate(piece));

@@ -6,7 +6,6 @@ use c11trace_format::{Op, Pc, Span, limits};
 use super::driver::mode::News;
 use super::progress::plain_loops::Loop;
 use super::{Entry, Execution, heap};
-use crate::platform::filter::words;
 use crate::platform::pointer::Ptr;
 use crate::platform::procfs;
 
@@ -55,14 +54,9 @@ impl Entry {
 
     fn plain_bytes(&mut self, pc: Pc, span: Span, write: bool) {
         let Execution { atomics, trace, .. } = &mut **self;
-        if span.size > NOTED
-            || words(span).any(|(base, bytes)| atomics.table().any_in_word(base, bytes))
-        {
+        if span.size > NOTED || atomics.table().any_in(span) {
             atomics.meet_plain_access(span, write, trace);
-        } else if span.size == 0
-            || words(span).filter(|&(base, bytes)| !trace.filter().note(base, bytes, write)).count()
-                == 0
-        {
+        } else if trace.filter().note_span(span, write) {
             return;
         }
         if self.record_plain(pc, span, write) {

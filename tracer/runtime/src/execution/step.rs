@@ -43,7 +43,7 @@ impl Entry {
 
     /// Says whether the scheduler wants to decide.
     #[inline(always)]
-    fn count(&mut self, step: Step) -> bool {
+    pub(super) fn count(&mut self, step: Step) -> bool {
         self.progress.budget().count_step(step.yields);
         let is_due = self.threads.scheduler().step(step.kind);
         self.kernel.heartbeat().steps.store(self.threads.steps(), Relaxed);
@@ -107,6 +107,9 @@ impl Entry {
             let pc = if self.caller.slot == 0 { Pc(0) } else { self.caller.pc() };
             let operation = c11trace_model::Operation { kind, address, pc };
             let next = self.threads.scheduler().decide(operation, yields || gives_way.is_some());
+            if self.threads.scheduler().is_in_bursts() != self.atomics.memory().is_in_bursts() {
+                self.follow_bursts();
+            }
             if next != self.threads.me() {
                 self.switch_to(next);
                 self.tell(News::Switched);
@@ -115,6 +118,16 @@ impl Entry {
         if self.kernel.signals().may_be_pending() && (yields || self.threads.running().pins == 0) {
             self.take_signals();
         }
+    }
+
+    /// The scheduler has begun the long bursts, or ended them.
+    #[cold]
+    fn follow_bursts(&mut self) {
+        let (begin, folds) = (self.threads.scheduler().is_in_bursts(), self.options.fold);
+        self.atomics.memory().set_bursts(begin);
+        let me = self.threads.me();
+        self.trace.note_for(me, Op::Bursts { begin });
+        self.trace.recorder().allow_folding(begin && folds);
     }
 
     /// The work that comes every few hundred steps.
@@ -152,6 +165,7 @@ impl Entry {
     /// Runs other threads until this one, which has been suspended, is woken and chosen.
     pub(super) fn run_others(&mut self) {
         self.tell(News::Deciding(None));
+        self.trace.recorder().end_burst();
         let next = loop {
             if !self.skip_short_wait() {
                 match self.threads.scheduler().resume() {

@@ -33,15 +33,6 @@ const fn salt_of(epoch: u64) -> u64 {
     (epoch >> 7) << 47 | (epoch & 0x7F) << 16
 }
 
-/// The words of a span, each with the bytes concerned.
-#[inline(always)]
-pub fn words(span: Span) -> impl Iterator<Item = (u64, u8)> {
-    (span.address & !7..span.end()).step_by(8).map(move |base| {
-        let (low, high) = (span.address.saturating_sub(base), (span.end() - base).min(8));
-        (base, ((1u32 << high) - (1 << low)) as u8)
-    })
-}
-
 pub struct Filter {
     epoch: u64,
     salt: u64,
@@ -71,8 +62,8 @@ impl Filter {
         if span.size > MOST_FORGOTTEN {
             return self.forget();
         }
-        for (base, _) in words(span) {
-            TABLE[(base >> 3) as usize % WORDS].store(0, Relaxed);
+        for word in span.address / 8..span.end().div_ceil(8) {
+            TABLE[word as usize % WORDS].store(0, Relaxed);
         }
     }
 
@@ -92,6 +83,18 @@ impl Filter {
         let covered = u64::from(bytes) * if write { 0x101 } else { 0x100 };
         word.store(base ^ self.salt ^ (untouched & !covered), Relaxed);
         untouched & covered == 0
+    }
+
+    /// The same for an access to at most 64 bytes.
+    #[inline(always)]
+    pub fn note_span(&mut self, Span { address, size }: Span, write: bool) -> bool {
+        let (mut base, mut repeats) = (address & !7, true);
+        let mut bytes = ((1u128 << size) - 1) << (address % 8);
+        while bytes != 0 {
+            repeats &= self.note(base, bytes as u8, write);
+            (base, bytes) = (base.wrapping_add(8), bytes >> 8);
+        }
+        repeats
     }
 
     /// Makes the inline test fail, so that the hooks see repeats too. A signal handler may call this.

@@ -24,7 +24,7 @@ impl Mixed {
         }
     }
 
-    pub fn one_in(odds: u32) -> Self {
+    fn one_in(odds: u32) -> Self {
         Self { odds, salt: 0 }
     }
 

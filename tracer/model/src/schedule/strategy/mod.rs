@@ -8,12 +8,12 @@ mod lockstep;
 mod mixed;
 mod pct;
 mod pctwm;
-mod portfolio;
 mod pos;
 mod priorities;
 mod random;
 mod stall;
 
+pub use burst::Burst;
 pub use mixed::Mixed;
 
 use std::hint::select_unpredictable;
@@ -42,18 +42,16 @@ pub trait Strategy {
 pub struct Turn {
     pub thread: ThreadId,
     pub steps: u32,
-    /// Whether its reads are to be stale only rarely, and the strategy not asked about them.
-    pub is_cruising: bool,
 }
 
 impl Turn {
     fn one_step(thread: ThreadId) -> Self {
-        Self { thread, steps: 1, is_cruising: false }
+        Self { thread, steps: 1 }
     }
 
     fn until(thread: ThreadId, step: u64, moment: &Moment<'_>) -> Self {
         let steps = step.saturating_sub(moment.step).min(u32::MAX.into()) as u32;
-        Self { thread, steps, is_cruising: false }
+        Self { thread, steps }
     }
 }
 
@@ -124,7 +122,11 @@ fn any_scale(rng: &mut Rng, bits: u32) -> u32 {
 pub fn named(name: options::Strategy, length: u32, rng: &mut Rng) -> Box<dyn Strategy> {
     let length = if length == 0 { 16 * any_scale(rng, 8) } else { length };
     match name {
-        options::Strategy::Portfolio => Box::new(portfolio::Portfolio::new(length, rng)),
+        // `c11run` has a portfolio of its own, which learns across executions.
+        options::Strategy::Portfolio => {
+            let members = &options::Strategy::ALL[1..];
+            named(members[rng.usize(..members.len())], length, rng)
+        }
         options::Strategy::Random => Box::new(random::Random::new(rng)),
         options::Strategy::Pct => Box::new(pct::Pct::new(length, rng)),
         options::Strategy::Pctwm => Box::new(pctwm::Pctwm::new(length, rng)),

@@ -16,6 +16,7 @@ use c11trace_model::{
     Access, Clock, Intent, Kind, Memory, Operation, Pick, Place, Scheduler, Site, Surprise,
 };
 use rustc_hash::FxHashSet;
+use smallvec::{SmallVec, smallvec};
 
 use super::phase::Phase;
 use super::trace::Trace;
@@ -82,6 +83,15 @@ pub fn kind_of(intent: Intent<'_>) -> Kind {
     }
 }
 
+/// With a call for each kind of event, each is encoded by code of its own.
+#[inline(always)]
+fn record(pc: Pc, location: LocationId, made: Access, trace: &mut Trace) {
+    match made.written {
+        Some(_) => trace.record(pc, made.op(location)),
+        None => trace.record(pc, Access { written: None, ..made }.op(location)),
+    }
+}
+
 impl Atomics {
     pub fn new(memory: Memory, changes: Vec<Change>) -> Self {
         let (table, values) = Default::default();
@@ -108,8 +118,8 @@ impl Atomics {
     }
 
     #[inline(always)]
-    pub fn table(&self) -> &LocationTable {
-        &self.table
+    pub fn table(&mut self) -> &mut LocationTable {
+        &mut self.table
     }
 
     pub fn values(&mut self) -> &mut Values {
@@ -165,24 +175,14 @@ impl Atomics {
             }
         };
         scheduler.did_read(decision, pick, &made);
-        match (made.written, intent) {
-            (Some(value), _) if !made.stale => self.values.write(span, value),
-            (None, Intent::CompareExchange(it)) if made.value == it.expected => {
-                trace.note(pc, Op::Quirk(Quirk::SpuriousFailure));
-            }
-            _ => {}
-        }
+        self.perform((pc, span), intent, &made, trace);
         if place != Place::Last {
             self.record_insertion(pc, scheduler, trace);
         }
         if made.stale {
             self.restore(location);
         }
-        // With a call for each kind of event, each is encoded by code of its own.
-        match made.written {
-            Some(_) => trace.record(pc, made.op(location)),
-            None => trace.record(pc, Access { written: None, ..made }.op(location)),
-        }
+        record(pc, location, made, trace);
         if made.written.is_some()
             && let Some(pruned) = self.memory.prune_if_due(location)
         {
@@ -193,6 +193,52 @@ impl Atomics {
             );
         }
         Some(made)
+    }
+
+    /// Does to memory what the model has done.
+    #[inline(always)]
+    fn perform(&mut self, (pc, span): (Pc, Span), intent: Intent<'_>, made: &Access, trace: &mut Trace) {
+        match (made.written, intent) {
+            (Some(value), _) if !made.stale => self.values.write(span, value),
+            (None, Intent::CompareExchange(it)) if made.value == it.expected => {
+                trace.note(pc, Op::Quirk(Quirk::SpuriousFailure));
+            }
+            _ => {}
+        }
+    }
+
+    /// The location with exactly these bytes, if it is found at once, is settled, and memory agrees with it.
+    #[inline(always)]
+    pub fn guess_settled(&mut self, span: Span) -> Option<LocationId> {
+        let value = self.values.read(span);
+        self.table.guess(span).filter(|&location| self.memory.is_settled_at(location, value))
+    }
+
+    /// Sees that a location is settled.
+    #[inline(always)]
+    pub fn settle(&mut self, location: LocationId, trace: &mut Trace) {
+        if let Some(age) = self.memory.settle(location) {
+            trace.note_for(trace.thread(), Op::Settle { location, age });
+        }
+    }
+
+    /// The model's step in long bursts, at a location that is settled.
+    #[inline(always)]
+    pub fn settled_access(
+        &mut self,
+        (location, pc, span): (LocationId, Pc, Span),
+        intent: Intent<'_>,
+        scheduler: &mut Scheduler,
+        trace: &mut Trace,
+    ) -> Access {
+        let found = (Site { thread: trace.thread(), location }, self.values.read(span));
+        let made = self.memory.settled_access(found, intent, || scheduler.surprise(Surprise::FailedExchange));
+        if made.progress {
+            scheduler.progress();
+        }
+        self.perform((pc, span), intent, &made, trace);
+        record(pc, location, made, trace);
+        made
     }
 
     #[inline]
@@ -245,9 +291,14 @@ impl Atomics {
         let mut is_news = false;
         for location in self.table.overlapping(span) {
             let location = self.locate(self.table.span(location), trace);
-            self.memory.settle(location);
+            self.memory.put_newest_last(location);
             let site = Site { thread: trace.thread(), location };
-            let made = self.memory.access(site, Intent::Load(order), Pick::Newest, || false);
+            let made = if self.memory.is_in_bursts() {
+                self.settle(location, trace);
+                self.memory.settled_access((site, self.memory.value(location)), Intent::Load(order), || false)
+            } else {
+                self.memory.access(site, Intent::Load(order), Pick::Newest, || false)
+            };
             is_news |= made.progress;
             trace.note(pc, made.op(location));
         }
@@ -339,14 +390,16 @@ impl Atomics {
     }
 
     /// `is_foreign` says that uninstrumented code was seen to write the value there.
-    #[cold]
+    #[inline(never)]
     pub fn make_location(&mut self, span: Span, is_foreign: bool, trace: &mut Trace) -> LocationId {
         // Plain accesses to these bytes must reach the hooks from now on.
-        trace.filter().forget();
-        let old = self.table.overlapping(span);
-        self.reshapings += u64::from(!old.is_empty());
-        let mut sources: Vec<_> = old.iter().map(|&location| self.source(location)).collect();
-        sources.extend((old.is_empty() && is_foreign).then_some(Source::Foreign));
+        trace.filter().forget_bytes(span);
+        let old = if self.table.any_in(span) { self.table.overlapping(span) } else { SmallVec::new() };
+        if old.is_empty() {
+            return self.start_location(span, &[Source::Foreign][..is_foreign.into()], trace);
+        }
+        self.reshapings += 1;
+        let sources: SmallVec<[_; 4]> = old.iter().map(|&location| self.source(location)).collect();
         old.iter().for_each(|&location| self.carve(location, span, trace));
         let location = self.start_location(span, &sources, trace);
         self.table.recycle(&old);
@@ -355,10 +408,9 @@ impl Atomics {
 
     /// The pieces of a span that covers whole locations of other sizes, if it does. A load of it reads
     /// the newest store of each, and reshapes nothing.
-    #[cold]
-    pub fn pieces(&self, span: Span) -> Option<Vec<Span>> {
+    pub fn pieces(&mut self, span: Span) -> Option<SmallVec<[Span; 4]>> {
         let covered = self.table.overlapping(span).into_iter().map(|it| self.table.span(it));
-        let mut edges = vec![span.address, span.end()];
+        let mut edges: SmallVec<[u64; 8]> = smallvec![span.address, span.end()];
         for piece in covered {
             (piece != span && piece.address >= span.address && piece.end() <= span.end())
                 .then_some(())?;
@@ -371,14 +423,21 @@ impl Atomics {
     }
 
     /// A plain read has seen what memory holds, and a plain write or a reuse ends its history.
-    #[inline]
+    #[inline(always)]
     pub fn meet_plain_access(&mut self, span: Span, write: bool, trace: &mut Trace) {
+        if self.table.any_in(span) {
+            self.meet_locations(span, write, trace);
+        }
+    }
+
+    #[inline(never)]
+    fn meet_locations(&mut self, span: Span, write: bool, trace: &mut Trace) {
         let old = self.table.overlapping(span);
         if write {
             old.iter().for_each(|&location| self.carve(location, span, trace));
             self.table.recycle(&old);
         } else {
-            old.into_iter().for_each(|location| _ = self.memory.settle(location));
+            old.into_iter().for_each(|location| _ = self.memory.put_newest_last(location));
         }
     }
 
@@ -409,18 +468,15 @@ impl Atomics {
                 .recorder()
                 .refuse(format!("the program has over {} atomic locations", limits::CELLS));
         }
-        trace.note_for(
-            me,
-            Op::Location { location, address: Value(span.address), size: span.size as u32 },
-        );
+        trace.record_for(me, Op::Location { location, address: Value(span.address), size: span.size as u32 });
         if value != 0 {
-            trace.note_for(me, Op::Initial { location, value: Value(value as u64) });
+            trace.record_for(me, Op::Initial { location, value: Value(value as u64) });
         }
         let mut released = Clock::default();
         for &source in sources {
             let op = match source {
                 Source::Store(from) => {
-                    let (age, clock) = self.memory.settle(from);
+                    let (age, clock) = self.memory.put_newest_last(from);
                     released.join(clock);
                     Op::Inherit { location, from, age }
                 }

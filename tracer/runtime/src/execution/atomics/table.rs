@@ -3,12 +3,19 @@
 use std::collections::BTreeSet;
 
 use c11trace_format::{LocationId, Span};
+use c11trace_model::push_sparing_copies;
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
-/// The bytes in a [`Line`].
+/// The bytes in a [`Line`], and in a page of them.
 const LINE: u64 = 64;
-/// A range of more lines than this is searched in order, and not line by line.
-const LONG: u64 = 8;
+const LINES: usize = 64;
+const PAGE: u64 = LINE * LINES as u64;
+/// A range of more pages than this is searched in order, and not page by page.
+const LONG: u64 = 4;
+const RECENT_PAGES: usize = 512;
+
+pub type Locations = SmallVec<[LocationId; 4]>;
 
 /// The locations in some aligned bytes, with a bit for each byte.
 #[derive(Default)]
@@ -17,7 +24,7 @@ struct Line {
     /// The first byte that each location has here.
     starts: u64,
     /// In order of address.
-    locations: Vec<LocationId>,
+    locations: Locations,
 }
 
 impl Line {
@@ -28,29 +35,21 @@ impl Line {
     }
 }
 
-fn lines_of(span: Span) -> std::ops::Range<u64> {
-    span.address / LINE..span.end().div_ceil(LINE)
-}
-
-/// The bytes that a span has in a line.
-#[inline]
-fn bytes_in(line: u64, span: Span) -> u64 {
-    let below = |address: u64| {
-        !u64::MAX.unbounded_shl(address.saturating_sub(line * LINE).min(LINE) as u32)
-    };
-    below(span.end()) & !below(span.address)
+/// Calls `take` with the address of each line of a span, and the span's bytes there.
+#[inline(always)]
+fn each_line(span: Span, mut take: impl FnMut(u64, u64)) {
+    let (mut address, end) = (span.address, span.end());
+    while address < end {
+        let (offset, base) = (address % LINE, address - address % LINE);
+        let size = (end - address).min(LINE - offset);
+        take(base, u64::MAX >> (LINE - size) << offset);
+        address += size;
+    }
 }
 
 /// Locations found lately, each as its address with its size above, and its number. A hit spares a
-/// hash lookup and two dependent loads.
+/// count and three dependent loads.
 struct Recent(Box<[[u64; 2]; 1024]>);
-
-impl Default for Recent {
-    /// Zeroed memory costs nothing until it is touched.
-    fn default() -> Self {
-        Self(vec![[0; 2]; 1024].try_into().expect("it has that length"))
-    }
-}
 
 impl Recent {
     #[inline(always)]
@@ -59,53 +58,82 @@ impl Recent {
     }
 }
 
-/// A bit for each word that has ever had a location, by the low bits of its address. It spares most plain
-/// accesses a hash lookup.
-struct WordFilter(Box<[u64; 512]>);
-
-impl Default for WordFilter {
-    fn default() -> Self {
-        Self(vec![0; 512].try_into().expect("it has that length"))
-    }
-}
-
-impl WordFilter {
-    fn add(&mut self, span: Span) {
-        for word in (span.address / 8..span.end().div_ceil(8)).take(64 * self.0.len()) {
-            self.0[(word / 64) as usize % 512] |= 1 << (word % 64);
-        }
-    }
-
-    #[inline(always)]
-    fn may_have(&self, address: u64) -> bool {
-        self.0[(address / 512) as usize % 512] >> (address / 8 % 64) & 1 != 0
-    }
-}
-
-#[derive(Default)]
 pub struct LocationTable {
     recent: Recent,
-    words: WordFilter,
-    lines: FxHashMap<u64, Line>,
-    /// The keys of `lines`.
+    /// Those of each page that has had a location. Pages that have not are given the first.
+    lines: Vec<Box<[Line; LINES]>>,
+    /// By number, a page's place in `lines`.
+    pages: FxHashMap<u64, usize>,
+    /// Some pages' numbers and places. Zeros are right for page 0, where nothing is.
+    recent_pages: Box<[[u64; 2]; RECENT_PAGES]>,
+    /// The keys of `pages`.
     ordered: BTreeSet<u64>,
     /// By location. An ended one has size 0.
     spans: Vec<Span>,
     ended: Vec<LocationId>,
 }
 
+fn empty_page() -> Box<[Line; LINES]> {
+    Box::new(std::array::from_fn(|_| Line::default()))
+}
+
+impl Default for LocationTable {
+    /// Zeroed memory costs nothing until it is touched.
+    fn default() -> Self {
+        Self {
+            recent: Recent(vec![[0; 2]; 1024].try_into().expect("it has that length")),
+            lines: vec![empty_page()],
+            pages: FxHashMap::default(),
+            recent_pages: vec![[0; 2]; RECENT_PAGES].try_into().expect("it has that length"),
+            ordered: BTreeSet::new(),
+            spans: Vec::new(),
+            ended: Vec::new(),
+        }
+    }
+}
+
 impl LocationTable {
+    #[inline(always)]
+    fn recent_page(&mut self, number: u64) -> &mut [u64; 2] {
+        &mut self.recent_pages[(number ^ number >> 9) as usize % RECENT_PAGES]
+    }
+
+    /// The place of the page at an address.
+    #[inline(always)]
+    fn page(&mut self, address: u64) -> usize {
+        let [number, place] = *self.recent_page(address / PAGE);
+        if number == address / PAGE { place as usize } else { self.find_page(address / PAGE) }
+    }
+
+    #[inline(never)]
+    fn find_page(&mut self, number: u64) -> usize {
+        let place = self.pages.get(&number).copied().unwrap_or(0);
+        *self.recent_page(number) = [number, place as u64];
+        place
+    }
+
+    #[inline(always)]
+    fn line(&mut self, address: u64) -> &mut Line {
+        let page = self.page(address);
+        &mut self.lines[page][(address / LINE) as usize % LINES]
+    }
+
+    /// The location with exactly these bytes, if it has been found lately.
+    #[inline(always)]
+    pub fn guess(&mut self, span: Span) -> Option<LocationId> {
+        let [key, location] = *self.recent.slot(span);
+        (key == span.address | span.size << 48 && span.size >> 16 == 0).then_some(LocationId(location as u32))
+    }
+
     /// The location with exactly these bytes.
     #[inline(always)]
     pub fn find(&mut self, span: Span) -> Option<LocationId> {
-        let [key, location] = *self.recent.slot(span);
-        let is_recent = key == span.address | span.size << 48 && span.size >> 16 == 0;
-        if is_recent { Some(LocationId(location as u32)) } else { self.look_up(span) }
+        self.guess(span).or_else(|| self.look_up(span))
     }
 
     #[inline(never)]
     fn look_up(&mut self, span: Span) -> Option<LocationId> {
-        let (line, byte) = (self.lines.get(&(span.address / LINE))?, 1 << (span.address % LINE));
+        let (line, byte) = (self.line(span.address), 1 << (span.address % LINE));
         let owner = (line.starts & byte != 0).then(|| line.locations[line.rank(byte) - 1])?;
         (self.span(owner) == span).then(|| {
             *self.recent.slot(span) = [span.address | span.size << 48, owner.0.into()];
@@ -115,35 +143,41 @@ impl LocationTable {
 
     /// Whether a location has any of these `bytes` of the word at `base`.
     #[inline(always)]
-    pub fn any_in_word(&self, base: u64, bytes: u8) -> bool {
-        self.words.may_have(base) && self.any_in_line(base, bytes)
+    pub fn any_in_word(&mut self, base: u64, bytes: u8) -> bool {
+        self.page(base) != 0 && (self.line(base).owned >> (base % LINE)) as u8 & bytes != 0
     }
 
-    #[inline(never)]
-    fn any_in_line(&self, base: u64, bytes: u8) -> bool {
-        let line = self.lines.get(&(base / LINE));
-        line.is_some_and(|line| (line.owned >> (base % LINE)) as u8 & bytes != 0)
+    /// Whether a location may have a byte of a span. That is exact unless it is long.
+    #[inline(always)]
+    pub fn any_in(&mut self, span: Span) -> bool {
+        let mut any = span.size > PAGE;
+        if !any && (self.page(span.address) != 0 || span.address % PAGE + span.size > PAGE) {
+            each_line(span, |base, bytes| any |= self.line(base).owned & bytes != 0);
+        }
+        any
     }
 
     /// The locations that share a byte with `span`, in order of address.
-    pub fn overlapping(&self, span: Span) -> Vec<LocationId> {
-        let mut found: Vec<LocationId> = Vec::new();
-        if self.spans.is_empty() {
-            return found;
-        }
-        let mut look_in = |number: u64| {
-            let Some(line) = self.lines.get(&number) else { return };
-            let bytes = bytes_in(number, span) & line.owned;
-            if bytes != 0 {
-                let here = &line.locations[line.rank(bytes) - 1..line.rank(1 << bytes.ilog2())];
-                found.extend(&here[usize::from(found.last() == here.first())..]);
-            }
+    pub fn overlapping(&mut self, span: Span) -> Locations {
+        let mut found = Locations::new();
+        let mut look_in = |table: &mut Self, part| {
+            each_line(part, |base, bytes| {
+                let line = table.line(base);
+                let bytes = bytes & line.owned;
+                if bytes != 0 {
+                    let here = &line.locations[line.rank(bytes) - 1..line.rank(1 << bytes.ilog2())];
+                    found.extend_from_slice(&here[usize::from(found.last() == here.first())..]);
+                }
+            });
         };
-        let lines = lines_of(span);
-        if lines.end - lines.start <= LONG {
-            lines.for_each(look_in);
+        if span.size <= LONG * PAGE {
+            look_in(self, span);
         } else {
-            self.ordered.range(lines).for_each(|&number| look_in(number));
+            let pages = self.ordered.range(span.address / PAGE..span.end().div_ceil(PAGE));
+            for page in pages.map(|number| number * PAGE).collect::<Vec<_>>() {
+                let start = page.max(span.address);
+                look_in(self, Span::new(start, span.end().min(page + PAGE) - start));
+            }
         }
         found
     }
@@ -154,40 +188,46 @@ impl LocationTable {
     }
 
     /// Gives `span`, which no location has, to a new one.
+    #[inline]
     pub fn add(&mut self, span: Span) -> LocationId {
         let location = self.ended.pop().unwrap_or_else(|| {
-            self.spans.push(span);
+            push_sparing_copies(&mut self.spans, span);
             LocationId(self.spans.len() as u32 - 1)
         });
         self.spans[location.0 as usize] = span;
-        self.words.add(span);
-        for number in lines_of(span) {
-            let (line, bytes) = (self.lines.entry(number).or_default(), bytes_in(number, span));
-            if line.owned == 0 {
-                self.ordered.insert(number);
+        each_line(span, |base, bytes| {
+            if self.page(base) == 0 {
+                self.add_page(base / PAGE);
             }
-            line.locations.insert(line.rank(bytes), location);
+            let line = self.line(base);
+            if line.owned < bytes & bytes.wrapping_neg() {
+                line.locations.push(location);
+            } else {
+                line.locations.insert(line.rank(bytes), location);
+            }
             line.owned |= bytes;
             line.starts |= bytes & bytes.wrapping_neg();
-        }
+        });
         location
+    }
+
+    #[cold]
+    fn add_page(&mut self, number: u64) {
+        self.pages.insert(number, self.lines.len());
+        self.ordered.insert(number);
+        self.lines.push(empty_page());
+        self.find_page(number);
     }
 
     /// Takes a location's bytes away. Its number stays out of use until [`Self::recycle`].
     pub fn remove(&mut self, location: LocationId) {
         let span = std::mem::replace(&mut self.spans[location.0 as usize], Span::new(0, 0));
         *self.recent.slot(span) = [0; 2];
-        for number in lines_of(span) {
-            let (Some(line), bytes) = (self.lines.get_mut(&number), bytes_in(number, span)) else {
-                continue;
-            };
-            line.locations.retain(|&other| other != location);
+        each_line(span, |base, bytes| {
+            let line = self.line(base);
+            line.locations.remove(line.rank(bytes) - 1);
             (line.owned, line.starts) = (line.owned & !bytes, line.starts & !bytes);
-            if line.owned == 0 {
-                self.lines.remove(&number);
-                self.ordered.remove(&number);
-            }
-        }
+        });
     }
 
     pub fn recycle(&mut self, removed: &[LocationId]) {

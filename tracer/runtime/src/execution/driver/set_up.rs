@@ -7,7 +7,7 @@
 
 use c11trace_format::Options;
 use c11trace_format::control::Plan;
-use c11trace_format::options::{Reads, Strategy};
+use c11trace_format::options::{Bursts, Reads, Strategy};
 use c11trace_model::Rng;
 
 use crate::execution::heap;
@@ -24,7 +24,7 @@ pub fn family(options: &Options) -> u64 {
 /// The options as far as a set-up heeds them.
 pub fn heeded(options: &Options) -> Options {
     let (seed, strategy, reads) = (Some(family(options)), Strategy::Burst, Reads::Newest);
-    Options { seed, strategy, reads, length: 0, ..options.clone() }
+    Options { seed, strategy, reads, length: 0, bursts: Bursts::Off, ..options.clone() }
 }
 
 /// The generator for what the program draws.

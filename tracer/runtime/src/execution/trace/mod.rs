@@ -3,6 +3,7 @@
 
 pub mod annotations;
 pub mod calls;
+mod folding;
 pub mod recorder;
 pub mod sink;
 
@@ -80,7 +81,7 @@ impl Trace {
     }
 
     #[inline(always)]
-    pub fn last_event(&self) -> EventId {
+    pub fn last_event(&mut self) -> EventId {
         self.recorder.last_event()
     }
 
@@ -121,6 +122,7 @@ impl Trace {
 
     #[inline(always)]
     pub fn switch_to(&mut self, next: ThreadId) {
+        self.recorder.switch_to(next);
         let track = self.suspended[next.index()].take().expect("it is suspended");
         self.suspended[self.thread.index()] = Some(replace(&mut self.track, track));
         self.thread = next;
@@ -143,9 +145,15 @@ impl Trace {
     }
 
     /// Records an event whose place in the program does not matter.
+    #[inline(always)]
+    pub fn record_for(&mut self, thread: ThreadId, op: Op) {
+        self.recorder.push(Event { thread, pc: Pc(0), op });
+    }
+
+    /// Like [`Self::record_for`], but shares its code.
     #[inline(never)]
     pub fn note_for(&mut self, thread: ThreadId, op: Op) {
-        self.recorder.push(Event { thread, pc: Pc(0), op });
+        self.record_for(thread, op);
     }
 
     #[inline(never)]

@@ -4,14 +4,17 @@
 use std::io;
 
 use c11trace_format::control::Plan;
-use c11trace_format::{Encoder, Ending, Event, EventId, Header, Module, Writer, limits};
+use c11trace_format::{Encoder, Ending, Event, EventId, Header, Module, Op, ThreadId, Writer, limits};
 
+use super::folding::Folding;
 use super::sink::{Sink, Target};
 use crate::execution::phase::Phase;
 use crate::platform::{arch, heartbeat, sys};
 
 /// Room kept under a cap for the modules and the ending.
 const ENDING_ROOM: u64 = 2048;
+
+const FOLDED_LIKE_A_CHUNK: u32 = 1 << 15;
 
 /// Why the trace takes no more events. The next entry into the runtime ends it.
 #[derive(Clone)]
@@ -24,6 +27,10 @@ pub enum Halt {
 
 pub struct Recorder {
     encoder: Encoder,
+    folding: Folding,
+    /// What a fold has kept, and the events that folds have taken since the last look at the time.
+    kept: Vec<Event>,
+    folded: u32,
     writer: Option<Writer<Sink>>,
     /// Those that have yet to be written.
     modules: Vec<Module>,
@@ -47,6 +54,9 @@ impl Recorder {
     pub fn new(encoder: Encoder, writer: Option<Writer<Sink>>, plan: &Plan, cap: u64) -> Self {
         let mut recorder = Self {
             encoder,
+            folding: Folding::default(),
+            kept: Vec::new(),
+            folded: 0,
             writer,
             modules: Vec::new(),
             written: 0,
@@ -64,6 +74,65 @@ impl Recorder {
 
     #[inline(always)]
     pub(super) fn push(&mut self, event: Event) {
+        if self.folding.is_on() {
+            if self.folding.add(event) {
+                return;
+            }
+            self.end_fold();
+        }
+        self.encode(event);
+    }
+
+    /// Says whether long bursts are folded from now on.
+    pub fn allow_folding(&mut self, is_allowed: bool) {
+        self.folding.allow(is_allowed);
+        self.end_fold();
+    }
+
+    /// The running thread is about to stop.
+    #[inline(always)]
+    pub fn end_burst(&mut self) {
+        if self.folding.is_allowed() {
+            self.end_fold();
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn switch_to(&mut self, next: ThreadId) {
+        self.end_burst();
+        self.folding.set_thread(next);
+    }
+
+    #[inline(never)]
+    fn end_fold(&mut self) {
+        if self.folding.is_on() {
+            let mut kept = std::mem::take(&mut self.kept);
+            self.folded += self.folding.drain(&mut kept);
+            kept.iter().for_each(|&event| self.encode_kept(event));
+            self.kept = kept;
+        }
+        // Chunks may now take long to fill.
+        if self.folded >= FOLDED_LIKE_A_CHUNK {
+            (self.folded, self.filled_at) = (0, sys::real_time());
+            self.attend();
+        }
+        self.folding.reconsider(self.events(), self.copies.is_some());
+    }
+
+    /// With a call for each kind of event, each is encoded by code of its own.
+    #[inline(always)]
+    fn encode_kept(&mut self, event: Event) {
+        match event.op {
+            op @ Op::Read(_) => self.encode(Event { op, ..event }),
+            op @ Op::Write(_) => self.encode(Event { op, ..event }),
+            op @ Op::Load { .. } => self.encode(Event { op, ..event }),
+            op @ Op::Store { .. } => self.encode(Event { op, ..event }),
+            _ => self.encode(event),
+        }
+    }
+
+    #[inline(always)]
+    fn encode(&mut self, event: Event) {
         self.encoder.push(event);
         if self.encoder.is_full() || self.encoder.events() == self.attend_at {
             self.attend();
@@ -71,13 +140,21 @@ impl Recorder {
     }
 
     #[inline(always)]
-    pub fn events(&self) -> u64 {
+    fn events(&self) -> u64 {
         self.written + u64::from(self.encoder.events())
+    }
+
+    /// The events so far, with those that were folded away.
+    pub fn unfolded_events(&self) -> u64 {
+        self.folding.unfolded(self.events())
     }
 
     /// The number of the event that was recorded last.
     #[inline(always)]
-    pub fn last_event(&self) -> EventId {
+    pub fn last_event(&mut self) -> EventId {
+        if self.folding.is_on() {
+            self.end_fold();
+        }
         EventId((self.events() as u32).saturating_sub(1))
     }
 
@@ -94,7 +171,7 @@ impl Recorder {
             arch::trap();
         }
         if self.encoder.is_full() {
-            self.flush();
+            self.write_chunk();
             self.filled_at = sys::real_time();
         }
         if events >= self.last_event || heartbeat::is_asked_to_stop() {
@@ -104,8 +181,14 @@ impl Recorder {
         }
     }
 
-    /// Writes out the chunk. If the trace has no room for it, drops it and halts.
+    /// Writes out every event so far.
     pub fn flush(&mut self) {
+        self.end_burst();
+        self.write_chunk();
+    }
+
+    /// If the trace has no room for the chunk, drops it and halts.
+    fn write_chunk(&mut self) {
         if let Some(copies) = &mut self.copies {
             copies.extend(self.encoder.decoded());
         }
@@ -128,7 +211,7 @@ impl Recorder {
     }
 
     fn halt(&mut self, halt: Halt) {
-        self.flush();
+        self.write_chunk();
         self.halt.get_or_insert(halt);
         Phase::Unfinished.comes_next();
     }
@@ -147,10 +230,12 @@ impl Recorder {
         self.modules.extend_from_slice(modules);
     }
 
-    /// Gives the events since the last call, if that had `goes_on` set.
+    /// Gives the events since the last call, if that had `goes_on` set. None of those is folded away.
     pub fn copy_events(&mut self, goes_on: bool) -> Vec<Event> {
         self.flush();
-        std::mem::replace(&mut self.copies, goes_on.then(Vec::new)).unwrap_or_default()
+        let copies = std::mem::replace(&mut self.copies, goes_on.then(Vec::new));
+        self.end_burst();
+        copies.unwrap_or_default()
     }
 
     /// Whether a chunk has filled up within so many nanoseconds of real time.

@@ -11,7 +11,6 @@ use super::ordering::Ordering;
 use crate::execution::key::Key;
 use crate::execution::phase::Phase;
 use crate::platform::arch::simulate::Footprint;
-use crate::platform::filter::words as pieces;
 use crate::platform::pointer::Ptr;
 
 /// The most words that are remembered. Each may be an object, and a trace has room for only so many.
@@ -207,7 +206,8 @@ impl Words {
             }
             // The write may be undone before an atomic access could notice it.
             for location in to.atomics.table().overlapping(span) {
-                to.atomics.locate(to.atomics.table().span(location), to.trace);
+                let span = to.atomics.table().span(location);
+                to.atomics.locate(span, to.trace);
             }
         }
         if self.table.len() > MOST_WORDS {
@@ -217,4 +217,12 @@ impl Words {
             }
         }
     }
+}
+
+/// The words of a span, each with the bytes concerned.
+fn pieces(span: Span) -> impl Iterator<Item = (u64, u8)> {
+    (span.address & !7..span.end()).step_by(8).map(move |base| {
+        let (low, high) = (span.address.saturating_sub(base), (span.end() - base).min(8));
+        (base, ((1u32 << high) - (1 << low)) as u8)
+    })
 }
