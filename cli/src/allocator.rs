@@ -7,7 +7,9 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
-use rustix::mm::{Advice, MapFlags, MremapFlags, ProtFlags, madvise, mmap_anonymous, mremap, munmap};
+use rustix::mm::{
+    Advice, MapFlags, MremapFlags, ProtFlags, madvise, mmap_anonymous, mremap, munmap,
+};
 
 const HUGE_PAGE: usize = 2 << 20;
 
@@ -15,7 +17,8 @@ pub struct HugePages;
 
 /// The length of a block's own mapping, if it has one.
 fn mapped_length(layout: Layout) -> Option<usize> {
-    (layout.size() >= HUGE_PAGE && layout.align() <= 4096).then(|| layout.size().next_multiple_of(HUGE_PAGE))
+    (layout.size() >= HUGE_PAGE && layout.align() <= 4096)
+        .then(|| layout.size().next_multiple_of(HUGE_PAGE))
 }
 
 fn map(length: usize) -> *mut u8 {
@@ -23,7 +26,9 @@ fn map(length: usize) -> *mut u8 {
     // SAFETY: the kernel chooses the place, and the advice changes no contents.
     unsafe {
         let block = mmap_anonymous(null_mut(), length, rights, MapFlags::PRIVATE);
-        block.inspect(|&block| _ = madvise(block, length, Advice::LinuxHugepage)).map_or(null_mut(), <*mut c_void>::cast)
+        block
+            .inspect(|&block| _ = madvise(block, length, Advice::LinuxHugepage))
+            .map_or(null_mut(), <*mut c_void>::cast)
     }
 }
 
@@ -45,9 +50,8 @@ unsafe impl GlobalAlloc for HugePages {
             let new = Layout::from_size_align_unchecked(size, old.align());
             match (mapped_length(old), mapped_length(new)) {
                 (None, None) => System.realloc(block, old, size),
-                (Some(from), Some(to)) => {
-                    mremap(block.cast(), from, to, MremapFlags::MAYMOVE).map_or(null_mut(), <*mut c_void>::cast)
-                }
+                (Some(from), Some(to)) => mremap(block.cast(), from, to, MremapFlags::MAYMOVE)
+                    .map_or(null_mut(), <*mut c_void>::cast),
                 _ => {
                     let moved = self.alloc(new);
                     if !moved.is_null() {

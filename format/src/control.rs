@@ -91,7 +91,9 @@ impl Plan {
             plan.options = v1::options(&plan.options);
         }
         if let Some(script) = plan.script.as_mut().filter(|_| protocol < 3) {
-            script.retain(|choice| !matches!(choice.action, Action::Interrupt(_) | Action::Bursts(_)));
+            script.retain(|choice| {
+                !matches!(choice.action, Action::Interrupt(_) | Action::Bursts(_))
+            });
         }
         send(sink, &(plan, later))
     }

@@ -124,7 +124,8 @@ impl<'a> Columns<'a> {
         let agrees = usize::from(highest) <= listed.len()
             && lengths as usize == count(2)
             && tags.len() - switches as usize == events as usize;
-        let known = |site| KnownSite { site, subject: 0, value: 0, is_wanted: (!is_call(site)).into() };
+        let known =
+            |site| KnownSite { site, subject: 0, value: 0, is_wanted: (!is_call(site)).into() };
         sites.clear();
         sites.push(KnownSite { is_wanted: 0, ..known(Site::SWITCH) });
         sites.extend(listed.iter().map(|&bytes| known(Site(u64::from_le_bytes(bytes)))));
@@ -137,6 +138,11 @@ impl<'a> Columns<'a> {
         self.sites.iter().any(|known| known.site.kind() == kind::SPAWN)
     }
 
+    /// The places in the program of its events, some more than once.
+    pub fn places(&self) -> impl Iterator<Item = Pc> {
+        self.sites.iter().map(|known| known.site.pc()).filter(|&pc| pc != Pc(0))
+    }
+
     /// Replaces `run` by the next, which has no calls or returns. Says whether there was one.
     pub fn read(&mut self, run: &mut Run) -> bool {
         let has_more = !self.tags.is_empty();
@@ -145,7 +151,11 @@ impl<'a> Columns<'a> {
     }
 
     /// Adds every event to `events`, up to the first that is senseless.
-    pub(crate) fn read_all(mut self, mut numbers: Numbers<'_>, events: &mut Vec<Event>) -> Option<()> {
+    pub(crate) fn read_all(
+        mut self,
+        mut numbers: Numbers<'_>,
+        events: &mut Vec<Event>,
+    ) -> Option<()> {
         self.sites[1..].iter_mut().for_each(|known| known.is_wanted = 1);
         events.reserve(self.tags.len());
         let mut run = Run::default();
@@ -167,10 +177,13 @@ impl<'a> Columns<'a> {
 /// The highest number of a site, the bytes of all subjects, and the changes of thread.
 #[multiversion(targets("x86_64+avx2+bmi1+bmi2+lzcnt+popcnt"))]
 fn survey(tags: &[[u8; 2]]) -> (u16, u32, u32) {
-    tags.iter().map(|&tag| u16::from_le_bytes(tag)).fold((0, 0, 0), |(highest, lengths, switches), tag| {
-        let (site, length) = (tag >> LENGTH_BITS, tag % (1 << LENGTH_BITS));
-        (highest.max(site), lengths + u32::from(length), switches + u32::from(site == 0))
-    })
+    tags.iter().map(|&tag| u16::from_le_bytes(tag)).fold(
+        (0, 0, 0),
+        |(highest, lengths, switches), tag| {
+            let (site, length) = (tag >> LENGTH_BITS, tag % (1 << LENGTH_BITS));
+            (highest.max(site), lengths + u32::from(length), switches + u32::from(site == 0))
+        },
+    )
 }
 
 #[multiversion(targets("x86_64+avx2+bmi1+bmi2+lzcnt+popcnt"))]
@@ -188,11 +201,17 @@ fn read<'a>(columns: &mut Columns<'a>, run: &mut Run) {
         let KnownSite { site, subject, is_wanted, .. } = *known;
         thread = select_unpredictable(site_number == 0, subject, thread);
         // What is not wanted is written over by the next.
-        run.briefs[length % RUN] =
-            Brief { site, subject, event: EventId(event), thread: ThreadId(thread as u16), site_number };
+        run.briefs[length % RUN] = Brief {
+            site,
+            subject,
+            event: EventId(event),
+            thread: ThreadId(thread as u16),
+            site_number,
+        };
         length += is_wanted;
         event += u32::from(site_number != 0);
     }
     (run.length, run.end) = (length, EventId(event));
-    (columns.tags, columns.subjects, columns.thread, columns.next) = (rest, &subjects[at..], thread, run.end);
+    (columns.tags, columns.subjects, columns.thread, columns.next) =
+        (rest, &subjects[at..], thread, run.end);
 }

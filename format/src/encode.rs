@@ -4,157 +4,222 @@
 //! subject takes. A subject or a value is kept as its distance from the site's last. So the usual event
 //! is written and read with no branch on its contents. All of this state starts afresh in every chunk.
 
+use multiversion::multiversion;
+
 use crate::event::{Event, ThreadId};
+use crate::packed::{ONE_NUMBER, Packed, TWO_NUMBERS, VALUE};
 use crate::sites::{KnownSite, SiteTable};
-use crate::wire::{Site, Wire, zigzag};
+use crate::wire::{kind, zigzag};
 
 /// The bits of a tag that hold the length of its subject.
 pub(crate) const LENGTH_BITS: u32 = 3;
 /// Zeros that follow the subjects, so that each can be read as a word.
 pub(crate) const PADDING: usize = 8;
-/// The encoder calls a chunk full at so many tags, and it can hold one event more.
+/// The encoder calls a chunk full at so many tags, or so many sites.
 const FULL_TAGS: usize = 1 << 15;
-const MOST_SITES: u32 = 1 << (16 - LENGTH_BITS);
+const FULL_SITES: usize = (1 << (16 - LENGTH_BITS)) - Encoder::BATCH;
+
+/// Bytes that grow at the end, with room to write ahead.
+#[derive(Default)]
+struct Column {
+    room: Vec<u8>,
+    used: usize,
+}
+
+impl Column {
+    /// Room for so many more bytes, which [`Self::used`] must then count.
+    #[inline(always)]
+    fn ahead(&mut self, bytes: usize) -> &mut [u8] {
+        if self.room.len() < self.used + bytes {
+            self.room.resize(self.used + bytes, 0);
+        }
+        &mut self.room[self.used..]
+    }
+
+    #[inline(always)]
+    fn push_varint(&mut self, mut number: u64) {
+        let (room, mut length) = (&mut self.ahead(10)[..10], 0);
+        while number >= 0x80 {
+            (room[length], number, length) = (number as u8 | 0x80, number >> 7, length + 1);
+        }
+        room[length] = number as u8;
+        self.used += length + 1;
+    }
+
+    fn bytes(&self) -> &[u8] {
+        &self.room[..self.used]
+    }
+}
+
+/// The columns that only some events have.
+#[derive(Default)]
+struct Extras {
+    numbers: Column,
+    values: Column,
+    /// See [`Numbers`](crate::Numbers).
+    started: u64,
+}
+
+impl Extras {
+    #[inline(always)]
+    fn push(&mut self, event: &Packed, known: &mut KnownSite) {
+        let extras = event.site.extras();
+        if extras & ONE_NUMBER != 0 {
+            self.numbers.push_varint(event.numbers);
+        }
+        if extras & VALUE != 0 {
+            self.values
+                .push_varint(zigzag(std::mem::replace(&mut known.value, event.value), event.value));
+        }
+        if extras & TWO_NUMBERS != 0 {
+            let mut second = event.numbers >> 32;
+            if event.site.without_extras().kind() == kind::LOCATION {
+                second = zigzag(std::mem::replace(&mut self.started, second), second);
+            }
+            self.numbers.push_varint(event.numbers & 0xFFFF_FFFF);
+            self.numbers.push_varint(second);
+        }
+    }
+}
 
 /// Encodes events into one chunk.
+#[derive(Default)]
 pub struct Encoder {
-    tags: Vec<[u8; 2]>,
-    /// Beyond `subject_bytes` it has anything.
-    subjects: Vec<u8>,
-    subject_bytes: usize,
-    numbers: Vec<u8>,
-    values: Vec<u8>,
     sites: SiteTable,
-    thread: ThreadId,
-    switches: u32,
-    started: u64,
-    /// The number of tags at which it is full.
-    full_at: usize,
+    tags: Column,
+    subjects: Column,
+    extras: Extras,
+    switches: usize,
 }
 
-impl Default for Encoder {
-    fn default() -> Self {
-        Self::with_room(FULL_TAGS)
+/// Writes tags and subjects into room that has been made for a batch.
+struct Pen<'a> {
+    tags: &'a mut [[u8; 2]],
+    subjects: &'a mut [u8],
+    subject_bytes: usize,
+    switches: usize,
+}
+
+impl Pen<'_> {
+    #[inline(always)]
+    fn write(
+        &mut self,
+        at: usize,
+        event: &Packed,
+        (number, known): (u16, &mut KnownSite),
+        extras: &mut Extras,
+    ) {
+        let distance = zigzag(std::mem::replace(&mut known.subject, event.subject), event.subject);
+        // No subject within the limits is so far from another that this cuts anything off.
+        let length = ((distance << 8 | 0x80).ilog2() / 8) as usize;
+        self.subjects[self.subject_bytes..self.subject_bytes + 8]
+            .copy_from_slice(&distance.to_le_bytes());
+        self.subject_bytes += length;
+        self.tags[at] = (number << LENGTH_BITS | length as u16).to_le_bytes();
+        self.switches += usize::from(number == 0);
+        if event.site.extras() != 0 {
+            extras.push(event, known);
+        }
     }
 }
 
-#[inline(always)]
-fn push_varint(column: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        column.push(number as u8 | 0x80);
-        number >>= 7;
+#[multiversion(targets("x86_64+bmi1+bmi2+lzcnt"))]
+fn extend(encoder: &mut Encoder, batch: &[Packed]) {
+    let Encoder { sites, tags, subjects, extras, switches } = encoder;
+    let mut pen = Pen {
+        tags: &mut tags.ahead(2 * batch.len()).as_chunks_mut().0[..batch.len()],
+        subjects: subjects.ahead(7 * batch.len() + 8),
+        subject_bytes: 0,
+        switches: 0,
+    };
+    let mut at = 0;
+    loop {
+        let mut guesser = sites.guesser();
+        while let Some((event, known)) =
+            batch.get(at).and_then(|it| Some((it, guesser.guess(it.site)?)))
+        {
+            pen.write(at, event, known, extras);
+            at += 1;
+        }
+        let Some(event) = batch.get(at) else { break };
+        let number = sites.find_or_add(event.site);
+        pen.write(at, event, (number, &mut sites.sites[usize::from(number)]), extras);
+        at += 1;
     }
-    column.push(number as u8);
+    *switches += pen.switches;
+    subjects.used += pen.subject_bytes;
+    tags.used += 2 * batch.len();
 }
 
 impl Encoder {
-    /// One that is full at so many tags. An event takes one, and so does a change of thread.
-    pub(crate) fn with_room(tags: usize) -> Self {
-        Self {
-            tags: Vec::with_capacity(tags + 1),
-            subjects: vec![0; 7 * (tags + 1) + PADDING],
-            subject_bytes: 0,
-            numbers: Vec::new(),
-            values: Vec::new(),
-            sites: SiteTable::default(),
-            thread: ThreadId(0),
-            switches: 0,
-            started: 0,
-            full_at: tags,
-        }
+    /// The most that a chunk which is not [full](Self::is_full) can take at once.
+    pub const BATCH: usize = 256;
+
+    /// Appends up to a batch.
+    pub fn extend(&mut self, batch: &[Packed]) {
+        extend(self, batch);
     }
 
-    /// Appends an event to a chunk that is not [full](Self::is_full).
-    #[inline(always)]
+    /// Appends an event.
     pub fn push(&mut self, Event { thread, pc, op }: Event) {
-        if thread != self.thread {
-            self.switch_to(thread);
-        }
-        let Wire { kind, detail, subject, numbers, value } = Wire::of(op, &mut self.started);
-        let site = Site::new(pc, kind, detail);
-        let known = match self.sites.guess(site) {
-            Some(at) => at,
-            None => self.find(site),
-        };
-        let KnownSite { number, subject: last, value: last_value, .. } = self.sites.at(known);
-        let (number, distance) = (*number, zigzag(std::mem::replace(last, subject), subject));
-        if let Some(value) = value {
-            push_varint(&mut self.values, zigzag(std::mem::replace(last_value, value.0), value.0));
-        }
-        if let Some(number) = numbers[0] {
-            push_varint(&mut self.numbers, number);
-        }
-        if let Some(number) = numbers[1] {
-            push_varint(&mut self.numbers, number);
-        }
-        self.push_tag(number, distance);
+        let both = [Packed::switch(thread), Packed::new(pc, op)];
+        self.extend(&both[usize::from(thread == self.thread())..]);
     }
 
-    #[inline(always)]
-    fn push_tag(&mut self, site: u16, distance: u64) {
-        // No subject within the limits is so far from another that this cuts anything off.
-        let length = ((distance << 8 | 0x80).ilog2() / 8) as usize;
-        self.subjects[self.subject_bytes..][..8].copy_from_slice(&distance.to_le_bytes());
-        self.subject_bytes += length;
-        self.tags.push((site << LENGTH_BITS | length as u16).to_le_bytes());
-    }
-
-    /// Site 0 is the change of thread.
-    #[inline]
-    fn switch_to(&mut self, next: ThreadId) {
-        let last = std::mem::replace(&mut self.thread, next);
-        self.push_tag(0, zigzag(last.0.into(), next.0.into()));
-        self.switches += 1;
-    }
-
-    #[inline(never)]
-    fn find(&mut self, site: Site) -> usize {
-        let at = self.sites.find_or_add(site);
-        if self.sites.count() + 1 == MOST_SITES {
-            self.full_at = 0;
-        }
-        at
+    fn thread(&self) -> ThreadId {
+        ThreadId(self.sites.sites[0].subject as u16)
     }
 
     /// Whether the chunk must be written out before the next event.
-    #[inline(always)]
+    #[inline]
     pub fn is_full(&self) -> bool {
-        self.tags.len() >= self.full_at
+        self.tags.used >= 2 * FULL_TAGS || self.has_most_sites()
+    }
+
+    /// Whether it must be, however large it may grow.
+    #[inline]
+    pub(crate) fn has_most_sites(&self) -> bool {
+        self.sites.sites.len() >= FULL_SITES
     }
 
     /// The number of events in the chunk.
     #[inline]
     pub fn events(&self) -> u32 {
-        self.tags.len() as u32 - self.switches
+        (self.tags.used / 2 - self.switches) as u32
+    }
+
+    fn columns(&self) -> [&[u8]; 5] {
+        let Extras { numbers, values, .. } = &self.extras;
+        [self.tags.bytes(), self.subjects.bytes(), &[0; PADDING], numbers.bytes(), values.bytes()]
     }
 
     /// The length of the chunk so far.
     pub fn bytes(&self) -> usize {
-        let sites = 8 * self.sites.count() as usize;
-        let columns = 2 * self.tags.len() + self.subject_bytes + self.numbers.len();
-        4 * 4 + sites + columns + PADDING + self.values.len()
+        4 * 4
+            + 8 * (self.sites.sites.len() - 1)
+            + self.columns().map(<[u8]>::len).iter().sum::<usize>()
     }
 
     /// Replaces `raw` by the chunk so far.
     pub(crate) fn write_to(&self, raw: &mut Vec<u8>) {
-        let (sites, subjects) = (self.sites.in_order(), &self.subjects[..self.subject_bytes]);
-        let counts = [sites.len(), self.tags.len(), subjects.len(), self.numbers.len()];
+        let sites = &self.sites.sites[1..];
+        let counts =
+            [sites.len(), self.tags.used / 2, self.subjects.used, self.extras.numbers.used];
         raw.clear();
         raw.reserve(self.bytes());
         raw.extend(counts.iter().flat_map(|&count| (count as u32).to_le_bytes()));
-        raw.extend(sites.iter().flat_map(|site| site.0.to_le_bytes()));
-        for column in [self.tags.as_flattened(), subjects, &[0; PADDING], &self.numbers, &self.values] {
-            raw.extend_from_slice(column);
-        }
+        raw.extend(sites.iter().flat_map(|known| known.site.without_extras().0.to_le_bytes()));
+        self.columns().into_iter().for_each(|column| raw.extend_from_slice(column));
     }
 
-    /// Starts the next chunk.
+    /// Starts the next chunk, in the same thread.
     pub fn clear(&mut self) {
-        self.tags.clear();
-        self.numbers.clear();
-        self.values.clear();
+        let (thread, Extras { numbers, values, started }) = (self.thread(), &mut self.extras);
+        (self.tags.used, self.subjects.used, numbers.used, values.used) = (0, 0, 0, 0);
+        (self.switches, *started) = (0, 0);
         self.sites.clear();
-        (self.subject_bytes, self.thread, self.switches, self.started) = (0, ThreadId(0), 0, 0);
-        self.full_at = (self.subjects.len() - PADDING) / 7 - 1;
+        if thread != ThreadId(0) {
+            self.extend(&[Packed::switch(thread)]);
+        }
     }
 }

@@ -385,7 +385,8 @@ impl Options {
 
     /// Whether a long execution runs mostly in long bursts.
     pub fn has_bursts(&self) -> bool {
-        self.bursts == Bursts::On || (self.bursts, self.strategy) == (Bursts::Auto, Strategy::Portfolio)
+        self.bursts == Bursts::On
+            || (self.bursts, self.strategy) == (Bursts::Auto, Strategy::Portfolio)
     }
 
     /// Makes one limit hold for every execution, and leaves the other as it is.

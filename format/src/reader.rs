@@ -17,8 +17,8 @@ use crate::mapping::MappedFile;
 use crate::notes::Notes;
 use crate::tables::{Ending, Header, Module};
 use crate::wire::Numbers;
-use crate::{v1, v2};
 use crate::writer::{Compression, Writer};
+use crate::{v1, v2};
 
 /// Why a trace, or the rest of it, cannot be read.
 #[derive(Clone, Debug, Error, PartialEq, Eq)]
@@ -84,7 +84,11 @@ pub struct Chunk<'a> {
 
 impl<'a> Chunk<'a> {
     /// Its columns. Those of an older version are made in `migrated`.
-    fn unpack<'b>(&self, unpacker: &'b mut Unpacker, migrated: &'b mut Vec<u8>) -> Result<&'b [u8], ReadError>
+    fn unpack<'b>(
+        &self,
+        unpacker: &'b mut Unpacker,
+        migrated: &'b mut Vec<u8>,
+    ) -> Result<&'b [u8], ReadError>
     where
         'a: 'b,
     {
@@ -175,9 +179,13 @@ impl Decoder {
     ///
     /// # Errors
     /// If it is damaged.
-    pub fn open<'a>(&'a mut self, chunk: &Chunk<'a>) -> Result<(Columns<'a>, Numbers<'a>), ReadError> {
+    pub fn open<'a>(
+        &'a mut self,
+        chunk: &Chunk<'a>,
+    ) -> Result<(Columns<'a>, Numbers<'a>), ReadError> {
         let raw = chunk.unpack(&mut self.unpacker, &mut self.migrated)?;
-        Columns::open(raw, (chunk.first, chunk.events()), &mut self.sites).ok_or_else(|| chunk.undecodable())
+        Columns::open(raw, (chunk.first, chunk.events()), &mut self.sites)
+            .ok_or_else(|| chunk.undecodable())
     }
 
     /// Replaces `events` by the chunk's. Threads, cells and spans are within [`limits`].

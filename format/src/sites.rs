@@ -1,98 +1,96 @@
-//! The encoder's table of sites. It is looked up for every event, where a general hash map cost
-//! twice the instructions: this one is kept sparse, so that the first probe nearly always hits.
+//! The encoder's table of sites. It is looked up for every event, where a general hash map cost twice the
+//! instructions: this one's index is kept sparse, so that the first probe nearly always hits.
 
 use crate::wire::Site;
 
-/// No kind of event is 0xFF.
-const VACANT: KnownSite = KnownSite { site: Site(u64::MAX), subject: 0, value: 0, number: 0 };
-const FIRST_BITS: u32 = 7;
+const FIRST_BITS: u32 = 9;
+/// Site 0 is never looked for here, so in the index it stands for none.
+const VACANT: u16 = 0;
 
 #[derive(Clone, Copy)]
 pub(crate) struct KnownSite {
-    site: Site,
+    pub site: Site,
     /// Those of its latest event.
     pub subject: u64,
     pub value: u64,
-    /// From 1.
-    pub number: u16,
 }
 
 pub(crate) struct SiteTable {
-    slots: Vec<KnownSite>,
+    /// By number. The first is the change of thread.
+    pub sites: Vec<KnownSite>,
+    /// Their numbers, by a hash.
+    index: Vec<u16>,
     shift: u32,
-    /// The slots that are in use, by their sites' numbers.
-    used: Vec<u32>,
 }
 
 impl Default for SiteTable {
     fn default() -> Self {
-        Self { slots: vec![VACANT; 1 << FIRST_BITS], shift: 64 - FIRST_BITS, used: Vec::new() }
+        let switch = KnownSite { site: Site::SWITCH, subject: 0, value: 0 };
+        Self { sites: vec![switch], index: vec![VACANT; 1 << FIRST_BITS], shift: 64 - FIRST_BITS }
+    }
+}
+
+/// Finds the sites that are at the first probe, with all that it needs in registers.
+pub(crate) struct Guesser<'a> {
+    sites: &'a mut [KnownSite],
+    index: &'a [u16],
+    shift: u32,
+}
+
+#[inline(always)]
+fn home(site: Site, shift: u32) -> usize {
+    (site.0.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> shift) as usize
+}
+
+impl Guesser<'_> {
+    #[inline(always)]
+    pub fn guess(&mut self, site: Site) -> Option<(u16, &mut KnownSite)> {
+        let number = *self.index.get(home(site, self.shift))?;
+        Some((number, self.sites.get_mut(usize::from(number)).filter(|known| known.site == site)?))
     }
 }
 
 impl SiteTable {
     #[inline(always)]
-    fn home(&self, site: Site) -> usize {
-        (site.0.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> self.shift) as usize
+    pub fn guesser(&mut self) -> Guesser<'_> {
+        Guesser { sites: &mut self.sites, index: &self.index, shift: self.shift }
     }
 
-    /// The site's slot, if the first probe finds it.
-    #[inline(always)]
-    pub fn guess(&self, site: Site) -> Option<usize> {
-        Some(self.home(site)).filter(|&at| self.slots.get(at).is_some_and(|it| it.site == site))
-    }
-
-    /// The slot that has the site, or else the vacant one where it belongs.
-    #[inline(always)]
-    fn probe(&self, site: Site) -> usize {
-        let mut at = self.home(site);
-        while ![site, VACANT.site].contains(&self.slots[at].site) {
-            at = (at + 1) & (self.slots.len() - 1);
-        }
-        at
-    }
-
-    #[inline(always)]
-    pub fn at(&mut self, at: usize) -> &mut KnownSite {
-        &mut self.slots[at]
-    }
-
-    /// Gives the site's slot. A new site gets the next number.
-    #[inline(always)]
-    pub fn find_or_add(&mut self, site: Site) -> usize {
-        let at = self.probe(site);
-        if self.slots[at].site == site { at } else { self.add(site) }
-    }
-
-    #[cold]
-    fn add(&mut self, site: Site) -> usize {
-        if 8 * self.used.len() >= self.slots.len() {
-            let wider = vec![VACANT; 2 * self.slots.len()];
-            let narrower = std::mem::replace(&mut self.slots, wider);
-            self.shift -= 1;
-            for at in std::mem::take(&mut self.used) {
-                self.place(narrower[at as usize]);
+    /// Sees that the site has a number, and gives it. It is then the first that is probed at its place.
+    #[inline(never)]
+    pub fn find_or_add(&mut self, site: Site) -> u16 {
+        if 8 * self.sites.len() >= self.index.len() {
+            (self.index, self.shift) = (vec![VACANT; 4 * self.index.len()], self.shift - 2);
+            for number in 1..self.sites.len() {
+                let at = self.probe(self.sites[number].site);
+                self.index[at] = number as u16;
             }
         }
-        self.place(KnownSite { site, number: self.used.len() as u16 + 1, ..VACANT })
+        if site == Site::SWITCH {
+            return 0;
+        }
+        let at = self.probe(site);
+        if self.index[at] == VACANT {
+            self.index[at] = self.sites.len() as u16;
+            self.sites.push(KnownSite { site, subject: 0, value: 0 });
+        }
+        let first = home(site, self.shift);
+        self.index.swap(first, at);
+        self.index[first]
     }
 
-    fn place(&mut self, known: KnownSite) -> usize {
-        let at = self.probe(known.site);
-        self.slots[at] = known;
-        self.used.push(at as u32);
+    /// The place of the index that has the site, or else the vacant one where it belongs.
+    fn probe(&self, site: Site) -> usize {
+        let mut at = home(site, self.shift);
+        while self.index[at] != VACANT && self.sites[usize::from(self.index[at])].site != site {
+            at = (at + 1) & (self.index.len() - 1);
+        }
         at
-    }
-
-    pub fn count(&self) -> u32 {
-        self.used.len() as u32
-    }
-
-    pub fn in_order(&self) -> Vec<Site> {
-        self.used.iter().map(|&at| self.slots[at as usize].site).collect()
     }
 
     pub fn clear(&mut self) {
-        self.used.drain(..).for_each(|at| self.slots[at as usize] = VACANT);
+        self.sites.truncate(1);
+        self.sites[0].subject = 0;
+        self.index.fill(VACANT);
     }
 }

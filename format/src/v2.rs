@@ -4,7 +4,9 @@
 //! value. A site is spelled out at its first use.
 
 use crate::encode::Encoder;
-use crate::event::{Age, Event, EventId, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value};
+use crate::event::{
+    Age, Event, EventId, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value,
+};
 use crate::limits;
 use crate::notice::Notice;
 use crate::wire::{self, Cursor, Site, kind, unzigzag};
@@ -25,11 +27,10 @@ struct KnownSite {
 /// or if the number of events is wrong.
 pub(crate) fn migrate(rows: &[u8], events: u32, columns: &mut Vec<u8>) -> Option<()> {
     let (mut cursor, mut thread, mut sites) = (Cursor(rows), ThreadId(0), Vec::new());
-    // An event takes a byte at least, and so does a switch.
-    let mut encoder = Encoder::with_room(rows.len());
+    let mut encoder = Encoder::default();
     for _ in 0..events {
         cursor.switches(&mut thread)?;
-        let site = cursor.site(&mut sites).filter(|_| !encoder.is_full())?;
+        let site = cursor.site(&mut sites).filter(|_| !encoder.has_most_sites())?;
         encoder.push(Event { thread, pc: site.site.pc(), op: cursor.op(site)? });
     }
     cursor.switches(&mut thread)?;
@@ -161,4 +162,3 @@ impl Cursor<'_> {
         })
     }
 }
-

@@ -3,13 +3,15 @@
 //! A *site* is a `pc` with the event's kind and its constant detail, such as an order or a size. The
 //! *subject* is what the event acts on: an address, a location, an object or a thread.
 
-use crate::event::{Age, EventId, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value};
+use crate::event::{
+    Age, EventId, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value,
+};
 use crate::limits;
 use crate::notice::Notice;
 
-/// Plain accesses and locations up to this size have it in their site.
-const SHORT_SPAN: u64 = 64;
-const PC_BITS: u32 = 48;
+/// Plain accesses up to this size have it in their site.
+pub(crate) const SHORT_SPAN: u64 = 64;
+pub(crate) const PC_BITS: u32 = 48;
 
 pub(crate) mod kind {
     pub const READ: u8 = 0;
@@ -42,8 +44,8 @@ pub(crate) mod kind {
     pub const HOLD: u8 = 27;
     pub const BURSTS: u8 = 28;
     pub const SETTLE: u8 = 29;
-    /// No event, but a change of thread.
-    pub const SWITCH: u8 = 0xFE;
+    /// No event, but a change of thread. No chunk lists it.
+    pub const SWITCH: u8 = 31;
 }
 
 /// The `pc`, with the kind and then the detail above it.
@@ -55,7 +57,11 @@ impl Site {
 
     #[inline(always)]
     pub const fn new(pc: Pc, kind: u8, detail: u8) -> Self {
-        Self(pc.0 & ((1 << PC_BITS) - 1) | (kind as u64) << PC_BITS | (detail as u64) << (PC_BITS + 8))
+        Self(
+            pc.0 & ((1 << PC_BITS) - 1)
+                | (kind as u64) << PC_BITS
+                | (detail as u64) << (PC_BITS + 8),
+        )
     }
 
     #[inline(always)]
@@ -84,88 +90,6 @@ pub(crate) fn zigzag(from: u64, to: u64) -> u64 {
 #[inline(always)]
 pub(crate) fn unzigzag(from: u64, zigzag: u64) -> u64 {
     from.wrapping_add(zigzag >> 1 ^ (zigzag & 1).wrapping_neg())
-}
-
-/// The parts of an event.
-pub(crate) struct Wire {
-    pub kind: u8,
-    pub detail: u8,
-    pub subject: u64,
-    pub numbers: [Option<u64>; 2],
-    pub value: Option<Value>,
-}
-
-impl Wire {
-    /// `started` is the location that the chunk has started last. The next one is told by its distance.
-    #[inline(always)]
-    pub fn of(op: Op, started: &mut u64) -> Self {
-        let on = |kind, detail, subject: u64| Self { kind, detail, subject, numbers: [None; 2], value: None };
-        let cell = |kind, detail, cell: u32, a: Option<u32>, b: Option<u32>, value| Self {
-            numbers: [a.map(u64::from), b.map(u64::from)],
-            value,
-            ..on(kind, detail, cell.into())
-        };
-        let range = |kind, detail, span: Span| Self {
-            numbers: [Some(span.size), None],
-            ..on(kind, detail, span.address)
-        };
-        let sized = |kind, span: Span| match span.size {
-            size @ 1..=SHORT_SPAN => on(kind, size as u8, span.address),
-            _ => range(kind, 0, span),
-        };
-        match op {
-            Op::Read(span) => sized(kind::READ, span),
-            Op::Write(span) => sized(kind::WRITE, span),
-            Op::Load { location, order, age } => {
-                cell(kind::LOAD, order as u8, location.0, Some(age.0), None, None)
-            }
-            Op::Store { location, order, value } => {
-                cell(kind::STORE, order as u8, location.0, None, None, Some(value))
-            }
-            Op::Update { location, order, age, value } => {
-                cell(kind::UPDATE, order as u8, location.0, Some(age.0), None, Some(value))
-            }
-            Op::Fence { order } => on(kind::FENCE, order as u8, 0),
-            Op::Location { location, address, size } => {
-                let wire = sized(kind::LOCATION, Span::new(address.0, size.into()));
-                let distance = zigzag(std::mem::replace(started, location.0.into()), location.0.into());
-                Self { numbers: [wire.numbers[0], Some(distance)], ..wire }
-            }
-            Op::Initial { location, value } => cell(kind::INITIAL, 0, location.0, None, None, Some(value)),
-            Op::Inherit { location, from, age } => {
-                cell(kind::INHERIT, 0, location.0, Some(from.0), Some(age.0), None)
-            }
-            Op::Foreign { location } => on(kind::FOREIGN, 0, location.0.into()),
-            Op::Prune { location, keep, cut } => {
-                cell(kind::PRUNE, cut.into(), location.0, Some(keep), None, None)
-            }
-            Op::Object { object, address } => cell(kind::OBJECT, 0, object.0, None, None, Some(address)),
-            Op::Acquire { object } => on(kind::ACQUIRE, 0, object.0.into()),
-            Op::Release { object } => on(kind::RELEASE, 0, object.0.into()),
-            Op::Lock { object } => on(kind::LOCK, 0, object.0.into()),
-            Op::Unlock { object } => on(kind::UNLOCK, 0, object.0.into()),
-            Op::Spawn { child } => on(kind::SPAWN, 0, child.0.into()),
-            Op::Exit => on(kind::EXIT, 0, 0),
-            Op::Join { child } => on(kind::JOIN, 0, child.0.into()),
-            Op::Alloc(span) => range(kind::ALLOC, 0, span),
-            Op::Free { span, library } => range(kind::FREE, library.into(), span),
-            Op::Fresh(span) => range(kind::FRESH, 0, span),
-            Op::Call => on(kind::CALL, 0, 0),
-            Op::Return { frames } => on(kind::RETURN, 0, frames.into()),
-            Op::Quirk(quirk) => on(kind::QUIRK, quirk as u8, 0),
-            Op::Insert { passed } => on(kind::INSERT, 0, passed.into()),
-            Op::Notice { notice, address, earlier, callers } => Self {
-                subject: address.0,
-                ..cell(kind::NOTICE, notice as u8, 0, Some(earlier.0), Some(callers), None)
-            },
-            Op::Hold { object, shared, last, since, callers } => {
-                let detail = u8::from(shared) | u8::from(last) << 1;
-                cell(kind::HOLD, detail, object.0, Some(callers), Some(since.0), None)
-            }
-            Op::Bursts { begin } => on(kind::BURSTS, begin.into(), 0),
-            Op::Settle { location, age } => cell(kind::SETTLE, 0, location.0, Some(age.0), None, None),
-        }
-    }
 }
 
 /// Bytes that are read from the front. Every method gives `None` for bytes that no encoder writes.
@@ -220,12 +144,12 @@ pub(crate) fn span(address: u64, size: u64) -> Option<Span> {
 #[derive(Clone, Debug, Default)]
 pub struct Numbers<'a> {
     pub(crate) rest: Cursor<'a>,
-    /// See [`Wire::of`].
+    /// The location that the chunk has started last. The next one is told by its distance.
     pub(crate) started: u64,
 }
 
 impl Numbers<'_> {
-    /// The inverse of [`Wire::of`].
+    /// The inverse of [`Packed::new`](crate::Packed::new).
     #[inline(always)]
     pub(crate) fn op(
         &mut self,
@@ -244,7 +168,9 @@ impl Numbers<'_> {
         Some(match site.kind() {
             kind::READ => Op::Read(sized(numbers)?),
             kind::WRITE => Op::Write(sized(numbers)?),
-            kind::LOAD => Op::Load { location: location()?, order: order()?, age: Age(numbers.number()?) },
+            kind::LOAD => {
+                Op::Load { location: location()?, order: order()?, age: Age(numbers.number()?) }
+            }
             kind::STORE => Op::Store { location: location()?, order: order()?, value: value()? },
             kind::UPDATE => Op::Update {
                 location: location()?,
@@ -254,9 +180,13 @@ impl Numbers<'_> {
             },
             kind::FENCE => Op::Fence { order: order()? },
             kind::LOCATION => {
-                let size = sized(numbers)?.size.try_into().ok()?;
+                let size = range(numbers)?.size.try_into().ok()?;
                 self.started = unzigzag(self.started, numbers.varint()?);
-                Op::Location { location: LocationId(cell(self.started)?), address: Value(subject), size }
+                Op::Location {
+                    location: LocationId(cell(self.started)?),
+                    address: Value(subject),
+                    size,
+                }
             }
             kind::INITIAL => Op::Initial { location: location()?, value: value()? },
             kind::INHERIT => Op::Inherit {
@@ -265,7 +195,9 @@ impl Numbers<'_> {
                 age: Age(numbers.number()?),
             },
             kind::FOREIGN => Op::Foreign { location: location()? },
-            kind::PRUNE => Op::Prune { location: location()?, keep: numbers.number()?, cut: detail != 0 },
+            kind::PRUNE => {
+                Op::Prune { location: location()?, keep: numbers.number()?, cut: detail != 0 }
+            }
             kind::OBJECT => Op::Object { object: object()?, address: value()? },
             kind::ACQUIRE => Op::Acquire { object: object()? },
             kind::RELEASE => Op::Release { object: object()? },

@@ -59,8 +59,15 @@ impl<W: Write> Writer<W> {
     /// Here and in every method: the sink's, or `InvalidInput` for a table over its limit.
     pub fn new(mut sink: W, header: &Header, compression: Compression) -> io::Result<Self> {
         sink.write_all(&frame::preamble(VERSION))?;
-        let mut writer =
-            Self { sink, compression, compressor: None, raw: vec![], buffer: vec![], frames: 0, noisy_until: 0 };
+        let mut writer = Self {
+            sink,
+            compression,
+            compressor: None,
+            raw: vec![],
+            buffer: vec![],
+            frames: 0,
+            noisy_until: 0,
+        };
         writer.frame(Kind::Header, &frame::table_bytes(header), 0)?;
         Ok(writer)
     }

@@ -64,18 +64,19 @@ impl Access {
         let Self { kind, pointer, size, alignment } = *self;
         let test = || filter::may_be_new(builder, pointer, size, alignment, kind.writes());
         match testable.then(test).flatten() {
-            Some(new) => self.call_hook(&builder.only_if(new, true)),
-            None => self.call_hook(builder),
+            Some(new) => self.call_hook(&builder.only_if(new, true), true),
+            None => self.call_hook(builder, false),
         }
     }
 
-    fn call_hook(&self, builder: &Builder) {
+    /// The hooks for unaligned accesses do not repeat the test, so one that `is_tested` goes to those.
+    fn call_hook(&self, builder: &Builder, is_tested: bool) {
         let Self { kind, pointer, size, alignment } = *self;
         let verb = if kind.writes() { "write" } else { "read" };
         if kind == Kind::VptrRead {
             hooks::notify(builder, "__tsan_vptr_read", &[pointer]);
         } else if has_sized_hook(size) {
-            let unaligned = if alignment < size { "unaligned_" } else { "" };
+            let unaligned = if alignment < size || is_tested { "unaligned_" } else { "" };
             let volatile = if kind.is_volatile() { "volatile_" } else { "" };
             hooks::notify(
                 builder,

@@ -97,7 +97,12 @@ impl Batch {
     }
 
     #[inline(always)]
-    pub fn add(&mut self, event: EventId, LocationId(number): LocationId, change: impl Fn() -> Change) {
+    pub fn add(
+        &mut self,
+        event: EventId,
+        LocationId(number): LocationId,
+        change: impl Fn() -> Change,
+    ) {
         let count = self.shards.len();
         if let Some(shard) = self.shards.get_mut(number as usize & count.wrapping_sub(1)) {
             let location = number >> count.trailing_zeros();

@@ -115,7 +115,8 @@ impl Clock {
         if self.far.shared.as_ref().map(Arc::as_ptr) != shared.as_ref().map(Arc::as_ptr) {
             self.far.shared = shared.clone();
         }
-        (self.near, self.far.lane, self.far.bound, self.far.is_release) = (other.near, lane, bound, is_release);
+        (self.near, self.far.lane, self.far.bound, self.far.is_release) =
+            (other.near, lane, bound, is_release);
     }
 
     /// A copy that has learnt all that `other` knows.

@@ -393,7 +393,11 @@ impl Location {
             return Ok(());
         };
         let cycle = vec![
-            Link { from: touch.event, relation: "is before, in modification order, the store of", to: later },
+            Link {
+                from: touch.event,
+                relation: "is before, in modification order, the store of",
+                to: later,
+            },
             Link { from: later, relation: "has a store that is left behind by", to: event },
             Link { from: event, relation: "puts last", to: touch.event },
         ];

@@ -36,7 +36,11 @@ pub trait Detector {
     fn short_accesses(&mut self, by: Accessor<'_>, briefs: &[Brief]) -> usize {
         let own = briefs.iter().take_while(|brief| brief.thread == by.brief.thread);
         let short = own.map_while(|brief| Some((brief, brief.short_access()?)));
-        short.map(|(brief, (span, writes))| self.access(Accessor { brief, ..by }, plain(writes), span)).count()
+        short
+            .map(|(brief, (span, writes))| {
+                self.access(Accessor { brief, ..by }, plain(writes), span)
+            })
+            .count()
     }
 
     /// A `library` may be ordered in ways that cannot be seen, so its free races with nothing.

@@ -135,6 +135,7 @@ pub struct HappensBefore {
     pub stamped: EventId,
     pub incidents: Incidents,
     pub lock_order: LockOrder,
+    pub has_had_bursts: bool,
     threads: Vec<Thread>,
     /// The threads that have not been joined. If there is only one, every event so far happens before
     /// its next, and so before all that are to come.
@@ -157,7 +158,8 @@ fn location(all: &mut [Releases], id: LocationId, now: EventId) -> Result<&mut R
 
 #[inline(always)]
 fn object(all: &mut [Object], id: ObjectId, now: EventId) -> Result<&mut Object, Halt> {
-    all.get_mut(id.0 as usize).ok_or_else(|| Halt::senseless(now, "names an object that was not started"))
+    all.get_mut(id.0 as usize)
+        .ok_or_else(|| Halt::senseless(now, "names an object that was not started"))
 }
 
 /// Puts `item` at `index`, which is in use or the next free one. Gives what it replaced.
@@ -166,7 +168,8 @@ fn start<T>(all: &mut Vec<T>, index: u32, item: T, now: EventId) -> Result<Optio
         all.push(item);
         return Ok(None);
     }
-    let place = all.get_mut(index as usize).ok_or_else(|| Halt::senseless(now, "skips a number"))?;
+    let place =
+        all.get_mut(index as usize).ok_or_else(|| Halt::senseless(now, "skips a number"))?;
     Ok(Some(std::mem::replace(place, item)))
 }
 
@@ -211,6 +214,7 @@ impl HappensBefore {
             locations: Vec::new(),
             objects: Vec::new(),
             seq_cst: axioms.then(|| SeqCst::new(model)),
+            has_had_bursts: false,
             is_in_bursts: false,
             store_room: 0,
         }
@@ -269,7 +273,10 @@ impl HappensBefore {
                         thread.observe(location.released_by(age, now)?, order);
                     }
                 } else if !location.is_settled() | (read.unwrap_or_default() != Age(0)) {
-                    return Err(Halt::senseless(now, "is in a long burst and finds several stores"));
+                    return Err(Halt::senseless(
+                        now,
+                        "is in a long burst and finds several stores",
+                    ));
                 } else if read.is_some() {
                     thread.observe(location.only(), order);
                 }
@@ -277,7 +284,11 @@ impl HappensBefore {
                 detector.access(thread.accessor(brief, is_alone), kind, location.span());
                 if self.is_in_bursts {
                     if $writes {
-                        location.replace(thread.publish(me, order, now), read.is_some(), &mut self.store_room);
+                        location.replace(
+                            thread.publish(me, order, now),
+                            read.is_some(),
+                            &mut self.store_room,
+                        );
                     }
                     return Ok(());
                 }
@@ -295,7 +306,9 @@ impl HappensBefore {
                 let kind = plain(matches!(op, Op::Write(_)));
                 detector.access(thread.accessor(brief, is_alone), kind, span);
             }
-            Op::Free { span, library } => detector.free(thread.accessor(brief, is_alone), span, library),
+            Op::Free { span, library } => {
+                detector.free(thread.accessor(brief, is_alone), span, library)
+            }
             Op::Alloc(span) | Op::Fresh(span) => detector.clear(span),
             Op::Load { location: id, order, age } => atomic!(id, order, Some(age), false),
             Op::Store { location: id, order, .. } => atomic!(id, order, None, true),
@@ -331,7 +344,7 @@ impl HappensBefore {
                 }
             }
             Op::Bursts { begin } => {
-                self.is_in_bursts = begin;
+                (self.is_in_bursts, self.has_had_bursts) = (begin, true);
                 self.seq_cst.iter_mut().for_each(SeqCst::close);
             }
             Op::Insert { .. } if self.is_in_bursts => {
@@ -456,14 +469,21 @@ impl HappensBefore {
             clock.join(&before.clock);
         }
         self.unjoined = self.unjoined.saturating_add(1);
-        let thread = Thread { live: true, milestone: Some(now), clock, epoch: now.0 + 1, ..Thread::default() };
+        let thread = Thread {
+            live: true,
+            milestone: Some(now),
+            clock,
+            epoch: now.0 + 1,
+            ..Thread::default()
+        };
         start(&mut self.threads, child.0.into(), thread, now).map(drop)
     }
 
     #[inline(never)]
     fn join(&mut self, me: ThreadId, child: ThreadId, now: EventId) -> Result<(), Halt> {
         let joined = self.threads.get(child.index());
-        let joined = joined.ok_or_else(|| Halt::senseless(now, "joins a thread that was not started"))?;
+        let joined =
+            joined.ok_or_else(|| Halt::senseless(now, "joins a thread that was not started"))?;
         if joined.live {
             let from = joined.milestone.unwrap_or_default();
             let link = Link {

@@ -190,7 +190,10 @@ impl Line {
 
     #[inline(always)]
     fn get(&self, lane: usize) -> Record {
-        Record { who: self.who.as_array_ref()[lane % 4], time: self.time.as_array_ref()[lane % 4] as u32 }
+        Record {
+            who: self.who.as_array_ref()[lane % 4],
+            time: self.time.as_array_ref()[lane % 4] as u32,
+        }
     }
 
     /// Writing only the lane would stall the wide loads that follow.
@@ -225,13 +228,20 @@ impl Line {
     /// Whether an access to these bytes races with any record.
     #[inline(always)]
     pub fn races(&self, by: Accessor<'_>, kind: AccessKind, bytes: u8, lists: &Lists) -> bool {
-        let races = |rival: Record| rival.list().is_none_or(|it| lists.all[it].races(by, kind, bytes));
+        let races =
+            |rival: Record| rival.list().is_none_or(|it| lists.all[it].races(by, kind, bytes));
         self.unordered(by, kind, bytes).is_some_and(races)
     }
 
     /// Checks and keeps an access, and says whether it races.
     #[inline(always)]
-    pub fn access(&mut self, by: Accessor<'_>, kind: AccessKind, bytes: u8, lists: &mut Lists) -> bool {
+    pub fn access(
+        &mut self,
+        by: Accessor<'_>,
+        kind: AccessKind,
+        bytes: u8,
+        lists: &mut Lists,
+    ) -> bool {
         !self.try_access(by, kind, bytes) && self.access_slowly(by, kind, bytes, lists)
     }
 
@@ -239,11 +249,18 @@ impl Line {
     #[inline(always)]
     pub fn try_access(&mut self, by: Accessor<'_>, kind: AccessKind, bytes: u8) -> bool {
         self.unordered(by, kind, bytes).is_none()
-            && self.try_add(Record::new(by.brief.thread, kind, bytes, by.epoch), ERASES[kind as usize])
+            && self
+                .try_add(Record::new(by.brief.thread, kind, bytes, by.epoch), ERASES[kind as usize])
     }
 
     #[inline(never)]
-    fn access_slowly(&mut self, by: Accessor<'_>, kind: AccessKind, bytes: u8, lists: &mut Lists) -> bool {
+    fn access_slowly(
+        &mut self,
+        by: Accessor<'_>,
+        kind: AccessKind,
+        bytes: u8,
+        lists: &mut Lists,
+    ) -> bool {
         let races = self.races(by, kind, bytes, lists);
         if kind == AccessKind::Write {
             self.erase(bytes, lists);
@@ -279,7 +296,8 @@ impl Line {
         let is_like = (self.who & i32x4::splat(!BYTES)).cmp_eq(i32x4::splat(record.tag()));
         let who = self.who & !((is_like | erases) & i32x4::splat(record.bytes().into()));
         let (bytes, time) = (who & i32x4::splat(BYTES), i32x4::splat(record.time as i32));
-        let fitting = (is_like & self.time.cmp_eq(time)).move_mask() | is_zero(bytes).move_mask() << 4;
+        let fitting =
+            (is_like & self.time.cmp_eq(time)).move_mask() | is_zero(bytes).move_mask() << 4;
         if fitting != 0 {
             let lane = LANES[fitting.trailing_zeros() as usize % 4];
             self.who = lane.blend(bytes | i32x4::splat(record.who), who);

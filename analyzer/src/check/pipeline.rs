@@ -52,15 +52,16 @@ impl Pipeline<'_> {
         loop {
             let ticket = self.tickets.take();
             let mut count = 0;
-            let unpacked = decoder.open(self.chunks.get(ticket.number)?).map(|(mut columns, numbers)| {
-                loop {
-                    runs.resize_with(runs.len().max(count + 1), Run::default);
-                    if !columns.read(&mut runs[count]) {
-                        break numbers;
+            let unpacked =
+                decoder.open(self.chunks.get(ticket.number)?).map(|(mut columns, numbers)| {
+                    loop {
+                        runs.resize_with(runs.len().max(count + 1), Run::default);
+                        if !columns.read(&mut runs[count]) {
+                            break numbers;
+                        }
+                        count += 1;
                     }
-                    count += 1;
-                }
-            });
+                });
 
             let mut stamper = self.stamper.enter(&ticket)?;
             let mut numbers = unpacked.unwrap_or_else(|why| {

@@ -66,15 +66,25 @@ impl Races {
     }
 
     /// Compares an access with the earlier ones to a word, and keeps it.
-    fn meet(&mut self, rank: usize, by: Accessor<'_>, kind: AccessKind, span: Span, may_race: bool) {
+    fn meet(
+        &mut self,
+        rank: usize,
+        by: Accessor<'_>,
+        kind: AccessKind,
+        span: Span,
+        may_race: bool,
+    ) {
         if self.is_done(by.brief.event) {
             return;
         }
         let (base, records) = (self.words[rank], &mut self.records[rank]);
-        let later = Access { event: by.brief.event, thread: by.brief.thread, pc: by.brief.pc(), kind };
+        let later =
+            Access { event: by.brief.event, thread: by.brief.thread, pc: by.brief.pc(), kind };
         let bytes = bytes_from(base, span) as u8;
         let (mut kept, mut found) = (bytes, Vec::new());
-        for Record { access: earlier, bytes: theirs } in records.iter_mut().filter(|it| it.bytes & bytes != 0) {
+        for Record { access: earlier, bytes: theirs } in
+            records.iter_mut().filter(|it| it.bytes & bytes != 0)
+        {
             let follows = || by.knows(earlier.thread, earlier.event.0);
             let conflict = match (earlier.kind, kind) {
                 (Free, Free) => Some(ConflictKind::DoubleFree),
@@ -91,7 +101,9 @@ impl Races {
                 _ if earlier.kind == Free => kept &= !*theirs,
                 Write | Free => *theirs &= !bytes,
                 Read if earlier.kind == Read && follows() => *theirs &= !bytes,
-                AtomicRead | AtomicWrite if (earlier.kind, earlier.thread) == (kind, later.thread) => {
+                AtomicRead | AtomicWrite
+                    if (earlier.kind, earlier.thread) == (kind, later.thread) =>
+                {
                     *theirs &= !bytes;
                 }
                 _ => {}

@@ -112,7 +112,10 @@ impl SeqCst {
     /// Takes in an `Insert`.
     pub fn announce(&mut self, event: EventId, thread: ThreadId, passed: u32) -> Result<(), Halt> {
         if self.model == Model::Cpp11 {
-            return Err(Halt::senseless(event, "inserts into the seq_cst order, which cpp11 never does"));
+            return Err(Halt::senseless(
+                event,
+                "inserts into the seq_cst order, which cpp11 never does",
+            ));
         }
         match self.pending.replace((thread, passed)) {
             None => Ok(()),

@@ -52,7 +52,9 @@ impl Screen {
     #[inline(always)]
     fn apply_to_block(&mut self, base: u64, bytes: u64, effect: Effect<'_>) {
         let slot = match effect {
-            Effect::Access(Accessor { is_alone: true, .. }, _) | Effect::Clear => self.shadow.known(base),
+            Effect::Access(Accessor { is_alone: true, .. }, _) | Effect::Clear => {
+                self.shadow.known(base)
+            }
             _ => Some(self.shadow.touched(base)),
         };
         let Some(slot) = slot else { return };
@@ -72,7 +74,8 @@ impl Screen {
             Effect::Free(_, may_race) => {
                 let (lines, lists) = self.shadow.lines(block);
                 for (word, bytes) in words(if may_race && block.has_lines() { bytes } else { 0 }) {
-                    suspect |= u64::from(lines[word].races(by, AccessKind::Free, bytes, lists)) << (8 * word);
+                    suspect |= u64::from(lines[word].races(by, AccessKind::Free, bytes, lists))
+                        << (8 * word);
                 }
                 self.shadow.reset(slot, bytes, true);
             }
@@ -87,7 +90,10 @@ impl Screen {
     fn apply(&mut self, span: Span, effect: Effect<'_>) {
         let (mut base, end) = (span.address - span.address % BLOCK_BYTES, span.end());
         while base < end {
-            if base.is_multiple_of(PAGE_BYTES) && base >= span.address && end - base >= 2 * PAGE_BYTES {
+            if base.is_multiple_of(PAGE_BYTES)
+                && base >= span.address
+                && end - base >= 2 * PAGE_BYTES
+            {
                 self.apply_to_pages(base / PAGE_BYTES..end / PAGE_BYTES, effect);
                 base = end - end % PAGE_BYTES;
             } else {
@@ -110,7 +116,8 @@ impl Screen {
         let event = by.brief.event;
         for (pages, mut background) in self.shadow.backgrounds(&pages) {
             // One word stands for all that have had the same past.
-            if (background.freed_at.is_some() || (may_race && background.list.races(by, kind, u8::MAX)))
+            if (background.freed_at.is_some()
+                || (may_race && background.list.races(by, kind, u8::MAX)))
                 && let Some(base) = self.shadow.first_untouched(pages.clone())
             {
                 self.suspect(base, 1, event);
@@ -156,11 +163,14 @@ fn short_accesses<'a>(screen: &mut Screen, by: Accessor<'a>, briefs: &[Brief]) -
         let mut shadow = screen.shadow.at_hand();
         let (brief, span, kind) = loop {
             let next = rest.first().filter(|brief| brief.thread == me);
-            let Some((brief, (span, writes))) = next.and_then(|it| Some((it, it.short_access()?))) else {
+            let Some((brief, (span, writes))) = next.and_then(|it| Some((it, it.short_access()?)))
+            else {
                 return briefs.len() - rest.len();
             };
             rest = &rest[1..];
-            if by.is_alone || !try_access(&mut shadow, Accessor { brief, ..by }, plain(writes), span) {
+            if by.is_alone
+                || !try_access(&mut shadow, Accessor { brief, ..by }, plain(writes), span)
+            {
                 break (brief, span, plain(writes));
             }
         };

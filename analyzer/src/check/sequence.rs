@@ -31,7 +31,13 @@ struct Buffers {
 
 impl Buffers {
     /// Takes the stages through the chunks from this one on.
-    fn run(&mut self, trace: &Trace<'_>, first: usize, stages: &mut Stages, set_up: &mut Checkpoint<Stages>) {
+    fn run(
+        &mut self,
+        trace: &Trace<'_>,
+        first: usize,
+        stages: &mut Stages,
+        set_up: &mut Checkpoint<Stages>,
+    ) {
         let Self { decoder, run, batch } = self;
         for (at, chunk) in trace.chunks.iter().enumerate().skip(first) {
             if stages.stamper.halt.is_some() {

@@ -112,7 +112,8 @@ impl AtHand<'_> {
     /// The lines of the block at an address, if it has any and these of its bytes are not freed.
     #[inline(always)]
     pub fn lines(&mut self, address: u64, bytes: u64) -> Option<&mut [Line; 8]> {
-        let block = *self.block(address).filter(|block| block.has_lines() && block.freed & bytes == 0)?;
+        let block =
+            *self.block(address).filter(|block| block.has_lines() && block.freed & bytes == 0)?;
         self.lines.get_mut(block.lines as usize)
     }
 
@@ -143,7 +144,8 @@ impl Shadow {
     /// Nothing if its page has no place in the directory.
     #[inline(always)]
     fn find(&mut self, address: u64) -> Option<Slot> {
-        let (number, recent) = (address / PAGE_BYTES, &mut self.recent[recent_slot(address / PAGE_BYTES)]);
+        let (number, recent) =
+            (address / PAGE_BYTES, &mut self.recent[recent_slot(address / PAGE_BYTES)]);
         if recent.0 != number {
             *recent = (number, *self.pages.get(&number)?);
         }
@@ -223,7 +225,8 @@ impl Shadow {
     #[inline(always)]
     pub fn reset(&mut self, slot: Slot, bytes: u64, is_freed: bool) {
         let block = self.block(slot);
-        self.directory[slot.0].freed = if is_freed { block.freed | bytes } else { block.freed & !bytes };
+        self.directory[slot.0].freed =
+            if is_freed { block.freed | bytes } else { block.freed & !bytes };
         if block.has_lines() {
             let (lines, lists) = self.lines(block);
             for (word, bytes) in words(bytes) {
@@ -244,7 +247,10 @@ impl Shadow {
 
     /// The address of the first block in these pages that is not.
     pub fn first_untouched(&self, pages: Range<u64>) -> Option<u64> {
-        pages.flat_map(|number| self.blocks_of(number)).find(|(_, is_touched)| !is_touched).map(|it| it.0)
+        pages
+            .flat_map(|number| self.blocks_of(number))
+            .find(|(_, is_touched)| !is_touched)
+            .map(|it| it.0)
     }
 
     fn blocks_of(&self, number: u64) -> impl Iterator<Item = (u64, bool)> {
@@ -274,8 +280,9 @@ impl Shadow {
     /// Whether the word at an address may have freed bytes.
     pub fn may_be_freed(&self, word: u64) -> bool {
         let page = self.pages.get(&(word / PAGE_BYTES));
-        page.is_some_and(|&page| self.block(slot_in(page, word)).freed >> (word % BLOCK_BYTES) & 0xFF != 0)
-            || self.background.get(&(word / PAGE_BYTES)).is_some_and(|it| it.freed_at.is_some())
+        page.is_some_and(|&page| {
+            self.block(slot_in(page, word)).freed >> (word % BLOCK_BYTES) & 0xFF != 0
+        }) || self.background.get(&(word / PAGE_BYTES)).is_some_and(|it| it.freed_at.is_some())
     }
 }
 

@@ -36,11 +36,14 @@ pub struct Stages {
 impl Stages {
     pub fn new(model: Model, checks: Checks, cores: usize) -> Self {
         let shards = usize::from(checks.axioms) * (cores / 2).max(1);
-        let checker = |shard| {
-            Checker { stage: Coherence::new(model, checks.memory / 4 / shards), shard, halt: None }
+        let checker = |shard| Checker {
+            stage: Coherence::new(model, checks.memory / 4 / shards),
+            shard,
+            halt: None,
         };
         let hb = HappensBefore::new(model, checks.axioms);
-        let stamper = Stamper { hb, detector: Screen::default(), shards, memory: checks.memory, halt: None };
+        let stamper =
+            Stamper { hb, detector: Screen::default(), shards, memory: checks.memory, halt: None };
         Self { stamper, checkers: (0..shards).map(checker).collect() }
     }
 
@@ -51,6 +54,7 @@ impl Stages {
         let mut verdict = Verdict { events: hb.stamped.0.into(), unread, ..Verdict::default() };
         (verdict.lock_cycles, verdict.more_incidents) = hb.lock_order.cycles();
         verdict.more_incidents |= hb.incidents.overflowed;
+        verdict.has_bursts = hb.has_had_bursts;
         verdict.incidents = hb.incidents.found;
         let mut halts = Vec::from_iter(halt);
         for Checker { mut stage, halt, .. } in checkers {
@@ -59,7 +63,8 @@ impl Stages {
         if !screen.suspects.is_empty() {
             let second = second_pass(trace, screen, memory, set_up);
             // Whatever else stops it comes after all that the first pass has judged, or has stopped that too.
-            halts.extend(second.halt.filter(|halt| matches!(halt, Halt::Unread(Unread::Memory(_)))));
+            halts
+                .extend(second.halt.filter(|halt| matches!(halt, Halt::Unread(Unread::Memory(_)))));
             verdict.conflicts = second.detector.conflicts;
             verdict.more_conflicts = verdict.conflicts.len() > Verdict::MAX_CONFLICTS;
             verdict.conflicts.truncate(Verdict::MAX_CONFLICTS);
@@ -86,7 +91,8 @@ fn second_pass(
     set_up: Option<(usize, &Stages)>,
 ) -> Stamper<Races> {
     // A lone thread matters later only by what it leaves freed.
-    let is_harmless = |first: &Screen| first.suspects.is_empty() && !first.may_have_freed(&screen.suspects);
+    let is_harmless =
+        |first: &Screen| first.suspects.is_empty() && !first.may_have_freed(&screen.suspects);
     let (skipped, hb) = match set_up.filter(|(_, stages)| is_harmless(&stages.stamper.detector)) {
         Some((chunks, stages)) => (chunks, stages.stamper.hb.clone()),
         None => (0, HappensBefore::new(trace.header.model, false)),

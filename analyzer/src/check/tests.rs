@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use c11trace_format::{
-    Age, Decoder, Ending, Event, EventId, Header, LocationId, Model, ObjectId, Op, Order, Pc, Run, Span,
-    ThreadId, Trace, Value, write_trace,
+    Age, Decoder, Ending, Event, EventId, Header, LocationId, Model, ObjectId, Op, Order, Pc, Run,
+    Span, ThreadId, Trace, Value, write_trace,
 };
 use proptest::prelude::Rng;
 use proptest::test_runner::{RngAlgorithm, TestRng};

@@ -26,6 +26,8 @@ pub struct Verdict {
     pub lock_cycles: Vec<Vec<NestedLock>>,
     /// Whether a limit kept either of those two from being whole.
     pub more_incidents: bool,
+    /// Whether the execution went into [long bursts](c11trace_format::Op::Bursts).
+    pub has_bursts: bool,
 }
 
 impl Verdict {

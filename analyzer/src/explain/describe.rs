@@ -145,7 +145,13 @@ impl<'a> Describer<'a> {
     /// What an event did, as a phrase that follows its thread's name.
     pub fn action(&mut self, step: &Step) -> String {
         let size = step.span.map_or(8, |span| span.size);
-        let read = step.read.map_or_else(|| "nothing".to_owned(), |read| value(read.value, size));
+        let read = match step.read {
+            None => "nothing".to_owned(),
+            Some(read) if read.may_stand_in && read.thread == step.thread => {
+                "its own value".to_owned()
+            }
+            Some(read) => value(read.value, size),
+        };
         let (it, bytes) = (self.memory_of(step), bytes(size));
         match step.event.op {
             Op::Read(_) => format!("reads {bytes} at {it}"),

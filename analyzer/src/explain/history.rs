@@ -34,6 +34,8 @@ pub struct Store {
     pub chain: EventId,
     /// See [`Step::is_early`].
     pub is_early: bool,
+    /// Whether it is of a long burst, where it stands for any later ones of its thread that were folded away.
+    pub may_stand_in: bool,
 }
 
 impl Store {
@@ -124,8 +126,13 @@ impl History {
         events: u64,
         mut visit: impl FnMut(&Step, &Self) -> ControlFlow<()>,
     ) -> Self {
-        let mut history =
-            Self { slots: vec![Slot::default()], locations: vec![], objects: vec![], threads: 1, is_in_bursts: false };
+        let mut history = Self {
+            slots: vec![Slot::default()],
+            locations: vec![],
+            objects: vec![],
+            threads: 1,
+            is_in_bursts: false,
+        };
         let (mut decoder, mut decoded) = (Decoder::default(), Vec::new());
         for chunk in &trace.chunks {
             let left = events.saturating_sub(chunk.first().0.into());
@@ -238,6 +245,7 @@ impl History {
             fence: slot.fence,
             chain: event,
             is_early: step.is_early,
+            may_stand_in: self.is_in_bursts && step.is_atomic(),
         };
         if is_seq_cst(step.event.op) {
             slot.is_inserting = false;

@@ -115,6 +115,7 @@ pub(crate) fn investigate(arguments: &Arguments, program: Program) -> Result<Res
             let request = ReplayRequest {
                 path,
                 adjust: &|options| arguments.overlay(options),
+                unfolds: arguments.gdb.is_some(),
                 inspect: &|replayed| {
                     arguments.gdb.iter().try_for_each(|it| gdb::debug(replayed, it))
                 },

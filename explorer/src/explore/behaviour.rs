@@ -2,10 +2,11 @@
 //!
 //! Threads are named by their ancestry and stores by their thread, so the result does not depend on
 //! how unrelated steps interleave. Nor does it depend on how often a spin loop goes round.
+//! An execution that goes into long bursts is not followed there: its counts tell it from the others.
 
 use std::collections::VecDeque;
 
-use c11trace_format::{Age, Checkpoint, Decoder, Event, Module, Op, Pc, Quirk, Trace};
+use c11trace_format::{Age, Brief, Checkpoint, Decoder, Module, Op, Quirk, Run, Trace};
 use rustc_hash::FxHashSet;
 
 use super::coverage::Features;
@@ -13,8 +14,6 @@ use crate::code_offset::CodeOffset;
 
 /// A spin loop over more locations than this counts as a new behaviour for each of its lengths.
 const SPIN_LOADS: usize = 4;
-/// How many places in the code are remembered, so that a loop adds each to the features only once.
-const RECENT_PLACES: usize = 256;
 
 /// Folds `value` into `state`, with the finaliser of SplitMix64.
 #[inline]
@@ -71,7 +70,7 @@ struct Store {
 #[derive(Default)]
 pub struct BehaviourHasher {
     decoder: Decoder,
-    events: Vec<Event>,
+    run: Box<Run>,
     state: State,
     features: Features,
     set_up: Checkpoint<State>,
@@ -85,7 +84,6 @@ struct State {
     /// For each location, the latest first.
     stores: Vec<VecDeque<Store>>,
     last_locks: Vec<u64>,
-    recent_places: Vec<Pc>,
     reached: FxHashSet<u64>,
 }
 
@@ -96,18 +94,27 @@ impl BehaviourHasher {
         state.threads.clear();
         state.last_locks.clear();
         state.retired = 0;
-        state.recent_places.clear();
-        state.recent_places.resize(RECENT_PLACES, Pc(0));
         let skipped = self.set_up.resume(&trace.chunks).map_or(0, |(chunks, resumed)| {
             state.clone_from(resumed);
             chunks
         });
-        for (at, chunk) in trace.chunks.iter().enumerate().skip(skipped) {
-            if self.decoder.decode(chunk, &mut self.events).is_err() {
-                break;
+        'chunks: for (at, chunk) in trace.chunks.iter().enumerate().skip(skipped) {
+            let Ok((mut columns, mut numbers)) = self.decoder.open(chunk) else { break };
+            self.set_up.offer(&trace.chunks[..at], || columns.has_spawn(), state);
+            state.reached.extend(columns.places().map(|pc| CodeOffset::of(pc, &trace.modules).0));
+            while columns.read(&mut self.run) {
+                for event in self.run.iter().filter(|event| event.short_access().is_none()) {
+                    match event.op(&mut numbers) {
+                        None | Some(Op::Bursts { .. }) => {
+                            let counts =
+                                trace.ending.as_ref().map(|it| it.counts).unwrap_or_default();
+                            state.retired = mix(mix(state.retired, counts.steps), counts.switches);
+                            break 'chunks;
+                        }
+                        Some(op) => state.step(event, op, &trace.modules),
+                    }
+                }
             }
-            self.set_up.offer(&trace.chunks[..at], || self.events.iter().any(Event::is_spawn), state);
-            self.events.iter().for_each(|event| state.step(event, &trace.modules));
         }
         let hash = state.threads.iter().map(Thread::summary).fold(state.retired, u64::wrapping_add);
         (hash, self.features.take(state.reached.drain()))
@@ -116,14 +123,10 @@ impl BehaviourHasher {
 
 impl State {
     #[inline]
-    fn step(&mut self, event: &Event, modules: &[Module]) {
-        let site = || CodeOffset::of(event.pc, modules);
+    fn step(&mut self, event: &Brief, op: Op, modules: &[Module]) {
+        let site = || CodeOffset::of(event.pc(), modules);
         let thread = event.thread.index();
-        let recent = &mut self.recent_places[event.pc.0 as usize % RECENT_PLACES];
-        if event.pc.0 != 0 && std::mem::replace(recent, event.pc) != event.pc {
-            self.reached.insert(site().0);
-        }
-        match event.op {
+        match op {
             Op::Load { location, age, .. } => self.load(thread, site(), location.0, age),
             Op::Store { location, .. } => self.store(thread, site(), location.0),
             Op::Update { location, age, .. } => {
@@ -178,7 +181,7 @@ fn slot<T: Default>(table: &mut Vec<T>, index: usize) -> &mut T {
 #[cfg(test)]
 mod tests {
     use c11trace_format::{
-        Ending, Header, LocationId, ObjectId, Order, Pc, ThreadId, Value, write_trace,
+        Ending, Event, Header, LocationId, ObjectId, Order, Pc, ThreadId, Value, write_trace,
     };
 
     use super::*;

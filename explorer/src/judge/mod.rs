@@ -200,8 +200,10 @@ fn callers(
     let mut wanted: BTreeSet<EventId> = accesses.map(|access| access.event).collect();
     let Some(&first) = wanted.first() else { return BTreeMap::new() };
     let before = trace.chunks.partition_point(|chunk| chunk.first() <= first).saturating_sub(1);
-    let (skipped, mut calls) = 
-        set_up.resume(&trace.chunks[..before]).map(|(at, calls)| (at, calls.clone())).unwrap_or_default();
+    let (skipped, mut calls) = set_up
+        .resume(&trace.chunks[..before])
+        .map(|(at, calls)| (at, calls.clone()))
+        .unwrap_or_default();
     let (mut decoder, mut events, mut digests) = (Decoder::default(), Vec::new(), BTreeMap::new());
     for (at, chunk) in trace.chunks.iter().enumerate().skip(skipped) {
         if wanted.is_empty() || decoder.decode(chunk, &mut events).is_err() {

@@ -36,6 +36,8 @@ pub struct ReplayRequest<'a> {
     pub path: &'a Path,
     /// Changes the options that a trace was made under.
     pub adjust: &'a dyn Fn(Options) -> Result<Options>,
+    /// Whether [`Self::inspect`] needs every event to be recorded as it happens, which folding prevents.
+    pub unfolds: bool,
     /// Is handed each execution after its replay, as a debugger needs.
     pub inspect: &'a dyn Fn(&Replayed<'_>) -> Result<()>,
 }
@@ -142,9 +144,12 @@ impl Replayer<'_> {
             stack: change.stack.iter().map(|&pc| CodeOffset::of(pc, &trace.modules)).collect(),
             fix: change.fix,
         });
-        let mut case = Executor::new(&program, &plan, &mut self.findings.symbolizer)?
-            .run(&plan, &changes.collect::<Vec<_>>())
-            .map_err(|why| anyhow::Error::from(why).context(context()))?;
+        let changes: Vec<_> = changes.collect();
+        let run = |plan: &Plan, symbolizer: &mut Symbolizer| {
+            let case = Executor::new(&program, plan, symbolizer)?.run(plan, &changes);
+            case.map_err(|why| anyhow::Error::from(why).context(context()))
+        };
+        let mut case = run(&plan, &mut self.findings.symbolizer)?;
 
         let symbolizer = &mut self.findings.symbolizer;
         if !same_program(&saved, &case.trace(), symbolizer) {
@@ -157,8 +162,7 @@ impl Replayer<'_> {
                 detail,
             });
         }
-        let mut reports: Vec<Report> = case.explain(symbolizer).into_iter().flatten().collect();
-        reports.retain(|report| !report.kind.is_warning() && !self.findings.hides(report));
+        let mut reports = self.reports(&mut case);
         let replay = self.conclude(path, &saved, &case, &reports);
 
         let classes = self.findings.admit(&program, &mut case, replay.exact.then_some(path));
@@ -169,9 +173,20 @@ impl Replayer<'_> {
         if let Some(unjudged) = &case.unjudged {
             self.findings.errors.push(anyhow!("{unjudged}").context(context()));
         }
+        if self.request.unfolds && case.verdict.has_bursts {
+            let options = Options { fold: false, ..options }.to_string();
+            case = run(&Plan { options, ..plan }, &mut self.findings.symbolizer)?;
+            reports = self.reports(&mut case);
+        }
         let (summary, report) = (replay.to_string(), reports.first());
         (self.request.inspect)(&Replayed { summary, program: &program, case: &case, report })?;
         Ok(replay)
+    }
+
+    /// Those that are no warnings, and that no suppression hides.
+    fn reports(&mut self, case: &mut Case) -> Vec<Report> {
+        let reports = case.explain(&mut self.findings.symbolizer).into_iter().flatten();
+        reports.filter(|report| !report.kind.is_warning() && !self.findings.hides(report)).collect()
     }
 
     /// The trace's options, then the caller's.

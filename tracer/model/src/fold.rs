@@ -4,13 +4,14 @@
 //! No other thread runs meanwhile, and every read takes the newest store. So the first access learns all
 //! that the others would, and has every race with the past. The last has every race with the future, and
 //! releases all that the others would. Of the fences, it keeps an acquire after any new read, and the latest
-//! release before each store that it keeps and before its end. Any other event, such as a free, ends a fold.
+//! release before each store that it keeps and before its end. It keeps every lock, and every long access.
+//! Any other event, such as a free, ends a fold.
 
-use c11trace_format::{Event, Op, Pc, ThreadId};
+use c11trace_format::{Gist, Op, Packed, Pc};
 use rustc_hash::FxHashMap;
 
-/// The most accesses that it keeps, and the most fences and stacks that it has in hand.
-const MOST: usize = 4096;
+/// The most kinds of access in a fold, and the most fences and stacks.
+const MOST: usize = 1 << 13;
 const SLOTS: usize = 4 * MOST;
 /// A fold ends after so many events, so that the trace of a thread that runs alone keeps up.
 const LONGEST: u32 = 1 << 16;
@@ -19,15 +20,16 @@ const NONE: u32 = u32::MAX;
 /// An event that may be kept.
 #[derive(Clone, Copy)]
 struct Entry {
-    key: [u64; 2],
-    event: Event,
+    event: Packed,
     /// How many events came before it in the fold.
     time: u32,
     stack: u32,
-    /// For a store, the release fence before it.
-    fence: u32,
-    /// An access is the first of its kind, or a fence is needed.
-    is_pinned: bool,
+}
+
+struct Fence {
+    entry: Entry,
+    releases: bool,
+    is_needed: bool,
 }
 
 /// A call stack, as a node in a tree.
@@ -43,12 +45,14 @@ const FIRST_STACK: Stack = Stack { caller: NONE, pc: Pc(0), depth: 0 };
 
 /// The events of a burst so far.
 pub struct Fold {
-    /// By a hash of its key, the latest entry of each access, counted from `base`. Others are vacant.
+    /// By a hash of their likeness, the place of each kind of access in `lasts`, counted from `base`.
     slots: Box<[u32; SLOTS]>,
     base: u32,
-    entries: Vec<Entry>,
-    fences: Vec<Entry>,
-    release_fence: u32,
+    /// In their order.
+    firsts: Vec<Entry>,
+    /// The time is [`NONE`] where the first is also the last.
+    lasts: Vec<Entry>,
+    fences: Vec<Fence>,
     /// Whether the next acquire fence may learn anything.
     has_new_read: bool,
     stacks: Vec<Stack>,
@@ -62,9 +66,9 @@ impl Default for Fold {
         Self {
             slots: vec![0; SLOTS].try_into().expect("it has that length"),
             base: 1,
-            entries: Vec::new(),
+            firsts: Vec::new(),
+            lasts: Vec::new(),
             fences: Vec::new(),
-            release_fence: NONE,
             has_new_read: true,
             stacks: vec![FIRST_STACK],
             callees: FxHashMap::default(),
@@ -74,114 +78,95 @@ impl Default for Fold {
     }
 }
 
-/// What makes accesses alike.
 #[inline(always)]
-fn key_of(Event { pc, op, .. }: Event) -> Option<[u64; 2]> {
-    let (kind, detail, subject) = match op {
-        Op::Read(span) if span.size < 256 => (0, span.size, span.address),
-        Op::Write(span) if span.size < 256 => (1, span.size, span.address),
-        Op::Load { location, order, .. } => (2, order as u64, location.0.into()),
-        Op::Store { location, order, .. } => (3, order as u64, location.0.into()),
-        Op::Update { location, order, .. } => (4, order as u64, location.0.into()),
-        _ => return None,
-    };
-    Some([pc.0 | kind << 48 | detail << 56, subject])
+fn home(event: &Packed) -> usize {
+    let [site, subject] = event.likeness();
+    ((site ^ subject << 16).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (64 - SLOTS.ilog2())) as usize
 }
 
 #[inline(always)]
-fn home([site, subject]: [u64; 2]) -> usize {
-    ((site ^ subject << 16).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (64 - SLOTS.ilog2())) as usize
+fn are_alike(one: &Packed, other: &Packed) -> bool {
+    let ([a, b], [c, d]) = (one.likeness(), other.likeness());
+    a == c && b == d
 }
 
 impl Fold {
     /// The events that it has taken since it was drained.
-    #[inline(always)]
     pub fn taken(&self) -> u32 {
         self.time
     }
 
-    /// Takes the thread's next event, and says whether it did. If not, it must be drained before that event.
+    /// Takes the thread's next events, and says how many. If not all, it must be drained before the next.
+    pub fn take(&mut self, events: &[Packed]) -> usize {
+        let (events, mut taken) = (&events[..events.len().min((LONGEST - self.time) as usize)], 0);
+        loop {
+            taken += self.take_repeats(&events[taken..]);
+            if !events.get(taken).is_some_and(|event| self.take_one(event)) {
+                return taken;
+            }
+            (taken, self.time) = (taken + 1, self.time + 1);
+        }
+    }
+
+    /// Takes accesses for as long as the first probe finds one like each.
     #[inline(always)]
-    pub fn add(&mut self, event: Event) -> bool {
-        let Some(key) = key_of(event) else { return self.add_other(event) };
-        let at = self.slots[home(key)].wrapping_sub(self.base);
-        match self.entries.get_mut(at as usize) {
-            Some(last) if (last.key[0] == key[0]) & (last.key[1] == key[1]) & !last.is_pinned && self.time < LONGEST => {
-                (last.time, last.stack) = (self.time, self.stack);
-                if let (Op::Store { .. } | Op::Update { .. }, op) = (event.op, &mut last.event.op) {
-                    (*op, last.fence) = (event.op, self.release_fence);
+    fn take_repeats(&mut self, events: &[Packed]) -> usize {
+        let (lasts, base, stack, start) = (&mut self.lasts[..], self.base, self.stack, self.time);
+        let mut time = start;
+        for event in events {
+            match lasts.get_mut(self.slots[home(event)].wrapping_sub(base) as usize) {
+                Some(last) if are_alike(&last.event, event) => {
+                    *last = Entry { event: *event, time, stack }
                 }
-                self.time += 1;
-                true
+                _ => break,
             }
-            _ => self.add_access(key, event),
+            time += 1;
         }
+        self.time = time;
+        (time - start) as usize
     }
 
     #[inline(always)]
-    fn entry(&mut self, key: [u64; 2], event: Event, is_pinned: bool) -> Entry {
-        let writes = matches!(event.op, Op::Store { .. } | Op::Update { .. });
-        self.time += 1;
-        let fence = if writes { self.release_fence } else { NONE };
-        Entry { key, event, time: self.time - 1, stack: self.stack, fence, is_pinned }
-    }
-
-    #[inline(always)]
-    fn add_access(&mut self, key: [u64; 2], event: Event) -> bool {
-        let Some((at, is_first)) = self.place(key) else { return false };
-        self.has_new_read |= is_first & matches!(event.op, Op::Load { .. } | Op::Update { .. });
-        let entry = self.entry(key, event, is_first);
-        match self.entries.get_mut(at) {
-            Some(last) => *last = entry,
-            None => self.entries.push(entry),
-        }
-        true
-    }
-
-    /// Where among the entries an access goes, and whether it is the first of its kind.
-    #[inline(never)]
-    fn place(&mut self, key: [u64; 2]) -> Option<(usize, bool)> {
-        (self.entries.len() < MOST && self.time < LONGEST).then_some(())?;
-        let mut slot = home(key);
-        let is_first = loop {
-            let at = self.slots[slot].wrapping_sub(self.base) as usize;
-            match self.entries.get(at) {
-                Some(other) if other.key != key => slot = (slot + 1) % SLOTS,
-                Some(last) if !last.is_pinned => return Some((at, false)),
-                first => break first.is_none(),
-            }
-        };
-        self.slots[slot] = self.base.wrapping_add(self.entries.len() as u32);
-        Some((self.entries.len(), is_first))
-    }
-
-    #[inline(never)]
-    fn add_other(&mut self, event: Event) -> bool {
-        if self.fences.len().max(self.stacks.len()).max(self.entries.len()) >= MOST || self.time >= LONGEST {
-            return false;
-        }
-        match event.op {
-            Op::Call => self.call(event.pc),
-            Op::Return { frames } => (0..frames).for_each(|_| self.leave()),
-            Op::Fence { order } => {
+    fn take_one(&mut self, event: &Packed) -> bool {
+        let entry = Entry { event: *event, time: self.time, stack: self.stack };
+        match event.gist() {
+            Gist::ShortAccess | Gist::Store => return self.take_access(entry, false),
+            Gist::Load | Gist::Update => return self.take_access(entry, true),
+            _ if self.fences.len().max(self.stacks.len()) >= MOST => return false,
+            Gist::Fence(order) => {
                 let is_needed = order.acquires() && std::mem::take(&mut self.has_new_read);
-                let entry = self.entry([0; 2], event, is_needed);
-                if order.releases() {
-                    self.release_fence = self.fences.len() as u32;
-                }
-                self.fences.extend((is_needed || order.releases()).then_some(entry));
-                return true;
+                let fence = Fence { entry, releases: order.releases(), is_needed };
+                self.fences.extend((is_needed || fence.releases).then_some(fence));
             }
-            // It comes before any access of the bursts to its location.
-            Op::Settle { .. } => {
-                let entry = self.entry([u64::MAX; 2], event, true);
-                self.entries.push(entry);
-                return true;
+            Gist::Call(pc) => self.call(pc),
+            Gist::Return { frames } => (0..frames).for_each(|_| self.leave()),
+            Gist::LongAccess | Gist::Settle | Gist::Lock(_) | Gist::Synchronisation => {
+                self.firsts.push(entry)
             }
-            _ => return false,
+            Gist::Other => return false,
         }
-        self.time += 1;
         true
+    }
+
+    #[inline(always)]
+    fn take_access(&mut self, entry: Entry, reads: bool) -> bool {
+        let mut slot = home(&entry.event);
+        while let Some(last) = self.lasts.get_mut(self.slots[slot].wrapping_sub(self.base) as usize)
+        {
+            if are_alike(&last.event, &entry.event) {
+                *last = entry;
+                return true;
+            }
+            slot = (slot + 1) % SLOTS;
+        }
+        let has_room = self.lasts.len() < MOST;
+        if has_room {
+            self.slots[slot] = self.base.wrapping_add(self.lasts.len() as u32);
+            self.firsts.push(entry);
+            self.lasts.push(Entry { time: NONE, ..entry });
+            self.has_new_read |= reads;
+        }
+        has_room
     }
 
     fn call(&mut self, pc: Pc) {
@@ -202,43 +187,69 @@ impl Fold {
     }
 
     /// Gives the returns and the calls that lead from one stack to a later one.
-    fn walk(&self, (mut from, mut to): (u32, u32), thread: ThreadId, events: &mut Vec<Event>) {
-        let (start, mut frames) = (events.len(), 0);
+    fn walk(&self, mut from: u32, mut to: u32, kept: &mut Vec<Packed>) {
+        let (start, mut frames) = (kept.len(), 0);
         while from != to {
             let [left, entered] = [from, to].map(|at| self.stacks[at as usize]);
             if left.depth >= entered.depth {
                 (from, frames) = (left.caller, frames + 1);
             } else {
-                events.push(Event { thread, pc: entered.pc, op: Op::Call });
+                kept.push(Packed::new(entered.pc, Op::Call));
                 to = entered.caller;
             }
         }
-        events.extend((frames > 0).then_some(Event { thread, pc: Pc(0), op: Op::Return { frames } }));
-        events[start..].reverse();
+        kept.extend((frames > 0).then(|| Packed::new(Pc(0), Op::Return { frames })));
+        kept[start..].reverse();
     }
 
-    /// Adds the events that are kept to `events`, and begins another fold.
-    pub fn drain(&mut self, thread: ThreadId, events: &mut Vec<Event>) {
-        for fence in self.entries.iter().map(|entry| entry.fence).chain([self.release_fence]) {
-            self.fences.get_mut(fence as usize).into_iter().for_each(|fence| fence.is_pinned = true);
+    /// Makes the release fences needed that come last before a store that is kept, or before the end.
+    fn keep_release_fences(&mut self) {
+        if !self.fences.iter().any(|fence| fence.releases) {
+            return;
         }
-        self.base = self.base.wrapping_add(self.entries.len() as u32);
-        self.entries.extend(self.fences.drain(..).filter(|fence| fence.is_pinned));
-        let timed = |(at, entry): (usize, &Entry)| entry.time << 16 | at as u32;
-        let mut order: Vec<u32> = self.entries.iter().enumerate().map(timed).collect();
-        order.sort();
-        let mut stack = 0;
-        for entry in order.into_iter().map(|timed| &self.entries[usize::from(timed as u16)]) {
+        let writes =
+            |it: &&Entry| it.time != NONE && matches!(it.event.gist(), Gist::Store | Gist::Update);
+        let mut stores = vec![0u64; self.time as usize / 64 + 1];
+        for store in self.firsts.iter().chain(&self.lasts).filter(writes) {
+            stores[store.time as usize / 64] |= 1 << (store.time % 64);
+        }
+        let mut next = NONE;
+        for fence in self.fences.iter_mut().rev().filter(|fence| fence.releases) {
+            let is_store = |time: u32| stores[time as usize / 64] >> (time % 64) & 1 != 0;
+            fence.is_needed |= next == NONE || (fence.entry.time..next).any(is_store);
+            next = fence.entry.time;
+        }
+    }
+
+    /// Adds the events that are kept to `kept`, and begins another fold.
+    pub fn drain(&mut self, kept: &mut Vec<Packed>) {
+        self.keep_release_fences();
+        self.base = self.base.wrapping_add(self.lasts.len() as u32);
+        self.lasts
+            .extend(self.fences.drain(..).filter(|fence| fence.is_needed).map(|fence| fence.entry));
+        let repeated = self.lasts.iter().zip(0..).filter(|(last, _)| last.time != NONE);
+        let mut order: Vec<u32> = repeated.map(|(last, at)| last.time << 16 | at).collect();
+        order.sort_unstable();
+
+        let (mut firsts, mut stack) = (self.firsts.iter().peekable(), 0);
+        let mut keep = |entry: &Entry| {
             if entry.stack != stack {
-                self.walk((std::mem::replace(&mut stack, entry.stack), entry.stack), thread, events);
+                self.walk(std::mem::replace(&mut stack, entry.stack), entry.stack, kept);
             }
-            events.push(entry.event);
+            kept.push(entry.event);
+        };
+        for last in order.into_iter().map(|timed| &self.lasts[usize::from(timed as u16)]) {
+            std::iter::from_fn(|| firsts.next_if(|first| first.time < last.time))
+                .for_each(&mut keep);
+            keep(last);
         }
-        self.walk((stack, self.stack), thread, events);
-        self.entries.clear();
+        firsts.for_each(keep);
+        self.walk(stack, self.stack, kept);
+        self.firsts.clear();
+        self.lasts.clear();
         self.callees.clear();
         self.stacks.clear();
         self.stacks.push(FIRST_STACK);
-        (self.release_fence, self.has_new_read, self.stack, self.time) = (NONE, true, 0, 0);
+        (self.has_new_read, self.stack, self.time) = (true, 0, 0);
     }
 }

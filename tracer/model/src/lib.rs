@@ -13,6 +13,6 @@ pub use fastrand::Rng;
 pub use fold::Fold;
 pub use memory::{
     Access, Clock, CompareExchange, Insertion, Intent, Memory, OpenPlaces, Pick, Place, Pruned,
-    Site, push_sparing_copies,
+    Settled, Site, push_sparing_copies,
 };
 pub use schedule::{Kind, Operation, Prescription, Scheduler, Surprise};

@@ -76,6 +76,12 @@ impl Intent<'_> {
         }
     }
 
+    /// Whether it is anything but a load.
+    #[inline(always)]
+    pub fn may_write(self) -> bool {
+        !matches!(self, Self::Load(_))
+    }
+
     /// What it is, whatever it reads. A compare-exchange counts as a load.
     #[inline(always)]
     pub(super) fn action(self) -> Action {
@@ -384,7 +390,8 @@ impl Memory {
             picked.map(|store| if step.writes && !exact { location.tail_of(store) } else { store });
         let refused = |store: StoreId| {
             (step.writes && location.stores[store].updated)
-                || (step.order == Order::SeqCst && location.hidden_from_seq_cst(store))
+                || (step.order == Order::SeqCst
+                    && location.hidden_from_seq_cst(store, self.bursts_ended_at))
         };
         picked.filter(|&store| !refused(store)).unwrap_or(newest)
     }

@@ -95,15 +95,6 @@ impl Clock {
         }
     }
 
-    /// Becomes a copy of another. One that shares the same lanes already is spared the count of their users.
-    #[inline(always)]
-    pub(crate) fn assign(&mut self, other: &Self) {
-        if self.far.lanes.as_ref().map(Rc::as_ptr) != other.far.lanes.as_ref().map(Rc::as_ptr) {
-            self.far.share(&other.far);
-        }
-        (self.near, self.far.moved, self.far.implied) = (other.near, other.far.moved, other.far.implied);
-    }
-
     /// A copy with one lane moved on.
     #[inline(always)]
     pub(crate) fn advanced(&self, lane: usize, time: u32) -> Self {
@@ -192,11 +183,6 @@ impl Far {
     #[inline(always)]
     fn lanes(&self) -> &[u32] {
         self.lanes.as_ref().map_or(&[], |lanes| lanes)
-    }
-
-    #[inline(never)]
-    fn share(&mut self, other: &Self) {
-        self.lanes.clone_from(&other.lanes);
     }
 
     /// At least so many lanes, shared with no other clock.

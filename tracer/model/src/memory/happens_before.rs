@@ -40,7 +40,7 @@ pub struct Thread {
     /// What happens before its next step. Its own lane is current only after a release.
     pub clock: Clock,
     /// `clock` at its latest release fence.
-    at_release_fence: Option<Clock>,
+    at_release_fence: Clock,
     /// What its relaxed loads have read.
     for_acquire_fence: Clock,
     /// Under `cpp11`, what seq_cst fences put before its next step.
@@ -71,7 +71,9 @@ impl Thread {
         let Some(Source { released, time, lane, seq_cst }) = read else {
             return if writes { Some(self.publish(me, order, now)) } else { None };
         };
-        self.learn(order, released);
+        // [atomics.order]/2 and [atomics.fences]/4: a read synchronises at once if it acquires, and
+        // otherwise at the thread's next acquire fence.
+        if order.acquires() { &mut self.clock } else { &mut self.for_acquire_fence }.join(released);
         if !(seq_cst & order.acquires()) && lane != lane_of(me) && self.clock.get(lane) < time {
             self.unsynchronised = self.unsynchronised.max(time);
         }
@@ -79,7 +81,7 @@ impl Thread {
             return None;
         }
         // [intro.races]/5: it continues every release sequence of the store that it reads.
-        let Some(own) = self.published(me, order, now) else { return Some(released.clone()) };
+        let own = if order.releases() { self.release(me, now) } else { &self.at_release_fence };
         Some(if own.is_narrow() & released.is_narrow() {
             own.joined_narrow(released)
         } else {
@@ -87,23 +89,10 @@ impl Thread {
         })
     }
 
-    /// [atomics.order]/2 and [atomics.fences]/4: a read synchronises at once if it acquires, and
-    /// otherwise at the thread's next acquire fence.
-    #[inline(always)]
-    pub fn learn(&mut self, order: Order, released: &Clock) {
-        if order.acquires() { &mut self.clock } else { &mut self.for_acquire_fence }.join(released);
-    }
-
-    /// What a write releases of its own, if anything. [atomics.fences]/3: one that does not release
-    /// publishes the latest release fence.
-    #[inline(always)]
-    pub fn published(&mut self, me: ThreadId, order: Order, now: u32) -> Option<&Clock> {
-        if order.releases() { Some(self.release(me, now)) } else { self.at_release_fence.as_ref() }
-    }
-
+    /// [atomics.fences]/3: a write that does not release publishes the latest release fence.
     #[inline(always)]
     pub fn publish(&mut self, me: ThreadId, order: Order, now: u32) -> Clock {
-        self.published(me, order, now).cloned().unwrap_or_default()
+        if order.releases() { self.release(me, now) } else { &self.at_release_fence }.clone()
     }
 
     /// The clock at a release.
@@ -120,6 +109,6 @@ impl Thread {
 
     #[inline]
     pub fn release_fence(&mut self, me: ThreadId, now: u32) {
-        self.at_release_fence = Some(self.release(me, now).clone());
+        self.at_release_fence = self.release(me, now).clone();
     }
 }

@@ -51,7 +51,11 @@ const _: () = assert!(size_of::<Entry>() == 28);
 enum Form {
     Full(Box<Location>),
     /// With the value of the initial store, and the last entry.
-    Log { initial: u64, started: u32, last: u32 },
+    Log {
+        initial: u64,
+        started: u32,
+        last: u32,
+    },
     Settled(Settled),
 }
 
@@ -118,7 +122,7 @@ impl Locations {
 
     #[inline(always)]
     pub fn settled(&mut self, at: usize) -> Option<&mut Settled> {
-        if let Form::Settled(settled) = &mut self.all[at] { Some(settled) } else { None }
+        if let Some(Form::Settled(settled)) = self.all.get_mut(at) { Some(settled) } else { None }
     }
 
     /// Accesses up to this time were to an earlier location with its number. Those before one was
@@ -157,7 +161,7 @@ impl Locations {
     pub fn released_by_newest(&self, at: usize) -> Option<&Clock> {
         match &self.all[at] {
             Form::Full(location) => Some(&location.stores[location.newest].released),
-            Form::Settled(settled) => settled.released(),
+            Form::Settled(_) => None,
             Form::Log { .. } => self.released(self.newest(at)?),
         }
     }

@@ -90,11 +90,11 @@ impl Location {
     }
 
     /// C++11 29.3/3, the filter in the paper's BuildMayReadFrom: a seq_cst read takes the last
-    /// seq_cst store, or a weaker store that does not happen before it.
-    pub(super) fn hidden_from_seq_cst(&self, store: StoreId) -> bool {
+    /// seq_cst store, or a weaker store that does not happen before it. Those up to a time are taken to.
+    pub(super) fn hidden_from_seq_cst(&self, store: StoreId, known_to_all: u32) -> bool {
         let Some((last, clock)) = self.last_seq_cst.as_deref() else { return false };
         let candidate = &self.stores[store];
-        let known = clock.get(candidate.lane.into()) >= candidate.time;
+        let known = clock.get(candidate.lane.into()).max(known_to_all) >= candidate.time;
         store < *last && (candidate.seq_cst || known)
     }
 }

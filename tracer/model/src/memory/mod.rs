@@ -34,7 +34,7 @@ use prune::Policy;
 pub use prune::Pruned;
 pub use seq_cst::OpenPlaces;
 use seq_cst::Tail;
-use settled::Settled;
+pub use settled::Settled;
 pub use slab::push_sparing_copies;
 
 /// The locations from this number on are kept as logs while they can be.
@@ -69,6 +69,8 @@ pub struct Memory {
     prune_fences_at: usize,
     window_cuts: u64,
     is_in_bursts: bool,
+    /// Any event up to this time may happen before a later one by way of the bursts, unknown to the clocks.
+    bursts_ended_at: u32,
     /// False only in tests, which check the shortcuts against the whole rules.
     takes_shortcuts: bool,
 }
@@ -103,6 +105,7 @@ impl Memory {
             prune_fences_at: policy.next_at(0, 1),
             window_cuts: 0,
             is_in_bursts: false,
+            bursts_ended_at: 0,
             takes_shortcuts: true,
         }
     }
@@ -123,7 +126,7 @@ impl Memory {
     #[inline]
     pub fn start_location(&mut self, location: LocationId, value: u128, released: Clock) {
         if self.is_in_bursts {
-            return self.locations.start_settled(location.0 as usize, Settled::new(value, Some(&released), 0));
+            return self.locations.start_settled(location.0 as usize, Settled::new(value));
         }
         // No access stands for what such a store releases, so it would be in no ceiling.
         if !released.is_empty() {
@@ -162,7 +165,10 @@ impl Memory {
         if self.locations.history(at).is_some() {
             self.locations[at].put_newest_last();
         }
-        (self.newest(location), self.locations.released_by_newest(at).unwrap_or(&self.fences.nothing))
+        (
+            self.newest(location),
+            self.locations.released_by_newest(at).unwrap_or(&self.fences.nothing),
+        )
     }
 
     /// The store whose value is in memory.

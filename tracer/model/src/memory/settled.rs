@@ -1,30 +1,24 @@
 //! The model in long bursts, where each access reads or follows the newest store, and goes last in S.
 //!
-//! No such access can break a rule, and none to come may fall behind it. So a location keeps one store, and
-//! is called *settled*. What that gives up is any stale read across a burst that has touched the location.
+//! No such access can break a rule. When the bursts end, all that came before is made visible, so that no
+//! later access falls behind it. The bursts therefore keep no history and move no clock: a location that
+//! they touch has just a value, and is called *settled*. What that gives up is every stale read of a store
+//! that was overwritten before their end. Only the analyzer works out what happens before what in them.
 
 use c11trace_format::{Age, LocationId, ThreadId};
 
-use super::access::{Access, Intent, Site};
+use super::Memory;
+use super::access::{Access, Intent};
 use super::clock::Clock;
-use super::{Memory, locations};
-
-/// What most settled stores do without.
-#[derive(Clone, Debug, Default)]
-struct Extra {
-    released: Clock,
-    high_bits: u64,
-}
+use super::locations::Action;
 
 /// The one store of a location.
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
+#[repr(C, packed(4))]
 pub struct Settled {
-    low_bits: u64,
-    extra: Option<Box<Extra>>,
-    /// The threads that have seen its value, by the low bits of their slots.
+    pub(super) value: u128,
+    /// The threads that have seen that, by the low bits of their slots.
     seen_by: u32,
-    /// Its other values are free, which spares a [`Form`](locations) a word for its tag.
-    _spare: bool,
 }
 
 #[inline(always)]
@@ -34,44 +28,34 @@ fn bit(thread: ThreadId) -> u32 {
 
 impl Settled {
     #[inline(always)]
-    pub fn new(value: u128, released: Option<&Clock>, seen_by: u32) -> Self {
-        let (released, high_bits) = (released.filter(|clock| !clock.is_empty()), (value >> 64) as u64);
-        let extra = (released.is_some() || high_bits != 0)
-            .then(|| Box::new(Extra { released: released.cloned().unwrap_or_default(), high_bits }));
-        Self { low_bits: value as u64, extra, seen_by, _spare: false }
+    pub(super) fn new(value: u128) -> Self {
+        Self { value, seen_by: 0 }
     }
 
+    /// Its value.
     #[inline(always)]
     pub fn value(&self) -> u128 {
-        u128::from(self.extra.as_ref().map_or(0, |extra| extra.high_bits)) << 64 | u128::from(self.low_bits)
+        self.value
     }
 
+    /// Makes an access. A weak compare-exchange that could succeed fails if `spuriously` says so.
     #[inline(always)]
-    pub fn released(&self) -> Option<&Clock> {
-        self.extra.as_ref().map(|extra| &extra.released)
-    }
-
-    /// Puts a store in its place, which releases `own` and may continue its release sequences.
-    #[inline(always)]
-    fn replace(&mut self, value: u128, own: Option<&Clock>, continues: bool) {
-        self.low_bits = value as u64;
-        if self.extra.is_none() && own.is_none() && value >> 64 == 0 {
-            return;
+    pub fn access(
+        &mut self,
+        me: ThreadId,
+        intent: Intent<'_>,
+        spuriously: impl FnOnce() -> bool,
+    ) -> Access {
+        let (value, reads) = (self.value, intent.action() != Action::Store);
+        let (order, written) = intent.effect(value, spuriously);
+        let changes = written.is_some_and(|new| new != value);
+        let progress = changes | (reads & (self.seen_by & bit(me) == 0));
+        self.seen_by = if changes { 0 } else { self.seen_by } | bit(me);
+        if let Some(new) = written {
+            self.value = new;
         }
-        let extra = self.extra.get_or_insert_with(new_extra);
-        extra.high_bits = (value >> 64) as u64;
-        match (own, continues) {
-            (Some(own), true) => extra.released.join(own),
-            (Some(own), false) => extra.released.assign(own),
-            (None, true) => {}
-            (None, false) => extra.released.assign(&Clock::default()),
-        }
+        Access { order, value, age: reads.then_some(Age(0)), written, stale: false, progress }
     }
-}
-
-#[cold]
-fn new_extra() -> Box<Extra> {
-    Box::default()
 }
 
 impl Memory {
@@ -79,69 +63,40 @@ impl Memory {
     pub fn set_bursts(&mut self, begin: bool) {
         self.is_in_bursts = begin;
         self.close_places();
+        self.make_visible(self.now);
+        self.bursts_ended_at = self.now;
     }
 
-    /// Whether every access must be a [`Self::settled_access`].
+    /// Whether every access must be to a [`Settled`] location, and no fence need be made.
     #[inline(always)]
     pub fn is_in_bursts(&self) -> bool {
         self.is_in_bursts
     }
 
-    /// Leaves a location only its newest store, and gives that one's age unless it was settled already.
+    /// Nothing unless it is settled.
     #[inline(always)]
-    pub fn settle(&mut self, location: LocationId) -> Option<Age> {
-        self.locations.settled(location.0 as usize).is_none().then(|| self.drop_history(location))
+    pub fn settled(&mut self, location: LocationId) -> Option<&mut Settled> {
+        self.locations.settled(location.0 as usize)
     }
 
+    /// Leaves a location only its newest store, and gives that one's age.
     #[inline(never)]
-    fn drop_history(&mut self, location: LocationId) -> Age {
+    pub fn settle(&mut self, location: LocationId) -> Age {
         let (at, age) = (location.0 as usize, self.newest(location));
         let (locations, value) = (&self.locations, self.locations.value(at));
         let logged = locations.at_newest(at).map(|entry| entry.thread);
         let visits = locations.history(at).into_iter().flat_map(|history| &history.visits);
         let visitors = visits.filter(|it| it.last_value == Some(value as u64)).map(|it| it.thread);
         let seen_by = logged.chain(visitors).fold(0, |all, thread| all | bit(thread));
-        let settled = Settled::new(value, locations.released_by_newest(at), seen_by);
-        self.locations.start_settled(at, settled);
+        self.locations.start_settled(at, Settled { value, seen_by });
         age
     }
 
     /// Gives a settled location a history again, which begins with its store.
     #[inline(always)]
     pub(super) fn unsettle(&mut self, location: LocationId) {
-        if let Some(settled) = self.locations.settled(location.0 as usize) {
-            let (value, extra) = (settled.value(), settled.extra.take());
-            self.start_history(location, value, extra.map(|extra| extra.released).unwrap_or_default(), 0);
+        if let Some(&mut Settled { value, .. }) = self.settled(location) {
+            self.start_history(location, value, Clock::default(), 0);
         }
-    }
-
-    /// Whether a location is settled, and has this value.
-    #[inline(always)]
-    pub fn is_settled_at(&mut self, location: LocationId, value: u128) -> bool {
-        self.locations.settled(location.0 as usize).is_some_and(|settled| settled.value() == value)
-    }
-
-    /// An access in the bursts to a settled location, whose value is `value`.
-    #[inline(always)]
-    pub fn settled_access(
-        &mut self,
-        (Site { thread: me, location }, value): (Site, u128),
-        intent: Intent<'_>,
-        spuriously: impl FnOnce() -> bool,
-    ) -> Access {
-        let (order, written) = intent.effect(value, spuriously);
-        let settled = self.locations.settled(location.0 as usize).expect("it is settled");
-        let (thread, reads) = (&mut self.threads[me.index()], intent.action() != locations::Action::Store);
-        self.now += 1;
-        if let (true, Some(released)) = (reads, settled.released()) {
-            thread.learn(order, released);
-        }
-        let changes = written.is_some_and(|new| new != value);
-        let progress = changes | (reads & (settled.seen_by & bit(me) == 0));
-        settled.seen_by = if changes { 0 } else { settled.seen_by } | bit(me);
-        if let Some(new) = written {
-            settled.replace(new, thread.published(me, order, self.now), reads);
-        }
-        Access { order, value, age: reads.then_some(Age(0)), written, stale: false, progress }
     }
 }

@@ -56,7 +56,8 @@ impl Bursts {
     fn are_due(&mut self, now: u64, threads: usize) -> bool {
         let steps = now - std::mem::replace(&mut self.counted_to, now);
         if !self.is_on {
-            self.left = self.left.saturating_sub(steps * (threads / THREADS_IN_A_UNIT).max(1) as u64);
+            self.left =
+                self.left.saturating_sub(steps * (threads / THREADS_IN_A_UNIT).max(1) as u64);
         } else if now >= self.due_at {
             self.left = STRETCH;
         }
@@ -74,9 +75,16 @@ impl Scheduler {
         self.bursts.is_on
     }
 
-    /// Whether an atomic access of the bursts needs no [`Self::see_access`].
+    /// Whether an atomic access is in the bursts, needs no [`Self::see_access`], and its step no decision.
     #[inline(always)]
-    pub fn has_just_seen(&self, pc: Pc) -> bool {
+    pub fn lets_pass(&self, pc: Pc) -> bool {
+        self.bursts.is_on
+            && self.counts.steps + 1 < self.ask_at.min(self.spins_at)
+            && self.has_just_seen(pc)
+    }
+
+    #[inline(always)]
+    fn has_just_seen(&self, pc: Pc) -> bool {
         self.bursts.recent[pc.0 as usize % RECENT] == pc
     }
 

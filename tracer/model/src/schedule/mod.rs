@@ -195,12 +195,6 @@ impl Scheduler {
         self.counts.steps >= self.ask_at.min(self.spins_at)
     }
 
-    /// Whether [`Self::step`] would give false.
-    #[inline(always)]
-    pub fn lets_step_pass(&self) -> bool {
-        self.counts.steps + 1 < self.ask_at.min(self.spins_at)
-    }
-
     /// Whether the running thread has gone long enough without progress to count as yielding.
     #[inline]
     pub fn has_spun(&self) -> bool {

@@ -32,7 +32,11 @@ impl Scheduler {
     /// Ask before [`Self::pick`]. Unless it is the end, follow it with [`Self::did_place`].
     #[inline(always)]
     pub fn place(&mut self, may_insert: bool) -> Place {
-        if (may_insert || self.script.is_some()) && !self.bursts.is_on { self.choose_place() } else { Place::Last }
+        if (may_insert || self.script.is_some()) && !self.bursts.is_on {
+            self.choose_place()
+        } else {
+            Place::Last
+        }
     }
 
     #[inline(never)]

@@ -130,8 +130,17 @@ impl Machine {
         pick: Pick,
         place: Place,
     ) -> Ran {
-        let place = if instruction.may_be_seq_cst() { place } else { Place::Last };
+        let is_in_bursts = self.memory.is_in_bursts();
+        let place = if instruction.may_be_seq_cst() && !is_in_bursts { place } else { Place::Last };
         let mut access = |location, intent| {
+            if is_in_bursts {
+                if self.memory.settled(location).is_none() {
+                    let op = Op::Settle { location, age: self.memory.settle(location) };
+                    self.events.push(Event { thread, pc: Pc(0), op });
+                }
+                let made = self.memory.settled(location).unwrap().access(thread, intent, || false);
+                return (made.op(location), made.age.map_or(0, |_| made.value), Age(0));
+            }
             let site = Site { thread, location };
             let pick = match place {
                 Place::Last => pick,
@@ -153,7 +162,9 @@ impl Machine {
                 if place != Place::Last {
                     self.memory.place_fence(thread, place);
                 }
-                self.memory.fence(thread, order);
+                if !is_in_bursts {
+                    self.memory.fence(thread, order);
+                }
                 (Op::Fence { order }, 0, Age(0))
             }
             Instruction::PlainLoad => (Op::Read(plain), self.plain, Age(0)),
@@ -176,6 +187,21 @@ impl Machine {
         }
         self.record(thread, op);
         Ran { value, age, passed }
+    }
+
+    pub fn set_bursts(&mut self, begin: bool) {
+        self.memory.set_bursts(begin);
+        self.record(MAIN, Op::Bursts { begin });
+    }
+
+    /// The analyzer's verdict with no word of the bursts, so that it checks every axiom across them.
+    /// Nothing if a store that was settled had not run last, since ages then count otherwise.
+    pub fn verdict_without_bursts(&self) -> Option<Verdict> {
+        let mut plain = self.clone();
+        plain
+            .events
+            .retain(|it| !matches!(it.op, Op::Bursts { .. } | Op::Settle { age: Age(0), .. }));
+        plain.events.iter().all(|it| !matches!(it.op, Op::Settle { .. })).then(|| plain.verdict())
     }
 
     /// The machine after each choice that the model allows.

@@ -202,6 +202,22 @@ proptest! {
         prop_assert_eq!(sampled, choices(&machine, thread, load).iter().map(|ran| ran.age).collect());
     }
 
+    /// The bursts move no clock, and the model must still keep to all that happened before in them.
+    #[test]
+    fn long_bursts_allow_no_forbidden_execution(program in program(120, &[2, 3, 5, 14]), period in 1..12usize) {
+        let mut machine = program.machine(Prune::Conservative, 1);
+        for (count, &(thread, instruction, pick, place)) in program.steps.iter().enumerate() {
+            if count % period == 0 && count / period % 3 != 0 {
+                machine.set_bursts(count / period % 3 == 1);
+            }
+            machine.run(thread, instruction, pick, place);
+        }
+        if let Some(verdict) = machine.verdict_without_bursts() {
+            prop_assert_eq!((verdict.violation, verdict.unread), (None, None));
+        }
+        assert_accepted(machine);
+    }
+
     /// The machine that never makes anything visible must allow each step too.
     #[test]
     fn making_stores_visible_only_rules_executions_out(program in program(200, &[2, 3, 5]), period in 1..30usize) {

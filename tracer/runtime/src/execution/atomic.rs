@@ -2,7 +2,7 @@
 
 use c11trace_format::search::{Act, EventName, SPURIOUS};
 use c11trace_format::{LocationId, Op, Order, Pc, Quirk, Span};
-use c11trace_model::{Access, CompareExchange, Intent};
+use c11trace_model::{Access, CompareExchange, Intent, Surprise};
 
 use super::atomics::{Chosen, Unfinished, kind_of, shared};
 use super::driver::mode::News;
@@ -51,24 +51,35 @@ fn apart(work: impl FnOnce() -> (u128, bool)) -> (u128, bool) {
 }
 
 impl Entry {
+    /// Makes an access of the long bursts that needs no decision, no search and no call, if it is one. It is
+    /// not for a compare-exchange.
+    #[inline(always)]
+    pub fn try_access(&mut self, span: Span, intent: Intent<'_>) -> Option<(u128, bool)> {
+        let (pc, execution) = (self.caller.pc(), &mut **self);
+        let Execution { atomics, threads, trace, foreign, .. } = execution;
+        let may_release = intent.may_write() && intent.orders()[1].releases();
+        let passes = threads.scheduler().lets_pass(pc)
+            && !execution.is_unusual
+            && trace.is_ready()
+            && !(may_release
+                && (foreign.prebuilt().is_active() || trace.filter().is_in_last_epoch()));
+        let location = passes.then(|| atomics.table().guess(span))??;
+        let made = atomics.settled_access((location, span), intent, trace.thread(), || false)?;
+        trace.append(pc, made.op(location));
+        if made.written.is_some() && made.order.releases() {
+            trace.filter().begin_epoch();
+            foreign.prebuilt().note_unpublished();
+        }
+        self.count(Step::at(span.address));
+        if made.progress {
+            self.threads.progress();
+        }
+        Some(result_of(made))
+    }
+
     /// An atomic access that the program makes at `pc`. Gives the value that it found, and whether it wrote.
     #[inline(always)]
     pub fn access(&mut self, pc: Pc, span: Span, intent: Intent<'_>) -> (u128, bool) {
-        let (is_unusual, scheduler) = (self.is_unusual, self.threads.scheduler());
-        if scheduler.is_in_bursts()
-            && !is_unusual
-            && scheduler.lets_step_pass()
-            && scheduler.has_just_seen(pc)
-            && let Some(location) = self.atomics.guess_settled(span)
-        {
-            self.count(Step::at(span.address));
-            return result_of(self.settled_access((location, pc, span), intent));
-        }
-        apart(move || self.access_with_step(pc, span, intent))
-    }
-
-    #[inline(always)]
-    fn access_with_step(&mut self, pc: Pc, span: Span, intent: Intent<'_>) -> (u128, bool) {
         if self.is_unusual {
             return out_of_line(move || self.access_unusually(pc, span, intent));
         }
@@ -80,7 +91,7 @@ impl Entry {
         };
         let at = (location, pc, span);
         if execution.atomics.memory().is_in_bursts() {
-            return apart(move || result_of(execution.access_at(at, intent)));
+            return result_of(execution.access_in_bursts(at, intent));
         }
         let chosen = execution.atomics.choose(at, intent, execution.threads.scheduler());
         match execution.access_as::<true>(chosen, intent) {
@@ -197,7 +208,7 @@ impl Entry {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn fence(&mut self, pc: Pc, order: Order) {
         self.step(Operation::Fence(order));
         let execution = &mut **self;
@@ -265,9 +276,12 @@ impl Execution {
     }
 
     #[inline(always)]
-    fn settled_access(&mut self, at: (LocationId, Pc, Span), intent: Intent<'_>) -> Access {
-        let Self { atomics, threads, trace, .. } = self;
-        let made = atomics.settled_access(at, intent, threads.scheduler(), trace);
+    fn access_in_bursts(&mut self, at: (LocationId, Pc, Span), intent: Intent<'_>) -> Access {
+        let fails = || self.threads.scheduler().surprise(Surprise::FailedExchange);
+        let made = self.atomics.access_in_bursts(at, intent, fails, &mut self.trace);
+        if made.progress {
+            self.threads.progress();
+        }
         if made.written.is_some() {
             self.did_write(made.order);
         }
@@ -277,8 +291,7 @@ impl Execution {
     #[inline(always)]
     fn access_at(&mut self, at: (LocationId, Pc, Span), intent: Intent<'_>) -> Access {
         if self.atomics.memory().is_in_bursts() {
-            self.atomics.settle(at.0, &mut self.trace);
-            return self.settled_access(at, intent);
+            return self.access_in_bursts(at, intent);
         }
         let chosen = self.atomics.choose(at, intent, self.threads.scheduler());
         self.access_by_search(chosen, intent)

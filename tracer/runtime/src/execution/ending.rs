@@ -86,7 +86,7 @@ impl Execution {
         if let Outcome::Timeout { .. } = outcome {
             progress.settle_sites(&mut threads, scene.threads.scheduler().progress_at());
         }
-        scene.trace.recorder().flush();
+        scene.trace.flush();
         let outcome = scene.trace.recorder().halted().map_or(outcome, outcome_of);
         let (script, fidelity) = scene.threads.scheduler().record();
         let (window_cuts, forced_slots) =

@@ -60,6 +60,15 @@ impl Entry {
         Some(Self { caller, _right: () })
     }
 
+    /// Enters if there is nothing to start or to catch up with, which takes no call.
+    #[inline(always)]
+    pub fn if_open() -> Option<Self> {
+        Phase::Open.is_now().then(|| {
+            Phase::Inside.begin();
+            Self { caller: Caller::latest(), _right: () }
+        })
+    }
+
     /// Like [`Self::new`], for a call that libraries make as they are loaded. It does not start the
     /// runtime, or their constructors would run again in each execution.
     #[inline(always)]

@@ -24,6 +24,8 @@ pub struct Modules {
     /// The C++ library's own variables. Its headers fill caches there in ways that it guarantees to
     /// be safe, and that are not the program's doing.
     exempt: Vec<Span>,
+    /// The [`zone`]s that have any of those.
+    exempt_zones: u64,
 }
 
 impl Modules {
@@ -40,6 +42,7 @@ impl Modules {
             program,
             archives,
             instrumented_libraries: Vec::new(),
+            exempt_zones: zones(&exempt),
             exempt,
         }
     }
@@ -68,6 +71,12 @@ impl Modules {
         self.exempt.iter().any(|exempt| exempt.overlaps(span))
     }
 
+    /// The same for a word, with no search. It may say so of one that is not.
+    #[inline(always)]
+    pub fn may_be_exempt(&self, address: u64) -> bool {
+        self.exempt_zones & zone(address) != 0
+    }
+
     /// Notes that the library around `pc` is instrumented, and gives its memory if it is newly loaded.
     pub fn mark(&mut self, pc: Pc) -> Option<Span> {
         if self.program.contains(&pc.0) {
@@ -90,6 +99,7 @@ impl Modules {
             let mut fresh = Vec::from_iter(Image::all()[1..].iter().map(Image::module));
             fresh.retain(|module| !self.list.contains(module));
             self.exempt.extend(exempt(&fresh));
+            self.exempt_zones = zones(&self.exempt);
             self.list.extend(fresh);
         }
     }
@@ -108,6 +118,20 @@ impl Modules {
 
 fn name_of(module: &Module) -> &[u8] {
     module.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+}
+
+const ZONE_BYTES: u64 = 2 << 20;
+
+/// A bit for the few megabytes around an address.
+#[inline(always)]
+fn zone(address: u64) -> u64 {
+    1 << (address / ZONE_BYTES % 64)
+}
+
+fn zones(spans: &[Span]) -> u64 {
+    let addresses =
+        |span: &Span| (span.address..span.end()).step_by(ZONE_BYTES as usize).chain([span.end()]);
+    spans.iter().flat_map(addresses).fold(0, |all, address| all | zone(address))
 }
 
 fn exempt(modules: &[Module]) -> Vec<Span> {

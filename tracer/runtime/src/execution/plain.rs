@@ -19,26 +19,55 @@ const SET_ASIDE: u64 = 1 << 21;
 const BETWEEN_LOOKS: u64 = 256;
 
 impl Entry {
+    /// Takes a plain access within one word that needs no call, and says whether it is one.
+    #[inline(always)]
+    pub fn try_plain(&mut self, pc: Pc, span: Span, write: bool) -> bool {
+        let (offset, execution) = (span.address % 8, &mut **self);
+        let Execution { atomics, threads, trace, foreign, .. } = execution;
+        let (base, bytes) =
+            (span.address - offset, (((1u32 << span.size.min(8)) - 1) << offset) as u8);
+        let is_usual = offset + span.size <= 8
+            && base < limits::ADDRESSES
+            && trace.is_ready()
+            && !execution.is_unusual
+            && !trace.filter().is_hidden()
+            && !foreign.own_heap().is_running()
+            && !(write && foreign.modules().may_be_exempt(base))
+            && atomics.table().plainly_lacks(base, bytes);
+        if is_usual && !trace.filter().note(base, bytes, write) {
+            trace.append(pc, if write { Op::Write(span) } else { Op::Read(span) });
+            if write {
+                threads.note_write(base);
+            }
+        }
+        is_usual
+    }
+
     /// A plain access of at least one byte by instrumented code.
     #[inline(always)]
     pub fn plain(&mut self, pc: Pc, span: Span, write: bool) {
-        let (offset, execution) = (span.address % 8, &mut **self);
-        let (base, bytes) =
-            (span.address - offset, (((1u32 << span.size.min(8)) - 1) << offset) as u8);
-        if offset + span.size > 8
-            || (execution.is_unusual | execution.trace.filter().is_hidden())
-            || execution.atomics.table().any_in_word(base, bytes)
-        {
-            return self.plain_range(pc, span, write);
-        }
-        if !execution.trace.filter().note(base, bytes, write) {
-            execution.record_plain(pc, span, write);
+        if !self.try_plain(pc, span, write) {
+            self.plain_range(pc, span, write);
         }
     }
 
     /// Like [`Self::plain`], for any span.
     #[inline(never)]
     pub fn plain_range(&mut self, pc: Pc, span: Span, write: bool) {
+        self.plain_in_full(pc, span, write);
+    }
+
+    /// The same with code of its own, for a size that is known.
+    #[inline(always)]
+    pub fn plain_in_full(&mut self, pc: Pc, span: Span, write: bool) {
+        if self.is_unusual || self.trace.filter().is_hidden() {
+            return self.watched_range(pc, span, write);
+        }
+        self.plain_bytes(pc, span, write);
+    }
+
+    #[inline(never)]
+    fn watched_range(&mut self, pc: Pc, span: Span, write: bool) {
         if self.trace.filter().is_hidden() {
             self.look_for_loop(pc, span, write);
         }
@@ -52,6 +81,7 @@ impl Entry {
         }
     }
 
+    #[inline(always)]
     fn plain_bytes(&mut self, pc: Pc, span: Span, write: bool) {
         let Execution { atomics, trace, .. } = &mut **self;
         if span.size > NOTED || atomics.table().any_in(span) {
@@ -66,7 +96,7 @@ impl Entry {
 
     /// An access that a library or the kernel makes for the caller. It counts only if instrumented
     /// code asked for it, since other code may be ordered in ways that cannot be seen.
-    #[inline]
+    #[inline(never)]
     pub fn access_for_program(&mut self, span: Span, write: bool) {
         if self.called_by_program() {
             let pc = self.caller.pc();
@@ -173,9 +203,8 @@ impl Execution {
             return false;
         }
         self.foreign.own_heap().touch(span, &mut self.trace);
-        // Temporaries are written even by a loop that only waits.
-        if write && !self.threads.running().stack.contains(&{ span.address }) {
-            self.threads.progress();
+        if write {
+            self.threads.note_write(span.address);
         }
         self.trace.record_access(pc, span, write);
         true

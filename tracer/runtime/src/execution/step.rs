@@ -125,9 +125,7 @@ impl Entry {
     fn follow_bursts(&mut self) {
         let (begin, folds) = (self.threads.scheduler().is_in_bursts(), self.options.fold);
         self.atomics.memory().set_bursts(begin);
-        let me = self.threads.me();
-        self.trace.note_for(me, Op::Bursts { begin });
-        self.trace.recorder().allow_folding(begin && folds);
+        self.trace.set_bursts(begin, folds);
     }
 
     /// The work that comes every few hundred steps.
@@ -165,7 +163,6 @@ impl Entry {
     /// Runs other threads until this one, which has been suspended, is woken and chosen.
     pub(super) fn run_others(&mut self) {
         self.tell(News::Deciding(None));
-        self.trace.recorder().end_burst();
         let next = loop {
             if !self.skip_short_wait() {
                 match self.threads.scheduler().resume() {

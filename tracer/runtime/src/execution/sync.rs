@@ -52,8 +52,8 @@ impl Entry {
     #[inline(always)]
     pub fn lock(&mut self, key: Key, waits: bool) {
         let (pc, Execution { objects, atomics, trace, .. }) = (self.site(), &mut **self);
-        objects.lock(pc, key, atomics.memory(), trace);
-        self.note_held(key, false, waits);
+        let lock = objects.lock(pc, key, atomics.memory(), trace);
+        self.hold(lock, waits);
     }
 
     #[inline(always)]
@@ -63,13 +63,24 @@ impl Entry {
         objects.unlock(pc, key, atomics.memory(), trace);
     }
 
-    /// Comes straight after the event that takes a lock. `waits` says that the call had no way to fail
+    /// Comes straight after the acquire that takes a lock. `waits` says that the call had no way to fail
     /// had the lock been taken.
-    #[inline(always)]
     pub fn note_held(&mut self, key: Key, shared: bool, waits: bool) {
         let Execution { objects, trace, .. } = &mut **self;
-        let lock = HeldLock { key, shared, since: trace.last_event() };
-        if !trace.ignores_sync()
+        let lock = objects.acquired(key, shared, trace);
+        self.hold(lock, waits);
+    }
+
+    /// The event that took a lock, whichever thread has it. With `takes`, that thread then has it no more.
+    pub fn held_since(&mut self, key: Key, takes: bool) -> EventId {
+        let Execution { objects, trace, .. } = &mut **self;
+        objects.held().since(key, takes, trace)
+    }
+
+    #[inline(always)]
+    fn hold(&mut self, lock: Option<HeldLock>, waits: bool) {
+        let Execution { objects, trace, .. } = &mut **self;
+        if let Some(lock) = lock
             && objects.held().add(trace.thread(), lock)
             && waits
             && let Some(pc) = self.program_site()

@@ -69,11 +69,12 @@ impl Entry {
             return;
         }
         let Execution { kernel, threads, clock, trace, .. } = &mut **self;
-        // A child may be killed outright while it waits.
+        // A child may be killed outright while it waits. Whether it has to wait must not show in its trace.
         let is_child = !kernel.processes().is_first();
+        trace.end_fold();
         match kernel.idle(threads, clock, || {
             if is_child {
-                trace.recorder().flush()
+                trace.flush()
             }
         }) {
             Idleness::Until(instant) => self.advance_to(instant),
@@ -88,7 +89,7 @@ impl Entry {
     /// Ends the execution, unless this is a child whose parent may still mean to end it.
     pub(super) fn report_hang(&mut self, reason: String) {
         let hang = self.threads.steps();
-        self.trace.recorder().flush();
+        self.trace.flush();
         while !self.kernel.processes().has_hung_for_good(hang) {
             let is_signalled = self.kernel.await_signal();
             self.collect_signals();

@@ -48,7 +48,7 @@ fn destroy(rt: &mut Entry, address: u64, flags: u32) {
         (lock.flags | flags) & LINKER_INIT != 0 || flags & !lock.flags & NOT_STATIC != 0;
     if !may_be_static {
         if !lock.writers.is_empty() || !lock.readers.is_empty() {
-            let since = rt.objects.held().since(Key::annotated(address, false), true);
+            let since = rt.held_since(Key::annotated(address, false), true);
             rt.misuse(Notice::DestroyOfHeld, address, since);
         }
         forget(rt, address);
@@ -65,7 +65,7 @@ fn locked(rt: &mut Entry, address: u64, flags: u32, times: usize) {
     if reads { &mut lock.readers } else { &mut lock.writers }
         .extend(std::iter::repeat_n(me, times));
     if !is_allowed {
-        let since = rt.objects.held().since(key, false);
+        let since = rt.held_since(key, false);
         rt.misuse(Notice::LockOfHeld, address, since);
     }
     if is_again {
@@ -98,7 +98,7 @@ fn unlocking(rt: &mut Entry, address: u64, flags: u32) -> c_int {
     let levels = if !reads && flags & RECURSIVE_UNLOCK != 0 { holders.len() } else { 1 };
     holders.truncate(holders.len().saturating_sub(levels));
     if reads || holders.is_empty() {
-        let since = if rt.let_go(key) { NO_EVENT } else { rt.objects.held().since(key, true) };
+        let since = if rt.let_go(key) { NO_EVENT } else { rt.held_since(key, true) };
         misuse.inspect(|&notice| rt.misuse(notice, address, since));
         rt.release(Key::annotated(address, reads));
     }
@@ -137,7 +137,8 @@ hook! {
         with_entry(|rt| {
             let me = rt.threads.me();
             if let Some(&lock) = rt.objects.held().of(me).last() {
-                rt.misuse(Notice::LockStillHeld, lock.key.address(), lock.since);
+                let since = rt.trace.event_of(lock.since);
+                rt.misuse(Notice::LockStillHeld, lock.key.address(), since);
             }
         });
     }

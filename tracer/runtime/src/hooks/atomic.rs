@@ -37,21 +37,49 @@ fn access<T: Atom>(rt: Option<&mut Entry>, at: Ptr<T>, intent: Intent<'_>) -> (T
     (T::of(found), replaced)
 }
 
+/// The same for the usual access of the long bursts. A hook that tries this first, and otherwise jumps to
+/// another function, is a leaf.
+#[inline(always)]
+fn try_access<T: Atom>(at: Ptr<T>, intent: Intent<'_>) -> Option<T> {
+    Entry::if_open()?.try_access(at.span(1), intent).map(|(found, _)| T::of(found))
+}
+
 #[inline(always)]
 fn load<T: Atom>(at: Ptr<T>, code: c_int) -> T {
-    access(Entry::new().as_mut(), at, Intent::Load(order(code))).0
+    #[inline(never)]
+    fn in_full<T: Atom>(at: Ptr<T>, code: c_int) -> T {
+        access(Entry::new().as_mut(), at, Intent::Load(order(code))).0
+    }
+    try_access(at, Intent::Load(order(code))).unwrap_or_else(|| in_full(at, code))
 }
 
 #[inline(always)]
 fn store<T: Atom>(at: Ptr<T>, value: T, code: c_int) {
-    access(Entry::new().as_mut(), at, Intent::Store(order(code), value.into()));
+    #[inline(never)]
+    fn in_full<T: Atom>(at: Ptr<T>, value: T, code: c_int) {
+        access(Entry::new().as_mut(), at, Intent::Store(order(code), value.into()));
+    }
+    if try_access(at, Intent::Store(order(code), value.into())).is_none() {
+        in_full(at, value, code);
+    }
 }
 
-/// One copy of the code for each size serves every operation.
-#[inline(never)]
+#[inline(always)]
 fn update<T: Atom>(at: Ptr<T>, operand: T, code: c_int, change: extern "C" fn(T, T) -> T) -> T {
-    let change = move |old| change(T::of(old), operand).into();
-    access(Entry::new().as_mut(), at, Intent::Update(order(code), &change)).0
+    /// One copy of the code for each size serves every operation.
+    #[inline(never)]
+    fn in_full<T: Atom>(
+        at: Ptr<T>,
+        operand: T,
+        code: c_int,
+        change: extern "C" fn(T, T) -> T,
+    ) -> T {
+        let change = move |old| change(T::of(old), operand).into();
+        access(Entry::new().as_mut(), at, Intent::Update(order(code), &change)).0
+    }
+    let changed = move |old| change(T::of(old), operand).into();
+    try_access(at, Intent::Update(order(code), &changed))
+        .unwrap_or_else(|| in_full(at, operand, code, change))
 }
 
 /// Gives the value read and whether it was replaced. `expected` is either given, or kept in memory

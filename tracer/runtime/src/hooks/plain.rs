@@ -51,10 +51,21 @@ macro_rules! tested {
     ($verb:literal, $size:literal, $write:literal) => {
         const _: () = {
             extern "C-unwind" fn missed(address: u64) {
-                access(Span::new(address, $size), $write);
+                let span = Span::new(address, $size);
+                if !Entry::if_open()
+                    .is_some_and(|mut rt| rt.try_plain(rt.caller.pc(), span, $write))
+                {
+                    slowly(address);
+                }
             }
-    filtered_entry_point!(concat!("__tsan_", $verb, $size) => missed, $size, $write);
-    entry_point!(concat!("__tsan_unaligned_", $verb, $size) => missed);
+            #[inline(never)]
+            extern "C-unwind" fn slowly(address: u64) {
+                if let Some(mut rt) = Entry::new() {
+                    rt.plain_in_full(rt.caller.pc(), Span::new(address, $size), $write);
+        }
+    }
+            filtered_entry_point!(concat!("__tsan_", $verb, $size) => missed, $size, $write);
+            entry_point!(concat!("__tsan_unaligned_", $verb, $size) => missed);
         };
     };
 }
@@ -68,7 +79,9 @@ macro_rules! of_kind {
         of_kind!($verb, $write, 1 2 4 8 16);
         hook! {
             [concat!("__tsan_", $verb, 16), concat!("__tsan_unaligned_", $verb, 16)] fn(address: u64) {
-                range(Span::new(address, 16), $write);
+                if let Some(mut rt) = Entry::new() {
+                    rt.plain_in_full(rt.caller.pc(), Span::new(address, 16), $write);
+                }
             }
             [concat!("__tsan_", $verb, "_range")] fn(address: u64, size: u64) {
                 range(Span::new(address, size), $write);

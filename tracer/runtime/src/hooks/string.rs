@@ -4,6 +4,7 @@ use std::ffi::c_int;
 
 use crate::execution::Entry;
 use crate::platform::pointer::Ptr;
+use crate::platform::region::PAGE;
 
 /// The hooks' own calls to libc are not entry points, so the caller stays the program.
 fn read(from: Ptr, size: usize) {
@@ -44,12 +45,26 @@ fn measure(string: Ptr, limit: usize) -> usize {
     length
 }
 
+/// The bytes in the whole words with which two arrays begin alike. It goes into no page that a comparison
+/// byte by byte would not.
+fn equal_words(a: Ptr, b: Ptr, limit: usize) -> usize {
+    let in_page = |side: Ptr| (PAGE - side.address() % PAGE) as usize;
+    let is_equal =
+        |word: &usize| a.add(8 * word).cast::<u64>().read() == b.add(8 * word).cast().read();
+    8 * (0..limit.min(in_page(a)).min(in_page(b)) / 8).take_while(is_equal).count()
+}
+
 /// Reads as far as the first difference, or the end of a string.
 fn compare(a: Ptr, b: Ptr, limit: usize, strings: bool) -> c_int {
     let stops =
         |&at: &usize| a.add(at).read() != b.add(at).read() || (strings && a.add(at).read() == 0);
-    let stop = (0..limit).find(stops);
-    [a, b].into_iter().for_each(|side| read(side, stop.map_or(limit, |stop| stop + 1)));
+    let stop = (if strings { 0 } else { equal_words(a, b, limit) }..limit).find(stops);
+    let size = stop.map_or(limit, |stop| stop + 1);
+    if size > 0
+        && let Some(mut rt) = Entry::new()
+    {
+        [a, b].into_iter().for_each(|side| rt.access_for_program(side.span(size), false));
+    }
     stop.map_or(0, |at| c_int::from(a.add(at).read()) - c_int::from(b.add(at).read()))
 }
 

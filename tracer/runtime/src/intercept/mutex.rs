@@ -174,7 +174,7 @@ fn unlock_without_holding(rt: &mut Entry, mutex: Ptr<Mutex>) -> Result<(), c_int
 
 /// Reports the unlock of a lock that the thread does not hold.
 pub fn wrong_unlock(rt: &mut Entry, address: u64, is_held: bool) {
-    let since = rt.objects.held().since(Key::at(address), true);
+    let since = rt.held_since(Key::at(address), true);
     let (notice, since) =
         if is_held { (Notice::UnlockOfAnothers, since) } else { (Notice::UnlockOfFree, NO_EVENT) };
     rt.misuse(notice, address, since);
@@ -182,7 +182,7 @@ pub fn wrong_unlock(rt: &mut Entry, address: u64, is_held: bool) {
 
 /// Reports the destruction of a lock that is held.
 pub fn wrong_destroy(rt: &mut Entry, address: u64) {
-    let since = rt.objects.held().since(Key::at(address), false);
+    let since = rt.held_since(Key::at(address), false);
     rt.misuse(Notice::DestroyOfHeld, address, since);
 }
 

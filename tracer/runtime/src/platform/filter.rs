@@ -48,10 +48,21 @@ impl Filter {
     /// Makes every access count as new.
     #[inline(always)]
     pub fn forget(&mut self) {
-        self.epoch += 1;
-        if self.epoch >> EPOCH_BITS != 0 {
+        if self.is_in_last_epoch() {
             self.wrap();
         }
+        self.begin_epoch();
+    }
+
+    #[inline(always)]
+    pub fn is_in_last_epoch(&self) -> bool {
+        self.epoch == (1 << EPOCH_BITS) - 1
+    }
+
+    /// Forgets all, in any epoch but the last.
+    #[inline(always)]
+    pub fn begin_epoch(&mut self) {
+        self.epoch += 1;
         self.salt = salt_of(self.epoch);
         self.expose();
     }
@@ -71,7 +82,7 @@ impl Filter {
     #[cold]
     fn wrap(&mut self) {
         TABLE.iter().filter(|word| word.load(Relaxed) != 0).for_each(|word| word.store(0, Relaxed));
-        self.epoch = FIRST_EPOCH;
+        self.epoch = FIRST_EPOCH - 1;
     }
 
     /// Notes an access to some `bytes` of the word at `base`, and says whether it repeats one.
@@ -88,13 +99,13 @@ impl Filter {
     /// The same for an access to at most 64 bytes.
     #[inline(always)]
     pub fn note_span(&mut self, Span { address, size }: Span, write: bool) -> bool {
-        let (mut base, mut repeats) = (address & !7, true);
-        let mut bytes = ((1u128 << size) - 1) << (address % 8);
-        while bytes != 0 {
-            repeats &= self.note(base, bytes as u8, write);
-            (base, bytes) = (base.wrapping_add(8), bytes >> 8);
+        let (mut base, mut left) = (address & !7, address % 8 + size);
+        let (mut bytes, mut repeats) = (u8::MAX << (address % 8), true);
+        while left > 8 {
+            repeats &= self.note(base, bytes, write);
+            (base, left, bytes) = (base.wrapping_add(8), left - 8, u8::MAX);
         }
-        repeats
+        size == 0 || repeats & self.note(base, bytes & u8::MAX >> (8 - left), write)
     }
 
     /// Makes the inline test fail, so that the hooks see repeats too. A signal handler may call this.

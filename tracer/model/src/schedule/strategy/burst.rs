@@ -15,8 +15,8 @@ pub struct Burst {
 }
 
 impl Burst {
-    /// Bursts of hundreds or thousands of steps, which make switching cost next to nothing.
-    pub const LONG: Self = Self { shortest: 128, bits: 6, ends: 0 };
+    /// Bursts of hundreds to tens of thousands of steps, the longest of which are like a time slice.
+    pub const LONG: Self = Self { shortest: 128, bits: 9, ends: 0 };
 
     pub fn new(rng: &mut Rng) -> Self {
         Self { shortest: 1, bits: rng.u32(3..=11), ends: 0 }

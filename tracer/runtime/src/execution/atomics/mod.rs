@@ -11,7 +11,9 @@ pub mod values;
 use std::mem::{forget, replace, take};
 
 use c11trace_format::options::Volatile;
-use c11trace_format::{Change, Fix, LocationId, Op, Order, Pc, Quirk, Span, Value, limits};
+use c11trace_format::{
+    Change, Fix, LocationId, Op, Order, Pc, Quirk, Span, ThreadId, Value, limits,
+};
 use c11trace_model::{
     Access, Clock, Intent, Kind, Memory, Operation, Pick, Place, Scheduler, Site, Surprise,
 };
@@ -89,6 +91,14 @@ fn record(pc: Pc, location: LocationId, made: Access, trace: &mut Trace) {
     match made.written {
         Some(_) => trace.record(pc, made.op(location)),
         None => trace.record(pc, Access { written: None, ..made }.op(location)),
+    }
+}
+
+#[inline(always)]
+fn note_spurious_failure(pc: Pc, intent: Intent<'_>, made: &Access, trace: &mut Trace) {
+    if matches!((made.written, intent), (None, Intent::CompareExchange(it)) if made.value == it.expected)
+    {
+        trace.note(pc, Op::Quirk(Quirk::SpuriousFailure));
     }
 }
 
@@ -175,7 +185,10 @@ impl Atomics {
             }
         };
         scheduler.did_read(decision, pick, &made);
-        self.perform((pc, span), intent, &made, trace);
+        if let (Some(value), false) = (made.written, made.stale) {
+            self.values.write(span, value);
+        }
+        note_spurious_failure(pc, intent, &made, trace);
         if place != Place::Last {
             self.record_insertion(pc, scheduler, trace);
         }
@@ -195,48 +208,44 @@ impl Atomics {
         Some(made)
     }
 
-    /// Does to memory what the model has done.
-    #[inline(always)]
-    fn perform(&mut self, (pc, span): (Pc, Span), intent: Intent<'_>, made: &Access, trace: &mut Trace) {
-        match (made.written, intent) {
-            (Some(value), _) if !made.stale => self.values.write(span, value),
-            (None, Intent::CompareExchange(it)) if made.value == it.expected => {
-                trace.note(pc, Op::Quirk(Quirk::SpuriousFailure));
-            }
-            _ => {}
-        }
-    }
-
-    /// The location with exactly these bytes, if it is found at once, is settled, and memory agrees with it.
-    #[inline(always)]
-    pub fn guess_settled(&mut self, span: Span) -> Option<LocationId> {
-        let value = self.values.read(span);
-        self.table.guess(span).filter(|&location| self.memory.is_settled_at(location, value))
-    }
-
-    /// Sees that a location is settled.
-    #[inline(always)]
-    pub fn settle(&mut self, location: LocationId, trace: &mut Trace) {
-        if let Some(age) = self.memory.settle(location) {
-            trace.note_for(trace.thread(), Op::Settle { location, age });
-        }
-    }
-
-    /// The model's step in long bursts, at a location that is settled.
+    /// The model's step in long bursts, if the location is settled and memory agrees with it. It leaves the
+    /// event to the caller.
     #[inline(always)]
     pub fn settled_access(
         &mut self,
+        (location, span): (LocationId, Span),
+        intent: Intent<'_>,
+        me: ThreadId,
+        spuriously: impl FnOnce() -> bool,
+    ) -> Option<Access> {
+        let value = self.values.read(span);
+        let made = self
+            .memory
+            .settled(location)
+            .filter(|it| it.value() == value)?
+            .access(me, intent, spuriously);
+        made.written.inspect(|&value| self.values.write(span, value));
+        Some(made)
+    }
+
+    /// The same for any location that memory agrees with, and with the event.
+    #[inline(always)]
+    pub fn access_in_bursts(
+        &mut self,
         (location, pc, span): (LocationId, Pc, Span),
         intent: Intent<'_>,
-        scheduler: &mut Scheduler,
+        spuriously: impl FnOnce() -> bool,
         trace: &mut Trace,
     ) -> Access {
-        let found = (Site { thread: trace.thread(), location }, self.values.read(span));
-        let made = self.memory.settled_access(found, intent, || scheduler.surprise(Surprise::FailedExchange));
-        if made.progress {
-            scheduler.progress();
+        if self.memory.settled(location).is_none() {
+            trace.note_for(
+                trace.thread(),
+                Op::Settle { location, age: self.memory.settle(location) },
+            );
         }
-        self.perform((pc, span), intent, &made, trace);
+        let made = self.settled_access((location, span), intent, trace.thread(), spuriously);
+        let made = made.expect("it has just been settled");
+        note_spurious_failure(pc, intent, &made, trace);
         record(pc, location, made, trace);
         made
     }
@@ -247,7 +256,9 @@ impl Atomics {
         if place != Place::Last {
             self.memory.place_fence(me, place);
         }
-        self.memory.fence(me, order);
+        if !self.memory.is_in_bursts() {
+            self.memory.fence(me, order);
+        }
         if place != Place::Last {
             self.record_insertion(pc, scheduler, trace);
         }
@@ -292,13 +303,13 @@ impl Atomics {
         for location in self.table.overlapping(span) {
             let location = self.locate(self.table.span(location), trace);
             self.memory.put_newest_last(location);
+            if self.memory.is_in_bursts() {
+                let at = (location, pc, self.table.span(location));
+                is_news |= self.access_in_bursts(at, Intent::Load(order), || false, trace).progress;
+                continue;
+            }
             let site = Site { thread: trace.thread(), location };
-            let made = if self.memory.is_in_bursts() {
-                self.settle(location, trace);
-                self.memory.settled_access((site, self.memory.value(location)), Intent::Load(order), || false)
-            } else {
-                self.memory.access(site, Intent::Load(order), Pick::Newest, || false)
-            };
+            let made = self.memory.access(site, Intent::Load(order), Pick::Newest, || false);
             is_news |= made.progress;
             trace.note(pc, made.op(location));
         }
@@ -394,7 +405,8 @@ impl Atomics {
     pub fn make_location(&mut self, span: Span, is_foreign: bool, trace: &mut Trace) -> LocationId {
         // Plain accesses to these bytes must reach the hooks from now on.
         trace.filter().forget_bytes(span);
-        let old = if self.table.any_in(span) { self.table.overlapping(span) } else { SmallVec::new() };
+        let old =
+            if self.table.any_in(span) { self.table.overlapping(span) } else { SmallVec::new() };
         if old.is_empty() {
             return self.start_location(span, &[Source::Foreign][..is_foreign.into()], trace);
         }
@@ -461,17 +473,32 @@ impl Atomics {
         }
     }
 
+    #[inline(always)]
     fn start_location(&mut self, span: Span, sources: &[Source], trace: &mut Trace) -> LocationId {
-        let (value, location, me) = (self.values.read(span), self.table.add(span), trace.thread());
+        let (value, location) = (self.values.read(span), self.table.add(span));
         if location.0 >= limits::CELLS {
-            trace
-                .recorder()
-                .refuse(format!("the program has over {} atomic locations", limits::CELLS));
+            trace.refuse(format!("the program has over {} atomic locations", limits::CELLS));
         }
-        trace.record_for(me, Op::Location { location, address: Value(span.address), size: span.size as u32 });
+        trace.record_aside(Op::Location {
+            location,
+            address: Value(span.address),
+            size: span.size as u32,
+        });
         if value != 0 {
-            trace.record_for(me, Op::Initial { location, value: Value(value as u64) });
+            trace.record_aside(Op::Initial { location, value: Value(value as u64) });
         }
+        let released = if sources.is_empty() {
+            Clock::default()
+        } else {
+            self.inherit(location, sources, trace)
+        };
+        self.memory.start_location(location, value, released);
+        location
+    }
+
+    /// What the initial store of a location releases.
+    #[inline(never)]
+    fn inherit(&mut self, location: LocationId, sources: &[Source], trace: &mut Trace) -> Clock {
         let mut released = Clock::default();
         for &source in sources {
             let op = match source {
@@ -486,9 +513,8 @@ impl Atomics {
                     Op::Foreign { location }
                 }
             };
-            trace.note_for(me, op);
+            trace.note_for(trace.thread(), op);
         }
-        self.memory.start_location(location, value, released);
-        location
+        released
     }
 }

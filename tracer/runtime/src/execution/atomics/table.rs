@@ -17,11 +17,10 @@ const RECENT_PAGES: usize = 512;
 
 pub type Locations = SmallVec<[LocationId; 4]>;
 
-/// The locations in some aligned bytes, with a bit for each byte.
+/// The locations in some aligned bytes.
 #[derive(Default)]
 struct Line {
-    owned: u64,
-    /// The first byte that each location has here.
+    /// A bit for the first byte that each location has here.
     starts: u64,
     /// In order of address.
     locations: Locations,
@@ -33,6 +32,12 @@ impl Line {
     fn rank(&self, bytes: u64) -> usize {
         (self.starts & (bytes ^ bytes.wrapping_sub(1))).count_ones() as usize
     }
+}
+
+/// The lines of a page. The bytes that locations have in each are apart, as plain accesses ask for no more.
+struct Page {
+    owned: [u64; LINES],
+    lines: [Line; LINES],
 }
 
 /// Calls `take` with the address of each line of a span, and the span's bytes there.
@@ -60,21 +65,21 @@ impl Recent {
 
 pub struct LocationTable {
     recent: Recent,
-    /// Those of each page that has had a location. Pages that have not are given the first.
-    lines: Vec<Box<[Line; LINES]>>,
-    /// By number, a page's place in `lines`.
-    pages: FxHashMap<u64, usize>,
+    /// Each that has had a location. Those that have not are given the first.
+    pages: Vec<Box<Page>>,
+    /// By number, a page's place among them.
+    places: FxHashMap<u64, usize>,
     /// Some pages' numbers and places. Zeros are right for page 0, where nothing is.
     recent_pages: Box<[[u64; 2]; RECENT_PAGES]>,
-    /// The keys of `pages`.
+    /// The keys of `places`.
     ordered: BTreeSet<u64>,
     /// By location. An ended one has size 0.
     spans: Vec<Span>,
     ended: Vec<LocationId>,
 }
 
-fn empty_page() -> Box<[Line; LINES]> {
-    Box::new(std::array::from_fn(|_| Line::default()))
+fn empty_page() -> Box<Page> {
+    Box::new(Page { owned: [0; _], lines: std::array::from_fn(|_| Line::default()) })
 }
 
 impl Default for LocationTable {
@@ -82,8 +87,8 @@ impl Default for LocationTable {
     fn default() -> Self {
         Self {
             recent: Recent(vec![[0; 2]; 1024].try_into().expect("it has that length")),
-            lines: vec![empty_page()],
-            pages: FxHashMap::default(),
+            pages: vec![empty_page()],
+            places: FxHashMap::default(),
             recent_pages: vec![[0; 2]; RECENT_PAGES].try_into().expect("it has that length"),
             ordered: BTreeSet::new(),
             spans: Vec::new(),
@@ -107,22 +112,24 @@ impl LocationTable {
 
     #[inline(never)]
     fn find_page(&mut self, number: u64) -> usize {
-        let place = self.pages.get(&number).copied().unwrap_or(0);
+        let place = self.places.get(&number).copied().unwrap_or(0);
         *self.recent_page(number) = [number, place as u64];
         place
     }
 
     #[inline(always)]
-    fn line(&mut self, address: u64) -> &mut Line {
-        let page = self.page(address);
-        &mut self.lines[page][(address / LINE) as usize % LINES]
+    fn line(&mut self, address: u64) -> (&mut u64, &mut Line) {
+        let (place, at) = (self.page(address), (address / LINE) as usize % LINES);
+        let Page { owned, lines } = &mut *self.pages[place];
+        (&mut owned[at], &mut lines[at])
     }
 
     /// The location with exactly these bytes, if it has been found lately.
     #[inline(always)]
     pub fn guess(&mut self, span: Span) -> Option<LocationId> {
         let [key, location] = *self.recent.slot(span);
-        (key == span.address | span.size << 48 && span.size >> 16 == 0).then_some(LocationId(location as u32))
+        (key == span.address | span.size << 48 && span.size >> 16 == 0)
+            .then_some(LocationId(location as u32))
     }
 
     /// The location with exactly these bytes.
@@ -133,7 +140,7 @@ impl LocationTable {
 
     #[inline(never)]
     fn look_up(&mut self, span: Span) -> Option<LocationId> {
-        let (line, byte) = (self.line(span.address), 1 << (span.address % LINE));
+        let (line, byte) = (self.line(span.address).1, 1 << (span.address % LINE));
         let owner = (line.starts & byte != 0).then(|| line.locations[line.rank(byte) - 1])?;
         (self.span(owner) == span).then(|| {
             *self.recent.slot(span) = [span.address | span.size << 48, owner.0.into()];
@@ -142,9 +149,19 @@ impl LocationTable {
     }
 
     /// Whether a location has any of these `bytes` of the word at `base`.
-    #[inline(always)]
     pub fn any_in_word(&mut self, base: u64, bytes: u8) -> bool {
-        self.page(base) != 0 && (self.line(base).owned >> (base % LINE)) as u8 & bytes != 0
+        (*self.line(base).0 >> (base % LINE)) as u8 & bytes != 0
+    }
+
+    /// Whether it takes no search to see that no location has any of these `bytes` of the word at `base`.
+    #[inline(always)]
+    pub fn plainly_lacks(&mut self, base: u64, bytes: u8) -> bool {
+        let [number, place] = *self.recent_page(base / PAGE);
+        let lacks = |page: &Page| {
+            (page.owned[(base / LINE) as usize % LINES] >> (base % LINE)) as u8 & bytes == 0
+        };
+        number == base / PAGE
+            && (place == 0 || self.pages.get(place as usize).is_some_and(|it| lacks(it)))
     }
 
     /// Whether a location may have a byte of a span. That is exact unless it is long.
@@ -152,7 +169,7 @@ impl LocationTable {
     pub fn any_in(&mut self, span: Span) -> bool {
         let mut any = span.size > PAGE;
         if !any && (self.page(span.address) != 0 || span.address % PAGE + span.size > PAGE) {
-            each_line(span, |base, bytes| any |= self.line(base).owned & bytes != 0);
+            each_line(span, |base, bytes| any |= *self.line(base).0 & bytes != 0);
         }
         any
     }
@@ -162,8 +179,8 @@ impl LocationTable {
         let mut found = Locations::new();
         let mut look_in = |table: &mut Self, part| {
             each_line(part, |base, bytes| {
-                let line = table.line(base);
-                let bytes = bytes & line.owned;
+                let (owned, line) = table.line(base);
+                let bytes = bytes & *owned;
                 if bytes != 0 {
                     let here = &line.locations[line.rank(bytes) - 1..line.rank(1 << bytes.ilog2())];
                     found.extend_from_slice(&here[usize::from(found.last() == here.first())..]);
@@ -199,13 +216,13 @@ impl LocationTable {
             if self.page(base) == 0 {
                 self.add_page(base / PAGE);
             }
-            let line = self.line(base);
-            if line.owned < bytes & bytes.wrapping_neg() {
+            let (owned, line) = self.line(base);
+            if *owned < bytes & bytes.wrapping_neg() {
                 line.locations.push(location);
             } else {
                 line.locations.insert(line.rank(bytes), location);
             }
-            line.owned |= bytes;
+            *owned |= bytes;
             line.starts |= bytes & bytes.wrapping_neg();
         });
         location
@@ -213,9 +230,9 @@ impl LocationTable {
 
     #[cold]
     fn add_page(&mut self, number: u64) {
-        self.pages.insert(number, self.lines.len());
+        self.places.insert(number, self.pages.len());
         self.ordered.insert(number);
-        self.lines.push(empty_page());
+        self.pages.push(empty_page());
         self.find_page(number);
     }
 
@@ -224,9 +241,9 @@ impl LocationTable {
         let span = std::mem::replace(&mut self.spans[location.0 as usize], Span::new(0, 0));
         *self.recent.slot(span) = [0; 2];
         each_line(span, |base, bytes| {
-            let line = self.line(base);
+            let (owned, line) = self.line(base);
             line.locations.remove(line.rank(bytes) - 1);
-            (line.owned, line.starts) = (line.owned & !bytes, line.starts & !bytes);
+            (*owned, line.starts) = (*owned & !bytes, line.starts & !bytes);
         });
     }
 

@@ -2,11 +2,11 @@
 //! to look for cycles in, so that a lock which is taken alone costs no event.
 
 use c11trace_format::limits::NESTED_LOCKS;
-use c11trace_format::{EventId, ThreadId};
+use c11trace_format::{EventId, ObjectId, ThreadId};
 use rustc_hash::FxHashSet;
 
 use crate::execution::key::Key;
-use crate::execution::trace::NO_EVENT;
+use crate::execution::trace::{NO_EVENT, Taking, Trace};
 
 /// How many nestings are remembered. After that they are told again.
 const REMEMBERED: usize = 1 << 16;
@@ -15,7 +15,9 @@ const REMEMBERED: usize = 1 << 16;
 pub struct HeldLock {
     pub key: Key,
     pub shared: bool,
-    pub since: EventId,
+    pub since: Taking,
+    /// Its object, and the event that started that.
+    pub object: Option<(ObjectId, EventId)>,
 }
 
 #[derive(Default)]
@@ -29,7 +31,11 @@ pub struct HeldLocks {
 impl HeldLocks {
     /// A forked child may unlock what its thread held, though no event of its own trace took that.
     pub(super) fn inherited_by(&self, thread: ThreadId) -> Self {
-        let held = self.of(thread).iter().map(|&lock| HeldLock { since: NO_EVENT, ..lock });
+        let held = self.of(thread).iter().map(|&lock| HeldLock {
+            since: Taking::Numbered(NO_EVENT),
+            object: None,
+            ..lock
+        });
         Self { threads: vec![held.collect()], ..Self::default() }
     }
 
@@ -62,14 +68,14 @@ impl HeldLocks {
             || held.iter().rposition(|lock| lock.key == key).map(|at| held.remove(at)).is_some()
     }
 
-    /// The event that took a lock, whichever thread has it. With `takes`, that thread then has it no more.
+    /// See [`Entry::held_since`](crate::execution::Entry::held_since).
     #[cold]
-    pub fn since(&mut self, key: Key, takes: bool) -> EventId {
+    pub fn since(&mut self, key: Key, takes: bool, trace: &mut Trace) -> EventId {
         let found = self.threads.iter_mut().find_map(|held| {
             let at = held.iter().position(|lock| lock.key == key)?;
             Some(if takes { held.remove(at) } else { held[at] })
         });
-        found.map_or(NO_EVENT, |lock| lock.since)
+        found.map_or(NO_EVENT, |lock| trace.event_of(lock.since))
     }
 
     pub(super) fn is_new_nesting(&mut self, digest: u64) -> bool {

@@ -11,7 +11,7 @@ use c11trace_model::{Clock, Memory};
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::key::Key;
-use super::trace::Trace;
+use super::trace::{Taking, Trace};
 use held::{HeldLock, HeldLocks};
 
 #[derive(Default)]
@@ -62,7 +62,10 @@ impl Objects {
 
     /// Forgets an object. Its next use starts it afresh.
     pub fn end(&mut self, key: Key) {
-        self.ended.extend(self.ids.remove(&key));
+        if let Some(object) = self.ids.remove(&key) {
+            self.list[object.0 as usize].started = EventId(u32::MAX);
+            self.ended.push(object);
+        }
     }
 
     /// Starts the object if need be.
@@ -79,9 +82,7 @@ impl Objects {
         });
         self.ids.insert(key, object);
         if object.0 >= limits::CELLS {
-            trace
-                .recorder()
-                .refuse(format!("the program has over {} locks and the like", limits::CELLS));
+            trace.refuse(format!("the program has over {} locks and the like", limits::CELLS));
         }
         trace.note_for(trace.thread(), Op::Object { object, address: Value(key.address()) });
         self.list[object.0 as usize] = Object { started: trace.last_event(), ..Object::default() };
@@ -119,24 +120,52 @@ impl Objects {
         }
     }
 
-    /// An acquire that takes a lock which no thread holds.
+    /// An acquire that takes a lock which no thread holds. Gives nothing if the trace is to ignore it.
     #[inline(always)]
-    pub fn lock(&mut self, pc: Pc, key: Key, memory: &mut Memory, trace: &mut Trace) {
+    pub fn lock(
+        &mut self,
+        pc: Pc,
+        key: Key,
+        memory: &mut Memory,
+        trace: &mut Trace,
+    ) -> Option<HeldLock> {
         let object = self.id(key, trace);
-        memory.acquire(trace.thread(), &self.list[object.0 as usize].released);
-        trace.record_lock(pc, key, Op::Lock { object });
+        if !memory.is_in_bursts() {
+            memory.acquire(trace.thread(), &self.list[object.0 as usize].released);
+        }
+        let since = trace.record_lock(pc, key, object)?;
+        Some(HeldLock {
+            key,
+            shared: false,
+            since,
+            object: Some((object, self.list[object.0 as usize].started)),
+        })
+    }
+
+    /// A lock that the last event has taken by an acquire.
+    pub fn acquired(&self, key: Key, shared: bool, trace: &mut Trace) -> Option<HeldLock> {
+        let object =
+            self.ids.get(&key).map(|&object| (object, self.list[object.0 as usize].started));
+        (!trace.ignores_sync()).then(|| HeldLock {
+            key,
+            shared,
+            since: Taking::Numbered(trace.last_event()),
+            object,
+        })
     }
 
     #[inline(always)]
     pub fn unlock(&mut self, pc: Pc, key: Key, memory: &mut Memory, trace: &mut Trace) {
         let object = self.publish(key, memory, trace);
-        trace.record_lock(pc, key, Op::Unlock { object });
+        trace.record_unlock(pc, key, object);
     }
 
     #[inline(always)]
     fn publish(&mut self, key: Key, memory: &mut Memory, trace: &mut Trace) -> ObjectId {
         let object = self.id(key, trace);
-        memory.release(trace.thread(), &mut self.list[object.0 as usize].released);
+        if !memory.is_in_bursts() {
+            memory.release(trace.thread(), &mut self.list[object.0 as usize].released);
+        }
         trace.filter().forget();
         object
     }
@@ -144,25 +173,21 @@ impl Objects {
     /// Tells the trace which locks the running thread holds, unless it has been told of that nesting.
     #[inline(never)]
     pub fn record_nesting(&mut self, pc: Pc, trace: &mut Trace) {
-        let held = self.held.of(trace.thread());
-        let innermost = held.last().map(|lock| lock.since);
         // A lock whose memory was reused while it was held is another lock.
-        let locks = held.iter().filter_map(|&lock| {
-            let object = *self.ids.get(&lock.key)?;
-            let started = self.list[object.0 as usize].started;
-            (started < lock.since).then_some((object, started, lock))
-        });
-        let locks: Vec<_> = locks.collect();
-        let digest = locks.iter().fold(0, |digest, (_, started, lock)| {
-            FxBuildHasher.hash_one((digest, started, lock.shared))
-        });
-        if self.held.is_new_nesting(digest) {
-            let callers = trace.calls().digest();
-            for (object, _, HeldLock { shared, since, .. }) in locks {
-                trace.note(
-                    pc,
-                    Op::Hold { object, shared, last: Some(since) == innermost, since, callers },
-                );
+        let (me, list) = (trace.thread(), &self.list);
+        let current =
+            |lock: &HeldLock| lock.object.filter(|it| list[it.0.0 as usize].started == it.1);
+        let locks =
+            self.held.of(me).iter().filter_map(|lock| Some((current(lock)?.1, lock.shared)));
+        let digest = locks.fold(0, |digest, lock| FxBuildHasher.hash_one((digest, lock)));
+        if !self.held.is_new_nesting(digest) {
+            return;
+        }
+        let (held, callers) = (self.held.of(me), trace.calls().digest());
+        for (at, lock @ &HeldLock { shared, since, .. }) in held.iter().enumerate() {
+            if let Some((object, _)) = current(lock) {
+                let (last, since) = (at + 1 == held.len(), trace.event_of(since));
+                trace.note(pc, Op::Hold { object, shared, last, since, callers });
             }
         }
     }

@@ -69,7 +69,7 @@ impl Footprint {
     /// Takes in the events since the last look.
     pub fn look(&mut self, Scene { threads, atomics, trace, .. }: &mut Scene<'_>) {
         let most = MOST_VARIABLES + OWN_VARIABLES * threads.live() as usize;
-        for Event { thread, op, .. } in trace.recorder().copy_events(true) {
+        for Event { thread, op, .. } in trace.copy_events(true) {
             self.changes_objects |= matches!(op, Op::Lock { .. } | Op::Release { .. });
             let (span, value, reads, mut writes) = match op {
                 _ if self.works => return,

@@ -202,7 +202,7 @@ impl Progress {
     /// unless that limit is hard.
     pub fn time_is_up(&self, options: &Options, scene: &mut Scene<'_>) -> Option<String> {
         let (limit, has_children) = (options.timeout, scene.kernel.processes().has_live_children());
-        let records = scene.trace.recorder().has_filled_within(u64::from(limit) * SECOND / 2);
+        let records = scene.trace.recorder().has_worked_within(u64::from(limit) * SECOND / 2);
         let reason = format!("it ran for more than {limit} s (timeout)");
         match options.is_soft(Limit::Timeout) {
             true if has_children || (records && !self.budget.only_waits()) => None,

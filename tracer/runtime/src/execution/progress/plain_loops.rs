@@ -72,7 +72,7 @@ impl PlainLoops {
 
     /// Takes in an access while the filter is hidden, and exposes that again at the end of the look.
     pub fn see(&mut self, pc: Pc, span: Span, write: bool, scene: &mut Scene<'_>) -> Option<Loop> {
-        let stretch = (scene.threads.steps(), scene.trace.recorder().unfolded_events());
+        let stretch = (scene.threads.steps(), scene.trace.unfolded_events());
         let is_new = std::mem::replace(&mut self.stretch, stretch) != stretch;
         if is_new {
             (self.since, self.changes_memory) = (sys::real_time(), false);

@@ -74,7 +74,7 @@ pub struct Watch {
 
 impl Watch {
     pub fn begin(reach: u32, scene: &mut Scene<'_>) -> Self {
-        scene.trace.recorder().copy_events(true);
+        scene.trace.copy_events(true);
         scene.trace.filter().forget();
         scene.threads.scheduler().set_calm(true);
         forget_registers();
@@ -235,7 +235,7 @@ impl Watch {
     /// Ends the watch. If each thread has only paused or polled, it gives the values that they shared.
     pub fn end(mut self, scene: &mut Scene<'_>) -> Option<Vec<(u64, u64)>> {
         self.footprint.look(scene);
-        scene.trace.recorder().copy_events(false);
+        scene.trace.copy_events(false);
         scene.threads.scheduler().set_calm(false);
         let waits = |(&id, thread): (&ThreadId, &Thread)| {
             thread.pauses || self.footprint.polls(id) || (thread.mark.is_none() && !thread.counts)

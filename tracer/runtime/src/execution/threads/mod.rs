@@ -197,6 +197,14 @@ impl Threads {
         self.scheduler.runnable()
     }
 
+    /// That is progress unless it is on the thread's stack. Even a loop that only waits writes temporaries.
+    #[inline(always)]
+    pub fn note_write(&mut self, address: u64) {
+        if self.slots.get(self.me.index()).is_some_and(|thread| !thread.stack.contains(&address)) {
+            self.progress();
+        }
+    }
+
     /// The running thread has seen or done something new.
     #[inline(always)]
     pub fn progress(&mut self) {

@@ -1,88 +1,73 @@
 //! When long bursts are [folded](Fold). Where that drops too little to pay for itself, it rests, and for
 //! longer each time. It goes by counts of events alone, so a replay folds the same.
 
-use c11trace_format::{Event, ThreadId};
+use c11trace_format::Packed;
 use c11trace_model::Fold;
 
 /// It is judged after so many events.
-const TRIAL: u64 = 1 << 13;
+const TRIAL: usize = 1 << 13;
 /// The events of a rest, at first and at most.
-const RESTS: [u64; 2] = [1 << 15, 1 << 21];
+const RESTS: [usize; 2] = [1 << 15, 1 << 21];
 
 #[derive(Default)]
 pub struct Folding {
-    /// Whether events go to the fold.
-    is_on: bool,
-    is_allowed: bool,
-    fold: Option<Fold>,
-    thread: ThreadId,
-    /// The events that it has been offered since it was judged, and those of them that were kept.
-    offered: u64,
-    kept: u64,
-    /// The length of the last rest, and the count of events at which that ends.
-    rest: u64,
-    rests_until: u64,
-    /// The events that all folds have dropped. Calls that were moved can make that negative.
-    dropped: i64,
+    fold: Fold,
+    /// What that has kept.
+    kept: Vec<Packed>,
+    /// The events that it has been offered since it was judged, and how many of them were passed on.
+    offered: usize,
+    passed: usize,
+    /// The length of the last rest, and what is left of it.
+    rest: usize,
+    rest_left: usize,
 }
 
 impl Folding {
+    /// Whether so many more events would all be passed on as they are.
     #[inline(always)]
-    pub fn is_on(&self) -> bool {
-        self.is_on
+    pub fn rests_for(&self, events: usize) -> bool {
+        events <= self.rest_left
     }
 
-    /// Whether it is on, or may be later.
-    #[inline(always)]
-    pub fn is_allowed(&self) -> bool {
-        self.is_allowed
+    /// Gives `pass` what is certain by now to be kept.
+    pub fn take(&mut self, mut events: &[Packed], pass: &mut impl FnMut(&[Packed])) {
+        while !events.is_empty() {
+            let resting = self.rest_left.min(events.len());
+            let unfolded = if resting > 0 {
+                self.rest_left -= resting;
+                resting
+            } else {
+                events = &events[self.fold.take(events)..];
+                if events.is_empty() {
+                    return;
+                }
+                self.end_fold(pass);
+                self.judge();
+                1
+            };
+            pass(&events[..unfolded]);
+            events = &events[unfolded..];
+        }
     }
 
-    pub fn allow(&mut self, is_allowed: bool) {
-        self.is_allowed = is_allowed;
+    /// Gives `pass` all that is kept of the fold so far.
+    pub fn end_fold(&mut self, pass: &mut impl FnMut(&[Packed])) {
+        if self.fold.taken() > 0 {
+            self.offered += self.fold.taken() as usize;
+            self.kept.clear();
+            self.fold.drain(&mut self.kept);
+            self.passed += self.kept.len();
+            pass(&self.kept);
+        }
     }
 
-    /// Comes once it has been drained, after so many events of the trace.
-    pub fn reconsider(&mut self, events: u64, is_watched: bool) {
+    /// Comes at each event that the fold has not taken.
+    fn judge(&mut self) {
+        (self.offered, self.passed) = (self.offered + 1, self.passed + 1);
         if self.offered >= TRIAL {
-            let pays = 2 * self.kept <= self.offered;
+            let pays = 3 * self.passed <= 2 * self.offered;
             self.rest = if pays { 0 } else { (2 * self.rest).clamp(RESTS[0], RESTS[1]) };
-            (self.offered, self.kept, self.rests_until) = (0, 0, events + self.rest);
+            (self.offered, self.passed, self.rest_left) = (0, 0, self.rest);
         }
-        self.is_on = self.is_allowed && !is_watched && events >= self.rests_until;
-        if self.is_on {
-            self.fold.get_or_insert_default();
-        }
-    }
-
-    /// See [`Fold::add`].
-    #[inline(always)]
-    pub fn add(&mut self, event: Event) -> bool {
-        self.fold.as_mut().is_some_and(|fold| fold.add(event))
-    }
-
-    /// The thread whose events it is given from now on.
-    #[inline(always)]
-    pub fn set_thread(&mut self, thread: ThreadId) {
-        self.thread = thread;
-    }
-
-    /// Replaces `events` by those that are kept, and counts one more that was not taken. Gives how many
-    /// it had taken.
-    pub fn drain(&mut self, events: &mut Vec<Event>) -> u32 {
-        events.clear();
-        let taken = self.fold.as_ref().map_or(0, Fold::taken);
-        if let Some(fold) = self.fold.as_mut().filter(|_| taken > 0) {
-            fold.drain(self.thread, events);
-        }
-        self.offered += u64::from(taken) + 1;
-        self.kept += events.len() as u64 + 1;
-        self.dropped += i64::from(taken) - events.len() as i64;
-        taken
-    }
-
-    /// The events that would be in the trace by now if nothing were folded, given those that are.
-    pub fn unfolded(&self, events: u64) -> u64 {
-        events.saturating_add_signed(self.dropped) + u64::from(self.fold.as_ref().map_or(0, Fold::taken))
     }
 }

@@ -2,6 +2,7 @@
 //! that only repeat and what the program's annotations leave out.
 
 pub mod annotations;
+mod backlog;
 pub mod calls;
 mod folding;
 pub mod recorder;
@@ -9,12 +10,14 @@ pub mod sink;
 
 use std::mem::{forget, replace};
 
-use c11trace_format::{Event, EventId, Notice, Op, Pc, Span, ThreadId, Value};
+use c11trace_format::{Event, EventId, Notice, ObjectId, Op, Packed, Pc, Span, ThreadId, Value};
 use rustc_hash::FxHashMap;
 
 use super::key::Key;
 use crate::platform::filter::Filter;
 use annotations::{Annotations, Regions};
+use backlog::Backlog;
+pub use backlog::Taking;
 use calls::CallStack;
 use recorder::Recorder;
 
@@ -32,7 +35,7 @@ struct Track {
 }
 
 pub struct Trace {
-    recorder: Recorder,
+    backlog: Backlog,
     filter: Filter,
     /// The thread whose events come next, and its track.
     thread: ThreadId,
@@ -53,7 +56,7 @@ pub struct Trace {
 impl Trace {
     pub fn new(recorder: Recorder) -> Self {
         Self {
-            recorder,
+            backlog: Backlog::new(recorder),
             filter: Filter::default(),
             thread: ThreadId(0),
             track: Box::default(),
@@ -69,7 +72,10 @@ impl Trace {
 
     /// Begins another trace, with the running thread as its main one.
     pub fn restart_in_fork(&mut self, recorder: Recorder) {
-        forget((replace(&mut self.recorder, recorder), replace(&mut self.suspended, vec![None])));
+        forget((
+            replace(&mut self.backlog, Backlog::new(recorder)),
+            replace(&mut self.suspended, vec![None]),
+        ));
         (self.thread, self.has_declared) = (ThreadId(0), false);
         self.unrecorded_locks.clear();
         self.track.calls.forget_recorded();
@@ -77,12 +83,47 @@ impl Trace {
     }
 
     pub fn recorder(&mut self) -> &mut Recorder {
-        &mut self.recorder
+        self.backlog.recorder()
+    }
+
+    /// Writes out every event so far.
+    pub fn flush(&mut self) {
+        self.backlog.catch_up();
+        self.recorder().flush();
+    }
+
+    /// No later event makes an earlier one needless.
+    pub fn end_fold(&mut self) {
+        self.backlog.catch_up();
+    }
+
+    /// Gives up on a program that is over a limit.
+    #[cold]
+    pub fn refuse(&mut self, reason: String) {
+        self.backlog.catch_up();
+        self.recorder().refuse(reason);
+    }
+
+    /// Gives the events since the last call, if that had `goes_on` set. None of those is folded away.
+    pub fn copy_events(&mut self, goes_on: bool) -> Vec<Event> {
+        self.backlog.catch_up();
+        self.recorder().copy_events(goes_on)
+    }
+
+    /// The long bursts begin or end.
+    pub fn set_bursts(&mut self, begin: bool, folds: bool) {
+        self.note_for(self.thread, Op::Bursts { begin });
+        self.backlog.set_bursts(begin && folds);
+    }
+
+    /// The events so far, with those that were folded away.
+    pub fn unfolded_events(&self) -> u64 {
+        self.backlog.unfolded_events()
     }
 
     #[inline(always)]
     pub fn last_event(&mut self) -> EventId {
-        self.recorder.last_event()
+        self.backlog.last_event()
     }
 
     #[inline(always)]
@@ -122,7 +163,7 @@ impl Trace {
 
     #[inline(always)]
     pub fn switch_to(&mut self, next: ThreadId) {
-        self.recorder.switch_to(next);
+        self.backlog.switch_to(next);
         let track = self.suspended[next.index()].take().expect("it is suspended");
         self.suspended[self.thread.index()] = Some(replace(&mut self.track, track));
         self.thread = next;
@@ -135,7 +176,19 @@ impl Trace {
         if self.track.calls.has_changed() {
             self.record_calls();
         }
-        self.recorder.push(Event { thread: self.thread, pc, op });
+        self.backlog.push(pc, op);
+    }
+
+    /// Whether [`Self::append`] may take the place of [`Self::record`], for any event.
+    #[inline(always)]
+    pub fn is_ready(&self) -> bool {
+        self.backlog.has_room() && !self.track.calls.has_changed() && !self.is_ignoring
+    }
+
+    /// Records an event with no call.
+    #[inline(always)]
+    pub fn append(&mut self, pc: Pc, op: Op) {
+        self.backlog.append(Packed::new(pc, op));
     }
 
     /// Like [`Self::record`], but shares its code. It is for events that are not hot.
@@ -146,24 +199,27 @@ impl Trace {
 
     /// Records an event whose place in the program does not matter.
     #[inline(always)]
-    pub fn record_for(&mut self, thread: ThreadId, op: Op) {
-        self.recorder.push(Event { thread, pc: Pc(0), op });
+    pub fn record_aside(&mut self, op: Op) {
+        self.backlog.push(Pc(0), op);
     }
 
-    /// Like [`Self::record_for`], but shares its code.
+    /// The same for any thread, with code that is shared.
     #[inline(never)]
     pub fn note_for(&mut self, thread: ThreadId, op: Op) {
-        self.record_for(thread, op);
+        let is_other = thread != self.thread;
+        is_other.then(|| self.backlog.switch_to(thread));
+        self.record_aside(op);
+        is_other.then(|| self.backlog.switch_to(self.thread));
     }
 
     #[inline(never)]
     fn record_calls(&mut self) {
-        let (thread, frames) = (self.thread, self.track.calls.record_returns());
+        let frames = self.track.calls.record_returns();
         if frames > 0 {
-            self.recorder.push(Event { thread, pc: Pc(0), op: Op::Return { frames } });
+            self.backlog.push(Pc(0), Op::Return { frames });
         }
         while let Some(pc) = self.track.calls.record_call() {
-            self.recorder.push(Event { thread, pc, op: Op::Call });
+            self.backlog.push(pc, Op::Call);
         }
     }
 
@@ -195,17 +251,31 @@ impl Trace {
         }
     }
 
-    /// Records the taking of a lock or its release, unless its taking was to be ignored.
+    /// Records the taking of a lock, unless that is to be ignored.
     #[inline(always)]
-    pub fn record_lock(&mut self, pc: Pc, key: Key, op: Op) {
-        let (is_lock, locks) = (matches!(op, Op::Lock { .. }), &self.unrecorded_locks);
-        if is_lock && self.ignores_sync() {
+    pub fn record_lock(&mut self, pc: Pc, key: Key, object: ObjectId) -> Option<Taking> {
+        if self.ignores_sync() {
             self.unrecorded_locks.push(key);
-        } else if !is_lock && let Some(at) = locks.iter().position(|&lock| lock == key) {
-            self.unrecorded_locks.swap_remove(at);
-        } else {
-            self.record(pc, op);
+            return None;
         }
+        if self.track.calls.has_changed() {
+            self.record_calls();
+        }
+        Some(self.backlog.push_lock(pc, object))
+    }
+
+    /// Records the release of a lock, unless its taking was ignored.
+    #[inline(always)]
+    pub fn record_unlock(&mut self, pc: Pc, key: Key, object: ObjectId) {
+        match self.unrecorded_locks.iter().position(|&lock| lock == key) {
+            Some(at) => _ = self.unrecorded_locks.swap_remove(at),
+            None => self.record(pc, Op::Unlock { object }),
+        }
+    }
+
+    /// The event that took a lock which is still held.
+    pub fn event_of(&mut self, taking: Taking) -> EventId {
+        self.backlog.event_of(taking)
     }
 
     #[inline(always)]

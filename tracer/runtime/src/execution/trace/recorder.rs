@@ -4,9 +4,8 @@
 use std::io;
 
 use c11trace_format::control::Plan;
-use c11trace_format::{Encoder, Ending, Event, EventId, Header, Module, Op, ThreadId, Writer, limits};
+use c11trace_format::{Encoder, Ending, Event, Header, Module, Packed, Writer, limits};
 
-use super::folding::Folding;
 use super::sink::{Sink, Target};
 use crate::execution::phase::Phase;
 use crate::platform::{arch, heartbeat, sys};
@@ -14,7 +13,8 @@ use crate::platform::{arch, heartbeat, sys};
 /// Room kept under a cap for the modules and the ending.
 const ENDING_ROOM: u64 = 2048;
 
-const FOLDED_LIKE_A_CHUNK: u32 = 1 << 15;
+/// So many events show that a program is at work.
+const WORK: usize = 1 << 15;
 
 /// Why the trace takes no more events. The next entry into the runtime ends it.
 #[derive(Clone)]
@@ -27,10 +27,6 @@ pub enum Halt {
 
 pub struct Recorder {
     encoder: Encoder,
-    folding: Folding,
-    /// What a fold has kept, and the events that folds have taken since the last look at the time.
-    kept: Vec<Event>,
-    folded: u32,
     writer: Option<Writer<Sink>>,
     /// Those that have yet to be written.
     modules: Vec<Module>,
@@ -39,12 +35,11 @@ pub struct Recorder {
     /// The numbers of events at which to stop in the debugger, and to cut the execution off.
     trap: Option<u64>,
     last_event: u64,
-    /// The number of events in the chunk at which the first of those happens, or 0.
-    attend_at: u32,
     cap: u64,
     halt: Option<Halt>,
-    /// The real time at which a chunk last filled up, or 0.
-    filled_at: u64,
+    /// The events since there were last [`WORK`] of them, and the real time of that, or 0.
+    work: usize,
+    worked_at: u64,
     /// A copy of the events, while someone wants one.
     copies: Option<Vec<Event>>,
 }
@@ -52,153 +47,76 @@ pub struct Recorder {
 impl Recorder {
     /// `cap` is in bytes, and 0 for none.
     pub fn new(encoder: Encoder, writer: Option<Writer<Sink>>, plan: &Plan, cap: u64) -> Self {
-        let mut recorder = Self {
+        Self {
             encoder,
-            folding: Folding::default(),
-            kept: Vec::new(),
-            folded: 0,
             writer,
             modules: Vec::new(),
             written: 0,
             trap: plan.trap.map(|event| u64::from(event) + 1),
             last_event: plan.events.map_or(u64::MAX, u64::from),
-            attend_at: 0,
             cap: if cap == 0 { u64::MAX } else { cap },
             halt: None,
-            filled_at: 0,
+            work: 0,
+            worked_at: 0,
             copies: None,
-        };
-        recorder.plan_to_attend();
-        recorder
+        }
     }
 
-    #[inline(always)]
-    pub(super) fn push(&mut self, event: Event) {
-        if self.folding.is_on() {
-            if self.folding.add(event) {
-                return;
+    /// Whether it must be given each event as that happens.
+    pub(super) fn counts_each_event(&self) -> bool {
+        self.trap.is_some() || self.last_event != u64::MAX
+    }
+
+    pub(super) fn extend(&mut self, events: &[Packed]) {
+        for batch in events.chunks(if self.counts_each_event() { 1 } else { Encoder::BATCH }) {
+            self.encoder.extend(batch);
+            if self.encoder.is_full() || self.counts_each_event() {
+                self.attend();
             }
-            self.end_fold();
-        }
-        self.encode(event);
-    }
-
-    /// Says whether long bursts are folded from now on.
-    pub fn allow_folding(&mut self, is_allowed: bool) {
-        self.folding.allow(is_allowed);
-        self.end_fold();
-    }
-
-    /// The running thread is about to stop.
-    #[inline(always)]
-    pub fn end_burst(&mut self) {
-        if self.folding.is_allowed() {
-            self.end_fold();
         }
     }
 
-    #[inline(always)]
-    pub(super) fn switch_to(&mut self, next: ThreadId) {
-        self.end_burst();
-        self.folding.set_thread(next);
-    }
-
-    #[inline(never)]
-    fn end_fold(&mut self) {
-        if self.folding.is_on() {
-            let mut kept = std::mem::take(&mut self.kept);
-            self.folded += self.folding.drain(&mut kept);
-            kept.iter().for_each(|&event| self.encode_kept(event));
-            self.kept = kept;
-        }
-        // Chunks may now take long to fill.
-        if self.folded >= FOLDED_LIKE_A_CHUNK {
-            (self.folded, self.filled_at) = (0, sys::real_time());
-            self.attend();
-        }
-        self.folding.reconsider(self.events(), self.copies.is_some());
-    }
-
-    /// With a call for each kind of event, each is encoded by code of its own.
-    #[inline(always)]
-    fn encode_kept(&mut self, event: Event) {
-        match event.op {
-            op @ Op::Read(_) => self.encode(Event { op, ..event }),
-            op @ Op::Write(_) => self.encode(Event { op, ..event }),
-            op @ Op::Load { .. } => self.encode(Event { op, ..event }),
-            op @ Op::Store { .. } => self.encode(Event { op, ..event }),
-            _ => self.encode(event),
-        }
-    }
-
-    #[inline(always)]
-    fn encode(&mut self, event: Event) {
-        self.encoder.push(event);
-        if self.encoder.is_full() || self.encoder.events() == self.attend_at {
+    /// Takes in that the program has made so many more events, which may all be folded away.
+    pub(super) fn note_work(&mut self, events: usize) {
+        self.work += events;
+        if self.work >= WORK {
+            (self.work, self.worked_at) = (0, sys::real_time());
             self.attend();
         }
     }
 
     #[inline(always)]
-    fn events(&self) -> u64 {
+    pub(super) fn events(&self) -> u64 {
         self.written + u64::from(self.encoder.events())
     }
 
-    /// The events so far, with those that were folded away.
-    pub fn unfolded_events(&self) -> u64 {
-        self.folding.unfolded(self.events())
-    }
-
-    /// The number of the event that was recorded last.
-    #[inline(always)]
-    pub fn last_event(&mut self) -> EventId {
-        if self.folding.is_on() {
-            self.end_fold();
-        }
-        EventId((self.events() as u32).saturating_sub(1))
-    }
-
-    fn plan_to_attend(&mut self) {
-        let next = self.trap.unwrap_or(u64::MAX).min(self.last_event.max(1));
-        self.attend_at = next.saturating_sub(self.written).try_into().unwrap_or(0);
-    }
-
-    #[cold]
     fn attend(&mut self) {
         let events = self.events();
         if self.trap.take_if(|&mut trap| trap == events).is_some() {
-            self.plan_to_attend();
             arch::trap();
         }
         if self.encoder.is_full() {
-            self.write_chunk();
-            self.filled_at = sys::real_time();
+            self.flush();
         }
-        if events >= self.last_event || heartbeat::is_asked_to_stop() {
+        if events >= self.last_event.max(1) || heartbeat::is_asked_to_stop() {
             self.halt(Halt::CutOff);
         } else if events > limits::EVENTS - limits::CHUNK_BYTES as u64 {
             self.refuse(format!("the execution is over the limit of {} events", limits::EVENTS));
         }
     }
 
-    /// Writes out every event so far.
-    pub fn flush(&mut self) {
-        self.end_burst();
-        self.write_chunk();
-    }
-
-    /// If the trace has no room for the chunk, drops it and halts.
-    fn write_chunk(&mut self) {
+    /// Writes out the chunk. If the trace has no room for it, drops it and halts.
+    pub(super) fn flush(&mut self) {
         if let Some(copies) = &mut self.copies {
             copies.extend(self.encoder.decoded());
         }
         self.written = self.events();
-        self.plan_to_attend();
         if let Some(writer) = &mut self.writer {
             let modules = std::mem::take(&mut self.modules);
             let mut done = if modules.is_empty() { Ok(()) } else { writer.modules(&modules) };
             let (cap, bytes) = (self.cap.min(writer.sink().capacity()), self.encoder.bytes());
-            let fits = bytes == 0 || writer.sink().bytes + bytes as u64 + ENDING_ROOM <= cap;
+            let fits = self.encoder.events() == 0
+                || writer.sink().bytes + bytes as u64 + ENDING_ROOM <= cap;
             if self.halt.is_none() && fits {
                 done = done.and_then(|()| writer.events(&mut self.encoder));
             } else {
@@ -211,14 +129,14 @@ impl Recorder {
     }
 
     fn halt(&mut self, halt: Halt) {
-        self.write_chunk();
+        self.flush();
         self.halt.get_or_insert(halt);
         Phase::Unfinished.comes_next();
     }
 
     /// Gives up on a program that is over a limit.
     #[cold]
-    pub fn refuse(&mut self, reason: String) {
+    pub(super) fn refuse(&mut self, reason: String) {
         self.halt(Halt::Refused(reason));
     }
 
@@ -230,17 +148,20 @@ impl Recorder {
         self.modules.extend_from_slice(modules);
     }
 
-    /// Gives the events since the last call, if that had `goes_on` set. None of those is folded away.
-    pub fn copy_events(&mut self, goes_on: bool) -> Vec<Event> {
+    /// Gives the events since the last call, if that had `goes_on` set.
+    pub(super) fn copy_events(&mut self, goes_on: bool) -> Vec<Event> {
         self.flush();
-        let copies = std::mem::replace(&mut self.copies, goes_on.then(Vec::new));
-        self.end_burst();
-        copies.unwrap_or_default()
+        std::mem::replace(&mut self.copies, goes_on.then(Vec::new)).unwrap_or_default()
     }
 
-    /// Whether a chunk has filled up within so many nanoseconds of real time.
-    pub fn has_filled_within(&self, time: u64) -> bool {
-        sys::real_time() - self.filled_at < time
+    #[inline(always)]
+    pub(super) fn is_copying(&self) -> bool {
+        self.copies.is_some()
+    }
+
+    /// Whether the program has been at work within so many nanoseconds of real time.
+    pub fn has_worked_within(&self, time: u64) -> bool {
+        sys::real_time() - self.worked_at < time
     }
 
     /// Where the trace goes, while it is being written.

@@ -263,10 +263,16 @@ impl Prebuilt {
     #[inline(always)]
     pub fn publish(&mut self, to: &mut Ordering<'_>) {
         if !self.is_active {
-            self.has_unpublished = true;
+            self.note_unpublished();
         } else if !self.is_alone(to) {
             to.release(Pc(0), Key::LIBRARIES);
         }
+    }
+
+    /// The same, while no library is active.
+    #[inline(always)]
+    pub fn note_unpublished(&mut self) {
+        self.has_unpublished = true;
     }
 
     /// Accounts for what the visit has done so far. No other thread has run in the meantime.
