@@ -11,7 +11,7 @@ use multiversion::multiversion;
 use crate::encode::{LENGTH_BITS, PADDING};
 use crate::event::{Event, EventId, Op, Pc, Span, ThreadId, Value};
 use crate::limits;
-use crate::wire::{self, Cursor, Numbers, Site, kind, unzigzag};
+use crate::wire::{self, ATOMIC, Cursor, Numbers, Site, kind, unzigzag};
 
 /// The most briefs in a run.
 const RUN: usize = 256;
@@ -28,6 +28,15 @@ pub struct Brief {
     site_number: u16,
 }
 
+/// An access that orders nothing and has no numbers, as most events are.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct ShortAccess {
+    pub span: Span,
+    pub writes: bool,
+    pub is_atomic: bool,
+}
+
 impl Brief {
     /// Where in the program.
     #[inline(always)]
@@ -35,13 +44,14 @@ impl Brief {
         self.site.pc()
     }
 
-    /// The span of a short plain access, and whether that writes. It has no numbers.
+    /// Nothing unless it is one.
     #[inline(always)]
-    pub fn short_access(&self) -> Option<(Span, bool)> {
-        let (kind, size) = (self.site.kind(), self.site.detail());
+    pub fn short_access(&self) -> Option<ShortAccess> {
+        let (kind, detail) = (self.site.kind(), self.site.detail());
+        let span = Span::new(self.subject, (detail & !ATOMIC).into());
         // One in the upper half of the address space is left to `op`, which tests it exactly.
-        let is_short = kind <= kind::WRITE && size != 0 && self.subject < limits::ADDRESSES / 2;
-        is_short.then(|| (Span::new(self.subject, size.into()), kind == kind::WRITE))
+        let is_short = kind <= kind::WRITE && span.size != 0 && self.subject < limits::ADDRESSES / 2;
+        is_short.then_some(ShortAccess { span, writes: kind == kind::WRITE, is_atomic: detail & ATOMIC != 0 })
     }
 
     /// An address that it may be about to use, to be fetched ahead.
@@ -61,7 +71,7 @@ impl Brief {
 /// Briefs that follow one another.
 #[derive(Clone)]
 pub struct Run {
-    briefs: [Brief; RUN],
+    briefs: Box<[Brief; RUN]>,
     length: usize,
     /// The number of the event after them, and after any calls that were left out.
     pub end: EventId,
@@ -69,7 +79,9 @@ pub struct Run {
 
 impl Default for Run {
     fn default() -> Self {
-        Self { briefs: [Brief::default(); RUN], length: 0, end: EventId(0) }
+        // The runtime reads runs too, on stacks that may be small.
+        let briefs = vec![Brief::default(); RUN].try_into().expect("it has that length");
+        Self { briefs, length: 0, end: EventId(0) }
     }
 }
 
@@ -189,7 +201,7 @@ fn survey(tags: &[[u8; 2]]) -> (u16, u32, u32) {
 #[multiversion(targets("x86_64+avx2+bmi1+bmi2+lzcnt+popcnt"))]
 fn read<'a>(columns: &mut Columns<'a>, run: &mut Run) {
     let (tags, rest) = columns.tags.split_at(columns.tags.len().min(RUN));
-    let (sites, subjects) = (&mut *columns.sites, columns.subjects);
+    let (sites, subjects, briefs) = (&mut *columns.sites, columns.subjects, &mut *run.briefs);
     let (mut thread, mut event, mut at, mut length) = (columns.thread, columns.next.0, 0, 0);
     for &tag in tags {
         let tag = u16::from_le_bytes(tag);
@@ -201,7 +213,7 @@ fn read<'a>(columns: &mut Columns<'a>, run: &mut Run) {
         let KnownSite { site, subject, is_wanted, .. } = *known;
         thread = select_unpredictable(site_number == 0, subject, thread);
         // What is not wanted is written over by the next.
-        run.briefs[length % RUN] = Brief {
+        briefs[length % RUN] = Brief {
             site,
             subject,
             event: EventId(event),

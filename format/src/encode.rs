@@ -193,20 +193,15 @@ impl Encoder {
         [self.tags.bytes(), self.subjects.bytes(), &[0; PADDING], numbers.bytes(), values.bytes()]
     }
 
-    /// The length of the chunk so far.
-    pub fn bytes(&self) -> usize {
-        4 * 4
-            + 8 * (self.sites.sites.len() - 1)
-            + self.columns().map(<[u8]>::len).iter().sum::<usize>()
-    }
-
     /// Replaces `raw` by the chunk so far.
     pub(crate) fn write_to(&self, raw: &mut Vec<u8>) {
         let sites = &self.sites.sites[1..];
         let counts =
             [sites.len(), self.tags.used / 2, self.subjects.used, self.extras.numbers.used];
         raw.clear();
-        raw.reserve(self.bytes());
+        raw.reserve(
+            4 * 4 + 8 * sites.len() + self.columns().map(<[u8]>::len).iter().sum::<usize>(),
+        );
         raw.extend(counts.iter().flat_map(|&count| (count as u32).to_le_bytes()));
         raw.extend(sites.iter().flat_map(|known| known.site.without_extras().0.to_le_bytes()));
         self.columns().into_iter().for_each(|column| raw.extend_from_slice(column));

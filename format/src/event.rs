@@ -140,6 +140,9 @@ pub enum Op {
     Read(Span),
     /// A plain write, with the same proviso.
     Write(Span),
+    /// A relaxed atomic access of up to 64 bytes that have no location, in long bursts. No store to them
+    /// since they last had one has released anything, so it orders nothing.
+    Relaxed { span: Span, writes: bool },
     /// An atomic load, or a failed compare-exchange.
     Load { location: LocationId, order: Order, age: Age },
     /// An atomic store.

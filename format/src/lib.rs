@@ -28,7 +28,7 @@ mod wire;
 mod writer;
 
 pub use checkpoint::Checkpoint;
-pub use decode::{Brief, Columns, Run};
+pub use decode::{Brief, Columns, Run, ShortAccess};
 pub use encode::Encoder;
 pub use event::*;
 pub use frame::VERSION;

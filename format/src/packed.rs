@@ -1,7 +1,7 @@
 //! An event in four words, which a hook can leave for later in a few instructions.
 
 use crate::event::{ObjectId, Op, Order, Pc, Span, ThreadId, Value};
-use crate::wire::{PC_BITS, SHORT_SPAN, Site, kind};
+use crate::wire::{ATOMIC, PC_BITS, SHORT_SPAN, Site, kind};
 
 /// Bits above the kind, which say what else there is to write. A chunk's list of sites has none of them.
 pub(crate) const ONE_NUMBER: u8 = 0x20;
@@ -23,7 +23,7 @@ pub struct Packed {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Gist {
-    /// A plain access whose site has its size.
+    /// An access that orders nothing, and whose site has its size.
     ShortAccess,
     LongAccess,
     Load,
@@ -92,6 +92,9 @@ impl Packed {
         match op {
             Op::Read(span) => plain(kind::READ, span),
             Op::Write(span) => plain(kind::WRITE, span),
+            Op::Relaxed { span, writes } => {
+                on(if writes { kind::WRITE } else { kind::READ }, ATOMIC | span.size as u8, span.address)
+            }
             Op::Load { location, order, age } => one(kind::LOAD, order as u8, location.0, age.0),
             Op::Store { location, order, value } => {
                 valued(kind::STORE, order as u8, location.0, value)

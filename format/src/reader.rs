@@ -110,6 +110,11 @@ impl<'a> Chunk<'a> {
         self.first
     }
 
+    /// The checksum that its bytes must have.
+    pub fn checksum(&self) -> u32 {
+        self.frame.head.payload_sum
+    }
+
     pub(crate) fn payload(&self) -> &[u8] {
         self.frame.payload
     }

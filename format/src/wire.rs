@@ -11,6 +11,8 @@ use crate::notice::Notice;
 
 /// Plain accesses up to this size have it in their site.
 pub(crate) const SHORT_SPAN: u64 = 64;
+/// In the detail of such an access, it says that it is [`Op::Relaxed`].
+pub(crate) const ATOMIC: u8 = 0x80;
 pub(crate) const PC_BITS: u32 = 48;
 
 pub(crate) mod kind {
@@ -166,6 +168,10 @@ impl Numbers<'_> {
             size => span(subject, size as u64),
         };
         Some(match site.kind() {
+            kind::READ | kind::WRITE if detail > usize::from(ATOMIC) => Op::Relaxed {
+                span: span(subject, (site.detail() & !ATOMIC).into())?,
+                writes: site.kind() == kind::WRITE,
+            },
             kind::READ => Op::Read(sized(numbers)?),
             kind::WRITE => Op::Write(sized(numbers)?),
             kind::LOAD => {

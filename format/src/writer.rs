@@ -85,18 +85,21 @@ impl<W: Write> Writer<W> {
 
     /// Writes the encoder's chunk, if it has events, and clears it.
     pub fn events(&mut self, encoder: &mut Encoder) -> io::Result<()> {
-        let written = match encoder.events() {
-            0 => Ok(()),
-            events => {
-                let mut raw = std::mem::take(&mut self.raw);
-                encoder.write_to(&mut raw);
-                let written = self.frame(Kind::Events, &raw, events);
-                self.raw = raw;
-                written
-            }
-        };
+        self.events_within(encoder, u64::MAX).map(drop)
+    }
+
+    /// The same, but drops a chunk that would take more than so many bytes. Says whether it fitted.
+    pub fn events_within(&mut self, encoder: &mut Encoder, room: u64) -> io::Result<bool> {
+        let (events, mut raw) = (encoder.events(), std::mem::take(&mut self.raw));
+        encoder.write_to(&mut raw);
         encoder.clear();
-        written
+        if events == 0 {
+            return Ok(true);
+        }
+        self.make_frame(Kind::Events, &raw, events)?;
+        self.raw = raw;
+        let fits = self.buffer.len() as u64 <= room;
+        fits.then(|| self.write_frame()).transpose().map(|_| fits)
     }
 
     /// Ends the trace.
@@ -117,6 +120,17 @@ impl<W: Write> Writer<W> {
     }
 
     pub(crate) fn frame(&mut self, kind: Kind, raw: &[u8], events: u32) -> io::Result<()> {
+        self.make_frame(kind, raw, events)?;
+        self.write_frame()
+    }
+
+    fn write_frame(&mut self) -> io::Result<()> {
+        self.frames += 1;
+        self.sink.write_all(&self.buffer)
+    }
+
+    /// Leaves it in the buffer.
+    fn make_frame(&mut self, kind: Kind, raw: &[u8], events: u32) -> io::Result<()> {
         if raw.len() > kind.byte_limit() {
             let why = format!("a frame of {} bytes is over the trace format's limit", raw.len());
             return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
@@ -153,8 +167,7 @@ impl<W: Write> Writer<W> {
             payload_sum: crc32fast::hash(payload),
         };
         room.copy_from_slice(&head.to_bytes());
-        self.frames += 1;
-        self.sink.write_all(&self.buffer)
+        Ok(())
     }
 }
 

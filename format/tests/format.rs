@@ -43,6 +43,7 @@ fn every_op(number: u32, wide: u64, order: Order, flag: bool) -> Vec<Op> {
         Op::Return { frames: number },
         Op::Quirk(Quirk::ALL[number as usize % Quirk::ALL.len()]),
         Op::Insert { passed: number },
+        Op::Relaxed { span: Span::new(span.address, 1 + u64::from(number % 64)), writes: flag },
         Op::Bursts { begin: flag },
         Op::Settle { location, age },
         Op::Notice {
@@ -78,7 +79,7 @@ fn write(events: &[Event]) -> Vec<u8> {
 
 fn sample(count: u32) -> Vec<Event> {
     let event = |at: u32| {
-        let op = every_op(at, u64::from(at) << 30, Order::AcqRel, true)[at as usize % 30];
+        let op = every_op(at, u64::from(at) << 30, Order::AcqRel, true)[at as usize % 31];
         Event { thread: ThreadId((at % 40) as u16), pc: Pc((at % 700).into()), op }
     };
     (0..count).map(event).collect()
@@ -89,7 +90,7 @@ proptest! {
 
     #[test]
     fn events_read_back(events in vec(
-        (0..4096u16, prop_oneof![Just(7), 0..limits::ADDRESSES], 0..30usize, prop_oneof![0..70u32, any::<u32>()], any::<(u64, bool)>(), 0..5usize)
+        (0..4096u16, prop_oneof![Just(7), 0..limits::ADDRESSES], 0..31usize, prop_oneof![0..70u32, any::<u32>()], any::<(u64, bool)>(), 0..5usize)
             .prop_map(|(thread, pc, kind, number, (wide, flag), order)| {
                 Event { thread: ThreadId(thread), pc: Pc(pc), op: every_op(number, wide, Order::ALL[order], flag)[kind] }
             }),

@@ -1,6 +1,6 @@
 //! What [`hb`](super::hb) tells a race detector of each thing that happens to memory.
 
-use c11trace_format::{Brief, Span, ThreadId};
+use c11trace_format::{Brief, ShortAccess, Span, ThreadId};
 
 use super::clock::{Clock, lane_of};
 use super::verdict::AccessKind;
@@ -37,8 +37,8 @@ pub trait Detector {
         let own = briefs.iter().take_while(|brief| brief.thread == by.brief.thread);
         let short = own.map_while(|brief| Some((brief, brief.short_access()?)));
         short
-            .map(|(brief, (span, writes))| {
-                self.access(Accessor { brief, ..by }, plain(writes), span)
+            .map(|(brief, access)| {
+                self.access(Accessor { brief, ..by }, kind_of(access), access.span)
             })
             .count()
     }
@@ -54,8 +54,9 @@ pub trait Detector {
 }
 
 #[inline(always)]
-pub fn plain(writes: bool) -> AccessKind {
-    if writes { AccessKind::Write } else { AccessKind::Read }
+pub fn kind_of(ShortAccess { writes, is_atomic, .. }: ShortAccess) -> AccessKind {
+    use AccessKind::{AtomicRead, AtomicWrite, Read, Write};
+    [[Read, Write], [AtomicRead, AtomicWrite]][usize::from(is_atomic)][usize::from(writes)]
 }
 
 /// The bytes that a span has among the 64 from `base` on, a bit for each.

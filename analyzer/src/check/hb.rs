@@ -4,13 +4,13 @@
 //! check of modification order, which relies on each location and store that they name being there.
 
 use c11trace_format::{
-    Age, Brief, EventId, LocationId, Model, Numbers, ObjectId, Op, Order, Pc, Run, ThreadId,
+    Age, Brief, EventId, LocationId, Model, Numbers, ObjectId, Op, Order, Pc, Run, ShortAccess, ThreadId,
 };
 use multiversion::multiversion;
 
 use super::batch::{Batch, Change, Snapshot, Snapshots, Stamp};
 use super::clock::{Clock, FENCE_LANE, INLINE_LANES, lane_of};
-use super::detector::{Accessor, Detector, plain};
+use super::detector::{Accessor, Detector, kind_of};
 use super::lock_order::LockOrder;
 use super::notices::{Incident, Incidents};
 use super::releases::Releases;
@@ -302,8 +302,9 @@ impl HappensBefore {
             }};
         }
         match brief.op(numbers).ok_or_else(|| Halt::senseless(now, "does not decode"))? {
-            op @ (Op::Read(span) | Op::Write(span)) => {
-                let kind = plain(matches!(op, Op::Write(_)));
+            op @ (Op::Read(span) | Op::Write(span) | Op::Relaxed { span, .. }) => {
+                let writes = matches!(op, Op::Write(_) | Op::Relaxed { writes: true, .. });
+                let kind = kind_of(ShortAccess { span, writes, is_atomic: matches!(op, Op::Relaxed { .. }) });
                 detector.access(thread.accessor(brief, is_alone), kind, span);
             }
             Op::Free { span, library } => {

@@ -10,7 +10,7 @@ use c11trace_format::{Brief, EventId, Span};
 use multiversion::multiversion;
 use rustc_hash::FxHashSet;
 
-use super::detector::{Accessor, Detector, bytes_from, plain};
+use super::detector::{Accessor, Detector, bytes_from, kind_of};
 use super::line::Record;
 use super::shadow::{AtHand, BLOCK_BYTES, Background, PAGE_BYTES, Shadow, words};
 use super::verdict::AccessKind;
@@ -61,9 +61,10 @@ impl Screen {
         let (Effect::Access(by, _) | Effect::Free(by, _)) = effect else {
             return self.shadow.reset(slot, bytes, false);
         };
-        let block = self.shadow.block(slot);
-        let mut suspect = block.freed & bytes;
+        let mut suspect = self.shadow.block(slot).freed & bytes;
         match effect {
+            Effect::Access(_, kind)
+                if !by.is_alone && self.shadow.keep_single(slot, bytes, |line, bytes| line.try_access(by, kind, bytes)) => {}
             Effect::Access(_, kind) if !by.is_alone => {
                 let block = self.shadow.with_lines(slot);
                 let (lines, lists) = self.shadow.lines(block);
@@ -72,6 +73,7 @@ impl Screen {
                 }
             }
             Effect::Free(_, may_race) => {
+                let block = self.shadow.spread(slot);
                 let (lines, lists) = self.shadow.lines(block);
                 for (word, bytes) in words(if may_race && block.has_lines() { bytes } else { 0 }) {
                     suspect |= u64::from(lines[word].races(by, AccessKind::Free, bytes, lists))
@@ -163,15 +165,16 @@ fn short_accesses<'a>(screen: &mut Screen, by: Accessor<'a>, briefs: &[Brief]) -
         let mut shadow = screen.shadow.at_hand();
         let (brief, span, kind) = loop {
             let next = rest.first().filter(|brief| brief.thread == me);
-            let Some((brief, (span, writes))) = next.and_then(|it| Some((it, it.short_access()?)))
+            let Some((brief, access)) = next.and_then(|it| Some((it, it.short_access()?)))
             else {
                 return briefs.len() - rest.len();
             };
             rest = &rest[1..];
+            let (span, kind) = (access.span, kind_of(access));
             if by.is_alone
-                || !try_access(&mut shadow, Accessor { brief, ..by }, plain(writes), span)
+                || !try_access(&mut shadow, Accessor { brief, ..by }, kind, span)
             {
-                break (brief, span, plain(writes));
+                break (brief, span, kind);
             }
         };
         access_any(screen, Accessor { brief, ..by }, kind, span);

@@ -23,6 +23,9 @@ const OVERHEAD: usize = 96;
 /// In place of the number of a block's lines: it is like the background, or it has no records.
 const UNTOUCHED: u32 = 0;
 const BLANK: u32 = 1;
+/// From here on, the block has had just one access, to one word. The low three bits say which, and those
+/// above them where its line is. A large table that is touched at random has few other blocks.
+const SINGLE: u32 = 1 << 31;
 
 #[derive(Clone, Copy, Default)]
 #[repr(C, packed(4))]
@@ -35,7 +38,7 @@ pub struct Block {
 impl Block {
     #[inline(always)]
     pub fn has_lines(self) -> bool {
-        self.lines > BLANK
+        (BLANK + 1..SINGLE).contains(&{ self.lines })
     }
 }
 
@@ -61,6 +64,8 @@ pub struct Shadow {
     recent: Box<[(u64, usize); RECENT]>,
     lines: Vec<[Line; 8]>,
     unused_lines: Vec<u32>,
+    singles: Vec<Line>,
+    unused_singles: Vec<u32>,
     lists: Lists,
     /// By page number.
     background: RangeMap<u64, Background>,
@@ -77,11 +82,24 @@ impl Default for Shadow {
             recent: Box::new([(u64::MAX, 0); RECENT]),
             lines: vec![Default::default(); BLANK as usize + 1],
             unused_lines: Vec::new(),
+            singles: Vec::new(),
+            unused_singles: Vec::new(),
             lists: Lists::default(),
             background: RangeMap::new(),
             longest_background: 0,
         }
     }
+}
+
+/// Puts an item in a place that is unused, or else at the end, and gives that place.
+#[inline(always)]
+fn place<T>(items: &mut Vec<T>, unused: &mut Vec<u32>, item: T) -> u32 {
+    let Some(unused) = unused.pop() else {
+        items.push(item);
+        return items.len() as u32 - 1;
+    };
+    items[unused as usize] = item;
+    unused
 }
 
 /// Stacks and heaps start at round addresses, so higher bits are mixed in.
@@ -131,6 +149,7 @@ impl Shadow {
     pub fn footprint(&self) -> usize {
         size_of_val(&self.directory[..])
             + size_of_val(&self.lines[..])
+            + size_of_val(&self.singles[..])
             + self.lists.footprint()
             + self.pages.len() * OVERHEAD
             + self.background.len() * (OVERHEAD + self.longest_background)
@@ -194,22 +213,37 @@ impl Shadow {
 
     #[inline(always)]
     fn give_lines(&mut self, slot: Slot, lines: [Line; 8]) {
-        self.directory[slot.0].lines = match self.unused_lines.pop() {
-            Some(unused) => {
-                self.lines[unused as usize] = lines;
-                unused
-            }
-            None => {
-                self.lines.push(lines);
-                self.lines.len() as u32 - 1
-            }
-        };
+        self.directory[slot.0].lines = place(&mut self.lines, &mut self.unused_lines, lines);
     }
 
-    /// A block that has been touched, with lines.
+    /// Keeps the first access to a block that has no records, if that is to one word. Says whether it did.
+    #[inline(always)]
+    pub fn keep_single(&mut self, slot: Slot, bytes: u64, keep: impl FnOnce(&mut Line, u8) -> bool) -> bool {
+        let (word, mut line) = (bytes.trailing_zeros() / 8 % 8, Line::default());
+        let fits = self.block(slot).lines == BLANK && self.singles.len() < SINGLE as usize / 8;
+        let is_kept = fits && u8::try_from(bytes >> (8 * word)).is_ok_and(|bytes| keep(&mut line, bytes));
+        if is_kept {
+            self.directory[slot.0].lines = SINGLE | place(&mut self.singles, &mut self.unused_singles, line) << 3 | word;
+        }
+        is_kept
+    }
+
+    /// A block that has been touched, with lines if it has any record.
+    #[inline(always)]
+    pub fn spread(&mut self, slot: Slot) -> Block {
+        if let Some(single) = self.block(slot).lines.checked_sub(SINGLE) {
+            self.give_lines(slot, Default::default());
+            let line = self.singles[single as usize / 8];
+            self.lines(self.block(slot)).0[single as usize % 8] = line;
+            self.unused_singles.push(single / 8);
+        }
+        self.block(slot)
+    }
+
+    /// The same, with lines in any case.
     #[inline(always)]
     pub fn with_lines(&mut self, slot: Slot) -> Block {
-        if !self.block(slot).has_lines() {
+        if !self.spread(slot).has_lines() {
             self.give_lines(slot, Default::default());
         }
         self.block(slot)
@@ -224,7 +258,7 @@ impl Shadow {
     /// Forgets the accesses to some bytes of a block, and says whether they are now freed.
     #[inline(always)]
     pub fn reset(&mut self, slot: Slot, bytes: u64, is_freed: bool) {
-        let block = self.block(slot);
+        let block = self.spread(slot);
         self.directory[slot.0].freed =
             if is_freed { block.freed | bytes } else { block.freed & !bytes };
         if block.has_lines() {

@@ -11,7 +11,7 @@ use super::screen::Screen;
 use super::verdict::{Halt, Unread, Verdict};
 
 /// What to check, and with what means.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Checks {
     /// Whether to verify the axioms on modification order too.
     pub axioms: bool,

@@ -156,6 +156,8 @@ impl<'a> Describer<'a> {
         match step.event.op {
             Op::Read(_) => format!("reads {bytes} at {it}"),
             Op::Write(_) => format!("writes {bytes} at {it}"),
+            Op::Relaxed { writes: false, .. } => format!("loads from {it} (relaxed)"),
+            Op::Relaxed { writes: true, .. } => format!("changes {it} atomically (relaxed)"),
             Op::Load { order, .. } => format!("loads {read} from {it} ({})", order.name()),
             Op::Store { order, value: new, .. } => {
                 format!("stores {} to {it} ({})", value(new.0, size), order.name())

@@ -70,7 +70,7 @@ pub struct Step {
 
 impl Step {
     pub fn is_atomic(&self) -> bool {
-        matches!(self.event.op, Op::Load { .. } | Op::Store { .. } | Op::Update { .. })
+        matches!(self.event.op, Op::Relaxed { .. } | Op::Load { .. } | Op::Store { .. } | Op::Update { .. })
     }
 }
 
@@ -194,7 +194,7 @@ impl History {
             Op::Read(span) | Op::Write(span) | Op::Alloc(span) | Op::Fresh(span) => {
                 step.span = Some(span);
             }
-            Op::Free { span, .. } => step.span = Some(span),
+            Op::Free { span, .. } | Op::Relaxed { span, .. } => step.span = Some(span),
             Op::Location { address, size, .. } => {
                 step.span = Some(Span::new(address.0, size.into()));
             }

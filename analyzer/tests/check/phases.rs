@@ -90,3 +90,27 @@ fn a_set_up_that_is_judged_once_changes_no_verdict() {
         assert_eq!(judge.check(&trace, Checks::default()), check(&trace, Checks::default()));
     }
 }
+
+#[test]
+fn following_a_trace_as_it_grows_changes_no_verdict() {
+    let mut judge = Judge::default();
+    let long = |seed: u8| {
+        let reads = (0..100_000)
+            .map(|at| (0, Op::Read(Span::new(0x20_0000 + at * 8, 1 + u64::from(seed % 8)))));
+        bytes(&program(seed).into_iter().chain(reads).chain(program(!seed)).collect::<Vec<_>>())
+    };
+    for seed in 0..6 {
+        // Every other trace is not the one that was followed.
+        let (followed, whole) = (long(seed - seed % 2), long(seed));
+        for share in 1..4 {
+            let start = Trace::open(&followed[..followed.len() * share / 4]).unwrap();
+            assert!(judge.follow(&start, Checks::default()));
+        }
+        let trace = Trace::open(&whole).unwrap();
+        assert_eq!(
+            judge.check(&trace, Checks::default()),
+            check(&trace, Checks::default()),
+            "seed {seed}"
+        );
+    }
+}

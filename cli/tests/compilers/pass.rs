@@ -50,9 +50,9 @@ fn hooks_called(ir: &str) -> Vec<&str> {
 fn constants_private_locals_and_covered_reads_are_skipped() {
     for front_end in PASSES {
         let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/unshared.c");
-        for level in ["-O0", "-O2"] {
+        for (level, hook) in [("-O0", "write4"), ("-O2", "unaligned_write4")] {
             let ir = sandbox.cc(&format!("{level} -S -emit-llvm unshared.c -o -")).succeeds();
-            assert_eq!(hooks_called(&ir), ["func_entry", "func_exit", "init", "write4"]);
+            assert_eq!(hooks_called(&ir), ["func_entry", "func_exit", "init", hook]);
             assert!(!ir.contains("__sanitizer_metadata"));
         }
     }
@@ -85,7 +85,7 @@ fn a_repeated_access_makes_no_call() {
     for front_end in PASSES {
         let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/count_hook_calls.c");
         let calls = |level: &str| -> u32 {
-            sandbox.cc(&format!("{level} count_hook_calls.c -Wl,--wrap=__tsan_write4")).succeeds();
+            sandbox.cc(&format!("{level} count_hook_calls.c -Wl,--wrap=__tsan_write4,--wrap=__tsan_unaligned_write4")).succeeds();
             let said = sandbox.command(sandbox.path("a.out")).succeeds();
             said.lines().next().unwrap().parse().unwrap()
         };

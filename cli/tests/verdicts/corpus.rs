@@ -38,7 +38,7 @@ fn every_kind_of_event_is_there() {
             );
         }
     }
-    assert_eq!((kinds.len(), quirks.len()), (28, 4));
+    assert_eq!((kinds.len(), quirks.len()), (31, 4));
 }
 
 #[test]

@@ -70,7 +70,7 @@ struct Store {
 #[derive(Default)]
 pub struct BehaviourHasher {
     decoder: Decoder,
-    run: Box<Run>,
+    run: Run,
     state: State,
     features: Features,
     set_up: Checkpoint<State>,

@@ -2,12 +2,13 @@
 //!
 //! It takes the queue's lock once for an execution without findings, and wakes nobody.
 
+use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
 use c11trace_analyzer::{Kind, caveats};
 use c11trace_format::control::Plan;
 use c11trace_format::options::Pace;
-use c11trace_format::{Options, Outcome, write_trace};
+use c11trace_format::{Options, Outcome, Trace, write_trace};
 
 use super::behaviour::{BehaviourHasher, mix};
 use super::confirm::{REFUTED, Ruling, UNDECIDED};
@@ -54,13 +55,27 @@ impl<S: PlanSource> Drop for PanicGuard<'_, S> {
     }
 }
 
-impl<S: PlanSource> Supervisor for Shared<S> {
+/// Judges a long execution as it runs.
+struct Follower<'a, S: PlanSource> {
+    shared: &'a Shared<S>,
+    set_ups: RefCell<&'a mut SetUps>,
+}
+
+impl<S: PlanSource> Supervisor for Follower<'_, S> {
     fn cancels(&self) -> bool {
-        self.is_over()
+        self.shared.is_over()
     }
 
     fn cuts_off(&self, steps: u64) -> bool {
-        self.is_cutting_off() || self.runaway_steps().is_some_and(|most| steps > most)
+        self.shared.is_cutting_off() || self.shared.runaway_steps().is_some_and(|most| steps > most)
+    }
+
+    fn follows(&self) -> bool {
+        true
+    }
+
+    fn follow(&self, trace: &Trace<'_>) -> bool {
+        self.set_ups.borrow_mut().follow(trace, self.shared.campaign.verify)
     }
 }
 
@@ -92,7 +107,8 @@ impl<S: PlanSource> Job<'_, S> {
     ) -> Result<TaskResult<S::Feedback>, Failure> {
         let (shared, started) = (self.shared, Instant::now());
         let (campaign, mut plan) = (&shared.campaign, S::plan(task, &shared.campaign));
-        let mut execution = runner.run(plan.clone(), &campaign.changes, shared)?;
+        let follower = Follower { shared, set_ups: RefCell::new(&mut self.set_ups) };
+        let mut execution = runner.run(plan.clone(), &campaign.changes, &follower)?;
         // A runaway is run again to an exact limit, so that its trace replays.
         if execution.cut_off
             && !shared.is_cutting_off()

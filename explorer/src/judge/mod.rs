@@ -81,6 +81,13 @@ pub struct SetUps {
     calls: Checkpoint<CallStacks>,
 }
 
+impl SetUps {
+    /// Judges some more of the execution under way, as [`judge`] will, and says whether it has caught up.
+    pub fn follow(&mut self, trace: &Trace<'_>, verify: bool) -> bool {
+        self.judge.follow(trace, Checks { axioms: verify, ..Checks::default() })
+    }
+}
+
 /// Judges every process, the first one first. The axioms are checked if `verify` says so, and before
 /// any finding is believed.
 pub fn judge<'a>(

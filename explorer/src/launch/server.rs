@@ -16,7 +16,7 @@ use c11trace_format::control::{
     self, Done, Hello, PROTOCOL, Plan, SETTLED_TRACE_BYTES, STEPS_OFFSET, STOP_SIGNAL,
     TRACE_BYTES_OFFSET,
 };
-use c11trace_format::options;
+use c11trace_format::{Trace, options};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::io::{Errno, ioctl_fionbio};
@@ -35,6 +35,9 @@ const MOST_PIPEFULS: usize = 16;
 const QUIET_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 5_000_000 };
 /// How often a longer wait asks whether to go on.
 const WATCHFUL_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
+const NO_WAIT: Timespec = Timespec { tv_sec: 0, tv_nsec: 0 };
+/// How often a supervisor that has caught up is shown the trace again.
+const FOLLOWING: Duration = Duration::from_millis(200);
 
 /// How long an execution has to obey a request to stop, before it is killed.
 const STOP_GRACE: Duration = Duration::from_secs(3);
@@ -74,6 +77,16 @@ pub trait Supervisor {
     /// Whether to stop it and keep what it has done, given the steps of its first process.
     fn cuts_off(&self, _steps: u64) -> bool {
         false
+    }
+
+    /// Whether it wants to [`follow`](Self::follow) the trace of the first process.
+    fn follows(&self) -> bool {
+        false
+    }
+
+    /// Takes in that trace so far, and says whether it has caught up.
+    fn follow(&self, _trace: &Trace<'_>) -> bool {
+        true
     }
 }
 
@@ -253,12 +266,22 @@ impl Server {
         into.stderr.clear();
         if !(quiet && self.poll(false, &QUIET_WAIT)?) {
             let (start, mut stopped_at, mut ended_at) = (Instant::now(), None, None);
-            while !self.poll(true, &WATCHFUL_WAIT)? {
+            let (mut has_caught_up, mut followed_at) = (true, start);
+            while !self.poll(true, if has_caught_up { &WATCHFUL_WAIT } else { &NO_WAIT })? {
                 self.drain(into)?;
                 self.supervise(into, wait, start, &mut stopped_at)?;
                 // The first protocol does not promise the count.
                 if self.protocol.is_some_and(|protocol| protocol > 1) {
-                    self.spill.keep_up(&self.memory, self.counter(TRACE_BYTES_OFFSET));
+                    let length = self.counter(TRACE_BYTES_OFFSET);
+                    self.spill.keep_up(&self.memory, length);
+                    if wait.supervisor.follows()
+                        && (!has_caught_up || followed_at.elapsed() >= FOLLOWING)
+                    {
+                        let follow = |trace: &Trace<'_>| wait.supervisor.follow(trace);
+                        has_caught_up =
+                            self.spill.show(&self.memory, length, follow).unwrap_or(true);
+                        followed_at = Instant::now();
+                    }
                 }
                 // What a script has left running in the background holds the socket open.
                 if self.protocol.is_none()

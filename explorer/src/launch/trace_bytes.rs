@@ -61,6 +61,8 @@ impl TraceBytes {
 pub struct Spill {
     file: Option<File>,
     bytes: u64,
+    /// A copy of the start of a trace that is still short.
+    start: Vec<u8>,
 }
 
 impl Spill {
@@ -71,10 +73,31 @@ impl Spill {
         }
     }
 
+    /// Shows `look` as much as it can of a trace that now has this length.
+    pub fn show<R>(
+        &mut self,
+        memory: &File,
+        length: u64,
+        look: impl FnOnce(&Trace<'_>) -> R,
+    ) -> Option<R> {
+        let known = self.start.len();
+        if self.bytes > known as u64 {
+            self.start = Vec::new();
+            let file = MappedFile::of(self.file.as_ref()?).ok()?;
+            return Some(look(&Trace::open_mapped(&file).ok()?));
+        }
+        if self.bytes == 0 {
+            self.start.resize(length.min(SETTLED_TRACE_BYTES) as usize, 0);
+            let new = self.start.get_mut(known..)?;
+            memory.read_exact_at(new, (TRACE_OFFSET + known) as u64).ok()?;
+        }
+        Some(look(&Trace::open(&self.start).ok()?))
+    }
+
     /// Gives the whole trace, and is then ready for the next.
     pub fn finish(&mut self, memory: &File, length: u64) -> io::Result<TraceBytes> {
         let is_long = length > SETTLED_TRACE_BYTES && self.move_out(memory, length).is_ok();
-        let Self { file, bytes: moved } = std::mem::take(self);
+        let Self { file, bytes: moved, .. } = std::mem::take(self);
         let mut bytes = Vec::new();
         match file {
             Some(file) if is_long => return Ok(TraceBytes::Long(Arc::new(MappedFile::of(&file)?))),

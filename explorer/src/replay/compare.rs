@@ -61,6 +61,7 @@ fn essence(
     match &mut op {
         Op::Read(span)
         | Op::Write(span)
+        | Op::Relaxed { span, .. }
         | Op::Alloc(span)
         | Op::Fresh(span)
         | Op::Free { span, .. } => *span = Span::new(steady(span.address, movable), span.size),
@@ -92,7 +93,7 @@ pub fn deed(op: Op) -> String {
         Op::Location { .. } | Op::Initial { .. } | Op::Inherit { .. } | Op::Foreign { .. } => {
             "first uses an atomic".into()
         }
-        Op::Prune { .. } | Op::Settle { .. } => "uses an atomic".into(),
+        Op::Prune { .. } | Op::Settle { .. } | Op::Relaxed { .. } => "uses an atomic".into(),
         Op::Bursts { begin: true } => "begins the long bursts".into(),
         Op::Bursts { begin: false } => "ends the long bursts".into(),
         Op::Object { .. } | Op::Acquire { .. } | Op::Release { .. } => "synchronises".into(),

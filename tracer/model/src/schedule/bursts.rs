@@ -33,7 +33,7 @@ pub struct Bursts {
     due_at: u64,
     /// The accesses that the bursts have seen, and what the stretches for them have cost.
     sites: FxHashSet<Pc>,
-    recent: [Pc; RECENT],
+    recent: Box<[u64; RECENT]>,
     news_cost: u64,
 }
 
@@ -47,7 +47,7 @@ impl Bursts {
             counted_to: now,
             due_at: 0,
             sites: FxHashSet::default(),
-            recent: [Pc(0); _],
+            recent: vec![0; RECENT].try_into().expect("it has that length"),
             news_cost: 0,
         }
     }
@@ -85,7 +85,7 @@ impl Scheduler {
 
     #[inline(always)]
     fn has_just_seen(&self, pc: Pc) -> bool {
-        self.bursts.recent[pc.0 as usize % RECENT] == pc
+        self.bursts.recent[pc.0 as usize % RECENT] == pc.0
     }
 
     /// Comes before the step of an atomic access.
@@ -99,7 +99,7 @@ impl Scheduler {
     #[inline(never)]
     fn look_up_access(&mut self, pc: Pc) {
         let (age, bursts) = (self.age(), &mut self.bursts);
-        bursts.recent[pc.0 as usize % RECENT] = pc;
+        bursts.recent[pc.0 as usize % RECENT] = pc.0;
         if bursts.sites.insert(pc) && bursts.news_cost * NEWS_RARITY <= age {
             (bursts.left, bursts.news_cost) = (NEWS_STRETCH, bursts.news_cost + NEWS_STRETCH);
             self.ask_at = 0;

@@ -86,6 +86,9 @@ impl Entry {
         self.threads.scheduler().see_access(pc);
         self.usual_step(operation_of(span, intent));
         let execution = &mut **self;
+        if let Some(found) = execution.bare_access(pc, span, intent) {
+            return (found, intent.may_write());
+        }
         let Some(location) = execution.atomics.find(span) else {
             return apart(move || execution.access_anywhere(pc, span, intent).0);
         };
@@ -253,6 +256,15 @@ impl Entry {
 }
 
 impl Execution {
+    #[inline(always)]
+    fn bare_access(&mut self, pc: Pc, span: Span, intent: Intent<'_>) -> Option<u128> {
+        // Another thread may have begun a watch during the step.
+        let is_usual = self.atomics.memory().is_in_bursts() && !self.is_unusual && !self.foreign.watches_returns();
+        let found = is_usual.then(|| self.atomics.bare_access(pc, span, intent, &mut self.trace))??;
+        self.threads.progress();
+        Some(found)
+    }
+
     #[inline(always)]
     fn access_as<const USUAL: bool>(
         &mut self,

@@ -86,6 +86,9 @@ impl Execution {
         if let Outcome::Timeout { .. } = outcome {
             progress.settle_sites(&mut threads, scene.threads.scheduler().progress_at());
         }
+        if outcome == outcome_of(&Halt::CutOff) {
+            scene.trace.drop_fold();
+        }
         scene.trace.flush();
         let outcome = scene.trace.recorder().halted().map_or(outcome, outcome_of);
         let (script, fidelity) = scene.threads.scheduler().record();

@@ -62,10 +62,10 @@ macro_rules! tested {
             extern "C-unwind" fn slowly(address: u64) {
                 if let Some(mut rt) = Entry::new() {
                     rt.plain_in_full(rt.caller.pc(), Span::new(address, $size), $write);
-        }
-    }
-            filtered_entry_point!(concat!("__tsan_", $verb, $size) => missed, $size, $write);
-            entry_point!(concat!("__tsan_unaligned_", $verb, $size) => missed);
+                }
+            }
+    filtered_entry_point!(concat!("__tsan_", $verb, $size) => missed, $size, $write);
+    entry_point!(concat!("__tsan_unaligned_", $verb, $size) => missed);
         };
     };
 }

@@ -71,6 +71,8 @@ pub struct Atomics {
     used_volatile: bool,
     /// How often an access has found atomics of another size, or a value from uninstrumented code.
     reshapings: u64,
+    /// Whether a relaxed store may release anything.
+    has_had_release_fence: bool,
 }
 
 /// The kind of an access's step.
@@ -113,6 +115,7 @@ impl Atomics {
             unfinished: None,
             used_volatile: false,
             reshapings: 0,
+            has_had_release_fence: false,
         }
     }
 
@@ -228,7 +231,23 @@ impl Atomics {
         Some(made)
     }
 
-    /// The same for any location that memory agrees with, and with the event.
+    /// Makes an access of the bursts that needs [no location](LocationTable::access_bare), if it is one. Gives
+    /// the value that it found.
+    #[inline(always)]
+    pub fn bare_access(&mut self, pc: Pc, span: Span, intent: Intent<'_>, trace: &mut Trace) -> Option<u128> {
+        let orders_nothing = intent.orders()[1] == Order::Relaxed && !(intent.may_write() && self.has_had_release_fence);
+        (orders_nothing && span.size <= 8 && !matches!(intent, Intent::CompareExchange(_))).then_some(())?;
+        let old = self.values.read(span);
+        let (_, new) = intent.effect(old, || false);
+        self.table.access_bare(span, old as u64, new.unwrap_or(old) as u64).then_some(())?;
+        new.inspect(|&new| self.values.write(span, new));
+        // Plain accesses to these bytes must reach the hooks from now on.
+        trace.filter().forget();
+        trace.record(pc, Op::Relaxed { span, writes: new.is_some() });
+        Some(old)
+    }
+
+    /// The model's step in long bursts at any location that memory agrees with, with the event.
     #[inline(always)]
     pub fn access_in_bursts(
         &mut self,
@@ -256,13 +275,20 @@ impl Atomics {
         if place != Place::Last {
             self.memory.place_fence(me, place);
         }
-        if !self.memory.is_in_bursts() {
-            self.memory.fence(me, order);
-        }
+        self.make_fence(me, order);
         if place != Place::Last {
             self.record_insertion(pc, scheduler, trace);
         }
         trace.record(pc, Op::Fence { order });
+    }
+
+    /// The model's part of a fence.
+    #[inline(always)]
+    pub fn make_fence(&mut self, me: ThreadId, order: Order) {
+        self.has_had_release_fence |= order.releases();
+        if !self.memory.is_in_bursts() {
+            self.memory.fence(me, order);
+        }
     }
 
     /// Where in S the scheduler wants the next event.
@@ -405,8 +431,14 @@ impl Atomics {
     pub fn make_location(&mut self, span: Span, is_foreign: bool, trace: &mut Trace) -> LocationId {
         // Plain accesses to these bytes must reach the hooks from now on.
         trace.filter().forget_bytes(span);
-        let old =
-            if self.table.any_in(span) { self.table.overlapping(span) } else { SmallVec::new() };
+        let (old, is_foreign) = match self.table.any_in(span) {
+            false => (SmallVec::new(), is_foreign),
+            true => {
+                let read = |address| Some(self.values.read(Span::new(address, 1)) as u8);
+                let has_changed = self.table.end_bare(span, read);
+                (self.table.overlapping(span), is_foreign || has_changed)
+            }
+        };
         if old.is_empty() {
             return self.start_location(span, &[Source::Foreign][..is_foreign.into()], trace);
         }
@@ -446,6 +478,7 @@ impl Atomics {
     fn meet_locations(&mut self, span: Span, write: bool, trace: &mut Trace) {
         let old = self.table.overlapping(span);
         if write {
+            self.table.end_bare(span, |_| None);
             old.iter().for_each(|&location| self.carve(location, span, trace));
             self.table.recycle(&old);
         } else {

@@ -13,6 +13,8 @@ const LINES: usize = 64;
 const PAGE: u64 = LINE * LINES as u64;
 /// A range of more pages than this is searched in order, and not page by page.
 const LONG: u64 = 4;
+/// Bytes stay bare only in a program that has had so many locations.
+const MANY: usize = 1 << 12;
 const RECENT_PAGES: usize = 512;
 
 pub type Locations = SmallVec<[LocationId; 4]>;
@@ -34,10 +36,47 @@ impl Line {
     }
 }
 
-/// The lines of a page. The bytes that locations have in each are apart, as plain accesses ask for no more.
+/// The lines of a page.
 struct Page {
+    /// By line, the bytes that are atomic. They are apart, as plain accesses ask for no more.
     owned: [u64; LINES],
-    lines: [Line; LINES],
+    /// None until it has a location.
+    lines: Vec<Line>,
+    bare: Option<Bare>,
+}
+
+/// Bytes that have had only [`Op::Relaxed`](c11trace_format::Op::Relaxed) accesses, and need no location.
+struct Bare {
+    bytes: Box<[u64; LINES]>,
+    /// What those left in them, by which a write of uninstrumented code shows.
+    words: Box<[u64; PAGE as usize / 8]>,
+}
+
+impl Page {
+    /// The bytes of a line that locations have.
+    #[inline(always)]
+    fn located(&self, line: usize) -> u64 {
+        self.owned[line] & !self.bare.as_ref().map_or(0, |bare| bare.bytes[line])
+    }
+}
+
+#[inline(always)]
+fn line_of(address: u64) -> usize {
+    (address / LINE) as usize % LINES
+}
+
+/// All ones in each of these bytes of a word.
+#[inline(always)]
+fn spread(bytes: u8) -> u64 {
+    static MASKS: [u32; 16] = {
+        let (mut masks, mut bytes) = ([0; 16], 0);
+        while bytes < 16 {
+            masks[bytes] = ((bytes as u32 * 0x0020_4081) & 0x0101_0101) * 0xFF;
+            bytes += 1;
+        }
+        masks
+    };
+    u64::from(MASKS[usize::from(bytes >> 4)]) << 32 | u64::from(MASKS[usize::from(bytes & 15)])
 }
 
 /// Calls `take` with the address of each line of a span, and the span's bytes there.
@@ -78,8 +117,13 @@ pub struct LocationTable {
     ended: Vec<LocationId>,
 }
 
+#[cold]
+fn new_bare() -> Bare {
+    Bare { bytes: Box::new([0; _]), words: vec![0; PAGE as usize / 8].try_into().expect("it has that length") }
+}
+
 fn empty_page() -> Box<Page> {
-    Box::new(Page { owned: [0; _], lines: std::array::from_fn(|_| Line::default()) })
+    Box::new(Page { owned: [0; _], lines: Vec::new(), bare: None })
 }
 
 impl Default for LocationTable {
@@ -118,10 +162,76 @@ impl LocationTable {
     }
 
     #[inline(always)]
-    fn line(&mut self, address: u64) -> (&mut u64, &mut Line) {
-        let (place, at) = (self.page(address), (address / LINE) as usize % LINES);
-        let Page { owned, lines } = &mut *self.pages[place];
-        (&mut owned[at], &mut lines[at])
+    fn page_at(&mut self, address: u64) -> &mut Page {
+        let place = self.page(address);
+        &mut self.pages[place]
+    }
+
+    /// The same for a page that is to be changed.
+    #[inline(always)]
+    fn own_page(&mut self, address: u64) -> &mut Page {
+        if self.page(address) == 0 {
+            self.add_page(address / PAGE);
+        }
+        self.page_at(address)
+    }
+
+    /// Takes a relaxed access within one word that finds `old` and leaves `new`, if its bytes can stay
+    /// bare. They cannot once a location has any, uninstrumented code has written any, or the access comes
+    /// again soon. A location then takes no room for each of a million counters.
+    #[inline(always)]
+    pub fn access_bare(&mut self, span: Span, old: u64, new: u64) -> bool {
+        let Span { address, size } = span;
+        let mark = address | 1 << 63;
+        if self.spans.len() < MANY || address % 8 + size > 8 || self.recent.slot(span)[0] == mark {
+            return false;
+        }
+        let (page, line, offset) = (self.own_page(address), line_of(address), address % 8);
+        let bytes = ((1 << size) - 1) << (address % LINE);
+        if page.located(line) & bytes != 0 {
+            return false;
+        }
+        let bare = page.bare.get_or_insert_with(new_bare);
+        let (word, in_word) = (&mut bare.words[(address % PAGE / 8) as usize], address % LINE - offset);
+        if (*word ^ old << (8 * offset)) & spread(((bare.bytes[line] & bytes) >> in_word) as u8) != 0 {
+            return false;
+        }
+        *word = *word & !(u64::MAX >> (64 - 8 * size) << (8 * offset)) | new << (8 * offset);
+        bare.bytes[line] |= bytes;
+        page.owned[line] |= bytes;
+        self.recent.slot(span)[0] = mark;
+        true
+    }
+
+    /// Ends the bare bytes of a span, and says whether any no longer has what was left in it.
+    pub fn end_bare(&mut self, span: Span, mut read: impl FnMut(u64) -> Option<u8>) -> bool {
+        let mut has_changed = false;
+        self.each_part(span, |page, base, bytes| {
+            let Some(bare) = &mut page.bare else { return };
+            let ended = bare.bytes[line_of(base)] & bytes;
+            bare.bytes[line_of(base)] &= !ended;
+            page.owned[line_of(base)] &= !ended;
+            let is_changed = |address: u64| {
+                let left = bare.words[(address % PAGE / 8) as usize] >> (8 * (address % 8));
+                read(address).is_some_and(|byte| byte != left as u8)
+            };
+            let rest = std::iter::successors(Some(ended), |rest| Some(rest & rest.wrapping_sub(1)));
+            has_changed |= rest.take_while(|&rest| rest != 0).map(|rest| base + u64::from(rest.trailing_zeros())).any(is_changed);
+        });
+        has_changed
+    }
+
+    /// Like [`each_line`], with the page of each. It may pass over lines that have nothing.
+    #[inline(always)]
+    fn each_part(&mut self, span: Span, mut take: impl FnMut(&mut Page, u64, u64)) {
+        if span.size <= LONG * PAGE {
+            return each_line(span, |base, bytes| take(self.page_at(base), base, bytes));
+        }
+        for number in self.ordered.range(span.address / PAGE..span.end().div_ceil(PAGE)) {
+            let (page, start) = (&mut self.pages[self.places[number]], span.address.max(number * PAGE));
+            let part = Span::new(start, span.end().min((number + 1) * PAGE) - start);
+            each_line(part, |base, bytes| take(page, base, bytes));
+        }
     }
 
     /// The location with exactly these bytes, if it has been found lately.
@@ -140,7 +250,8 @@ impl LocationTable {
 
     #[inline(never)]
     fn look_up(&mut self, span: Span) -> Option<LocationId> {
-        let (line, byte) = (self.line(span.address).1, 1 << (span.address % LINE));
+        let line = self.page_at(span.address).lines.get(line_of(span.address))?;
+        let byte = 1 << (span.address % LINE);
         let owner = (line.starts & byte != 0).then(|| line.locations[line.rank(byte) - 1])?;
         (self.span(owner) == span).then(|| {
             *self.recent.slot(span) = [span.address | span.size << 48, owner.0.into()];
@@ -148,28 +259,28 @@ impl LocationTable {
         })
     }
 
-    /// Whether a location has any of these `bytes` of the word at `base`.
+    /// Whether any of these `bytes` of the word at `base` is atomic.
     pub fn any_in_word(&mut self, base: u64, bytes: u8) -> bool {
-        (*self.line(base).0 >> (base % LINE)) as u8 & bytes != 0
+        (self.page_at(base).owned[line_of(base)] >> (base % LINE)) as u8 & bytes != 0
     }
 
-    /// Whether it takes no search to see that no location has any of these `bytes` of the word at `base`.
+    /// Whether it takes no search to see that none is.
     #[inline(always)]
     pub fn plainly_lacks(&mut self, base: u64, bytes: u8) -> bool {
         let [number, place] = *self.recent_page(base / PAGE);
         let lacks = |page: &Page| {
-            (page.owned[(base / LINE) as usize % LINES] >> (base % LINE)) as u8 & bytes == 0
+            (page.owned[line_of(base)] >> (base % LINE)) as u8 & bytes == 0
         };
         number == base / PAGE
             && (place == 0 || self.pages.get(place as usize).is_some_and(|it| lacks(it)))
     }
 
-    /// Whether a location may have a byte of a span. That is exact unless it is long.
+    /// Whether a byte of a span may be atomic. That is exact unless it is long.
     #[inline(always)]
     pub fn any_in(&mut self, span: Span) -> bool {
         let mut any = span.size > PAGE;
         if !any && (self.page(span.address) != 0 || span.address % PAGE + span.size > PAGE) {
-            each_line(span, |base, bytes| any |= *self.line(base).0 & bytes != 0);
+            each_line(span, |base, bytes| any |= self.page_at(base).owned[line_of(base)] & bytes != 0);
         }
         any
     }
@@ -177,25 +288,14 @@ impl LocationTable {
     /// The locations that share a byte with `span`, in order of address.
     pub fn overlapping(&mut self, span: Span) -> Locations {
         let mut found = Locations::new();
-        let mut look_in = |table: &mut Self, part| {
-            each_line(part, |base, bytes| {
-                let (owned, line) = table.line(base);
-                let bytes = bytes & *owned;
-                if bytes != 0 {
-                    let here = &line.locations[line.rank(bytes) - 1..line.rank(1 << bytes.ilog2())];
-                    found.extend_from_slice(&here[usize::from(found.last() == here.first())..]);
-                }
-            });
-        };
-        if span.size <= LONG * PAGE {
-            look_in(self, span);
-        } else {
-            let pages = self.ordered.range(span.address / PAGE..span.end().div_ceil(PAGE));
-            for page in pages.map(|number| number * PAGE).collect::<Vec<_>>() {
-                let start = page.max(span.address);
-                look_in(self, Span::new(start, span.end().min(page + PAGE) - start));
+        self.each_part(span, |page, base, bytes| {
+            let bytes = bytes & page.located(line_of(base));
+            if bytes != 0 {
+                let line = &page.lines[line_of(base)];
+                let here = &line.locations[line.rank(bytes) - 1..line.rank(1 << bytes.ilog2())];
+                found.extend_from_slice(&here[usize::from(found.last() == here.first())..]);
             }
-        }
+        });
         found
     }
 
@@ -204,7 +304,7 @@ impl LocationTable {
         self.spans[location.0 as usize]
     }
 
-    /// Gives `span`, which no location has, to a new one.
+    /// Gives `span`, of which no byte is atomic, to a new one.
     #[inline]
     pub fn add(&mut self, span: Span) -> LocationId {
         let location = self.ended.pop().unwrap_or_else(|| {
@@ -213,10 +313,9 @@ impl LocationTable {
         });
         self.spans[location.0 as usize] = span;
         each_line(span, |base, bytes| {
-            if self.page(base) == 0 {
-                self.add_page(base / PAGE);
-            }
-            let (owned, line) = self.line(base);
+            let Page { owned, lines, .. } = self.own_page(base);
+            lines.resize_with(LINES, Line::default);
+            let (owned, line) = (&mut owned[line_of(base)], &mut lines[line_of(base)]);
             if *owned < bytes & bytes.wrapping_neg() {
                 line.locations.push(location);
             } else {
@@ -241,7 +340,8 @@ impl LocationTable {
         let span = std::mem::replace(&mut self.spans[location.0 as usize], Span::new(0, 0));
         *self.recent.slot(span) = [0; 2];
         each_line(span, |base, bytes| {
-            let (owned, line) = self.line(base);
+            let Page { owned, lines, .. } = self.page_at(base);
+            let (owned, line) = (&mut owned[line_of(base)], &mut lines[line_of(base)]);
             line.locations.remove(line.rank(bytes) - 1);
             (*owned, line.starts) = (*owned & !bytes, line.starts & !bytes);
         });

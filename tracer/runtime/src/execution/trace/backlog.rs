@@ -58,7 +58,7 @@ pub struct Backlog {
 impl Backlog {
     pub fn new(recorder: Recorder) -> Self {
         Self {
-            events: Box::new([Packed::default(); _]),
+            events: vec![Packed::default(); Encoder::BATCH].try_into().expect("it has that length"),
             length: 0,
             full_at: if recorder.counts_each_event() { 1 } else { Encoder::BATCH },
             switches: 0,
@@ -128,6 +128,11 @@ impl Backlog {
         if let (true, Some(folding)) = (self.is_folding(), &mut self.folding) {
             folding.end_fold(&mut |kept| self.takings.pass(kept, &mut self.recorder));
         }
+    }
+
+    pub fn drop_fold(&mut self) {
+        self.pass_on();
+        self.folding = None;
     }
 
     /// Says whether long bursts are to be folded from now on.

@@ -92,6 +92,11 @@ impl Trace {
         self.recorder().flush();
     }
 
+    /// Leaves out the events of a fold that is cut short. The trace is then the start of a replay's.
+    pub fn drop_fold(&mut self) {
+        self.backlog.drop_fold();
+    }
+
     /// No later event makes an earlier one needless.
     pub fn end_fold(&mut self) {
         self.backlog.catch_up();

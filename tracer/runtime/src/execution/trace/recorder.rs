@@ -113,16 +113,16 @@ impl Recorder {
         self.written = self.events();
         if let Some(writer) = &mut self.writer {
             let modules = std::mem::take(&mut self.modules);
-            let mut done = if modules.is_empty() { Ok(()) } else { writer.modules(&modules) };
-            let (cap, bytes) = (self.cap.min(writer.sink().capacity()), self.encoder.bytes());
-            let fits = self.encoder.events() == 0
-                || writer.sink().bytes + bytes as u64 + ENDING_ROOM <= cap;
-            if self.halt.is_none() && fits {
-                done = done.and_then(|()| writer.events(&mut self.encoder));
-            } else {
-                self.halt.get_or_insert(Halt::Full(cap));
-                Phase::Unfinished.comes_next();
-            }
+            let cap = self.cap.min(writer.sink().capacity());
+            let listed = if modules.is_empty() { Ok(()) } else { writer.modules(&modules) };
+            let room = cap.saturating_sub(writer.sink().bytes + ENDING_ROOM);
+            let done = listed.and_then(|()| {
+                if self.halt.is_some() || !writer.events_within(&mut self.encoder, room)? {
+                    self.halt.get_or_insert(Halt::Full(cap));
+                    Phase::Unfinished.comes_next();
+                }
+                Ok(())
+            });
             self.check(done);
         }
         self.encoder.clear();

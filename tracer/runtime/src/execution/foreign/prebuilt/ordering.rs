@@ -36,7 +36,7 @@ impl Ordering<'_> {
 
     /// A full fence, which comes last in the order of seq_cst events as it does on the machine.
     pub fn full_fence(&mut self, pc: Pc) {
-        self.atomics.memory().fence(self.threads.me(), Order::SeqCst);
+        self.atomics.make_fence(self.threads.me(), Order::SeqCst);
         self.trace.note(pc, Op::Fence { order: Order::SeqCst });
         self.trace.filter().forget();
     }
