@@ -6,6 +6,10 @@
 //! reset, and sends [`Done`]. The execution's trace is then in the memory file, from
 //! [`TRACE_OFFSET`]. The server exits when the socket closes, and an execution dies with its server.
 //! Executions share the server's stdin, stdout and stderr; `c11run` rewinds and drains them.
+//!
+//! With a plan, `c11run` may leave a *batch* of more plans at [`BATCH_OFFSET`]. After a small execution that
+//! has touched nothing but its output, the program then puts a [`Shelved`] at [`SHELF_OFFSET`] and takes the
+//! next of those plans, without a word. It sends `Done` for the first execution that it does not shelve.
 
 use std::io::{self, Read, Write};
 
@@ -43,6 +47,14 @@ pub const MARKER_SECTION: &str = ".c11trace";
 pub const STEPS_OFFSET: usize = 0;
 /// Where it has the length of that execution's trace so far, likewise.
 pub const TRACE_BYTES_OFFSET: usize = 8;
+/// Where it has three native 32-bit words: the bytes of the batch, those taken so far, and those of the shelf.
+pub const BATCH_COUNTS_OFFSET: usize = 48;
+/// Where it has those two, and where they end at the latest. Only a trace that is not shelved comes so far.
+pub const BATCH_OFFSET: usize = 1 << 20;
+/// See [`BATCH_OFFSET`].
+pub const SHELF_OFFSET: usize = 3 << 19;
+/// See [`BATCH_OFFSET`].
+pub const SHELF_END: usize = 4 << 20;
 /// Where it has the trace. The server keeps the rest of the bytes before that for itself.
 pub const TRACE_OFFSET: usize = 64;
 
@@ -116,6 +128,17 @@ pub struct Done {
     pub status: i32,
     /// The length of its trace, which has no ending if it was killed outright.
     pub trace_bytes: u64,
+}
+
+/// An execution of a batch is over.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Shelved {
+    /// As in [`Done`].
+    pub status: i32,
+    /// The bytes that it wrote to stdout and to stderr.
+    pub output_bytes: [u16; 2],
+    /// Its whole trace.
+    pub trace: Vec<u8>,
 }
 
 /// Writes one message, behind its length.

@@ -50,8 +50,13 @@ impl Brief {
         let (kind, detail) = (self.site.kind(), self.site.detail());
         let span = Span::new(self.subject, (detail & !ATOMIC).into());
         // One in the upper half of the address space is left to `op`, which tests it exactly.
-        let is_short = kind <= kind::WRITE && span.size != 0 && self.subject < limits::ADDRESSES / 2;
-        is_short.then_some(ShortAccess { span, writes: kind == kind::WRITE, is_atomic: detail & ATOMIC != 0 })
+        let is_short =
+            kind <= kind::WRITE && span.size != 0 && self.subject < limits::ADDRESSES / 2;
+        is_short.then_some(ShortAccess {
+            span,
+            writes: kind == kind::WRITE,
+            is_atomic: detail & ATOMIC != 0,
+        })
     }
 
     /// An address that it may be about to use, to be fetched ahead.

@@ -316,9 +316,9 @@ pub fn pairs(text: &str) -> Result<Vec<Pair<'_>>, OptionError> {
 
 pub(crate) fn pairs_split_by(
     text: &str,
-    splits: fn(char) -> bool,
+    splits: impl Fn(char) -> bool + Copy,
 ) -> Result<Vec<Pair<'_>>, OptionError> {
-    let (mut found, mut rest) = (Vec::new(), text.trim_start_matches(splits));
+    let (mut found, mut rest) = (Vec::with_capacity(KEYS.len()), text.trim_start_matches(splits));
     while !rest.is_empty() {
         let start = text.len() - rest.len();
         let word = &rest[..rest.find(splits).unwrap_or(rest.len())];
@@ -341,17 +341,11 @@ const LATER_KEYS: [&str; 3] = ["soft_limit", "bursts", "fold"];
 
 /// Takes their pairs out of `text`, and gives each behind a space.
 pub(crate) fn take_later(text: &mut String) -> String {
-    let mut later = String::new();
-    while LATER_KEYS
-        .iter()
-        .any(|key| text.match_indices(key).any(|(at, _)| text[at + key.len()..].starts_with('=')))
-        && let Some(pair) =
-            pairs(text).into_iter().flatten().find(|it| LATER_KEYS.contains(&it.key))
-    {
-        let place = pair.place;
-        later.push(' ');
-        later.extend(text.drain(place));
-    }
+    let is_later = |pair: &Pair<'_>| LATER_KEYS.contains(&pair.key);
+    let places: Vec<_> =
+        pairs(text).into_iter().flatten().filter(is_later).map(|it| it.place).collect();
+    let later = places.iter().flat_map(|place| [" ", &text[place.clone()]]).collect();
+    places.into_iter().rev().for_each(|place| text.replace_range(place, ""));
     later
 }
 

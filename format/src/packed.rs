@@ -92,9 +92,11 @@ impl Packed {
         match op {
             Op::Read(span) => plain(kind::READ, span),
             Op::Write(span) => plain(kind::WRITE, span),
-            Op::Relaxed { span, writes } => {
-                on(if writes { kind::WRITE } else { kind::READ }, ATOMIC | span.size as u8, span.address)
-            }
+            Op::Relaxed { span, writes } => on(
+                if writes { kind::WRITE } else { kind::READ },
+                ATOMIC | span.size as u8,
+                span.address,
+            ),
             Op::Load { location, order, age } => one(kind::LOAD, order as u8, location.0, age.0),
             Op::Store { location, order, value } => {
                 valued(kind::STORE, order as u8, location.0, value)

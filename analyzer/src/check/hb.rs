@@ -4,7 +4,8 @@
 //! check of modification order, which relies on each location and store that they name being there.
 
 use c11trace_format::{
-    Age, Brief, EventId, LocationId, Model, Numbers, ObjectId, Op, Order, Pc, Run, ShortAccess, ThreadId,
+    Age, Brief, EventId, LocationId, Model, Numbers, ObjectId, Op, Order, Pc, Run, ShortAccess,
+    ThreadId,
 };
 use multiversion::multiversion;
 
@@ -304,7 +305,11 @@ impl HappensBefore {
         match brief.op(numbers).ok_or_else(|| Halt::senseless(now, "does not decode"))? {
             op @ (Op::Read(span) | Op::Write(span) | Op::Relaxed { span, .. }) => {
                 let writes = matches!(op, Op::Write(_) | Op::Relaxed { writes: true, .. });
-                let kind = kind_of(ShortAccess { span, writes, is_atomic: matches!(op, Op::Relaxed { .. }) });
+                let kind = kind_of(ShortAccess {
+                    span,
+                    writes,
+                    is_atomic: matches!(op, Op::Relaxed { .. }),
+                });
                 detector.access(thread.accessor(brief, is_alone), kind, span);
             }
             Op::Free { span, library } => {

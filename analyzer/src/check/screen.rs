@@ -64,7 +64,10 @@ impl Screen {
         let mut suspect = self.shadow.block(slot).freed & bytes;
         match effect {
             Effect::Access(_, kind)
-                if !by.is_alone && self.shadow.keep_single(slot, bytes, |line, bytes| line.try_access(by, kind, bytes)) => {}
+                if !by.is_alone
+                    && self.shadow.keep_single(slot, bytes, |line, bytes| {
+                        line.try_access(by, kind, bytes)
+                    }) => {}
             Effect::Access(_, kind) if !by.is_alone => {
                 let block = self.shadow.with_lines(slot);
                 let (lines, lists) = self.shadow.lines(block);
@@ -98,6 +101,11 @@ impl Screen {
             {
                 self.apply_to_pages(base / PAGE_BYTES..end / PAGE_BYTES, effect);
                 base = end - end % PAGE_BYTES;
+            } else if matches!(effect, Effect::Clear)
+                && end - base > BLOCK_BYTES
+                && self.shadow.lacks_page(base)
+            {
+                base = (base + 1).next_multiple_of(PAGE_BYTES);
             } else {
                 self.apply_to_block(base, bytes_from(base, span), effect);
                 base += BLOCK_BYTES;
@@ -165,15 +173,12 @@ fn short_accesses<'a>(screen: &mut Screen, by: Accessor<'a>, briefs: &[Brief]) -
         let mut shadow = screen.shadow.at_hand();
         let (brief, span, kind) = loop {
             let next = rest.first().filter(|brief| brief.thread == me);
-            let Some((brief, access)) = next.and_then(|it| Some((it, it.short_access()?)))
-            else {
+            let Some((brief, access)) = next.and_then(|it| Some((it, it.short_access()?))) else {
                 return briefs.len() - rest.len();
             };
             rest = &rest[1..];
             let (span, kind) = (access.span, kind_of(access));
-            if by.is_alone
-                || !try_access(&mut shadow, Accessor { brief, ..by }, kind, span)
-            {
+            if by.is_alone || !try_access(&mut shadow, Accessor { brief, ..by }, kind, span) {
                 break (brief, span, kind);
             }
         };

@@ -176,6 +176,12 @@ impl Shadow {
         self.directory[at]
     }
 
+    /// Whether nothing at all is known of the page at an address.
+    #[inline(always)]
+    pub fn lacks_page(&mut self, address: u64) -> bool {
+        self.find(address).is_none() && !self.background.contains_key(&(address / PAGE_BYTES))
+    }
+
     /// The block at an address, unless nothing at all is known of it.
     #[inline(always)]
     pub fn known(&mut self, address: u64) -> Option<Slot> {
@@ -218,12 +224,19 @@ impl Shadow {
 
     /// Keeps the first access to a block that has no records, if that is to one word. Says whether it did.
     #[inline(always)]
-    pub fn keep_single(&mut self, slot: Slot, bytes: u64, keep: impl FnOnce(&mut Line, u8) -> bool) -> bool {
+    pub fn keep_single(
+        &mut self,
+        slot: Slot,
+        bytes: u64,
+        keep: impl FnOnce(&mut Line, u8) -> bool,
+    ) -> bool {
         let (word, mut line) = (bytes.trailing_zeros() / 8 % 8, Line::default());
         let fits = self.block(slot).lines == BLANK && self.singles.len() < SINGLE as usize / 8;
-        let is_kept = fits && u8::try_from(bytes >> (8 * word)).is_ok_and(|bytes| keep(&mut line, bytes));
+        let is_kept =
+            fits && u8::try_from(bytes >> (8 * word)).is_ok_and(|bytes| keep(&mut line, bytes));
         if is_kept {
-            self.directory[slot.0].lines = SINGLE | place(&mut self.singles, &mut self.unused_singles, line) << 3 | word;
+            self.directory[slot.0].lines =
+                SINGLE | place(&mut self.singles, &mut self.unused_singles, line) << 3 | word;
         }
         is_kept
     }

@@ -70,7 +70,10 @@ pub struct Step {
 
 impl Step {
     pub fn is_atomic(&self) -> bool {
-        matches!(self.event.op, Op::Relaxed { .. } | Op::Load { .. } | Op::Store { .. } | Op::Update { .. })
+        matches!(
+            self.event.op,
+            Op::Relaxed { .. } | Op::Load { .. } | Op::Store { .. } | Op::Update { .. }
+        )
     }
 }
 

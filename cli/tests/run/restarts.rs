@@ -88,6 +88,20 @@ fn every_way_gives_the_same_findings_and_traces() {
     }
 }
 
+/// Forks are never batched.
+#[test]
+fn each_execution_of_a_batch_has_its_own_input_and_output() {
+    let sandbox = Sandbox::new();
+    sandbox.build("run/batches.c", "restarts", "");
+    fs::write(sandbox.path("input"), "abc").unwrap();
+    for rarely in ["", "reads", "writes", "forks"] {
+        let forked = explore(&sandbox, "fork", "--runs 600", rarely, 0);
+        assert!(outputs(&forked) > 30, "{forked}");
+        assert!(rarely != "reads" || forked.to_string().contains(" 1 abc"), "{forked}");
+        assert_eq!(explore(&sandbox, "reset", "--runs 600", rarely, 0), forked, "{rarely}");
+    }
+}
+
 #[test]
 fn the_cheaper_ways_are_taken_where_they_are_safe() {
     let (sandbox, runs) = (sandbox(), format!("--runs {RUNS}"));

@@ -1,6 +1,6 @@
 //! One job: a thread that takes tasks, has its own server execute them and judges the traces.
 //!
-//! It takes the queue's lock once for an execution without findings, and wakes nobody.
+//! It takes the queue's lock once for an execution without findings, or twice for a batch, and wakes nobody.
 
 use std::cell::RefCell;
 use std::time::{Duration, Instant};
@@ -19,6 +19,9 @@ use super::statistics::{CutOff, ShownExecution};
 use crate::judge::{Case, Fault, Gap, Judged, Key, SetUps, judge};
 use crate::launch::{Execution, Failure, Runner, Supervisor};
 
+/// The most small executions that a job takes at once.
+const BATCH: usize = 32;
+
 /// Works until the queue has no more to hand out.
 pub fn work<S: PlanSource>(shared: &Shared<S>) {
     let _guard = PanicGuard(shared);
@@ -31,16 +34,33 @@ pub fn work<S: PlanSource>(shared: &Shared<S>) {
         runner.keep_whole_output();
     }
     let mut job = Job { shared, hasher: BehaviourHasher::default(), set_ups: SetUps::default() };
-    let mut finished = None;
-    while let Some((index, task)) = shared.exchange(finished.take()) {
-        let result = match job.perform(&mut runner, index, &task) {
-            Ok(result) => result,
-            Err(Failure::Lost(why)) => TaskResult { unjudged: Some(why), ..TaskResult::default() },
-            Err(Failure::Cancelled) => return,
-            Err(Failure::Fatal(why)) => return shared.fail(why),
-        };
-        shared.confirmed.add(index, &result.keys);
-        finished = Some((index, result));
+    let mut finished = Vec::new();
+    loop {
+        let most = if runner.wants_batch() && campaign.changes.is_empty() { BATCH } else { 1 };
+        let tasks = shared.exchange(finished.drain(..), most);
+        let plans: Vec<Plan> = tasks.iter().map(|(_, task)| S::plan(task, campaign)).collect();
+        if tasks.is_empty() {
+            return;
+        } else if tasks.len() > 1 {
+            runner.run_ahead(plans.clone());
+        }
+        for ((index, task), plan) in tasks.into_iter().zip(plans) {
+            let result = match job.perform(&mut runner, (index, &task), plan) {
+                Ok(result) => result,
+                Err(Failure::Lost(why)) => {
+                    TaskResult { unjudged: Some(why), ..TaskResult::default() }
+                }
+                Err(Failure::Cancelled) => return,
+                Err(Failure::Fatal(why)) => return shared.fail(why),
+            };
+            shared.confirmed.add(index, &result.keys);
+            // A finding is told at once, and so is all before an execution that may take long.
+            let is_urgent = !result.cases.is_empty() || !runner.is_ahead();
+            finished.push((index, result));
+            if is_urgent && most > 1 {
+                shared.exchange(finished.drain(..), 0);
+            }
+        }
     }
 }
 
@@ -102,11 +122,10 @@ impl<S: PlanSource> Job<'_, S> {
     fn perform(
         &mut self,
         runner: &mut Runner,
-        index: u64,
-        task: &S::Task,
+        (index, task): (u64, &S::Task),
+        mut plan: Plan,
     ) -> Result<TaskResult<S::Feedback>, Failure> {
-        let (shared, started) = (self.shared, Instant::now());
-        let (campaign, mut plan) = (&shared.campaign, S::plan(task, &shared.campaign));
+        let (shared, campaign, started) = (self.shared, &self.shared.campaign, Instant::now());
         let follower = Follower { shared, set_ups: RefCell::new(&mut self.set_ups) };
         let mut execution = runner.run(plan.clone(), &campaign.changes, &follower)?;
         // A runaway is run again to an exact limit, so that its trace replays.

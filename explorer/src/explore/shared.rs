@@ -110,28 +110,29 @@ impl<S: PlanSource> Shared<S> {
         self.advance(&mut queue);
     }
 
-    /// Files a result and takes the next task.
+    /// Files some results, and takes up to so many tasks. It gives none once there will be no more.
     pub fn exchange(
         &self,
-        result: Option<(u64, TaskResult<S::Feedback>)>,
-    ) -> Option<(u64, S::Task)> {
-        let mut queue = self.lock();
-        if let Some((index, result)) = result {
-            queue.file(index, result);
-            self.advance(&mut queue);
-        }
-        loop {
+        results: impl Iterator<Item = (u64, TaskResult<S::Feedback>)>,
+        most: usize,
+    ) -> Vec<(u64, S::Task)> {
+        let (mut queue, mut tasks) = (self.lock(), Vec::new());
+        results.for_each(|(index, result)| queue.file(index, result));
+        self.advance(&mut queue);
+        while tasks.len() < most {
             match queue.next(&self.campaign) {
-                Next::Run(task) => return Some(task),
+                Next::Run(task) => tasks.push(task),
                 Next::Stop => {
                     self.advance(&mut queue);
-                    return None;
+                    break;
                 }
+                Next::Wait if !tasks.is_empty() => break,
                 Next::Wait => {
                     self.starving.store(true, Ordering::Relaxed);
                     queue = self.folded.wait(queue).unwrap_or_else(PoisonError::into_inner);
                 }
             }
         }
+        tasks
     }
 }

@@ -31,6 +31,18 @@ impl Capture {
         self.tail.extend_from_slice(fresh);
     }
 
+    /// Whether all that was written was kept.
+    pub fn is_whole(&self) -> bool {
+        self.total == self.head.len() as u64
+    }
+
+    /// Takes out all that was written, if it is whole.
+    pub fn take_whole(&mut self) -> Option<Vec<u8>> {
+        let whole = self.is_whole().then(|| std::mem::take(&mut self.head));
+        self.clear();
+        whole
+    }
+
     /// How many bytes were written.
     pub fn total(&self) -> u64 {
         self.total

@@ -1,6 +1,7 @@
 //! Everything between a [`Plan`](c11trace_format::control::Plan) and the bytes of its trace: the
 //! program, its server process, its stdin and its output.
 
+mod batch;
 mod capture;
 mod descendants;
 mod input;

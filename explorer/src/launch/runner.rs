@@ -1,5 +1,6 @@
 //! Carries out plans one after another, starting a server whenever there is none.
 
+use std::collections::VecDeque;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::{Duration, Instant};
@@ -12,7 +13,7 @@ use c11trace_format::{Ending, Header, Module, Options, Outcome, write_trace};
 use super::descendants::DescendantFolder;
 use super::server::{NoReply, Server, WaitLimit};
 use super::workspace::Workspace;
-use super::{Execution, Program, Supervisor, TraceBytes, process};
+use super::{Execution, Program, Supervisor, TraceBytes, batch, process};
 use crate::code_offset::RelocatableChange;
 
 /// How long after the runtime's own time limit we conclude that it cannot act on it.
@@ -20,6 +21,21 @@ const GRACE: Duration = Duration::from_secs(10);
 /// How much of each stream is kept for a caller that must show it whole.
 const WHOLE_OUTPUT: usize = 1 << 30;
 const MOST_RELOCATIONS: usize = 3;
+/// Executions are batched once so many in a row have been this quick.
+const QUICK_IN_A_ROW: i32 = 8;
+const QUICK: Duration = Duration::from_millis(1);
+/// A batch that takes longer is dropped, and so many executions are then carried out singly.
+const LONGEST_BATCH: Duration = Duration::from_millis(200);
+const SETBACK: i32 = 1000;
+
+/// Cancels a batch that has met a long execution, which needs the caller's supervisor.
+struct Until(Instant);
+
+impl Supervisor for Until {
+    fn cancels(&self) -> bool {
+        Instant::now() > self.0
+    }
+}
 
 /// Why a plan was not carried out.
 #[derive(Debug)]
@@ -51,6 +67,10 @@ pub struct Runner {
     workspace: Workspace,
     execution: Execution,
     modules: Vec<Module>,
+    /// The quick executions in a row, less any setback.
+    quick: i32,
+    /// Those of a batch that have yet to be asked for.
+    ahead: VecDeque<(Plan, Execution)>,
 }
 
 impl Runner {
@@ -65,6 +85,8 @@ impl Runner {
             workspace: Workspace::new(&program.reset)?,
             execution: Execution { command: program.words(), ..Execution::default() },
             modules: Vec::new(),
+            quick: 0,
+            ahead: VecDeque::new(),
         })
     }
 
@@ -72,6 +94,54 @@ impl Runner {
     pub fn keep_whole_output(&mut self) {
         (self.execution.stdout.more_room, self.execution.stderr.more_room) =
             (WHOLE_OUTPUT, WHOLE_OUTPUT);
+    }
+
+    /// Whether executions are so small that [`Self::run_ahead`] is worth while.
+    pub fn wants_batch(&self) -> bool {
+        self.quick >= QUICK_IN_A_ROW && !self.workspace.is_reset()
+    }
+
+    /// Carries out as many of the plans that are to be [run](Self::run) next as it can in one batch.
+    pub fn run_ahead(&mut self, plans: Vec<Plan>) {
+        let Some(mut server) =
+            self.server.take_if(|it| it.protocol == Some(PROTOCOL) && plans.len() > 1)
+        else {
+            return;
+        };
+        match self.perform_batch(&mut server, &plans) {
+            Some(executions) if !server.stdin.has_misled() => {
+                self.quick = if executions.len() > 1 { self.quick } else { -QUICK_IN_A_ROW };
+                (self.ahead, self.server) =
+                    (plans.into_iter().zip(executions).collect(), Some(server));
+            }
+            _ => {
+                server.kill();
+                drop(self.descendants.collect(false));
+                self.quick = -SETBACK;
+            }
+        }
+    }
+
+    /// Whether the next plan of the batch has been carried out.
+    pub fn is_ahead(&self) -> bool {
+        !self.ahead.is_empty()
+    }
+
+    /// Gives nothing if the last execution needs more care than a batch has for it.
+    fn perform_batch(&mut self, server: &mut Server, plans: &[Plan]) -> Option<Vec<Execution>> {
+        batch::post(&server.memory, &plans[1..]).ok().filter(|&fits| fits)?;
+        let wait = WaitLimit { limit: None, supervisor: &Until(Instant::now() + LONGEST_BATCH) };
+        let mut last =
+            Execution { command: self.execution.command.clone(), ..Execution::default() };
+        self.descendants.post(&plans[0]);
+        server.execute(&plans[0], &mut last, wait).ok()?;
+        let mut executions = batch::collect(&server.memory, &mut last).ok()??;
+        // Another process would have read the wrong plan.
+        let has_children =
+            last.trace.open().is_ok_and(|it| it.ending.is_ok_and(|it| it.activity.children > 0));
+        let is_whole = last.stdout.is_whole() && last.stderr.is_whole();
+        executions.push(last);
+        (is_whole && !has_children && self.descendants.is_empty()).then_some(executions)
     }
 
     /// Carries out `plan` with `changes` for its own.
@@ -112,6 +182,14 @@ impl Runner {
     }
 
     fn execute(&mut self, plan: &Plan, supervisor: &dyn Supervisor) -> Result<(), Failure> {
+        if self.ahead.front().is_some_and(|(planned, _)| planned == plan)
+            && let Some((_, mut execution)) = self.ahead.pop_front()
+        {
+            (execution.stdout.more_room, execution.stderr.more_room) =
+                (self.execution.stdout.more_room, self.execution.stderr.more_room);
+            self.execution = execution;
+            return Ok(());
+        }
         let wait = WaitLimit { limit: self.limit, supervisor };
         loop {
             if supervisor.cancels() || process::interrupted() {
@@ -129,6 +207,9 @@ impl Runner {
             // The watchdog kills an execution that does not stop when its time is up.
             self.execution.cut_off |= self.execution.status.signal() == Some(libc::SIGKILL)
                 && self.limit.is_some_and(|limit| started.elapsed() + GRACE >= limit);
+            let is_quick = started.elapsed() < QUICK;
+            self.quick =
+                if is_quick { QUICK_IN_A_ROW.min(self.quick + 1) } else { self.quick.min(0) };
             let is_misled = server.stdin.has_misled();
             match performed {
                 Err(NoReply::Unstoppable) if server.protocol.is_some() => {
@@ -146,6 +227,9 @@ impl Runner {
                         it.ending.is_ok_and(|ending| ending.activity.left_children)
                     });
                     self.collect(left_children)?;
+                    if !self.execution.descendants.is_empty() {
+                        self.quick = self.quick.min(0);
+                    }
                     self.server = Some(server).filter(|it| it.protocol.is_some() && !is_misled);
                 }
             }

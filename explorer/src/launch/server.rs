@@ -122,7 +122,7 @@ impl From<io::Error> for NoReply {
 pub struct Server {
     group: Group,
     socket: BufReader<UnixStream>,
-    memory: File,
+    pub memory: File,
     spill: Spill,
     /// That of the runtime, once it has said hello.
     pub protocol: Option<u32>,

@@ -53,6 +53,11 @@ impl Workspace {
         })
     }
 
+    /// Whether anything is done between two executions.
+    pub fn is_reset(&self) -> bool {
+        self.reset != Reset::default()
+    }
+
     /// Makes a command run there, with its temporary files there too.
     pub fn enter(&self, command: &mut Command) {
         if let Some(folder) = &self.folder {

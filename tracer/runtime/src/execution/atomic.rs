@@ -259,8 +259,11 @@ impl Execution {
     #[inline(always)]
     fn bare_access(&mut self, pc: Pc, span: Span, intent: Intent<'_>) -> Option<u128> {
         // Another thread may have begun a watch during the step.
-        let is_usual = self.atomics.memory().is_in_bursts() && !self.is_unusual && !self.foreign.watches_returns();
-        let found = is_usual.then(|| self.atomics.bare_access(pc, span, intent, &mut self.trace))??;
+        let is_usual = self.atomics.memory().is_in_bursts()
+            && !self.is_unusual
+            && !self.foreign.watches_returns();
+        let found =
+            is_usual.then(|| self.atomics.bare_access(pc, span, intent, &mut self.trace))??;
         self.threads.progress();
         Some(found)
     }

@@ -7,7 +7,9 @@ use std::ffi::c_int;
 use std::io::{self, BufReader};
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use c11trace_format::control::{self, Done, Hello, PROTOCOL, Plan, TRACE_OFFSET};
+use c11trace_format::control::{
+    self, BATCH_OFFSET, Done, Hello, PROTOCOL, Plan, SHELF_END, SHELF_OFFSET, Shelved, TRACE_OFFSET,
+};
 
 use crate::execution::trace::sink::{Sink, Target};
 use crate::platform::heartbeat::Heartbeat;
@@ -19,6 +21,9 @@ use crate::platform::sys::{self, Descriptor, syscall};
 const HIGH_DESCRIPTOR: c_int = 63;
 /// The most that one execution's trace may take. Only what is written costs memory.
 const SHARED_BYTES: u64 = 2 << 30;
+
+/// An execution with a longer trace is not shelved.
+const SHELVED_TRACE: u64 = 64 << 10;
 
 /// The socket and the memory file that `c11run` has handed down, if it has.
 pub fn descriptors() -> Option<[c_int; 2]> {
@@ -48,7 +53,7 @@ impl Link {
         }
         or_exit(control::send(Descriptor(socket), &Hello { protocol: PROTOCOL }));
         let (trace, capacity) = (shared.add(TRACE_OFFSET), size - TRACE_OFFSET as u64);
-        // SAFETY: the file is new and stays mapped, and `c11run` only clears a count in it.
+        // SAFETY: the file is new and stays mapped, and `c11run` only sets counts in it.
         let heartbeat = unsafe { Heartbeat::at(shared.cast()) };
         Self { socket, heartbeat, trace, capacity }
     }
@@ -78,6 +83,34 @@ impl Link {
             // No second plan is sent before the first is done, so the buffer takes none.
             Plan::receive(BufReader::with_capacity(1024, Descriptor(self.socket)))
         })
+    }
+
+    /// Keeps the execution that has just ended for `c11run` to collect, and gives the next plan of the
+    /// batch, if there is one that `fits` and the execution is small and plain.
+    pub fn shelve(self, status: c_int, fits: impl FnOnce(&Plan) -> bool) -> Option<Plan> {
+        let Heartbeat { batch_bytes, batch_taken, shelf_bytes, trace_bytes, output_bytes, .. } =
+            self.heartbeat;
+        let [end, taken, shelved] =
+            [batch_bytes, batch_taken, shelf_bytes].map(|it| it.load(Relaxed) as usize);
+        let (length, output_bytes) =
+            (trace_bytes.load(Acquire), output_bytes.each_ref().map(|it| it.load(Relaxed)));
+        let has_room = length < SHELVED_TRACE
+            && SHELF_OFFSET + shelved + 2 * SHELVED_TRACE as usize <= SHELF_END;
+        (taken < end && has_room && !output_bytes.contains(&u16::MAX)).then_some(())?;
+
+        let at = |offset: usize| self.trace.add(offset - TRACE_OFFSET);
+        let plan_bytes = 4 + at(BATCH_OFFSET + taken).cast::<u32>().read() as usize;
+        let plan = or_exit(Plan::receive(&at(BATCH_OFFSET + taken).to_vec(plan_bytes)[..]));
+        fits(&plan).then_some(())?;
+        let mut record = Vec::new();
+        or_exit(control::send(
+            &mut record,
+            &Shelved { status, output_bytes, trace: self.written(0, length) },
+        ));
+        at(SHELF_OFFSET + shelved).write_slice(&record);
+        batch_taken.store((taken + plan_bytes) as u32, Relaxed);
+        shelf_bytes.store((shelved + record.len()) as u32, Relaxed);
+        Some(plan)
     }
 
     /// Leaves a plan to this process's server.

@@ -5,6 +5,7 @@
 //! Any other exits, and the server forks again. `docs/internals/restarting.md` has the whole picture.
 
 use std::ffi::c_int;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::control::Plan;
@@ -13,12 +14,15 @@ use super::link::Link;
 use super::restart::{Backoff, Restart};
 use crate::platform::context::Pool;
 use crate::platform::dispatch;
-use crate::platform::heartbeat::WATCHDOG_SIGNAL;
+use crate::platform::heartbeat::{self, Heartbeat, WATCHDOG_SIGNAL};
 use crate::platform::pointer::Ptr;
 use crate::platform::reset::{self, Marked};
 use crate::platform::signal::bit;
 use crate::platform::sys::{self, syscall};
 use crate::platform::watchdog::{self, Watch};
+
+/// That of a worker which resets itself.
+static HEARTBEAT: OnceLock<&Heartbeat> = OnceLock::new();
 
 /// Where a server's executions start from.
 pub trait Origin {
@@ -88,7 +92,7 @@ pub fn next_plan(link: Link, origin: &mut impl Origin) -> Plan {
 }
 
 /// Returns once for `plan`, and if the worker `resets`, again for each later plan that it takes.
-fn work(link: Link, origin: &mut impl Origin, plan: Plan, resets: bool, watches: bool) -> Worker {
+fn work<O: Origin>(link: Link, origin: &mut O, plan: Plan, resets: bool, watches: bool) -> Worker {
     let at_exit = if resets { reset_at_exit } else { |_| {} };
     if !((resets || watches) && link.is_out_of_the_way() && dispatch::start(link.socket, at_exit)) {
         syscall!(unsafe SYS_close, link.socket);
@@ -97,6 +101,7 @@ fn work(link: Link, origin: &mut impl Origin, plan: Plan, resets: bool, watches:
     if !resets {
         return Worker { plan, is_marked: false };
     }
+    HEARTBEAT.get_or_init(|| link.heartbeat);
     match reset::mark() {
         Marked::Made => Worker { plan, is_marked: true },
         Marked::Refused => {
@@ -110,8 +115,12 @@ fn work(link: Link, origin: &mut impl Origin, plan: Plan, resets: bool, watches:
             if !link.heartbeat.end_unless_doomed() {
                 sys::exit(status);
             }
-            link.report(libc::W_EXITCODE(status, 0));
-            let plan = next_plan(link, origin);
+            let status = libc::W_EXITCODE(status, 0);
+            let shelved = link.shelve(status, |plan| origin.fits(plan));
+            let plan = shelved.inspect(|_| link.heartbeat.begin()).unwrap_or_else(|| {
+                link.report(status);
+                next_plan(link, origin)
+            });
             discard_late_requests();
             sys::IS_DIVERTED.store(was_diverted, Relaxed);
             sys::set_signal_mask(0);
@@ -130,6 +139,10 @@ fn discard_late_requests() {
 fn reset_at_exit(status: c_int) {
     sys::set_signal_mask(u64::MAX);
     let undone = dispatch::with_ledger(|ledger| {
+        let lengths =
+            if heartbeat::is_asked_to_stop() { [u16::MAX; 2] } else { ledger.output_bytes };
+        let shown = HEARTBEAT.get().into_iter().flat_map(|heartbeat| &heartbeat.output_bytes);
+        shown.zip(lengths).for_each(|(shown, bytes)| shown.store(bytes, Relaxed));
         ledger.undo();
         ledger.has_dropped_pages
     });

@@ -101,6 +101,8 @@ fn take(execution: &mut Execution) {
         reset::unmark();
     }
     link.heartbeat.has_snapshot.store(true, Relaxed);
+    // The next ledger will not know what this execution has written so far.
+    link.heartbeat.batch_bytes.store(0, Relaxed);
     let (frames, first) =
         (link.written(header_bytes, trace_bytes), execution.kernel.processes().own_plan());
     let (mut snapshot, number) = (Snapshot { execution, journal }, link.heartbeat.executions());

@@ -3,9 +3,11 @@
 use std::ffi::c_int;
 use std::mem::offset_of;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
-use c11trace_format::control::{STEPS_OFFSET, STOP_SIGNAL, TRACE_BYTES_OFFSET, TRACE_OFFSET};
+use c11trace_format::control::{
+    BATCH_COUNTS_OFFSET, STEPS_OFFSET, STOP_SIGNAL, TRACE_BYTES_OFFSET, TRACE_OFFSET,
+};
 
 use super::pointer::Ptr;
 
@@ -54,6 +56,12 @@ pub struct Heartbeat {
     pub timeout: AtomicU32,
     /// The number of the latest execution, above [`RUNNING`] and [`DOOMED`].
     execution: AtomicU64,
+    /// See [`BATCH_COUNTS_OFFSET`].
+    pub batch_bytes: AtomicU32,
+    pub batch_taken: AtomicU32,
+    pub shelf_bytes: AtomicU32,
+    /// What an execution that can be shelved has written to stdout and to stderr, or all ones.
+    pub output_bytes: [AtomicU16; 2],
 }
 
 const RUNNING: u64 = 1;
@@ -64,6 +72,7 @@ const _: () = assert!(
     size_of::<Heartbeat>() <= TRACE_OFFSET
         && offset_of!(Heartbeat, steps) == STEPS_OFFSET
         && offset_of!(Heartbeat, trace_bytes) == TRACE_BYTES_OFFSET
+        && offset_of!(Heartbeat, batch_bytes) == BATCH_COUNTS_OFFSET
 );
 
 impl Heartbeat {

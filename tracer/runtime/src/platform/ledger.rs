@@ -73,6 +73,8 @@ pub struct Ledger {
     pub is_particular: bool,
     /// Whether pages have been given back to the kernel, which changes them with no page fault.
     pub has_dropped_pages: bool,
+    /// The bytes that it has written to stdout and to stderr. All ones if too many, or if it has used stdin.
+    pub output_bytes: [u16; 2],
     /// A bit for each file that it has open for reading.
     opened: u32,
     /// The start and end of what it has mapped.
@@ -111,6 +113,7 @@ impl Ledger {
         hidden: 0,
         is_particular: false,
         has_dropped_pages: false,
+        output_bytes: [0; 2],
         opened: 0,
         mapped: List { length: 0, items: [[0; 2]; _] },
         actions: List { length: 0, items: [(0, [0; 4]); _] },
@@ -119,7 +122,7 @@ impl Ledger {
 
     /// Starts afresh. No call on the descriptor `hidden` can be accounted for.
     pub fn clear(&mut self, hidden: c_int) {
-        (self.hidden, self.opened) = (hidden, 0);
+        (self.hidden, self.opened, self.output_bytes) = (hidden, 0, [0; 2]);
         (self.is_particular, self.has_dropped_pages) = (false, false);
         (self.mapped.length, self.actions.length, self.journal.length) = (0, 0, 0);
     }
@@ -162,9 +165,11 @@ impl Ledger {
                 self.opened &= !(1 << descriptor);
                 true
             }
-            SYS_read | SYS_readv | SYS_pread64 | SYS_lseek => {
-                is_own || (descriptor == 0 && self.learn())
+            SYS_read | SYS_readv | SYS_pread64 | SYS_lseek if descriptor == 0 && !is_own => {
+                self.output_bytes = [u16::MAX; 2];
+                self.learn()
             }
+            SYS_read | SYS_readv | SYS_pread64 | SYS_lseek => is_own,
             SYS_newfstatat if is_here => d == 0 && self.look_at(call.pointer(1)).is_some(),
             SYS_stat | SYS_access => self.look_at(call.pointer(0)).is_some(),
             SYS_newfstatat => {
@@ -229,6 +234,8 @@ impl Ledger {
     ) -> isize {
         let result = call.make();
         self.is_particular |= result < 0;
+        let total = &mut self.output_bytes[descriptor as usize - 1];
+        *total = total.saturating_add(result.try_into().unwrap_or(u16::MAX));
         let (mut left, mut whole) =
             (result.max(0) as usize, Piece(call.pointer(1), count as usize));
         let mut piece =

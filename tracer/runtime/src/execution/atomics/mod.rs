@@ -234,9 +234,17 @@ impl Atomics {
     /// Makes an access of the bursts that needs [no location](LocationTable::access_bare), if it is one. Gives
     /// the value that it found.
     #[inline(always)]
-    pub fn bare_access(&mut self, pc: Pc, span: Span, intent: Intent<'_>, trace: &mut Trace) -> Option<u128> {
-        let orders_nothing = intent.orders()[1] == Order::Relaxed && !(intent.may_write() && self.has_had_release_fence);
-        (orders_nothing && span.size <= 8 && !matches!(intent, Intent::CompareExchange(_))).then_some(())?;
+    pub fn bare_access(
+        &mut self,
+        pc: Pc,
+        span: Span,
+        intent: Intent<'_>,
+        trace: &mut Trace,
+    ) -> Option<u128> {
+        let orders_nothing = intent.orders()[1] == Order::Relaxed
+            && !(intent.may_write() && self.has_had_release_fence);
+        (orders_nothing && span.size <= 8 && !matches!(intent, Intent::CompareExchange(_)))
+            .then_some(())?;
         let old = self.values.read(span);
         let (_, new) = intent.effect(old, || false);
         self.table.access_bare(span, old as u64, new.unwrap_or(old) as u64).then_some(())?;

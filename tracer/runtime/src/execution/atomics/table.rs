@@ -119,7 +119,10 @@ pub struct LocationTable {
 
 #[cold]
 fn new_bare() -> Bare {
-    Bare { bytes: Box::new([0; _]), words: vec![0; PAGE as usize / 8].try_into().expect("it has that length") }
+    Bare {
+        bytes: Box::new([0; _]),
+        words: vec![0; PAGE as usize / 8].try_into().expect("it has that length"),
+    }
 }
 
 fn empty_page() -> Box<Page> {
@@ -192,8 +195,11 @@ impl LocationTable {
             return false;
         }
         let bare = page.bare.get_or_insert_with(new_bare);
-        let (word, in_word) = (&mut bare.words[(address % PAGE / 8) as usize], address % LINE - offset);
-        if (*word ^ old << (8 * offset)) & spread(((bare.bytes[line] & bytes) >> in_word) as u8) != 0 {
+        let (word, in_word) =
+            (&mut bare.words[(address % PAGE / 8) as usize], address % LINE - offset);
+        if (*word ^ old << (8 * offset)) & spread(((bare.bytes[line] & bytes) >> in_word) as u8)
+            != 0
+        {
             return false;
         }
         *word = *word & !(u64::MAX >> (64 - 8 * size) << (8 * offset)) | new << (8 * offset);
@@ -216,7 +222,10 @@ impl LocationTable {
                 read(address).is_some_and(|byte| byte != left as u8)
             };
             let rest = std::iter::successors(Some(ended), |rest| Some(rest & rest.wrapping_sub(1)));
-            has_changed |= rest.take_while(|&rest| rest != 0).map(|rest| base + u64::from(rest.trailing_zeros())).any(is_changed);
+            has_changed |= rest
+                .take_while(|&rest| rest != 0)
+                .map(|rest| base + u64::from(rest.trailing_zeros()))
+                .any(is_changed);
         });
         has_changed
     }
@@ -228,7 +237,8 @@ impl LocationTable {
             return each_line(span, |base, bytes| take(self.page_at(base), base, bytes));
         }
         for number in self.ordered.range(span.address / PAGE..span.end().div_ceil(PAGE)) {
-            let (page, start) = (&mut self.pages[self.places[number]], span.address.max(number * PAGE));
+            let (page, start) =
+                (&mut self.pages[self.places[number]], span.address.max(number * PAGE));
             let part = Span::new(start, span.end().min((number + 1) * PAGE) - start);
             each_line(part, |base, bytes| take(page, base, bytes));
         }
@@ -268,9 +278,7 @@ impl LocationTable {
     #[inline(always)]
     pub fn plainly_lacks(&mut self, base: u64, bytes: u8) -> bool {
         let [number, place] = *self.recent_page(base / PAGE);
-        let lacks = |page: &Page| {
-            (page.owned[line_of(base)] >> (base % LINE)) as u8 & bytes == 0
-        };
+        let lacks = |page: &Page| (page.owned[line_of(base)] >> (base % LINE)) as u8 & bytes == 0;
         number == base / PAGE
             && (place == 0 || self.pages.get(place as usize).is_some_and(|it| lacks(it)))
     }
@@ -280,7 +288,9 @@ impl LocationTable {
     pub fn any_in(&mut self, span: Span) -> bool {
         let mut any = span.size > PAGE;
         if !any && (self.page(span.address) != 0 || span.address % PAGE + span.size > PAGE) {
-            each_line(span, |base, bytes| any |= self.page_at(base).owned[line_of(base)] & bytes != 0);
+            each_line(span, |base, bytes| {
+                any |= self.page_at(base).owned[line_of(base)] & bytes != 0
+            });
         }
         any
     }
