@@ -70,10 +70,15 @@ impl Recorder {
     pub(super) fn extend(&mut self, events: &[Packed]) {
         for batch in events.chunks(if self.counts_each_event() { 1 } else { Encoder::BATCH }) {
             self.encoder.extend(batch);
-            if self.encoder.is_full() || self.counts_each_event() {
+            if self.is_chunk_full() || self.counts_each_event() {
                 self.attend();
             }
         }
+    }
+
+    /// Chunks are smaller under a low cap, so that the one which does not fit is a small loss.
+    fn is_chunk_full(&self) -> bool {
+        self.encoder.is_full() || u64::from(self.encoder.events()) > self.cap / 64
     }
 
     /// Takes in that the program has made so many more events, which may all be folded away.
@@ -95,7 +100,7 @@ impl Recorder {
         if self.trap.take_if(|&mut trap| trap == events).is_some() {
             arch::trap();
         }
-        if self.encoder.is_full() {
+        if self.is_chunk_full() {
             self.flush();
         }
         if events >= self.last_event.max(1) || heartbeat::is_asked_to_stop() {
