@@ -53,3 +53,16 @@ fn an_allocation_makes_no_other_access_new() {
     let events = sandbox.run("c11analyze --events t").exits(0).stdout;
     assert!((1..10).contains(&events.matches("`data`").count()), "{events}");
 }
+
+#[test]
+fn long_bursts_keep_the_verdict_of_a_random_program_folded_or_not() {
+    let sandbox = Sandbox::new();
+    sandbox.build("run/long_mix.c", "program", "");
+    for (seed, fold) in (1..=6).flat_map(|seed| [(seed, 0), (seed, 1)]) {
+        let options = format!("seed={seed} fold={fold} trace=t");
+        sandbox.run(&format!("C11TRACE_OPTIONS='{options}' ./program {seed}")).exits(0);
+        let report = sandbox.run("c11analyze --format json t").exits(seed % 2).json();
+        assert_eq!(column(&report["findings"], "kind"), json!(vec!["race"; seed as usize % 2]));
+    }
+    sandbox.run("c11analyze --events t").exits(0).says("begins the long bursts");
+}

@@ -64,7 +64,7 @@ impl Entry {
             && !(may_release
                 && (foreign.prebuilt().is_active() || trace.filter().is_in_last_epoch()));
         let location = passes.then(|| atomics.table().guess(span))??;
-        let made = atomics.settled_access((location, span), intent, trace.thread(), || false)?;
+        let made = atomics.settled_access((location, span), intent, trace.thread())?;
         trace.append(pc, made.op(location));
         if made.written.is_some() && made.order.releases() {
             trace.filter().begin_epoch();

@@ -212,21 +212,17 @@ impl Atomics {
     }
 
     /// The model's step in long bursts, if the location is settled and memory agrees with it. It leaves the
-    /// event to the caller.
+    /// event to the caller, and has no compare-exchange fail spuriously.
     #[inline(always)]
     pub fn settled_access(
         &mut self,
         (location, span): (LocationId, Span),
         intent: Intent<'_>,
         me: ThreadId,
-        spuriously: impl FnOnce() -> bool,
     ) -> Option<Access> {
         let value = self.values.read(span);
-        let made = self
-            .memory
-            .settled(location)
-            .filter(|it| it.value() == value)?
-            .access(me, intent, spuriously);
+        let settled = self.memory.settled(location).filter(|it| it.value() == value)?;
+        let made = settled.access(me, intent, || false);
         made.written.inspect(|&value| self.values.write(span, value));
         Some(made)
     }
@@ -255,7 +251,8 @@ impl Atomics {
         Some(old)
     }
 
-    /// The model's step in long bursts at any location that memory agrees with, with the event.
+    /// The model's step in long bursts at any location, with the event. Memory agrees with the model, or
+    /// already holds what a volatile store leaves there.
     #[inline(always)]
     pub fn access_in_bursts(
         &mut self,
@@ -270,8 +267,9 @@ impl Atomics {
                 Op::Settle { location, age: self.memory.settle(location) },
             );
         }
-        let made = self.settled_access((location, span), intent, trace.thread(), spuriously);
-        let made = made.expect("it has just been settled");
+        let settled = self.memory.settled(location).expect("it has just been settled");
+        let made = settled.access(trace.thread(), intent, spuriously);
+        made.written.inspect(|&value| self.values.write(span, value));
         note_spurious_failure(pc, intent, &made, trace);
         record(pc, location, made, trace);
         made

@@ -105,6 +105,7 @@ impl Recent {
 pub struct LocationTable {
     recent: Recent,
     /// Each that has had a location. Those that have not are given the first.
+    #[expect(clippy::vec_box, reason = "growing must not copy the pages")]
     pages: Vec<Box<Page>>,
     /// By number, a page's place among them.
     places: FxHashMap<u64, usize>,
