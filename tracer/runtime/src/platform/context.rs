@@ -64,6 +64,11 @@ fn control_block(thread_pointer: u64) -> Ptr {
     unsafe { Ptr::at(thread_pointer) }
 }
 
+/// The id starts a word. The upper halves of the pointers before it are small numbers too, and may equal it.
+fn tid_offset(block: Ptr, tid: c_int) -> Option<usize> {
+    THREAD_ID_OFFSETS.step_by(8).find(|&at| block.field::<c_int>(at).read() == tid)
+}
+
 /// What the lender reports.
 struct Loan {
     running: AtomicU32,
@@ -74,8 +79,7 @@ struct Loan {
 extern "C" fn lend(loan: &Loan) -> ! {
     let (block, me) =
         (control_block(thread_pointer()), syscall!(unsafe direct SYS_gettid) as c_int);
-    let offset = THREAD_ID_OFFSETS.step_by(4).find(|&at| block.field::<c_int>(at).read() == me);
-    loan.tid_offset.store(offset.unwrap_or(0), Relaxed);
+    loan.tid_offset.store(tid_offset(block, me).unwrap_or(0), Relaxed);
     loan.stack_top.store((&raw const me) as u64 - 256, Relaxed);
     // At its exit the kernel clears this word and not the library's.
     syscall!(unsafe direct SYS_set_tid_address, loan.running.as_ptr() as u64);
