@@ -119,22 +119,6 @@ impl Clock {
             (other.near, lane, bound, is_release);
     }
 
-    /// A copy that has learnt all that `other` knows.
-    #[inline(always)]
-    pub fn joined(&self, other: &Self) -> Self {
-        let near = std::array::from_fn(|lane| self.near[lane].max(other.near[lane]));
-        let far =
-            if other.far.shared.is_some() { self.joined_far(other) } else { self.far.clone() };
-        Self { near, far }
-    }
-
-    #[inline(never)]
-    fn joined_far(&self, other: &Self) -> Far {
-        let mut copy = self.clone();
-        copy.join_far(other);
-        copy.far
-    }
-
     #[inline(never)]
     fn join_far(&mut self, other: &Self) -> bool {
         let knows =

@@ -8,8 +8,11 @@ use super::verdict::AccessKind;
 /// An event, with what happens before it.
 #[derive(Clone, Copy)]
 pub struct Accessor<'a> {
+    /// One of the run that was last [prepared](Detector::prepare).
     pub brief: &'a Brief,
     pub clock: &'a Clock,
+    /// It changes whenever the thread's clock does in another thread's lane.
+    pub version: u32,
     /// The first event since its thread's last release. A clock has all the events from there, or none.
     pub epoch: u32,
     /// Whether its thread has joined all others. It then races with nothing, earlier or later.
@@ -47,7 +50,7 @@ pub trait Detector {
     fn free(&mut self, by: Accessor<'_>, span: Span, library: bool);
 
     /// The memory starts afresh.
-    fn clear(&mut self, span: Span);
+    fn clear(&mut self, by: Accessor<'_>, span: Span);
 
     /// The bytes in use.
     fn footprint(&self) -> usize;

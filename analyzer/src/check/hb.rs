@@ -25,7 +25,8 @@ struct Thread {
     /// Its creation while it is live, then its exit.
     milestone: Option<EventId>,
     clock: Clock,
-    /// See [`Accessor::epoch`].
+    /// See [`Accessor`].
+    version: u32,
     epoch: u32,
     /// Its clock at its latest release fence, which its relaxed stores publish ([atomics.fences]).
     at_release_fence: Option<Clock>,
@@ -48,8 +49,13 @@ impl Thread {
     #[inline(always)]
     fn acquire(&mut self, released: &Clock) {
         if self.clock.join(released) {
-            self.hb_snapshot = None;
+            self.did_learn();
         }
+    }
+
+    #[inline(always)]
+    fn did_learn(&mut self) {
+        (self.hb_snapshot, self.version) = (None, self.version.wrapping_add(1));
     }
 
     #[inline(always)]
@@ -74,7 +80,7 @@ impl Thread {
 
     #[inline(always)]
     fn accessor<'a>(&'a self, brief: &'a Brief, is_alone: bool) -> Accessor<'a> {
-        Accessor { brief, clock: &self.clock, epoch: self.epoch, is_alone }
+        Accessor { brief, clock: &self.clock, version: self.version, epoch: self.epoch, is_alone }
     }
 }
 
@@ -315,7 +321,9 @@ impl HappensBefore {
             Op::Free { span, library } => {
                 detector.free(thread.accessor(brief, is_alone), span, library)
             }
-            Op::Alloc(span) | Op::Fresh(span) => detector.clear(span),
+            Op::Alloc(span) | Op::Fresh(span) => {
+                detector.clear(thread.accessor(brief, is_alone), span)
+            }
             Op::Load { location: id, order, age } => atomic!(id, order, Some(age), false),
             Op::Store { location: id, order, .. } => atomic!(id, order, None, true),
             Op::Update { location: id, order, age, .. } => atomic!(id, order, Some(age), true),
@@ -338,7 +346,7 @@ impl HappensBefore {
         match op {
             Op::Fence { order } => {
                 if order.acquires() && thread.clock.join(&thread.for_acquire_fence) {
-                    thread.hb_snapshot = None;
+                    thread.did_learn();
                 }
                 if let (Order::SeqCst, Some(seq_cst)) = (order, &mut self.seq_cst) {
                     let step = Step { event: now, thread: me, hb: &thread.clock };
@@ -479,6 +487,7 @@ impl HappensBefore {
             live: true,
             milestone: Some(now),
             clock,
+            version: self.threads.get(child.index()).map_or(0, |it| it.version.wrapping_add(1)),
             epoch: now.0 + 1,
             ..Thread::default()
         };

@@ -1,6 +1,7 @@
 //! One streaming pass over a trace, in memory that does not grow with its length.
 //!
 //! [`hb`] rebuilds happens-before, and in the same loop the [`screen`] checks each access to memory.
+//! With several cores that is [`deferred`] to a stage of its own.
 //! [`locations`] then checks modification order, split by location. Only if the screen suspects some
 //! words is there a second pass, in which [`races`] names the accesses that conflict there.
 
@@ -8,6 +9,7 @@ mod batch;
 mod budget;
 mod clock;
 mod coherence;
+mod deferred;
 mod detector;
 mod frontier;
 mod hb;

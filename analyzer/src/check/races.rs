@@ -136,7 +136,7 @@ impl Detector for Races {
         self.within(span).for_each(|rank| self.meet(rank, by, Free, span, !library));
     }
 
-    fn clear(&mut self, span: Span) {
+    fn clear(&mut self, _: Accessor<'_>, span: Span) {
         for rank in self.within(span) {
             let bytes = bytes_from(self.words[rank], span) as u8;
             self.records[rank].iter_mut().for_each(|record| record.bytes &= !bytes);

@@ -131,12 +131,17 @@ impl Releases {
             *room += clocks.capacity() - before;
         }
         let read = continues.and_then(|age| at.checked_sub(age.0 as usize + 1));
-        let clock = match (own, read.map(|read| &clocks[read])) {
-            (Some(own), Some(read)) => own.joined(read),
-            (Some(only), None) | (None, Some(only)) => only.clone(),
-            (None, None) => Clock::default(),
-        };
-        push_with(clocks, || clock);
+        // It is built in its place, as a copy from the stack would stall.
+        push_with(clocks, Clock::default);
+        let (clock, older) = clocks.split_last_mut().expect("it has just been added");
+        match (own, read.map(|read| &older[read])) {
+            (Some(own), Some(read)) => {
+                clock.assign(own);
+                clock.join(read);
+            }
+            (Some(only), None) | (None, Some(only)) => clock.assign(only),
+            (None, None) => {}
+        }
     }
 
     /// What the initial store of a location just started releases.

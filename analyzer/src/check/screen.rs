@@ -230,7 +230,7 @@ impl Detector for Screen {
     }
 
     #[inline(always)]
-    fn clear(&mut self, span: Span) {
+    fn clear(&mut self, _: Accessor<'_>, span: Span) {
         clear(self, span);
     }
 

@@ -1,6 +1,6 @@
 //! The stages with their state, and the verdict that they come to however they are run.
 
-use c11trace_format::{Decoder, Model, Numbers, Run, Trace};
+use c11trace_format::{Decoder, EventId, Model, Numbers, Run, Trace};
 
 use super::batch::Batch;
 use super::detector::Detector;
@@ -117,7 +117,7 @@ fn second_pass(
 #[derive(Clone)]
 pub struct Stamper<D> {
     hb: HappensBefore,
-    detector: D,
+    pub detector: D,
     /// Those of the next stage.
     shards: usize,
     memory: usize,
@@ -125,6 +125,23 @@ pub struct Stamper<D> {
 }
 
 impl<D: Detector> Stamper<D> {
+    /// The same with another detector, and the one that it had.
+    pub fn exchange<E>(self, other: E) -> (Stamper<E>, D) {
+        let Self { hb, detector, shards, memory, halt } = self;
+        (Stamper { hb, detector: other, shards, memory, halt }, detector)
+    }
+
+    pub fn next_event(&self) -> EventId {
+        self.hb.stamped
+    }
+
+    /// Memory ran out at this event, which may have been stamped since.
+    pub fn halt_at(&mut self, event: EventId) {
+        if self.halt.is_none() || event < self.hb.stamped {
+            (self.halt, self.hb.stamped) = (Some(Halt::Unread(Unread::Memory(event))), event);
+        }
+    }
+
     /// Makes a batch ready for the runs to come.
     pub fn begin(&mut self, batch: &mut Batch) {
         batch.clear(self.shards);
@@ -134,7 +151,7 @@ impl<D: Detector> Stamper<D> {
     /// Takes in a run unless it has halted, and adds to the batch.
     pub fn stamp(&mut self, run: &Run, numbers: &mut Numbers<'_>, batch: &mut Batch) {
         if self.hb.footprint() > self.memory / 4 || self.detector.footprint() > self.memory {
-            self.halt.get_or_insert(Halt::Unread(Unread::Memory(self.hb.stamped)));
+            self.halt_at(self.hb.stamped);
         }
         if self.halt.is_none() {
             self.halt = self.hb.stamp((run, numbers), &mut self.detector, batch).err();

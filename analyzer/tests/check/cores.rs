@@ -1,6 +1,6 @@
 //! The verdict on a long trace is the same on any number of cores.
 
-use c11trace_analyzer::{Checks, Verdict, check};
+use c11trace_analyzer::{Checks, Unread, Verdict, check};
 use c11trace_format::Order::{AcqRel, Relaxed};
 use c11trace_format::{Model, Op, Span, ThreadId, Trace};
 
@@ -16,12 +16,16 @@ fn racy_steps() -> Vec<(u16, Op)> {
 }
 
 fn common_verdict(bytes: &[u8]) -> Verdict {
+    common_verdict_with(bytes, Checks::default())
+}
+
+fn common_verdict_with(bytes: &[u8], checks: Checks) -> Verdict {
     let trace = Trace::open(bytes).unwrap();
     assert!(trace.chunks.len() > 4);
-    let alone = check(&trace, Checks { parallel: false, ..Checks::default() });
+    let alone = check(&trace, Checks { parallel: false, ..checks });
     for cores in [2, 5] {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(cores).build().unwrap();
-        assert_eq!(pool.install(|| check(&trace, Checks::default())), alone);
+        assert_eq!(pool.install(|| check(&trace, checks)), alone);
     }
     alone
 }
@@ -47,6 +51,17 @@ fn with_a_senseless_event() {
     let verdict = common_verdict(&bytes(Model::Cpp20, &steps));
     assert!(verdict.unread.is_some());
     assert_eq!(verdict.events, u64::from(FIRST) + 70_000);
+}
+
+#[test]
+fn with_too_little_memory() {
+    let write = |word: u64| (1, Op::Write(Span::new(0x10_0000 + 8 * word, 8)));
+    let bytes = bytes(Model::Cpp20, &Vec::from_iter((0..200_000).map(write)));
+    let verdict = common_verdict_with(&bytes, Checks { memory: 2 << 20, ..Checks::default() });
+    assert!(
+        matches!(verdict.unread, Some(Unread::Memory(at)) if u64::from(at.0) == verdict.events)
+    );
+    assert!((50_000..70_000).contains(&verdict.events));
 }
 
 #[test]
