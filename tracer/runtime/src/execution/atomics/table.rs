@@ -65,20 +65,6 @@ fn line_of(address: u64) -> usize {
     (address / LINE) as usize % LINES
 }
 
-/// All ones in each of these bytes of a word.
-#[inline(always)]
-fn spread(bytes: u8) -> u64 {
-    static MASKS: [u32; 16] = {
-        let (mut masks, mut bytes) = ([0; 16], 0);
-        while bytes < 16 {
-            masks[bytes] = ((bytes as u32 * 0x0020_4081) & 0x0101_0101) * 0xFF;
-            bytes += 1;
-        }
-        masks
-    };
-    u64::from(MASKS[usize::from(bytes >> 4)]) << 32 | u64::from(MASKS[usize::from(bytes & 15)])
-}
-
 /// Calls `take` with the address of each line of a span, and the span's bytes there.
 #[inline(always)]
 fn each_line(span: Span, mut take: impl FnMut(u64, u64)) {
@@ -181,8 +167,8 @@ impl LocationTable {
     }
 
     /// Takes a relaxed access within one word that finds `old` and leaves `new`, if its bytes can stay
-    /// bare. They cannot once a location has any, uninstrumented code has written any, or the access comes
-    /// again soon. A location then takes no room for each of a million counters.
+    /// bare. They cannot once a location has any, only some are bare, uninstrumented code has written any, or
+    /// the access comes again soon. A location then takes no room for each of a million counters.
     #[inline(always)]
     pub fn access_bare(&mut self, span: Span, old: u64, new: u64) -> bool {
         let Span { address, size } = span;
@@ -196,14 +182,12 @@ impl LocationTable {
             return false;
         }
         let bare = page.bare.get_or_insert_with(new_bare);
-        let (word, in_word) =
-            (&mut bare.words[(address % PAGE / 8) as usize], address % LINE - offset);
-        if (*word ^ old << (8 * offset)) & spread(((bare.bytes[line] & bytes) >> in_word) as u8)
-            != 0
-        {
+        let word = &mut bare.words[(address % PAGE / 8) as usize];
+        let (mask, known) = (u64::MAX >> (64 - 8 * size), bare.bytes[line] & bytes);
+        if known != 0 && (known != bytes || *word >> (8 * offset) & mask != old) {
             return false;
         }
-        *word = *word & !(u64::MAX >> (64 - 8 * size) << (8 * offset)) | new << (8 * offset);
+        *word = *word & !(mask << (8 * offset)) | new << (8 * offset);
         bare.bytes[line] |= bytes;
         page.owned[line] |= bytes;
         self.recent.slot(span)[0] = mark;
