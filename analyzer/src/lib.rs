@@ -7,8 +7,10 @@
 
 #![forbid(unsafe_code)]
 
+mod baseline;
 mod check;
 mod corpus;
+mod encoding;
 mod explain;
 mod finding;
 mod language;

@@ -21,6 +21,9 @@ pub struct Report {
     /// Like `identity` but blind to line numbers, so that it outlasts an edit.
     #[serde(skip)]
     pub outline: Identity,
+    /// Like `outline` with the text of its lines, if that is known. It tells two bugs of one function apart.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fingerprint: Option<Identity>,
     /// Shared by the races that one fix would end. Any other report has its own identity here.
     pub group: Identity,
     /// Where the cause is known: the orders that must be raised. There are none for a race in

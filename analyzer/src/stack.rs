@@ -139,6 +139,20 @@ impl Frame {
         self.file.rsplit('/').next().unwrap_or_default()
     }
 
+    /// Its function without template arguments, and without the numbers that compilers give to closures.
+    pub fn steady_function(&self) -> String {
+        let name = without_templates(&self.function).replace("$_", "#");
+        let mut parts = name.split('#');
+        let first = parts.next().unwrap_or_default().to_owned();
+        parts.fold(first, |all, part| all + part.trim_start_matches(|it: char| it.is_ascii_digit()))
+    }
+
+    /// The text of its line without white space or a closing comment, if that is known for certain.
+    pub fn steady_line(&self) -> Option<String> {
+        let line = self.source_line().filter(|_| self.excerpt.iter().all(|it| !it.changed))?;
+        Some(line.split("//").next().unwrap_or_default().split_whitespace().collect())
+    }
+
     /// The text of its line, if that is known.
     pub fn source_line(&self) -> Option<&str> {
         let excerpt = self.excerpt.as_ref()?;

@@ -10,6 +10,8 @@ use c11trace_format::Notice;
 use c11trace_format::sanitizer::{self, Switch};
 use thiserror::Error;
 
+use crate::baseline::Baseline;
+use crate::encoding::decode;
 use crate::finding::Kind;
 use crate::printable;
 use crate::report::{Frame, Note, Report, Tone};
@@ -22,6 +24,8 @@ pub enum SuppressionError {
     Unreadable { path: PathBuf, why: io::Error },
     #[error("{}:{line}: {why}", path.display())]
     Malformed { path: PathBuf, line: usize, why: String },
+    #[error("cannot use {} as a baseline: {why}", path.display())]
+    NoBaseline { path: PathBuf, why: String },
 }
 
 /// Where a rule looks.
@@ -69,10 +73,11 @@ pub struct Suppressions {
     rules: Vec<Rule>,
     /// Kinds of report that an option turns off, each with that option.
     off: Vec<(Switch, String)>,
+    baseline: Baseline,
 }
 
 impl Suppressions {
-    /// Reads files in UTF-8, UTF-16 or UTF-32.
+    /// Reads files in UTF-8, UTF-16, UTF-32 or Latin-1.
     ///
     /// # Errors
     /// If one cannot be read, or has a line that is no rule.
@@ -91,11 +96,22 @@ impl Suppressions {
         options.suppressions.iter().try_for_each(|path| self.read(path.as_ref()))
     }
 
-    /// The first rule that hides this report, as `type:pattern` or `option=0`.
+    /// Adds the findings and warnings of an earlier report in JSON.
+    ///
+    /// # Errors
+    /// If the file cannot be read, or is no such report.
+    pub fn add_baseline(&mut self, path: &Path) -> Result<(), SuppressionError> {
+        let text = fs::read(path).map(|bytes| decode(&bytes)).map_err(|why| why.to_string());
+        let added = text.and_then(|text| self.baseline.add(&text));
+        added.map_err(|why| SuppressionError::NoBaseline { path: path.into(), why })
+    }
+
+    /// The first rule that hides this report, as `type:pattern`, `option=0` or `--baseline`.
     pub fn hides<'a>(&'a self, report: &'a Report) -> Option<&'a str> {
         let rule = self.rules.iter().find(|rule| rule.hides(report)).map(|rule| &rule.text);
         let option = self.off.iter().find(|(switch, _)| governs(*switch, report));
-        rule.or(option.map(|(_, text)| text)).or(report.waived_by.as_ref()).map(String::as_str)
+        let rule = rule.or(option.map(|(_, text)| text)).or(report.waived_by.as_ref());
+        rule.map(String::as_str).or_else(|| self.baseline.has(report).then_some("--baseline"))
     }
 
     /// Marks the reports that their program's own options and suppressions hide. The others say so
@@ -126,8 +142,7 @@ impl Suppressions {
     }
 
     fn add(&mut self, path: &Path, bytes: &[u8]) -> Result<(), SuppressionError> {
-        let text = decode(bytes).replace("\r\n", "\n");
-        for (line, text) in (1..).zip(text.split(['\n', '\r'])) {
+        for (line, text) in (1..).zip(decode(bytes).lines()) {
             let malformed = |why| SuppressionError::Malformed { path: path.into(), line, why };
             self.rules.extend(Rule::parse(text).map_err(malformed)?);
         }
@@ -218,24 +233,6 @@ fn matches(pattern: &str, name: &str) -> bool {
     }
     rest.and_then(|rest| pieces.try_fold(rest, |rest, piece| Some(rest.split_once(piece)?.1)))
         .is_some()
-}
-
-/// A file starts with a byte-order mark or with ASCII, so its zero bytes give the encoding away.
-fn decode(bytes: &[u8]) -> String {
-    let wide = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
-    };
-    let widest = |unit: fn([u8; 4]) -> u32| {
-        let units = bytes.as_chunks().0.iter().copied().map(unit);
-        units.map(|unit| char::from_u32(unit).unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
-    };
-    match bytes {
-        [_, _, 0, 0, ..] => widest(u32::from_le_bytes),
-        [0, 0, ..] => widest(u32::from_be_bytes),
-        [0xff, 0xfe, ..] | [_, 0, ..] => wide(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, ..] => wide(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    }
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ use c11trace_format::control::Plan;
 use c11trace_format::options::Volatile;
 
 use crate::executor::Executor;
-use crate::explore::{Campaign, Statistics};
+use crate::explore::{Campaign, Statistics, follow_up_time};
 use crate::findings::Findings;
 use crate::launch::process;
 
@@ -26,9 +26,12 @@ pub fn notes(campaign: &Campaign, statistics: &Statistics, findings: &mut Findin
     if process::interrupted() {
         return Vec::new();
     }
-    let is_quick = statistics.slowest.is_some_and(|slowest| slowest <= SLOWEST);
+    let longest = follow_up_time(campaign.budget).map_or(SLOWEST, |time| SLOWEST.min(time / 16));
+    let is_quick = statistics.slowest.is_some_and(|slowest| slowest <= longest);
     let mut notes = Vec::new();
-    if is_quick && statistics.executions > 1 {
+    if findings.found.iter().any(|found| found.is_bug()) && process::has_random_addresses() {
+        notes.push(format!("a trace may not replay: {}", process::RANDOM_ADDRESSES));
+    } else if is_quick && statistics.executions > 1 {
         notes.extend(disturbance(campaign, statistics, findings).ok().flatten());
     }
     if statistics.used_volatile && campaign.options.volatile != Volatile::Plain {

@@ -61,7 +61,7 @@ pub struct Executor<'a> {
 impl<'a> Executor<'a> {
     /// For plans with the time limit of `like`.
     pub fn new(program: &Program, like: &Plan, symbolizer: &'a mut Symbolizer) -> Result<Self> {
-        let runner = Runner::new(program, like.options.parse::<Options>()?.timeout)?;
+        let runner = Runner::new(program, &like.options.parse::<Options>()?)?;
         Ok(Self {
             runner,
             set_ups: SetUps::default(),

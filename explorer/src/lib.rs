@@ -6,10 +6,11 @@
 //! Imports point down this list:
 //! - `session` and `results`: the whole job, and its report.
 //! - `replay`, `cross_check`, `follow_up` and `suggest`: executions chosen for a finding's sake.
-//! - `findings` and `corpus`: what was found, each once.
+//! - `findings` and `corpus`: what was found, each once. `anchors` ties its choices to the source.
 //! - `explore` runs many executions on all cores, and `executor` runs one on the calling thread.
 //! - `judge` has the analyzer check a trace, and `launch` turns a plan into one.
 
+mod anchors;
 mod call_stacks;
 mod code_offset;
 mod corpus;
@@ -31,12 +32,14 @@ mod text;
 mod trace_folder;
 
 pub use explore::{
-    Bounds, Budget, Campaign, Seeds, Shard, ShownExecution, apply_options, inherited_options,
+    Bounds, Budget, Campaign, Seeds, Shard, ShownExecution, Stretch, apply_options,
+    inherited_options,
 };
 pub use files::{FoundFiles, TRACE_EXTENSION};
 pub use follow_up::Shrinking;
 pub use judge::{Case, Fault};
-pub use launch::process::{catch_interrupts, interrupted, kill_all, run_debugger};
+pub use launch::limits::describe;
+pub use launch::process::{catch_interrupts, interrupted, kill_all, run_debugger, start_guard};
 pub use launch::{Host, Input, Program, Reset, ServerStdin};
 pub use progress::{NoProgress, Progress};
 pub use replay::{ReplayRequest, Replayed};

@@ -1,5 +1,9 @@
 //! How a front end hears of work that is under way.
 
+use std::path::Path;
+
+use c11trace_analyzer::Report;
+
 /// Receives progress, on the thread that called the explorer.
 pub trait Progress {
     /// `activity` has got through `share` of its work, from 0 to 1.
@@ -7,6 +11,9 @@ pub trait Progress {
 
     /// Something that the user should know before the work is over, also where no progress is drawn.
     fn remark(&self, _text: &str) {}
+
+    /// A finding has been seen for the first time, and may be all that is left if we are killed.
+    fn found(&self, _report: &Report, _trace: Option<&Path>) {}
 
     /// The activity that was shown last is over.
     fn clear(&self);

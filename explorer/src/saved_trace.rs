@@ -3,13 +3,14 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use c11trace_analyzer::{Checks, Report, Symbolizer, Unread, check, explain};
+use c11trace_analyzer::{Checks, Report, Symbolizer, Unread, Verdict, check, explain};
 use c11trace_format::{MappedFile, Module, ReadError, Trace};
 
 use crate::text::shown;
 
 pub struct SavedTrace {
     bytes: MappedFile,
+    pub verdict: Verdict,
     /// Its findings.
     pub reports: Vec<Report>,
 }
@@ -21,22 +22,22 @@ impl SavedTrace {
         let bytes = MappedFile::open(path).with_context(context)?;
         let trace = Trace::open(&bytes).with_context(context)?;
         let verdict = check(&trace, Checks::default());
-        match verdict.unread {
+        match &verdict.unread {
             None | Some(Unread::File(ReadError::Incomplete(_))) => {}
-            Some(unread) => return Err(unread).with_context(context),
+            Some(unread) => return Err(unread.clone()).with_context(context),
         }
         let reports = explain(&trace, &verdict, symbolizer).reports;
-        Ok(Self { bytes, reports })
+        Ok(Self { bytes, verdict, reports })
     }
 
     pub fn trace(&self) -> Trace<'_> {
         Trace::open(&self.bytes).expect("it was opened to be read")
     }
 
-    /// Whether `report`, which explains a finding in `trace`, is of a bug that this trace shows.
+    /// Whether `report`, which explains a finding in a process with these modules, is of a bug that this trace shows.
     /// Between builds, lines may have moved.
-    pub fn shows(&self, report: &Report, trace: &Trace<'_>) -> bool {
-        let rebuilt = !same_build(&self.trace(), trace);
+    pub fn shows(&self, report: &Report, modules: &[Module]) -> bool {
+        let rebuilt = !same_build(&self.trace().modules, modules);
         let same = |own: &Report| {
             own.identity == report.identity || rebuilt && own.outline == report.outline
         };
@@ -45,9 +46,8 @@ impl SavedTrace {
 }
 
 /// Whether the programs have one build id, and no library of one name has two.
-pub fn same_build(one: &Trace<'_>, other: &Trace<'_>) -> bool {
-    let ([program, libraries @ ..], [twin, others @ ..]) = (&one.modules[..], &other.modules[..])
-    else {
+pub fn same_build(one: &[Module], other: &[Module]) -> bool {
+    let ([program, libraries @ ..], [twin, others @ ..]) = (one, other) else {
         return false;
     };
     let differs = |library: &Module| {
@@ -58,8 +58,12 @@ pub fn same_build(one: &Trace<'_>, other: &Trace<'_>) -> bool {
         && !libraries.iter().any(differs)
 }
 
-/// The file name of the program that a trace is of.
-pub fn program_name<'a>(trace: &'a Trace<'_>) -> &'a [u8] {
-    let path = trace.modules.first().map_or(&[][..], |module| &module.path);
+/// The file name of the program among these modules.
+pub fn program_name(modules: &[Module]) -> &[u8] {
+    last_part(modules.first().map_or(&[], |module| &module.path))
+}
+
+/// What follows the last slash.
+pub fn last_part(path: &[u8]) -> &[u8] {
     path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
 }

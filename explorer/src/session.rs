@@ -1,20 +1,19 @@
 //! The whole job, from first execution to results: explore or replay, then shrink, keep and suggest.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use c11trace_analyzer::Suppressions;
-use c11trace_format::options::{Heap, Model, Reads, Strategy};
-use c11trace_format::{Options, sanitizer};
+use c11trace_format::{Model, sanitizer};
 
 use crate::corpus::Corpus;
-use crate::explore::{Campaign, Statistics, explore};
-use crate::findings::Findings;
+use crate::explore::{Campaign, Statistics, explore, follow_up_time};
+use crate::findings::{Findings, FirstSight};
 use crate::follow_up::{FollowUp, Shrinking};
 use crate::launch::process;
 use crate::progress::{Activity, Progress};
-use crate::replay::{ReplayRequest, Replayer};
+use crate::replay::{ReplayRequest, Replayer, reopened};
 use crate::results::{Results, Work, proof, unjudged};
 use crate::trace_folder::TraceFolder;
 use crate::{cross_check, suggest};
@@ -26,6 +25,8 @@ pub struct Settings {
     pub out: PathBuf,
     /// Files that name those to hide.
     pub suppressions: Vec<PathBuf>,
+    /// Earlier reports in JSON, whose findings are hidden too.
+    pub baselines: Vec<PathBuf>,
     /// A folder of regression cases to add them to.
     pub corpus: Option<PathBuf>,
     /// How hard to try to reduce each.
@@ -43,6 +44,7 @@ impl Default for Settings {
         Self {
             out: "c11trace-findings".into(),
             suppressions: Vec::new(),
+            baselines: Vec::new(),
             corpus: None,
             shrink: Shrinking::default(),
             suggest: false,
@@ -65,18 +67,20 @@ pub struct Session<'a> {
     findings: Findings,
     corpus: Option<Corpus>,
     progress: &'a dyn Progress,
+    began: Instant,
 }
 
 impl<'a> Session<'a> {
     /// Reads the suppressions and the corpus, so that a mistake in them shows before any work.
     pub fn open(settings: Settings, progress: &'a dyn Progress) -> Result<Self> {
         let mut suppressions = Suppressions::load(&settings.suppressions)?;
+        settings.baselines.iter().try_for_each(|path| suppressions.add_baseline(path))?;
         let sanitizer = sanitizer::Options::inherited().context(sanitizer::VARIABLE)?;
         suppressions.obey(&sanitizer).context(sanitizer::VARIABLE)?;
         let mut findings = Findings::new(TraceFolder::at(&settings.out), suppressions);
         let open = |path| Corpus::open(path, &mut findings.symbolizer);
         let corpus = settings.corpus.as_deref().map(open).transpose()?;
-        Ok(Self { settings, findings, corpus, progress })
+        Ok(Self { settings, findings, corpus, progress, began: Instant::now() })
     }
 
     /// Explores the program's executions. An error is the answer only if it came before any of them.
@@ -86,9 +90,9 @@ impl<'a> Session<'a> {
             "--exhaustive works only under the model cpp20"
         );
         let activity = Activity::new(self.progress, "Exploring");
-        let (statistics, ended) = explore(campaign, &activity, |mut case| {
-            self.findings.admit(&campaign.program, &mut case, None)
-        });
+        let mut observer = FirstSight::new(&mut self.findings, &campaign.program, self.progress);
+        let (mut statistics, ended) = explore(campaign, &activity, &mut observer);
+        observer.finish(&mut statistics);
         drop(activity);
         match ended {
             Err(why) if statistics.executions == 0 => return Err(why),
@@ -101,17 +105,22 @@ impl<'a> Session<'a> {
     pub fn replay(mut self, campaign: &Campaign, request: &ReplayRequest<'_>) -> Result<Results> {
         let mut replayer = Replayer {
             request,
-            program: &campaign.program,
+            campaign,
             findings: &mut self.findings,
             statistics: Statistics::default(),
         };
         let replays = replayer.replay_all(self.progress)?;
         let statistics = replayer.statistics;
+        if let Some(corpus) = &mut self.corpus {
+            replays.iter().flat_map(|replay| &replay.moved).for_each(|case| corpus.pass_over(case));
+        }
         self.finish(campaign, Work::Replays(replays), statistics)
     }
 
     fn finish(self, campaign: &Campaign, work: Work, statistics: Statistics) -> Result<Results> {
-        let Self { settings, mut findings, corpus, progress } = self;
+        let Self { settings, mut findings, corpus, progress, began } = self;
+        let time = follow_up_time(campaign.budget).filter(|_| matches!(work, Work::Exploration(_)));
+        let deadline = time.and_then(|time| Instant::now().checked_add(time));
         findings.count(&statistics.counts);
         let notes = match work {
             Work::Exploration(_) => cross_check::notes(campaign, &statistics, &mut findings),
@@ -123,8 +132,14 @@ impl<'a> Session<'a> {
         let coverage = statistics.coverage.iter();
         let gaps = coverage.flat_map(|it| proof::gaps(it, &mut findings.symbolizer)).collect();
         let explored = matches!(work, Work::Exploration(_)).then_some(campaign);
-        FollowUp { findings: &mut findings, shrinking: settings.shrink, corpus, progress }
-            .run(explored, &statistics);
+        FollowUp {
+            findings: &mut findings,
+            shrinking: settings.shrink,
+            corpus,
+            deadline,
+            progress,
+        }
+        .run(explored, &statistics);
         if settings.suggest && !process::interrupted() {
             let campaign = match work {
                 Work::Replays(_) => around(&findings, campaign.clone())?,
@@ -144,6 +159,8 @@ impl<'a> Session<'a> {
             notes,
             cut_off_places,
             gaps,
+            elapsed: began.elapsed(),
+            has_corpus: settings.corpus.is_some(),
             deny_warnings: settings.deny_warnings,
         })
     }
@@ -152,13 +169,5 @@ impl<'a> Session<'a> {
 /// A campaign under the options of the replayed finding, with the portfolio's choices open again.
 fn around(findings: &Findings, campaign: Campaign) -> Result<Campaign> {
     let Some(found) = findings.found.first() else { return Ok(campaign) };
-    let options = Options {
-        strategy: Strategy::Portfolio,
-        reads: Reads::Auto,
-        heap: Heap::Auto,
-        length: 0,
-        search: false,
-        ..found.plan.options.parse()?
-    };
-    Ok(Campaign { options, ..campaign })
+    Ok(Campaign { options: reopened(&found.plan.options.parse()?), ..campaign })
 }

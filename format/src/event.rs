@@ -124,12 +124,14 @@ pub enum Quirk {
     TimedOut,
     /// The thread yielded or slept, and the threads that had work to do were still kept from running.
     OthersHeld,
+    /// The thread began a step that a script counts. Only the option `mark_steps` has this recorded.
+    Step,
 }
 
 impl Quirk {
     /// Every quirk, indexed by its number in a trace.
-    pub const ALL: [Self; 4] =
-        [Self::SpuriousFailure, Self::SpuriousWake, Self::TimedOut, Self::OthersHeld];
+    pub const ALL: [Self; 5] =
+        [Self::SpuriousFailure, Self::SpuriousWake, Self::TimedOut, Self::OthersHeld, Self::Step];
 }
 
 /// What an event did.

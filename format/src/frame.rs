@@ -38,10 +38,12 @@ pub(crate) enum Kind {
     Events,
     Notes,
     Ending,
+    Origin,
 }
 
 impl Kind {
-    const ALL: [Self; 5] = [Self::Header, Self::Modules, Self::Events, Self::Notes, Self::Ending];
+    const ALL: [Self; 6] =
+        [Self::Header, Self::Modules, Self::Events, Self::Notes, Self::Ending, Self::Origin];
 
     pub(crate) fn byte_limit(self) -> usize {
         if self == Self::Events { limits::CHUNK_BYTES } else { limits::TABLE_BYTES }

@@ -6,6 +6,7 @@
 use std::fmt;
 use std::ops::{Range, RangeInclusive};
 use std::str::FromStr;
+use std::time::Duration;
 
 use thiserror::Error;
 
@@ -187,6 +188,15 @@ words! {
     }
 }
 
+/// How much a program that is run by itself has `c11run` explore.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    /// So many executions.
+    Runs(u64),
+    /// One whole execution, and more until this time is up.
+    Time(Duration),
+}
+
 /// Every key.
 pub const KEYS: &[&str] = &[
     "seed",
@@ -211,6 +221,8 @@ pub const KEYS: &[&str] = &[
     "hold",
     "bursts",
     "fold",
+    "patient",
+    "mark_steps",
     "search",
     "explore",
     "c11run",
@@ -256,10 +268,14 @@ pub struct Options {
     pub bursts: Bursts,
     /// Whether the trace of a long burst has only the first and the last of the operations that are alike.
     pub fold: bool,
+    /// Whether an execution that is at work when a soft `timeout` ends gets as long again.
+    pub patient: bool,
+    /// Whether the trace has an event for the start of each step.
+    pub mark_steps: bool,
     /// Whether threads, waits, clocks and the heap behave as `c11run --exhaustive` needs them to.
     pub search: bool,
-    /// How many executions a program that is run by itself has `c11run` explore; 0 for none.
-    pub explore: u64,
+    /// How much a program that is run by itself has `c11run` explore.
+    pub explore: Option<Extent>,
     /// More arguments for that `c11run`.
     pub c11run: String,
 }
@@ -289,8 +305,10 @@ impl Default for Options {
             hold: true,
             bursts: Bursts::default(),
             fold: true,
+            patient: false,
+            mark_steps: false,
             search: false,
-            explore: 0,
+            explore: None,
             c11run: String::new(),
         }
     }
@@ -337,7 +355,7 @@ pub(crate) fn pairs_split_by(
 }
 
 /// The keys that a runtime of protocol 2 would refuse.
-const LATER_KEYS: [&str; 3] = ["soft_limit", "bursts", "fold"];
+const LATER_KEYS: [&str; 5] = ["soft_limit", "bursts", "fold", "patient", "mark_steps"];
 
 /// Takes their pairs out of `text`, and gives each behind a space.
 pub(crate) fn take_later(text: &mut String) -> String {
@@ -352,6 +370,14 @@ pub(crate) fn take_later(text: &mut String) -> String {
 fn number(text: &str, range: RangeInclusive<u32>) -> Result<u32, String> {
     let expected = || format!("a whole number from {} to {}", range.start(), range.end());
     text.parse().ok().filter(|number| range.contains(number)).ok_or_else(expected)
+}
+
+fn extent(text: &str) -> Result<Option<Extent>, String> {
+    match (text.parse(), humantime::parse_duration(text)) {
+        (Ok(runs), _) => Ok((runs > 0).then_some(Extent::Runs(runs))),
+        (_, Ok(time)) => Ok(Some(Extent::Time(time))),
+        _ => Err("a number of executions, or a time such as 10s".into()),
+    }
 }
 
 /// Reads a size in bytes, with an optional `K`, `M` or `G` for powers of 1024.
@@ -433,9 +459,11 @@ impl Options {
             "hold" => self.hold = number(value, 0..=1)? == 1,
             "bursts" => self.bursts = value.parse()?,
             "fold" => self.fold = number(value, 0..=1)? == 1,
+            "patient" => self.patient = number(value, 0..=1)? == 1,
+            "mark_steps" => self.mark_steps = number(value, 0..=1)? == 1,
             "search" => self.search = number(value, 0..=1)? == 1,
             "runaway" => self.runaway = long()?,
-            "explore" => self.explore = long()?,
+            "explore" => self.explore = extent(value)?,
             "c11run" => self.c11run = value.into(),
             _ => unreachable!("`{key}` is in KEYS and has no arm"),
         }
@@ -477,6 +505,8 @@ impl fmt::Display for Options {
             write!(out, " bursts={}", self.bursts)?;
         }
         out.write_str(if self.fold { "" } else { " fold=0" })?;
+        out.write_str(if self.patient { " patient=1" } else { "" })?;
+        out.write_str(if self.mark_steps { " mark_steps=1" } else { "" })?;
         out.write_str(if self.search { " search=1" } else { "" })
     }
 }

@@ -15,6 +15,7 @@ use crate::frame::{self, BINCODE, HEAD_BYTES, Head, Kind, MAGIC, PREAMBLE_BYTES,
 use crate::limits;
 use crate::mapping::MappedFile;
 use crate::notes::Notes;
+use crate::origin::Origin;
 use crate::tables::{Ending, Header, Module};
 use crate::wire::Numbers;
 use crate::writer::{Compression, Writer};
@@ -236,6 +237,8 @@ pub struct Trace<'a> {
     pub chunks: Vec<Chunk<'a>>,
     /// What was added when the trace was saved.
     pub notes: Option<Notes>,
+    /// What was added so that it can be tried on a later build.
+    pub origin: Option<Origin>,
     /// How the execution ended, or why the walk stopped short of that.
     pub ending: Result<Ending, ReadError>,
 }
@@ -270,6 +273,7 @@ impl<'a> Trace<'a> {
             modules: Vec::new(),
             chunks: Vec::new(),
             notes: None,
+            origin: None,
             ending: Err(ReadError::Incomplete(bytes.len())),
         };
         trace.ending = trace.walk(bytes, file, first, &mut unpacker);
@@ -309,7 +313,12 @@ impl<'a> Trace<'a> {
                 Kind::Notes if self.notes.is_none() => {
                     self.notes = Some(unpacker.migrated::<v1::Notes, _>(&frame, self.version)?)
                 }
-                Kind::Header | Kind::Notes => return Err(frame.damaged("a table is repeated")),
+                Kind::Origin if self.origin.is_none() => {
+                    self.origin = Some(unpacker.table(&frame)?)
+                }
+                Kind::Header | Kind::Notes | Kind::Origin => {
+                    return Err(frame.damaged("a table is repeated"));
+                }
                 Kind::Ending if frame.end() < bytes.len() => {
                     return Err(ReadError::Damaged {
                         at: frame.end(),
@@ -348,7 +357,10 @@ impl<'a> Trace<'a> {
             writer.frame(Kind::Events, raw, chunk.events())?;
         }
         if let Some(notes) = &self.notes {
-            writer.notes(notes)?;
+            writer.frame(Kind::Notes, &frame::table_bytes(notes), 0)?;
+        }
+        if let Some(origin) = &self.origin {
+            writer.frame(Kind::Origin, &frame::table_bytes(origin), 0)?;
         }
         match &self.ending {
             Ok(ending) => writer.ending(ending),

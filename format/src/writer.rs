@@ -7,7 +7,6 @@ use zstd::bulk::Compressor;
 use crate::encode::Encoder;
 use crate::event::Event;
 use crate::frame::{self, HEAD_BYTES, Head, Kind, VERSION};
-use crate::notes::Notes;
 use crate::tables::{Ending, Header, Module};
 
 /// zstd levels. Noise, such as a random schedule, takes the most time to compress and gains the least.
@@ -113,10 +112,6 @@ impl<W: Write> Writer<W> {
     /// The sink.
     pub fn sink(&mut self) -> &mut W {
         &mut self.sink
-    }
-
-    pub(crate) fn notes(&mut self, notes: &Notes) -> io::Result<()> {
-        self.frame(Kind::Notes, &frame::table_bytes(notes), 0)
     }
 
     pub(crate) fn frame(&mut self, kind: Kind, raw: &[u8], events: u32) -> io::Result<()> {

@@ -48,8 +48,8 @@ impl IgnoreList {
 
     fn add(&mut self, text: &str) -> Result<(), String> {
         let mut applies = true;
-        for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim))
-        {
+        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+        for (number, line) in (1..).zip(text.split(['\n', '\r']).map(str::trim)) {
             let compile = |glob: &str| {
                 patterns(glob).ok_or_else(|| format!("{number}: `{glob}` is not a valid pattern"))
             };

@@ -89,6 +89,12 @@ impl Judge {
         self.followed.insert(progress).checksums.len() == trace.chunks.len()
     }
 
+    /// The chunks that it has followed, and how many suspect words and incidents they have.
+    pub fn suspicions(&self) -> (usize, usize) {
+        let followed = self.followed.as_ref();
+        followed.map_or((0, 0), |it| (it.checksums.len(), it.stages.stamper.suspicions()))
+    }
+
     /// Judges the next trace.
     pub fn check(&mut self, trace: &Trace<'_>, checks: Checks) -> Verdict {
         let Progress { key, stages, .. } = self.advance(trace, checks, usize::MAX);

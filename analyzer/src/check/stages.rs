@@ -159,6 +159,12 @@ impl<D: Detector> Stamper<D> {
     }
 }
 
+impl Stamper<Screen> {
+    pub fn suspicions(&self) -> usize {
+        self.detector.suspects.len() + self.hb.incidents.found.len()
+    }
+}
+
 /// One shard of the second stage, which checks modification order.
 #[derive(Clone)]
 pub struct Checker {

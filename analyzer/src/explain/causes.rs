@@ -259,6 +259,7 @@ impl Describer<'_> {
                 "a wait on a condition variable may end with no notification; test its condition \
                  in a loop"
             }
+            Quirk::Step => "a step began",
             Quirk::TimedOut => "a timed wait ran out",
             Quirk::OthersHeld => {
                 "other threads did not run while this one spun, yielded or slept, as when they are \

@@ -190,6 +190,7 @@ impl<'a> Describer<'a> {
             Op::Return { frames } => format!("leaves {frames} functions"),
             Op::Quirk(Quirk::SpuriousFailure) => "fails a weak compare-exchange spuriously".into(),
             Op::Quirk(Quirk::SpuriousWake) => "wakes with no notification".to_owned(),
+            Op::Quirk(Quirk::Step) => "begins a step".to_owned(),
             Op::Quirk(Quirk::TimedOut) => "times out".to_owned(),
             Op::Notice { notice, address, .. } => {
                 action(notice, &self.memory(Some(Span::new(address.0, 1))))
@@ -231,24 +232,6 @@ pub fn value(bits: u64, size: u64) -> String {
 
 pub fn bytes(size: u64) -> String {
     if size == 1 { "1 byte".to_owned() } else { format!("{size} bytes") }
-}
-
-/// A stack's place in the source, for an identity, and its function, for an outline. Folders are
-/// left out, since they differ from one machine to the next.
-pub fn signature(stack: &Stack) -> (String, String) {
-    let Some(frame) = stack.own_frame() else { return Default::default() };
-    let function = match &*frame.function {
-        "" => format!(
-            "{}+{:#x}",
-            frame.module,
-            if frame.module.is_empty() { 0 } else { frame.offset }
-        ),
-        name => name.to_owned(),
-    };
-    match frame.line {
-        0 => (function.clone(), function),
-        line => (format!("{}:{line}", frame.file_name()), function),
-    }
 }
 
 /// What the thread did, as a phrase that follows its name. `it` is the lock or the like.

@@ -8,12 +8,13 @@ use super::anomalies::Anomaly;
 use super::causes::Cause;
 use super::conflict::ConflictDraft;
 use super::context::Context;
-use super::describe::{Describer, signature};
+use super::describe::Describer;
 use super::ending::EndingDraft;
 use super::graph::GraphRequest;
 use super::missing_edges::PathSearch;
 use super::relevance::{self, Tie};
 use super::remedies::{Advice, CallSites};
+use super::signature::{Signature, sign};
 use crate::check::{Conflict, Verdict};
 use crate::finding::{Finding, Kind, findings};
 use crate::report::{Graph, Identity, Note, Relation, Report, Site, Tone};
@@ -76,10 +77,8 @@ pub fn start<'a>(
                 let site = |event| Site { stack: describer.stack(event), ..Site::default() };
                 report.sites = accesses.map(site).into();
                 report.variable = describer.resolver.variable(conflict.address).map(|it| it.name);
-                let (places, functions) =
-                    report.sites.iter().map(|it| signature(&it.stack)).unzip();
-                report.identity = Identity::of(key.kind, places);
-                report.outline = Identity::of(key.kind, functions);
+                let parts = Vec::from_iter(report.sites.iter().map(|it| Signature::of(&it.stack)));
+                sign(&mut report, &parts);
                 let advice = advice.next().unwrap_or_default();
                 if let Some(same) = drafts.iter_mut().find(|it| it.covers(report.identity, &advice))
                 {
@@ -97,7 +96,8 @@ pub fn start<'a>(
                 let draft = EndingDraft::new(ending, &context);
                 let mut sketch = blank(key.kind);
                 draft.write(describer, &mut sketch);
-                (report.identity, report.outline) = (sketch.identity, sketch.outline);
+                (report.identity, report.outline, report.fingerprint) =
+                    (sketch.identity, sketch.outline, sketch.fingerprint);
                 let tie = tie_of_ending(&sketch);
                 report.sites = sketch.sites;
                 (Subject::Ending(draft), Some(tie))
@@ -216,6 +216,7 @@ pub fn blank(kind: Kind) -> Report {
         kind,
         identity: Identity::default(),
         outline: Identity::default(),
+        fingerprint: None,
         group: Identity::default(),
         remedy: None,
         keys: Vec::new(),

@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use c11trace_format::{Ending, EventId, Outcome, Span, ThreadId, ThreadState, Wait};
 
 use super::context::Context;
-use super::describe::{Describer, signature};
+use super::describe::Describer;
 use super::history::Thread;
+use super::signature::{Signature, sign};
 use crate::language::Language;
-use crate::report::{Frame, Identity, Note, Report, Site, Tone};
+use crate::report::{Frame, Note, Report, Site, Tone};
 use crate::symbols::clipped;
 
 /// The most threads that a report shows one by one.
@@ -86,9 +87,8 @@ impl<'a> EndingDraft<'a> {
         if let Outcome::Assertion { file, line, .. } = self.outcome {
             place_assertion(&mut report.sites, file, *line);
         }
-        let (places, functions) = self.signatures(describer, &report.sites).into_iter().unzip();
-        report.identity = Identity::of(report.kind, places);
-        report.outline = Identity::of(report.kind, functions);
+        let parts = self.signatures(describer, &report.sites);
+        sign(report, &parts);
 
         if let Some(outcome) = self.watchdog {
             let message =
@@ -108,35 +108,35 @@ impl<'a> EndingDraft<'a> {
         report.notes.extend(describer.origins(self.asides()));
     }
 
-    /// What tells this failure from another, with line numbers and without.
-    fn signatures(&self, describer: &mut Describer<'_>, sites: &[Site]) -> Vec<(String, String)> {
-        let both = |text: String| (text.clone(), text);
+    /// What tells this failure from another.
+    fn signatures(&self, describer: &mut Describer<'_>, sites: &[Site]) -> Vec<Signature> {
         let threads = self.threads.iter().zip(sites);
         match self.outcome {
             Outcome::Assertion { expression, file, line } => {
-                let name = file.rsplit('/').next().unwrap_or_default();
                 // A panic's message holds values, which differ between executions.
                 let what = match sites.first().filter(|_| is_panic(self.outcome)) {
-                    Some(site) => signature(&site.stack),
-                    None => both(expression.clone()),
+                    Some(site) => Signature::of(&site.stack),
+                    None => Signature::word(expression.clone()),
                 };
-                vec![(format!("{name}:{line}"), name.to_owned()), what]
+                vec![Signature::line_of(file, *line), what]
             }
             Outcome::Crash { stack_overflow: true, .. } => Vec::new(),
             Outcome::Crash { signal, .. } => {
-                let places = sites.iter().map(|site| signature(&site.stack));
-                places.chain([both(signal.to_string())]).collect()
+                let places = sites.iter().map(|site| Signature::of(&site.stack));
+                places.chain([Signature::word(signal.to_string())]).collect()
             }
-            Outcome::Exited { status } => vec![both(status.to_string())],
+            Outcome::Exited { status } => vec![Signature::word(status.to_string())],
             // Which line of its loop a thread was on is chance.
             Outcome::Timeout { .. } => threads
                 .filter(|(shown, _)| shown.state.wait.is_none())
-                .map(|(_, site)| both(signature(&site.stack).1))
+                .map(|(_, site)| Signature::word(Signature::of(&site.stack).function))
                 .collect(),
             _ => {
-                let hidden =
-                    self.hidden.iter().map(|it| signature(&describer.resolver.stack(&it.stack)));
-                threads.map(|(_, site)| signature(&site.stack)).chain(hidden).collect()
+                let hidden = self
+                    .hidden
+                    .iter()
+                    .map(|it| Signature::of(&describer.resolver.stack(&it.stack)));
+                threads.map(|(_, site)| Signature::of(&site.stack)).chain(hidden).collect()
             }
         }
     }

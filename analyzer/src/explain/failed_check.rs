@@ -2,10 +2,13 @@
 
 use c11trace_format::FailedCheck;
 
-use crate::report::{Frame, Identity, Note, Report, Site, Stack, Tone};
+use super::signature::{Signature, sign};
+use crate::report::{Frame, Note, Report, Site, Stack, Tone};
 use crate::symbols::clipped;
 
 const MOST_LINES: usize = 12;
+/// The lines of a message that name what was checked.
+const TELLING_LINES: usize = 3;
 
 /// `report` is that of the exit status. Two checks that fail are two findings.
 pub fn show(check: &FailedCheck, report: &mut Report) {
@@ -13,9 +16,11 @@ pub fn show(check: &FailedCheck, report: &mut Report) {
     let first = lines.next().unwrap_or_default();
     report.title = format!("a check failed: {}", first.trim_end_matches(':'));
     let file = clipped(&check.file);
-    let name = file.rsplit('/').next().unwrap_or_default();
-    report.identity = Identity::of(report.kind, vec![format!("{name}:{}", check.line)]);
-    report.outline = Identity::of(report.kind, vec![name.to_owned()]);
+    // The values in a message differ between executions.
+    let words = check.message.iter().take(TELLING_LINES).flat_map(|line| line.chars());
+    let words: String = words.filter(|letter| !letter.is_ascii_digit()).collect();
+    let line = Signature::line_of(&file, check.line);
+    sign(report, &[Signature { text: Some(format!("{} {words}", line.function)), ..line }]);
     report.group = report.identity;
     if check.line > 0 {
         let label = "the test framework reports this check".to_owned();

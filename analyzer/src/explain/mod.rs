@@ -21,6 +21,7 @@ mod missing_edges;
 mod notices;
 mod relevance;
 mod remedies;
+mod signature;
 mod slice;
 
 use std::collections::BTreeSet;

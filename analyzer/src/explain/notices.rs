@@ -2,12 +2,13 @@
 
 use c11trace_format::{EventId, Notice, Span, Trace};
 
-use super::describe::{Describer, signature};
+use super::describe::Describer;
 use super::graph::GraphRequest;
+use super::signature::{Signature, sign};
 use super::{blank, on_symbols};
 use crate::check::{Incident, NestedLock, Verdict};
 use crate::finding::{Key, cycle_key, incident_key};
-use crate::report::{Identity, Note, Report, Site, Tone};
+use crate::report::{Note, Report, Site, Tone};
 
 /// How many steps of a cycle are shown.
 const MOST_STEPS: usize = 16;
@@ -152,11 +153,10 @@ fn labelled(describer: &mut Describer<'_>, event: EventId, did: &str) -> Site {
 
 /// The first `telling` sites make its identity.
 fn finish(mut report: Report, key: Key, telling: usize, help: &str) -> Report {
-    let signatures = report.sites.iter().take(telling).map(|site| signature(&site.stack));
-    let what = report.notice.map(|notice| (notice as u8).to_string());
-    let (places, functions) = signatures.chain(what.clone().zip(what)).unzip();
-    report.identity = Identity::of(key.kind, places);
-    report.outline = Identity::of(key.kind, functions);
+    let sites = report.sites.iter().take(telling).map(|site| Signature::of(&site.stack));
+    let what = report.notice.map(|notice| Signature::word((notice as u8).to_string()));
+    let parts = Vec::from_iter(sites.chain(what));
+    sign(&mut report, &parts);
     report.keys.push(key);
     report.notes.push(Note { tone: Tone::Help, message: help.to_owned(), sites: Vec::new() });
     report

@@ -2,6 +2,7 @@
 //! A warning is a case that passed, with the report as its output, unless warnings are denied.
 
 use std::io::{self, Write};
+use std::time::SystemTime;
 
 use super::{Document, markup, text};
 
@@ -17,16 +18,29 @@ fn failures(document: &Document) -> usize {
     document.entries.iter().filter(|entry| document.fails(entry)).count()
 }
 
+fn tests(document: &Document) -> usize {
+    let failures = failures(document);
+    (failures + document.errors.len()).max(1) + document.entries.len() - failures
+}
+
 fn counts(documents: &[&Document]) -> String {
     let sum = |count: fn(&Document) -> usize| documents.iter().map(|it| count(it)).sum::<usize>();
-    let tests = sum(|it| (failures(it) + it.errors.len()).max(1) + it.entries.len() - failures(it));
-    let (failures, errors) = (sum(failures), sum(|it| it.errors.len()));
-    format!(r#"tests="{tests}" failures="{failures}" errors="{errors}""#)
+    let (tests, failures, errors) = (sum(tests), sum(failures), sum(|it| it.errors.len()));
+    let time = documents.iter().map(|it| it.elapsed.as_secs_f64()).sum::<f64>();
+    format!(r#"tests="{tests}" failures="{failures}" errors="{errors}" time="{time:.3}""#)
 }
 
 fn write_suite(document: &Document, out: &mut dyn Write) -> io::Result<()> {
     let subject = markup(&document.subject);
-    writeln!(out, r#"  <testsuite name="{subject}" {}>"#, counts(&[document]))?;
+    // The schema has no time zone.
+    let began = humantime::format_rfc3339_seconds(SystemTime::now() - document.elapsed).to_string();
+    let (counts, began) = (counts(&[document]), began.trim_end_matches('Z'));
+    writeln!(out, r#"  <testsuite name="{subject}" {counts} skipped="0" timestamp="{began}">"#)?;
+    // Readers add up the times of the cases.
+    let time = document.elapsed.as_secs_f64() / tests(document) as f64;
+    let case = |name: &str| {
+        format!(r#"    <testcase classname="{subject}" name="{name}" time="{time:.3}""#)
+    };
     for entry in &document.entries {
         let report = &entry.report;
         let frame = report.sites.first().and_then(|site| site.stack.user_frame());
@@ -35,7 +49,7 @@ fn write_suite(document: &Document, out: &mut dyn Write) -> io::Result<()> {
         let name = markup(&format!("{}{place} ({})", report.kind, report.identity));
         let (kind, title) = (report.kind, markup(&report.title));
         let body = markup(&text::entry_text(entry, document.executions, false));
-        writeln!(out, r#"    <testcase classname="{subject}" name="{name}">"#)?;
+        writeln!(out, "{}>", case(&name))?;
         if document.fails(entry) {
             writeln!(out, r#"      <failure type="{kind}" message="{title}">{body}</failure>"#)?;
         } else {
@@ -44,12 +58,12 @@ fn write_suite(document: &Document, out: &mut dyn Write) -> io::Result<()> {
         writeln!(out, "    </testcase>")?;
     }
     for (number, error) in (1..).zip(&document.errors) {
-        writeln!(out, r#"    <testcase classname="{subject}" name="error {number}">"#)?;
-        writeln!(out, r#"      <error message="{}"/>"#, markup(error))?;
+        writeln!(out, "{}>", case(&format!("error {number}")))?;
+        writeln!(out, r#"      <error type="error" message="{}"/>"#, markup(error))?;
         writeln!(out, "    </testcase>")?;
     }
     if failures(document) + document.errors.len() == 0 {
-        writeln!(out, r#"    <testcase classname="{subject}" name="no findings"/>"#)?;
+        writeln!(out, "{}/>", case("no findings"))?;
     }
     writeln!(out, "    <system-out>{}</system-out>", markup(&document.summary.join("\n")))?;
     writeln!(out, "  </testsuite>")

@@ -15,6 +15,7 @@ mod wrap;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::time::Duration;
 
 pub use self::groups::{Group, groups};
 pub use self::suite::render_suite;
@@ -54,6 +55,8 @@ pub struct Document {
     pub subject: String,
     /// How many executions that was.
     pub executions: u64,
+    /// How long that took.
+    pub elapsed: Duration,
     /// Broken axioms, findings and warnings.
     pub entries: Vec<Entry>,
     /// Whether a warning fails the run as a finding does.

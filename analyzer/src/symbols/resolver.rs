@@ -199,10 +199,22 @@ impl<'a> Resolver<'a> {
         if let Some(module) = module.filter(|_| !self.code.contains_key(&pc)) {
             match self.symbolizer.binary(module) {
                 Ok(binary) => {
-                    let notes = binary.code(offset.wrapping_sub(1));
+                    let mut notes = binary.code(offset.wrapping_sub(1));
                     self.vouched.extend(notes.iter().map(|it| (it.file.clone(), binary.modified)));
                     if binary.stripped {
                         self.missing.insert((name.clone(), STRIPPED));
+                    }
+                    for note in &mut notes {
+                        let frame = Frame {
+                            file: note.file.clone(),
+                            module: name.clone(),
+                            ..Frame::default()
+                        };
+                        let source =
+                            (!is_standard(&frame)).then(|| self.symbolizer.source(&note.file));
+                        note.column = source
+                            .flatten()
+                            .map_or(note.column, |it| it.column(note.line, note.column));
                     }
                     self.code.insert(pc, notes);
                 }

@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::time::SystemTime;
 
+use crate::encoding::decode;
+
 const MOST_FILE_BYTES: u64 = 32 << 20;
 /// Generated code can have very long lines, and a saved trace has limited room.
 const MOST_LINE_CHARS: usize = 400;
@@ -12,6 +14,8 @@ const MOST_LINE_CHARS: usize = 400;
 pub struct Source {
     modified: Option<SystemTime>,
     lines: Vec<Box<str>>,
+    /// Whether each letter was one byte.
+    is_latin: bool,
 }
 
 impl Source {
@@ -23,13 +27,21 @@ impl Source {
         }
         let mut bytes = Vec::new();
         File::open(path).ok()?.take(about.len()).read_to_end(&mut bytes).ok()?;
-        Some(Self::of(&String::from_utf8_lossy(&bytes), about.modified().ok()))
+        Some(Self::of(&bytes, about.modified().ok()))
     }
 
-    pub fn of(text: &str, modified: Option<SystemTime>) -> Self {
-        let lines = text.trim_start_matches('\u{feff}').lines();
-        let lines = lines.map(|line| line.chars().take(MOST_LINE_CHARS).collect()).collect();
-        Self { modified, lines }
+    pub fn of(bytes: &[u8], modified: Option<SystemTime>) -> Self {
+        let cut = |line: &str| line.chars().take(MOST_LINE_CHARS).collect();
+        let (lines, is_latin) =
+            (decode(bytes).lines().map(cut).collect(), str::from_utf8(bytes).is_err());
+        Self { modified, lines, is_latin }
+    }
+
+    /// A compiler's column, as the byte of the line in UTF-8.
+    pub fn column(&self, line: u32, column: u32) -> u32 {
+        let text = self.line(line).filter(|_| self.is_latin).unwrap_or_default();
+        let before = text.chars().take(column.saturating_sub(1) as usize);
+        column + before.filter(|letter| !letter.is_ascii()).count() as u32
     }
 
     /// Whether it was changed after this time, if that is known.

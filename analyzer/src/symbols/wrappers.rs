@@ -211,7 +211,7 @@ mod tests {
         let (before, _) = text.split_once('@').unwrap();
         let (line, column) =
             (before.split('\n').count(), before.rsplit('\n').next().unwrap().len() + 1);
-        let source = Source::of(&text.replace('@', ""), None);
+        let source = Source::of(text.replace('@', "").as_bytes(), None);
         wrapping(function, Some(&source), line as u32, column as u32)
     }
 

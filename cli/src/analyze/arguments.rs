@@ -44,6 +44,10 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE", conflicts_with_all = ["events", "check", "bless"])]
     pub suppressions: Vec<PathBuf>,
 
+    /// Count the findings of an earlier --format json, and neither show them nor fail
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["events", "check", "bless"])]
+    pub baseline: Vec<PathBuf>,
+
     /// Exit with status 1 after a warning, as after a finding
     #[arg(long, conflicts_with_all = ["events", "check", "bless"])]
     pub deny_warnings: bool,

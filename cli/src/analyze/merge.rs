@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io::{self, Write};
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
+use std::time::Instant;
 
 use anyhow::Context;
 use c11trace_analyzer::{
@@ -73,7 +74,9 @@ struct Merged {
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<Status> {
+    let start = Instant::now();
     let mut suppressions = Suppressions::load(&arguments.suppressions)?;
+    arguments.baseline.iter().try_for_each(|path| suppressions.add_baseline(path))?;
     let sanitizer = sanitizer::Options::inherited().context(sanitizer::VARIABLE)?;
     suppressions.obey(&sanitizer).context(sanitizer::VARIABLE)?;
     sanitizer.without_exploration().notice().iter().for_each(|notice| complain(notice));
@@ -105,6 +108,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Status> {
     for (path, examined) in inputs.map(checks.parallel, work) {
         merged.add(path, examined, &suppressions);
     }
+    merged.document.elapsed = start.elapsed();
     merged.document.deny_warnings = arguments.deny_warnings;
     merged.put_warnings_last();
     let names: Vec<_> = arguments.paths.iter().map(|path| path.to_string_lossy()).collect();

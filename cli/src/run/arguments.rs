@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use c11trace_analyzer::Checks;
 use c11trace_explorer::{
-    Bounds, Budget, Campaign, Input, Program, Reset, Seeds, Settings, Shard, Shrinking,
+    Bounds, Budget, Campaign, Input, Program, Reset, Seeds, Settings, Shard, Shrinking, Stretch,
     apply_options,
 };
 use c11trace_format::options::{self, Limit, Model, Options, Strategy, Volatile};
@@ -141,6 +141,9 @@ pub struct Arguments {
     /// Hide the findings that a file in ThreadSanitizer's syntax names
     #[arg(long, value_name = "FILE", help_heading = REPORTING)]
     pub suppressions: Vec<PathBuf>,
+    /// Count the findings of an earlier --format json, and neither show them nor fail
+    #[arg(long, value_name = "FILE", help_heading = REPORTING)]
+    pub baseline: Vec<PathBuf>,
     /// Exit with status 1 after a warning, as after a finding
     #[arg(long, help_heading = REPORTING)]
     pub deny_warnings: bool,
@@ -175,6 +178,9 @@ pub struct Arguments {
     /// Whether the program is one test among many.
     #[arg(skip)]
     pub is_one_test: bool,
+    /// Whether its first execution runs to its end whatever the budget.
+    #[arg(skip)]
+    pub is_patient: bool,
 }
 
 /// A bare number is in seconds.
@@ -205,6 +211,7 @@ impl Arguments {
         Settings {
             out: self.out.clone(),
             suppressions: self.suppressions.clone(),
+            baselines: self.baseline.clone(),
             corpus: self.corpus.clone(),
             shrink: match (self.shrink, self.no_shrink || self.gdb.is_some()) {
                 (true, _) => Shrinking::Thoroughly,
@@ -247,12 +254,9 @@ impl Arguments {
         // With many cores and little memory, an even share would refuse what a job or two can do.
         let share = || (Checks::machine_memory() / jobs).max(Checks::machine_memory().min(1 << 30));
         Checks::set_default_memory(self.max_memory.map_or_else(share, |bytes| bytes as usize));
-        Campaign {
+        let campaign = Campaign {
             seeds: Seeds::new(self.seed.or(usual.options.seed), self.shard.unwrap_or_default()),
-            budget: match (self.runs, self.time) {
-                (None, None) if !self.exhaustive => usual.budget,
-                (runs, time) => Budget { runs: runs.map(NonZero::get), time, is_elastic: false },
-            },
+            budget: self.budget().unwrap_or(usual.budget),
             exhaustive: self.exhaustive.then_some(Bounds {
                 spurious: self
                     .spurious
@@ -265,7 +269,15 @@ impl Arguments {
             fail_fast: self.fail_fast,
             is_one_test: self.is_one_test,
             ..usual
-        }
+        };
+        if self.is_patient && !self.exhaustive { campaign.patient() } else { campaign }
+    }
+
+    /// Nothing for the default.
+    pub fn budget(&self) -> Option<Budget> {
+        let (runs, time) = (self.runs.map(NonZero::get), self.time);
+        let is_given = runs.is_some() || time.is_some() || self.exhaustive;
+        is_given.then_some(Budget { runs, time, stretch: Stretch::None })
     }
 
     /// `options` with the flags laid over them.

@@ -3,7 +3,7 @@
 mod arguments;
 mod explore_self;
 mod gdb;
-mod listing;
+mod pass_through;
 mod progress;
 pub(crate) mod suite;
 
@@ -45,6 +45,7 @@ pub fn main() -> ExitCode {
 /// Gives the exit status of work that explores, and leaves no process of it behind.
 pub(crate) fn supervised(work: impl FnOnce() -> Result<u8>) -> ExitCode {
     let status = std::panic::catch_unwind(AssertUnwindSafe(|| {
+        explorer::start_guard().context("cannot start a process")?;
         explorer::catch_interrupts().context("cannot catch Ctrl-C")?;
         work()
     }));
@@ -52,7 +53,7 @@ pub(crate) fn supervised(work: impl FnOnce() -> Result<u8>) -> ExitCode {
     ExitCode::from(match status {
         Ok(Ok(status)) => status,
         Ok(Err(why)) => {
-            complain(&format!("{why:#}"));
+            complain(&explorer::describe(&why));
             if why.is::<Fault>() { 3 } else { 2 }
         }
         Err(_) => 3,
@@ -78,8 +79,8 @@ fn note_idle_options(options: &sanitizer::Options) {
 fn run(arguments: &Arguments) -> Result<u8> {
     check_usage(arguments)?;
     let (program, _compiled) = arguments.program()?;
-    if arguments.replay.is_none() && listing::is_asked_for(&program) {
-        return listing::pass_through(&program);
+    if arguments.replay.is_none() && pass_through::asks_for_listing(&program) {
+        return pass_through::run(&program);
     }
     let has_options = program.arguments.iter().any(|it| it.as_encoded_bytes().starts_with(b"-"));
     if arguments.replay.is_none() && !has_options && suite::has_harness(&program.path) {
@@ -114,6 +115,8 @@ pub(crate) fn investigate(arguments: &Arguments, program: Program) -> Result<Res
         Some(path) => {
             let request = ReplayRequest {
                 path,
+                takes_own: false,
+                budget: arguments.budget(),
                 adjust: &|options| arguments.overlay(options),
                 unfolds: arguments.gdb.is_some(),
                 inspect: &|replayed| {

@@ -99,11 +99,12 @@ impl Cargo {
 
     /// A program that runs as it would under cargo.
     pub fn program(&self, launch: Launch, options: &Arguments) -> Result<Program> {
+        let target = launch.target();
         let (mut program, _) = options.program_from(&[launch.path()], launch.arguments)?;
         let start = ["cargo".into(), "c11trace".into()];
         let command = [&start, &self.spelling[..], &["--".into()]].concat();
         let (folder, environment) = (launch.folder.into(), launch.environment);
-        program.host = Some(Host { command, folder, environment }.into());
+        program.host = Some(Host { command, target, folder, environment }.into());
         Ok(program)
     }
 }

@@ -4,13 +4,13 @@
 //! each program. The runner then waits until we are done, so that cargo's lines and ours keep their
 //! order.
 
-use std::env;
 use std::ffi::OsString;
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
+use std::{env, fs};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -37,6 +37,21 @@ pub struct Launch {
 impl Launch {
     pub fn path(&self) -> PathBuf {
         PathBuf::from(&self.folder).join(&self.path)
+    }
+
+    /// Its package, and the root of its crate there, such as `ring/tests/basic.rs`.
+    pub fn target(&self) -> String {
+        let package = self.environment.iter().find(|(name, _)| name == "CARGO_PKG_NAME");
+        let package = package.map(|(_, value)| value.to_string_lossy()).unwrap_or_default();
+        // The root is the first source in the rule that rustc has written beside the executable.
+        let rule = fs::read_to_string(self.path().with_extension("d"))
+            .unwrap_or_default()
+            .replace("\\ ", "_");
+        let root = rule.split_once(": ").and_then(|(_, sources)| sources.split_whitespace().next());
+        let mut parts: Vec<&str> =
+            root.unwrap_or_default().rsplit('/').take(2).chain([&*package]).collect();
+        parts.reverse();
+        parts.join("/")
     }
 
     pub fn name(&self) -> String {

@@ -43,13 +43,24 @@ pub struct Budget {
     pub runs: Option<u64>,
     /// Real time.
     pub time: Option<Duration>,
-    /// Whether the time stretches for the sake of one whole execution.
-    pub is_elastic: bool,
+    /// How far that stretches for the sake of one whole execution.
+    pub stretch: Stretch,
+}
+
+/// How long executions may go on after the time is up, while none has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stretch {
+    /// Not at all.
+    None,
+    /// As long again.
+    Double,
+    /// For as long as they are at work.
+    Endless,
 }
 
 impl Default for Budget {
     fn default() -> Self {
-        Self { runs: Some(1000), time: Some(Duration::from_secs(10)), is_elastic: true }
+        Self { runs: Some(1000), time: Some(Duration::from_secs(10)), stretch: Stretch::Double }
     }
 }
 
@@ -122,6 +133,13 @@ impl Campaign {
             stands_in: false,
             is_one_test: false,
         }
+    }
+
+    /// Lets every execution go on for as long as it is at work, unless one has ended and the time is up.
+    #[must_use]
+    pub fn patient(mut self) -> Self {
+        (self.budget.stretch, self.options.patient) = (Stretch::Endless, true);
+        self
     }
 
     /// Whether one execution is enough, if it has only one thread.

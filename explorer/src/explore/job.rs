@@ -2,22 +2,24 @@
 //!
 //! It takes the queue's lock once for an execution without findings, or twice for a batch, and wakes nobody.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 use std::time::{Duration, Instant};
 
 use c11trace_analyzer::{Kind, caveats};
 use c11trace_format::control::Plan;
 use c11trace_format::options::Pace;
-use c11trace_format::{Options, Outcome, Trace, write_trace};
+use c11trace_format::{Options, Outcome, write_trace};
 
 use super::behaviour::{BehaviourHasher, mix};
 use super::confirm::{REFUTED, Ruling, UNDECIDED};
-use super::queue::TaskResult;
+use super::queue::{LONG_EXECUTION, TaskResult};
 use super::shared::Shared;
 use super::source::PlanSource;
 use super::statistics::{CutOff, ShownExecution};
 use crate::judge::{Case, Fault, Gap, Judged, Key, SetUps, judge};
-use crate::launch::{Execution, Failure, Runner, Supervisor};
+use crate::launch::{Execution, Failure, Runner, Supervisor, TraceBytes};
 
 /// The most small executions that a job takes at once.
 const BATCH: usize = 32;
@@ -26,7 +28,7 @@ const BATCH: usize = 32;
 pub fn work<S: PlanSource>(shared: &Shared<S>) {
     let _guard = PanicGuard(shared);
     let campaign = &shared.campaign;
-    let mut runner = match Runner::new(&campaign.program, campaign.options.timeout) {
+    let mut runner = match Runner::new(&campaign.program, &campaign.options) {
         Ok(runner) => runner,
         Err(why) => return shared.fail(why),
     };
@@ -79,6 +81,9 @@ impl<S: PlanSource> Drop for PanicGuard<'_, S> {
 struct Follower<'a, S: PlanSource> {
     shared: &'a Shared<S>,
     set_ups: RefCell<&'a mut SetUps>,
+    started: Instant,
+    /// The chunks and the suspicions at the last glimpse.
+    glimpsed: Cell<(usize, usize)>,
 }
 
 impl<S: PlanSource> Supervisor for Follower<'_, S> {
@@ -94,8 +99,20 @@ impl<S: PlanSource> Supervisor for Follower<'_, S> {
         true
     }
 
-    fn follow(&self, trace: &Trace<'_>) -> bool {
-        self.set_ups.borrow_mut().follow(trace, self.shared.campaign.verify)
+    fn follow(&self, bytes: &TraceBytes) -> bool {
+        let (Ok(trace), campaign) = (bytes.open(), &self.shared.campaign) else { return true };
+        let (has_caught_up, now) = self.set_ups.borrow_mut().follow(&trace, campaign.verify);
+        // Each glimpse is judged from the start, so they grow rarer.
+        let (chunks, suspicions) = self.glimpsed.get();
+        if now.1 > suspicions && now.0 >= 4 * chunks && self.started.elapsed() > LONG_EXECUTION {
+            self.glimpsed.set(now);
+            // It is judged as one that was killed here for running out of time.
+            let (trace, status) = (bytes.clone(), ExitStatus::from_raw(libc::SIGKILL));
+            let start =
+                Execution { trace, status, cut_off: true, ..Execution::of(&campaign.program) };
+            self.shared.lock().glimpses.push(start);
+        }
+        has_caught_up
     }
 }
 
@@ -126,7 +143,12 @@ impl<S: PlanSource> Job<'_, S> {
         mut plan: Plan,
     ) -> Result<TaskResult<S::Feedback>, Failure> {
         let (shared, campaign, started) = (self.shared, &self.shared.campaign, Instant::now());
-        let follower = Follower { shared, set_ups: RefCell::new(&mut self.set_ups) };
+        let follower = Follower {
+            shared,
+            set_ups: RefCell::new(&mut self.set_ups),
+            started,
+            glimpsed: Cell::default(),
+        };
         let mut execution = runner.run(plan.clone(), &campaign.changes, &follower)?;
         // A runaway is run again to an exact limit, so that its trace replays.
         if execution.cut_off
@@ -238,7 +260,10 @@ impl<S: PlanSource> Job<'_, S> {
         // The source plans for the process that does the work.
         let busiest = judged.iter().max_by_key(|it| it.ending().map(|ending| ending.counts.length));
         let is_shown = campaign.stands_in && (index == 0 || !result.cases.is_empty());
-        let (stdout, stderr, status) = (&execution.stdout, &execution.stderr, execution.status);
+        let (stdout, stderr) = (&execution.stdout, &execution.stderr);
+        // A failure is a finding or is suppressed, and so never gives the program's own status.
+        let has_failed = judged.iter().flat_map(|it| &it.keys).any(Key::is_failure);
+        let status = if has_failed { ExitStatus::default() } else { execution.status };
         TaskResult {
             behaviour: Some(behaviour),
             sanitizer: judged[0].trace.header.sanitizer.options.clone(),

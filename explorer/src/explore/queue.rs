@@ -4,19 +4,24 @@
 //! came first (a finding's trace, what the source learns, `--fail-fast`) is decided by the fold.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::mem::replace;
+use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
 use super::campaign::Campaign;
+use super::deadline;
 use super::source::{Next, PlanSource};
 use super::statistics::{Class, CutOff, ShownExecution, Statistics};
 use crate::judge::{Case, Gap, Key};
+use crate::launch::Execution;
 
 /// No more executions start once so much time has gone on those that ran until their limit, or once so
 /// many have and none has done otherwise.
 const MOST_WASTED_SECONDS: u64 = 120;
 const MOST_ENDLESS: u64 = 8;
+/// Findings do not wait for the end of an execution that has taken this long.
+pub const LONG_EXECUTION: Duration = Duration::from_secs(1);
 
 /// What came of one execution.
 #[derive(Default)]
@@ -48,6 +53,8 @@ struct Pending<S: PlanSource> {
     task: S::Task,
     started: Instant,
     result: Option<TaskResult<S::Feedback>>,
+    /// Whether [`Queue::held_back`] has given its cases.
+    is_seen: bool,
 }
 
 enum KeyState {
@@ -60,6 +67,11 @@ pub struct Queue<S: PlanSource> {
     pub source: S,
     /// Whether the source, or the time, has run out.
     pub exhausted: bool,
+    pub began: Instant,
+    /// The time that the quickest execution took.
+    quickest: Option<Duration>,
+    /// The starts of long executions under way, which may have findings.
+    pub glimpses: Vec<Execution>,
     issued: u64,
     endless: u64,
     /// Executions that were handed out and are not folded yet.
@@ -77,6 +89,9 @@ impl<S: PlanSource> Queue<S> {
         Self {
             source,
             exhausted: false,
+            began: Instant::now(),
+            quickest: None,
+            glimpses: Vec::new(),
             issued: 0,
             endless: 0,
             open: VecDeque::new(),
@@ -89,6 +104,9 @@ impl<S: PlanSource> Queue<S> {
 
     /// The next task, with its index.
     pub fn next(&mut self, campaign: &Campaign) -> Next<(u64, S::Task)> {
+        let has_room =
+            |quickest| deadline::has_room(campaign.budget, self.began.elapsed(), quickest);
+        self.exhausted |= !self.quickest.is_none_or(has_room);
         if self.closed || self.exhausted || campaign.budget.runs == Some(self.issued) {
             return Next::Stop;
         }
@@ -105,7 +123,12 @@ impl<S: PlanSource> Queue<S> {
             }
         };
         self.issued += 1;
-        self.open.push_back(Pending { task: task.clone(), started: Instant::now(), result: None });
+        self.open.push_back(Pending {
+            task: task.clone(),
+            started: Instant::now(),
+            result: None,
+            is_seen: false,
+        });
         Next::Run((index, task))
     }
 
@@ -129,7 +152,9 @@ impl<S: PlanSource> Queue<S> {
             let first = self.issued - self.open.len() as u64;
             let open = &mut self.open[(index - first) as usize];
             if result.cut_off.is_none() {
-                self.statistics.slowest = self.statistics.slowest.max(Some(open.started.elapsed()));
+                let took = open.started.elapsed();
+                self.statistics.slowest = self.statistics.slowest.max(Some(took));
+                self.quickest = Some(self.quickest.map_or(took, |quickest| quickest.min(took)));
             }
             open.result = Some(result);
         }
@@ -222,6 +247,16 @@ impl<S: PlanSource> Queue<S> {
             .front()
             .and_then(|open| open.result.as_ref())
             .is_some_and(|it| !it.cases.is_empty())
+    }
+
+    /// Copies of the cases that wait for an earlier execution which is taking long. Each is given once.
+    pub fn held_back(&mut self) -> Vec<Case> {
+        let is_long = self.open.front().is_some_and(|open| open.started.elapsed() > LONG_EXECUTION);
+        let waiting = self.open.iter_mut().skip(1).filter(|open| is_long && open.result.is_some());
+        let new = waiting.filter_map(|open| {
+            (!replace(&mut open.is_seen, true)).then_some(open.result.as_ref()?)
+        });
+        new.flat_map(|result| result.cases.clone()).collect()
     }
 
     /// The next process of the execution at which the fold has stopped.

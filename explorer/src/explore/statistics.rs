@@ -91,6 +91,8 @@ pub struct Statistics {
     /// The first buggy execution, or else the first, if the campaign keeps one.
     pub shown: Option<ShownExecution>,
     pub elapsed: Duration,
+    /// A clause, if a limit of the system has kept jobs from being started.
+    pub fewer_jobs: Option<String>,
 }
 
 impl Statistics {

@@ -1,19 +1,21 @@
 //! The distinct findings of one command: each explained once, and saved as soon as it is seen.
 
+mod first_sight;
 mod reduction;
 mod suggestion;
 
 use std::path::{Path, PathBuf};
 
 use c11trace_analyzer::{Absorbed, Entry, Identity, Kind, Report, Suppressions, Symbolizer};
-use c11trace_format::Header;
 use c11trace_format::control::Plan;
+use c11trace_format::{Module, Trace};
 
 use crate::explore::Class;
 use crate::judge::{Case, Fault, Key};
 use crate::launch::Program;
 use crate::text::shown;
 use crate::trace_folder::TraceFolder;
+pub use first_sight::FirstSight;
 pub use reduction::Reduction;
 pub use suggestion::{SourceChange, Suggestion};
 
@@ -29,6 +31,8 @@ pub struct Finding {
     /// The program with the arguments under which it showed, and the plan that shows it again.
     pub program: Program,
     pub plan: Plan,
+    /// The program and its libraries in that execution.
+    pub modules: Vec<Module>,
     pub reduction: Option<Reduction>,
     pub suggestion: Option<Suggestion>,
 }
@@ -161,6 +165,7 @@ impl Findings {
                     hidden_by,
                     program,
                     plan,
+                    modules: Vec::new(),
                     reduction: None,
                     suggestion: None,
                 });
@@ -200,10 +205,10 @@ impl Findings {
 
     /// Makes `case` the execution that stands for a finding.
     fn rest_on(&mut self, at: usize, case: &Case, trace: &mut Option<Option<PathBuf>>) {
-        let Header { seed, process, .. } = case.trace().header;
+        let Trace { header, modules, .. } = case.trace();
         let found = &mut self.found[at];
-        (found.plan, found.entry.seed) = (case.plan(), seed);
-        found.entry.remarks = Vec::from_iter(process.map(|process| format!("in {process}")));
+        (found.plan, found.entry.seed, found.modules) = (case.plan(), header.seed, modules);
+        found.entry.remarks = Vec::from_iter(header.process.map(|process| format!("in {process}")));
         if found.hidden_by.is_none() {
             let stem = found.stem();
             self.found[at].entry.trace =

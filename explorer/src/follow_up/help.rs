@@ -10,8 +10,9 @@ use anyhow::Result;
 use c11trace_analyzer::{Kind, Remedy};
 
 use crate::executor::Executor;
-use crate::explore::{Budget, Campaign, Class, explore};
+use crate::explore::{Budget, Campaign, Class, Stretch, explore};
 use crate::findings::{Finding, Findings};
+use crate::judge::Case;
 use crate::progress::{Activity, Progress};
 use crate::suggest::Edits;
 
@@ -27,11 +28,11 @@ fn remedies(found: &Finding) -> impl Iterator<Item = &Remedy> {
     causes.filter_map(|report| report.remedy.as_ref()).filter(|remedy| !remedy.is_empty())
 }
 
-/// `explored` is how many executions of `campaign` the findings came from.
+/// `explored` is how many executions of `campaign` the findings came from, and `time` the most that it may take.
 pub fn test(
     findings: &mut Findings,
     campaign: &Campaign,
-    explored: u64,
+    (explored, time): (u64, Duration),
     progress: &dyn Progress,
 ) -> Result<()> {
     let helped: Vec<usize> = (0..findings.found.len())
@@ -55,7 +56,11 @@ pub fn test(
     let campaign = Campaign {
         changes: edits.changes(&raised),
         seeds: campaign.seeds.skipping(explored),
-        budget: Budget { runs: Some(runs), time: Some(MOST_TIME), is_elastic: false },
+        budget: Budget {
+            runs: Some(runs),
+            time: Some(time.min(MOST_TIME)),
+            stretch: Stretch::None,
+        },
         exhaustive: None,
         fail_fast: false,
         outputs: false,
@@ -66,7 +71,7 @@ pub fn test(
     let mut awaited = BTreeSet::from_iter(helped.iter().map(|&at| found[at].identity()));
     let mut plans = Vec::new();
     let activity = Activity::new(progress, "Testing the help");
-    let (_, ended) = explore(&campaign, &activity, |mut case| {
+    let (_, ended) = explore(&campaign, &activity, &mut |mut case: Case| {
         let identities = executor.identities(&mut case);
         if identities.iter().flatten().filter(|it| awaited.remove(it)).count() > 0 {
             plans.push(case.plan());

@@ -10,17 +10,20 @@ use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use c11trace_analyzer::{Kind, Report};
 
-use crate::corpus::Corpus;
+use crate::anchors;
+use crate::corpus::{Corpus, Kept};
 use crate::executor::{Allowance, Executor};
 use crate::explore::{Campaign, Statistics};
 use crate::findings::{Finding, Findings, Reduction};
 use crate::judge::Case;
 use crate::launch::process;
 use crate::progress::Progress;
+use crate::saved_trace::SavedTrace;
 use crate::text::shown;
+pub use shrink::bounded;
 
 /// For each finding, when the user asks.
 const THOROUGH: Allowance =
@@ -33,6 +36,8 @@ const CHEAP_TIME: Duration = Duration::from_secs(5);
 const CHEAP_FINDINGS: usize = 10;
 /// Nor any, if an execution has taken longer than this.
 const SLOWEST: Duration = Duration::from_secs(2);
+/// A follow-up takes at least so many executions.
+const LEAST_EXECUTIONS: u32 = 4;
 
 /// How hard to try to reduce findings to few context switches and stale reads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,6 +55,8 @@ pub struct FollowUp<'a> {
     pub findings: &'a mut Findings,
     pub shrinking: Shrinking,
     pub corpus: Option<Corpus>,
+    /// When the budget ends, for what the user has not asked for.
+    pub deadline: Option<Instant>,
     pub progress: &'a dyn Progress,
 }
 
@@ -63,34 +70,55 @@ impl FollowUp<'_> {
     /// `campaign` is the one that was explored. A replayed finding keeps its execution, unless the
     /// user asks.
     pub fn run(mut self, campaign: Option<&Campaign>, statistics: &Statistics) {
-        let is_quick = statistics.slowest.is_none_or(|slowest| slowest <= SLOWEST);
-        let unasked = self.shrinking != Shrinking::Never && is_quick;
-        if let Some(campaign) = campaign.filter(|_| unasked && !process::interrupted()) {
-            let _ = help::test(self.findings, campaign, statistics.executions, self.progress);
+        let slowest = statistics.slowest.unwrap_or_default();
+        let unasked = self.shrinking != Shrinking::Never && slowest <= SLOWEST;
+        if let Some(campaign) = campaign.filter(|_| unasked && self.has_time_for(slowest)) {
+            let extent = (statistics.executions, self.time_left() / 4);
+            let _ = help::test(self.findings, campaign, extent, self.progress);
         }
         let (start, mut left) = (Instant::now(), CHEAP_FINDINGS);
         for at in 0..self.findings.found.len() {
             let found = &self.findings.found[at];
-            if !found.is_bug() || process::interrupted() {
+            if !found.is_bug() {
                 continue;
             }
-            let thorough = self.shrinking == Shrinking::Thoroughly;
             // An execution that gets nowhere is as slow to repeat as it was to detect.
             let is_cheap = found.entry.report.kind != Kind::Timeout && start.elapsed() < CHEAP_TIME;
-            if unasked && !thorough && is_cheap && left > 0 && self.findings.leads_its_group(at) {
+            let mut witness = None;
+            if self.shrinking == Shrinking::Thoroughly && !process::interrupted() {
+                witness = self.thoroughly(at).map_err(|why| self.findings.errors.push(why)).ok();
+            } else if unasked
+                && is_cheap
+                && left > 0
+                && self.has_time_for(slowest)
+                && self.findings.leads_its_group(at)
+            {
                 left -= 1;
                 let _ = self.briefly(at, campaign.is_some());
             }
-            if (thorough || self.corpus.is_some())
-                && let Err(why) = self.thoroughly(at)
-            {
+            if let Err(why) = self.keep(at, witness, slowest) {
                 self.findings.errors.push(why);
             }
         }
     }
 
+    fn time_left(&self) -> Duration {
+        self.deadline.map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()))
+    }
+
+    /// Whether the budget has room for a follow-up, if an execution takes so long.
+    fn has_time_for(&self, execution: Duration) -> bool {
+        !process::interrupted() && self.time_left() > execution * LEAST_EXECUTIONS
+    }
+
+    /// One that leaves time for the rest of a follow-up.
+    fn clipped(&self, allowance: Allowance) -> Allowance {
+        Allowance { time: allowance.time.min(self.time_left() / 3), ..allowance }
+    }
+
     fn briefly(&mut self, at: usize, explored: bool) -> Result<()> {
-        let mut witness = self.witness(at, explored.then_some(CHEAP), CHEAP)?;
+        let allowance = self.clipped(CHEAP);
+        let mut witness = self.witness(at, explored.then_some(allowance), allowance)?;
         witness.reduction = witness.reduction.filter(Reduction::is_gain);
         let Some(report) = self.explain(at, &mut witness.case) else { return Ok(()) };
         let entry = &mut self.findings.found[at].entry;
@@ -106,39 +134,53 @@ impl FollowUp<'_> {
         Ok(())
     }
 
-    fn thoroughly(&mut self, at: usize) -> Result<()> {
-        let Findings { found, symbolizer, .. } = &mut *self.findings;
-        let found = &mut found[at];
-        let (kind, stem) = (found.entry.report.kind, found.stem());
-        let context = format!("cannot shrink the {kind} of seed {}", found.entry.seed);
-        let mut wanted_in_corpus = false;
-        if let Some(corpus) = &self.corpus {
-            let mut executor = Executor::new(&found.program, &found.plan, symbolizer)?;
-            let case = executor.repeat(&found.plan, found.identity()).context(context.clone())?;
-            let holder = corpus.holder(&found.entry.report, &case);
-            found
-                .entry
-                .remarks
-                .extend(holder.map(|it| format!("already in the corpus: {}", shown(it))));
-            wanted_in_corpus = holder.is_none();
-        }
-        let asked = self.shrinking == Shrinking::Thoroughly;
-        if !asked && !wanted_in_corpus {
-            return Ok(());
-        }
-
+    fn thoroughly(&mut self, at: usize) -> Result<Case> {
+        let entry = &self.findings.found[at].entry;
+        let context = format!("cannot shrink the {} of seed {}", entry.report.kind, entry.seed);
         let mut witness = self.witness(at, Some(THOROUGH), THOROUGH).context(context)?;
-        let report = self.explain(at, &mut witness.case);
-        if let Some(report) = report.filter(|_| asked) {
+        if let Some(report) = self.explain(at, &mut witness.case) {
             self.adopt(at, report, &witness);
         }
-        if let Some(corpus) = self.corpus.as_mut().filter(|_| wanted_in_corpus) {
-            let path = corpus.add(&stem, &witness.case, &mut self.findings.symbolizer)?;
-            self.findings.found[at]
-                .entry
-                .remarks
-                .push(format!("added to the corpus: {}", shown(path)));
+        Ok(witness.case)
+    }
+
+    /// Adds a finding to the corpus, unless it is there. With no time to shrink it, its trace goes as it is.
+    fn keep(&mut self, at: usize, mut shrunk: Option<Case>, slowest: Duration) -> Result<()> {
+        let Some(holder) = self.corpus.as_ref().map(|it| it.holder(&self.findings.found[at]))
+        else {
+            return Ok(());
+        };
+        if holder.is_none() && shrunk.is_none() && self.has_time_for(slowest) {
+            let allowance = self.clipped(THOROUGH);
+            shrunk = self.witness(at, Some(allowance), allowance).ok().map(|witness| witness.case);
+            shrunk.iter_mut().for_each(|case| drop(self.explain(at, case)));
         }
+        let (Findings { found, symbolizer, .. }, Some(corpus)) =
+            (&mut *self.findings, &mut self.corpus)
+        else {
+            return Ok(());
+        };
+        let found = &mut found[at];
+        let kept = match (holder, shrunk, &found.entry.trace) {
+            (Some(holder), ..) => Kept::Already(holder),
+            (None, Some(mut case), _) => {
+                let mut executor = Executor::new(&found.program, &found.plan, symbolizer)?;
+                executor.allow(CHEAP);
+                case.origin.anchors = anchors::of(&mut executor, &case.plan()).unwrap_or_default();
+                corpus.add(found, (&case.trace(), &case.verdict), executor.symbolizer)?
+            }
+            (None, None, Some(path)) => {
+                let saved = SavedTrace::read(path, symbolizer)?;
+                corpus.add(found, (&saved.trace(), &saved.verdict), symbolizer)?
+            }
+            (None, None, None) => {
+                bail!("the {} has no trace for the corpus", found.entry.report.kind)
+            }
+        };
+        found.entry.remarks.push(match kept {
+            Kept::Already(path) => format!("already in the corpus: {}", shown(path)),
+            Kept::Added(path) => format!("added to the corpus: {}", shown(path)),
+        });
         Ok(())
     }
 
@@ -153,7 +195,7 @@ impl FollowUp<'_> {
         let (found, report) = (&found[at], &found[at].entry.report);
         let mut executor = Executor::new(&found.program, &found.plan, symbolizer)?;
         let original = executor.repeat(&found.plan, found.identity())?;
-        let bounded = shrink::bounded(found, &original)?;
+        let bounded = bounded(&found.plan, &original)?;
         let (mut case, reduction) = match to_shrink {
             None => (original, None),
             Some(allowance) => {

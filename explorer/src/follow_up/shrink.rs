@@ -4,13 +4,13 @@
 //! script that this execution recorded, which holds only choices that took effect.
 
 use anyhow::Result;
-use c11trace_analyzer::{Identity, Kind, Report};
+use c11trace_analyzer::{Identity, Report};
 use c11trace_format::control::Plan;
 use c11trace_format::{Action, Choice, Counts, Options};
 
 use crate::executor::{Executor, Spent};
 use crate::findings::{Finding, Reduction};
-use crate::judge::Case;
+use crate::judge::{Case, Key};
 use crate::progress::{Activity, Progress};
 use crate::text::counted;
 
@@ -19,13 +19,13 @@ const WIDEST_PAIR: usize = 16;
 const STEPS_FACTOR: u64 = 20;
 const LEAST_STEPS: u64 = 100_000;
 
-/// The finding's plan, with a limit on the steps of executions that are derived from `original`.
-pub fn bounded(found: &Finding, original: &Case) -> Result<Plan> {
-    let mut options: Options = found.plan.options.parse()?;
-    if found.entry.report.kind != Kind::Timeout {
+/// A plan with a limit on the steps of executions that are derived from `original`, unless that hangs.
+pub fn bounded(plan: &Plan, original: &Case) -> Result<Plan> {
+    let mut options: Options = plan.options.parse()?;
+    if !original.keys.iter().any(Key::is_timeout) {
         options.max_steps = original.counts().steps.saturating_mul(STEPS_FACTOR).max(LEAST_STEPS);
     }
-    Ok(Plan { options: options.to_string(), ..found.plan.clone() })
+    Ok(Plan { options: options.to_string(), ..plan.clone() })
 }
 
 /// The simplest execution that is found to show the finding, within the executor's allowance.
@@ -40,7 +40,7 @@ pub fn shrink(
         executor,
         finding: found.identity(),
         has_no_path: has_no_path(&found.entry.report),
-        plan: bounded(found, original)?,
+        plan: bounded(&found.plan, original)?,
         script: original.plan().script,
         counts: before,
         progress: Activity::new(progress, "Shrinking"),

@@ -3,22 +3,22 @@
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 
-use c11trace_analyzer::{
-    self as analyzer, Explanation, Identity, RecordedVerdict, Report, Symbolizer, Verdict,
-};
+use c11trace_analyzer::{self as analyzer, Explanation, Identity, Report, Symbolizer, Verdict};
 use c11trace_format::control::Plan;
-use c11trace_format::{Counts, Ending, Header, Notes, ReadError, Trace};
+use c11trace_format::{Counts, Ending, Header, Notes, Origin, ReadError, Trace};
 
 use super::{Judged, Key};
 use crate::launch::{Execution, TraceBytes};
 
 /// A judged process that owns its trace.
+#[derive(Clone)]
 pub struct Case {
     bytes: TraceBytes,
     header: Header,
     /// How many of the chunks in `bytes` were judged.
     chunks: usize,
     notes: Notes,
+    pub(crate) origin: Origin,
     /// How it ended, or why that is unknown.
     pub ending: Result<Ending, ReadError>,
     /// The analyzer's.
@@ -45,6 +45,7 @@ impl Case {
                 failed_check: judged.failed_check.clone(),
                 ..Notes::default()
             },
+            origin: Origin { target: execution.target.clone(), ..Origin::default() },
             ending: judged.trace.ending.clone().map(|ending| Ending { search: None, ..ending }),
             verdict: judged.verdict.clone(),
             keys: judged.keys.clone(),
@@ -59,6 +60,7 @@ impl Case {
         Trace {
             header: self.header.clone(),
             notes: Some(self.notes.clone()),
+            origin: Some(self.origin.clone()).filter(|it| *it != Origin::default()),
             ending: self.ending.clone(),
             ..trace
         }
@@ -121,11 +123,6 @@ impl Case {
             return file.write_all(&self.bytes);
         }
         self.trace().save(BufWriter::new(file))
-    }
-
-    /// Only right for one with findings, whose axioms were checked.
-    pub(crate) fn recorded_verdict(&self) -> RecordedVerdict {
-        RecordedVerdict::of(&self.trace(), &self.verdict)
     }
 }
 

@@ -55,6 +55,12 @@ impl Key {
         matches!(self, Self::Finding(key, _) if key.kind.is_warning())
     }
 
+    /// Whether it is about how the execution ended.
+    pub fn is_failure(&self) -> bool {
+        use Kind::{Assertion, Crash, Deadlock, ExitStatus, Timeout};
+        matches!(self, Self::Finding(key, _) if matches!(key.kind, Assertion | Crash | Deadlock | ExitStatus | Timeout))
+    }
+
     pub fn is_timeout(&self) -> bool {
         matches!(self, Self::Finding(key, _) if key.kind == Kind::Timeout)
     }
@@ -83,8 +89,11 @@ pub struct SetUps {
 
 impl SetUps {
     /// Judges some more of the execution under way, as [`judge`] will, and says whether it has caught up.
-    pub fn follow(&mut self, trace: &Trace<'_>, verify: bool) -> bool {
-        self.judge.follow(trace, Checks { axioms: verify, ..Checks::default() })
+    /// Also gives [`Judge::suspicions`].
+    pub fn follow(&mut self, trace: &Trace<'_>, verify: bool) -> (bool, (usize, usize)) {
+        let has_caught_up =
+            self.judge.follow(trace, Checks { axioms: verify, ..Checks::default() });
+        (has_caught_up, self.judge.suspicions())
     }
 }
 

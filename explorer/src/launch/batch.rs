@@ -63,6 +63,7 @@ pub fn collect(memory: &File, last: &mut Execution) -> io::Result<Option<Vec<Exe
             status: ExitStatus::from_raw(status),
             trace: TraceBytes::Short(trace),
             command: last.command.clone(),
+            target: last.target.clone(),
             ..Execution::default()
         };
         for (at, capture) in [&mut execution.stdout, &mut execution.stderr].into_iter().enumerate()

@@ -41,7 +41,9 @@ pub struct DescendantFolder {
 pub fn temporary_folder(prefix: &str) -> io::Result<TempDir> {
     let make = |parent: PathBuf| tempfile::Builder::new().prefix(prefix).tempdir_in(parent);
     let named = std::path::absolute(std::env::temp_dir()).and_then(make);
-    named.or_else(|why| make("/dev/shm".into()).or_else(|_| make("/tmp".into())).map_err(|_| why))
+    let made = named
+        .or_else(|why| make("/dev/shm".into()).or_else(|_| make("/tmp".into())).map_err(|_| why));
+    made.inspect(|folder| process::note_folder(folder.path()))
 }
 
 impl DescendantFolder {

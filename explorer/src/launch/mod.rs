@@ -4,7 +4,9 @@
 mod batch;
 mod capture;
 mod descendants;
+mod guard;
 mod input;
+pub mod limits;
 pub mod process;
 mod program;
 mod runner;

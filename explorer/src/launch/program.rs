@@ -15,6 +15,7 @@ use rustix::fs::Access;
 use tempfile::TempDir;
 
 use super::input::Input;
+use super::process;
 use super::workspace::Reset;
 use crate::text::{shell_line, shown};
 
@@ -29,6 +30,8 @@ enum Language {
 pub struct Host {
     /// The command that builds and explores the program, up to `c11run`'s options.
     pub command: Vec<OsString>,
+    /// Its name for the program, which is the same on any machine.
+    pub target: String,
     /// The program's current folder.
     pub folder: PathBuf,
     /// Variables to set for it.
@@ -69,6 +72,7 @@ impl Program {
             [first, ..] if language(first).is_some() => {
                 let folder = tempfile::Builder::new().prefix("c11run-").tempdir();
                 let folder = folder.context("cannot make a folder to compile in; set TMPDIR")?;
+                process::note_folder(folder.path());
                 let name = first.file_stem().unwrap_or_default();
                 let path = folder.path().join(name);
                 compile(inputs, cflags, &path)?;
@@ -107,6 +111,11 @@ impl Program {
     pub(crate) fn words(&self) -> Vec<Vec<u8>> {
         let words = [&self.zeroth].into_iter().chain(&self.arguments);
         words.map(|word| word.as_encoded_bytes().to_vec()).collect()
+    }
+
+    /// See [`Host::target`]. Nothing for a program that the user names.
+    pub fn target(&self) -> &str {
+        self.host.as_ref().map_or("", |host| &host.target)
     }
 
     /// For messages.

@@ -74,16 +74,16 @@ pub struct Runner {
 }
 
 impl Runner {
-    /// `timeout` is the option of that name in the plans to come.
-    pub fn new(program: &Program, timeout: u32) -> Result<Self> {
+    /// For plans with the time limit of these options.
+    pub fn new(program: &Program, &Options { timeout, patient, .. }: &Options) -> Result<Self> {
         Ok(Self {
             program: program.clone(),
-            limit: (timeout != 0).then(|| Duration::from_secs(timeout.into()) + GRACE),
+            limit: (timeout != 0 && !patient).then(|| Duration::from_secs(timeout.into()) + GRACE),
             server: None,
             descendants: DescendantFolder::new()
                 .context("cannot make a folder for traces; set TMPDIR")?,
             workspace: Workspace::new(&program.reset)?,
-            execution: Execution { command: program.words(), ..Execution::default() },
+            execution: Execution::of(program),
             modules: Vec::new(),
             quick: 0,
             ahead: VecDeque::new(),
@@ -131,8 +131,7 @@ impl Runner {
     fn perform_batch(&mut self, server: &mut Server, plans: &[Plan]) -> Option<Vec<Execution>> {
         batch::post(&server.memory, &plans[1..]).ok().filter(|&fits| fits)?;
         let wait = WaitLimit { limit: None, supervisor: &Until(Instant::now() + LONGEST_BATCH) };
-        let mut last =
-            Execution { command: self.execution.command.clone(), ..Execution::default() };
+        let mut last = Execution::of(&self.program);
         self.descendants.post(&plans[0]);
         server.execute(&plans[0], &mut last, wait).ok()?;
         let mut executions = batch::collect(&server.memory, &mut last).ok()??;
@@ -223,10 +222,12 @@ impl Runner {
                     return Err(failure);
                 }
                 _ => {
-                    let left_children = self.execution.trace.open().is_ok_and(|it| {
-                        it.ending.is_ok_and(|ending| ending.activity.left_children)
-                    });
-                    self.collect(left_children)?;
+                    let ending = self.execution.trace.open().and_then(|trace| trace.ending);
+                    let activity = ending.map(|ending| ending.activity).unwrap_or_default();
+                    self.collect(activity.left_children)?;
+                    if activity.children > 0 || !self.execution.descendants.is_empty() {
+                        process::reap_orphans();
+                    }
                     if !self.execution.descendants.is_empty() {
                         self.quick = self.quick.min(0);
                     }

@@ -16,7 +16,7 @@ use c11trace_format::control::{
     self, Done, Hello, PROTOCOL, Plan, SETTLED_TRACE_BYTES, STEPS_OFFSET, STOP_SIGNAL,
     TRACE_BYTES_OFFSET,
 };
-use c11trace_format::{Trace, options};
+use c11trace_format::options;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::io::{Errno, ioctl_fionbio};
@@ -53,6 +53,8 @@ pub struct Execution {
     pub descendants: Vec<Descendant>,
     /// The first process's `argv`.
     pub command: Vec<Vec<u8>>,
+    /// See [`Program::target`].
+    pub target: String,
     /// Whether it was asked to stop before its end.
     pub cut_off: bool,
     pub stdout: Capture,
@@ -60,6 +62,11 @@ pub struct Execution {
 }
 
 impl Execution {
+    /// One that has yet to run.
+    pub fn of(program: &Program) -> Self {
+        Self { command: program.words(), target: program.target().into(), ..Self::default() }
+    }
+
     /// Those of its first process.
     pub fn steps(&self) -> u64 {
         let ending = self.trace.open().and_then(|trace| trace.ending);
@@ -85,7 +92,7 @@ pub trait Supervisor {
     }
 
     /// Takes in that trace so far, and says whether it has caught up.
-    fn follow(&self, _trace: &Trace<'_>) -> bool {
+    fn follow(&self, _trace: &TraceBytes) -> bool {
         true
     }
 }
@@ -277,9 +284,8 @@ impl Server {
                     if wait.supervisor.follows()
                         && (!has_caught_up || followed_at.elapsed() >= FOLLOWING)
                     {
-                        let follow = |trace: &Trace<'_>| wait.supervisor.follow(trace);
-                        has_caught_up =
-                            self.spill.show(&self.memory, length, follow).unwrap_or(true);
+                        let trace = self.spill.so_far(&self.memory, length);
+                        has_caught_up = trace.is_none_or(|trace| wait.supervisor.follow(trace));
                         followed_at = Instant::now();
                     }
                 }

@@ -61,8 +61,8 @@ impl TraceBytes {
 pub struct Spill {
     file: Option<File>,
     bytes: u64,
-    /// A copy of the start of a trace that is still short.
-    start: Vec<u8>,
+    /// What was last shown of it.
+    start: TraceBytes,
 }
 
 impl Spill {
@@ -73,25 +73,16 @@ impl Spill {
         }
     }
 
-    /// Shows `look` as much as it can of a trace that now has this length.
-    pub fn show<R>(
-        &mut self,
-        memory: &File,
-        length: u64,
-        look: impl FnOnce(&Trace<'_>) -> R,
-    ) -> Option<R> {
-        let known = self.start.len();
-        if self.bytes > known as u64 {
-            self.start = Vec::new();
-            let file = MappedFile::of(self.file.as_ref()?).ok()?;
-            return Some(look(&Trace::open_mapped(&file).ok()?));
+    /// As much as it can give of a trace that now has this length.
+    pub fn so_far(&mut self, memory: &File, length: u64) -> Option<&TraceBytes> {
+        if self.bytes > self.start.len() as u64 {
+            self.start = TraceBytes::Long(Arc::new(MappedFile::of(self.file.as_ref()?).ok()?));
+        } else if let (0, TraceBytes::Short(start)) = (self.bytes, &mut self.start) {
+            let known = start.len();
+            start.resize(length.min(SETTLED_TRACE_BYTES) as usize, 0);
+            memory.read_exact_at(start.get_mut(known..)?, (TRACE_OFFSET + known) as u64).ok()?;
         }
-        if self.bytes == 0 {
-            self.start.resize(length.min(SETTLED_TRACE_BYTES) as usize, 0);
-            let new = self.start.get_mut(known..)?;
-            memory.read_exact_at(new, (TRACE_OFFSET + known) as u64).ok()?;
-        }
-        Some(look(&Trace::open(&self.start).ok()?))
+        Some(&self.start)
     }
 
     /// Gives the whole trace, and is then ready for the next.

@@ -3,6 +3,7 @@
 //! The user names the program. A trace supplies only its options, choices and arguments.
 
 pub mod compare;
+mod search;
 
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
@@ -12,28 +13,36 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use c11trace_analyzer::{Frame, Report, Symbolizer};
 use c11trace_format::control::Plan;
-use c11trace_format::{Fidelity, Options, Trace};
+use c11trace_format::{Fidelity, MappedFile, Options, Trace};
 use serde::Serialize;
 
 use crate::call_stacks::events;
 use crate::code_offset::{CodeOffset, RelocatableChange};
 use crate::executor::Executor;
-use crate::explore::{Statistics, default_options};
+use crate::explore::{Budget, Campaign, Statistics, default_options};
 use crate::findings::Findings;
 use crate::judge::{Case, plan_of};
 use crate::launch::{Program, process};
 use crate::progress::{Activity, Progress};
-use crate::saved_trace::{SavedTrace, program_name, same_build};
+use crate::saved_trace::{SavedTrace, last_part, program_name, same_build};
 use crate::text::{counted, grouped, shown};
 use crate::trace_folder::TraceFolder;
+use search::{Search, Searched, is_saved};
 
 /// How many code addresses of a replay are looked up to tell which program it is.
 const MOST_PROBES: usize = 2000;
+/// Where Linux loads a position-independent program if addresses are not random.
+const FIXED_BIAS: u64 = 0x5555_5555_4000;
 
 /// Which saved executions to repeat, and how.
 pub struct ReplayRequest<'a> {
     /// A trace, or a folder of them.
     pub path: &'a Path,
+    /// Whether the program is one test among many that share the folder. It then takes only the cases with
+    /// its own name and arguments, and need have none.
+    pub takes_own: bool,
+    /// For the search for a finding that its choices no longer show, if not the default.
+    pub budget: Option<Budget>,
     /// Changes the options that a trace was made under.
     pub adjust: &'a dyn Fn(Options) -> Result<Options>,
     /// Whether [`Self::inspect`] needs every event to be recorded as it happens, which folding prevents.
@@ -70,11 +79,31 @@ pub struct Replay {
     /// Whether it had the same events as the saved execution.
     pub exact: bool,
     pub detail: String,
+    /// The case, if only a search showed its finding again.
+    #[serde(skip)]
+    pub moved: Option<PathBuf>,
 }
 
 impl Replay {
     pub fn is_inapplicable(&self) -> bool {
         self.status == Status::Inapplicable
+    }
+
+    /// Adds what the search for its finding came to.
+    fn take_in(&mut self, searched: &Searched) {
+        if let Some((_, how)) = searched.found {
+            (self.status, self.detail) = (Status::Fails, format!("it has moved, and showed {how}"));
+            return;
+        }
+        let executions = counted(searched.executions, "more execution");
+        self.detail += &format!("; {executions} did not show the finding");
+        if searched.has_gaps || process::interrupted() {
+            self.status = Status::Inapplicable;
+            self.detail += ", and others could not be judged";
+        } else if let count @ 1.. = searched.other_findings() {
+            self.detail +=
+                &format!(", but {}, which an exploration will report", counted(count, "other"));
+        }
     }
 }
 
@@ -91,7 +120,8 @@ impl std::fmt::Display for Replay {
 
 pub struct Replayer<'a> {
     pub request: &'a ReplayRequest<'a>,
-    pub program: &'a Program,
+    /// Its program and its jobs are used.
+    pub campaign: &'a Campaign,
     pub findings: &'a mut Findings,
     pub statistics: Statistics,
 }
@@ -100,14 +130,15 @@ impl Replayer<'_> {
     /// Replays a trace, or each in a folder. One that cannot be read does not stop the others.
     pub fn replay_all(&mut self, progress: &dyn Progress) -> Result<Vec<Replay>> {
         let path = self.request.path;
-        let paths = if path.is_dir() { self.list(path)? } else { vec![path.into()] };
+        let mut paths = if path.is_dir() { self.list(path)? } else { vec![path.into()] };
+        paths.retain(|path| !self.request.takes_own || may_be_of(&self.campaign.program, path));
         let (mut replays, progress) = (Vec::new(), Activity::new(progress, "Replaying"));
         for (done, path) in paths.iter().enumerate().take_while(|_| !process::interrupted()) {
             if paths.len() > 1 {
                 progress.show(done as f64 / paths.len() as f64, shown(path));
             }
-            match self.replay(path) {
-                Ok(replay) => replays.push(replay),
+            match self.replay(path, &progress) {
+                Ok(replay) => replays.extend(replay),
                 Err(why) if paths.len() == 1 => return Err(why),
                 Err(why) => self.findings.errors.push(why),
             }
@@ -115,7 +146,7 @@ impl Replayer<'_> {
         if !replays.is_empty() && replays.iter().all(|it| it.status == Status::Inapplicable) {
             self.findings.errors.push(anyhow!(
                 "nothing that was saved applies to {}; explore it afresh",
-                self.program.name()
+                self.campaign.program.name()
             ));
         }
         Ok(replays)
@@ -124,22 +155,26 @@ impl Replayer<'_> {
     fn list(&self, folder: &Path) -> Result<Vec<PathBuf>> {
         let name = shown(folder);
         let paths = TraceFolder::at(folder).traces()?;
-        ensure!(!paths.is_empty(), "{name} holds no .c11trace file; add some with --corpus");
+        ensure!(
+            self.request.takes_own || !paths.is_empty(),
+            "{name} holds no .c11trace file; add some with --corpus"
+        );
         Ok(paths)
     }
 
-    fn replay(&mut self, path: &Path) -> Result<Replay> {
+    /// Nothing for another test's case, if the program takes only its own.
+    fn replay(&mut self, path: &Path, progress: &Activity<'_>) -> Result<Option<Replay>> {
         let context = || format!("cannot replay {}", shown(path));
         let saved = SavedTrace::read(path, &mut self.findings.symbolizer)?;
         let trace = saved.trace();
-        let mut program = self.program.clone();
+        let mut program = self.campaign.program.clone();
         if program.arguments.is_empty() {
             let saved = trace.header.command.iter().skip(1).cloned();
             program.arguments = saved.map(OsString::from_vec).collect();
         }
         let mut options = self.options(&trace.header.options).with_context(context)?;
         options.seed = Some(trace.header.seed);
-        let plan = Plan { options: options.to_string(), ..plan_of(&trace) };
+        let mut plan = Plan { options: options.to_string(), ..plan_of(&trace) };
         let changes = trace.header.changes.iter().map(|change| RelocatableChange {
             stack: change.stack.iter().map(|&pc| CodeOffset::of(pc, &trace.modules)).collect(),
             fix: change.fix,
@@ -153,17 +188,34 @@ impl Replayer<'_> {
 
         let symbolizer = &mut self.findings.symbolizer;
         if !same_program(&saved, &case.trace(), symbolizer) {
-            let name = shown(OsString::from_vec(program_name(&trace).into()));
+            let name = shown(OsString::from_vec(program_name(&trace.modules).into()));
             let detail = format!("it is of another program, {name}");
-            return Ok(Replay {
-                path: shown(path),
-                status: Status::Inapplicable,
-                exact: false,
-                detail,
-            });
+            let (status, exact) = (Status::Inapplicable, false);
+            let replay = Replay { path: shown(path), status, exact, detail, moved: None };
+            return Ok((!self.request.takes_own).then_some(replay));
         }
         let mut reports = self.reports(&mut case);
-        let replay = self.conclude(path, &saved, &case, &reports);
+        let mut replay = self.conclude(path, &saved, &case, &reports);
+        let is_bug = |it: &Report| !it.kind.is_warning() && !self.findings.hides(it);
+        if !replay.exact
+            && reports.is_empty()
+            && case.unjudged.is_none()
+            && saved.reports.iter().any(is_bug)
+        {
+            let campaign = self.sampling(&program, &options);
+            let search = Search {
+                saved: &saved,
+                findings: self.findings,
+                progress,
+                searched: Searched::default(),
+            };
+            let searched = search.run(&plan, &case, campaign).with_context(context)?;
+            replay.take_in(&searched);
+            if let Some((found, _)) = searched.found {
+                (plan, case, replay.moved) = (found.plan(), found, Some(path.into()));
+                reports = self.reports(&mut case);
+            }
+        }
 
         let classes = self.findings.admit(&program, &mut case, replay.exact.then_some(path));
         self.statistics.add_execution(classes);
@@ -174,13 +226,20 @@ impl Replayer<'_> {
             self.findings.errors.push(anyhow!("{unjudged}").context(context()));
         }
         if self.request.unfolds && case.verdict.has_bursts {
-            let options = Options { fold: false, ..options }.to_string();
+            let options = Options { fold: false, ..plan.options.parse()? }.to_string();
             case = run(&Plan { options, ..plan }, &mut self.findings.symbolizer)?;
             reports = self.reports(&mut case);
         }
         let (summary, report) = (replay.to_string(), reports.first());
         (self.request.inspect)(&Replayed { summary, program: &program, case: &case, report })?;
-        Ok(replay)
+        Ok(Some(replay))
+    }
+
+    /// A short exploration under a case's options.
+    fn sampling(&self, program: &Program, options: &Options) -> Campaign {
+        let usual = Campaign::new(program.clone(), reopened(options));
+        let budget = self.request.budget.unwrap_or(search::SAMPLED);
+        Campaign { budget, jobs: self.campaign.jobs, is_one_test: true, ..usual }
     }
 
     /// Those that are no warnings, and that no suppression hides.
@@ -209,19 +268,23 @@ impl Replayer<'_> {
         let (before, now) = (saved.trace(), case.trace());
         let scripted = before.ending.as_ref().is_ok_and(|ending| ending.script.is_some());
         let fidelity = case.ending.as_ref().map_or(Fidelity::Lost(0), |ending| ending.fidelity);
-        let rebuilt = !same_build(&before, &now);
+        let threads = |trace: &Trace<'_>| trace.ending.as_ref().map_or(0, |it| it.activity.threads);
+        let rebuilt = !same_build(&before.modules, &now.modules);
         let divergence = compare::divergence(&before, &now);
         let (if_silent, course) = match (&divergence, fidelity) {
             (None, _) => {
                 let events = counted(before.events(), "event");
                 (Status::Passes, format!("the replay is exact ({events})"))
             }
-            (Some(divergence), _) if !rebuilt => {
-                (Status::Inapplicable, self.describe(divergence, [&before, &now]))
+            (Some(divergence), _) if !rebuilt => (
+                Status::Inapplicable,
+                self.describe(divergence, [&before, &now]) + &randomisation(&before),
+            ),
+            _ if threads(&now) == 0 && threads(&before) > 0 => {
+                (Status::Inapplicable, "the rebuilt program starts no thread".into())
             }
             _ if !scripted => {
-                let why = "the program was rebuilt, and only the seed of this execution was kept";
-                (Status::Inapplicable, why.into())
+                (Status::Passes, "the rebuilt program ran with the saved seed".into())
             }
             (_, Fidelity::Followed) => {
                 (Status::Passes, "the rebuilt program followed the saved choices".into())
@@ -231,19 +294,18 @@ impl Replayer<'_> {
             }
             (_, Fidelity::Lost(at)) => {
                 let choice = u64::from(at) + 1;
-                (
-                    Status::Inapplicable,
-                    format!("saved choice {choice} does not fit the rebuilt program"),
-                )
+                (Status::Passes, format!("saved choice {choice} does not fit the rebuilt program"))
             }
         };
         let (status, detail) = match reports {
             [] if case.unjudged.is_some() => (Status::Inapplicable, course),
             [] => (if_silent, course),
-            _ if reports.iter().any(|report| saved.shows(report, &now)) => (Status::Fails, course),
+            _ if reports.iter().any(|report| is_saved(saved, report, &now.modules)) => {
+                (Status::Fails, course)
+            }
             _ => (Status::Fails, format!("with another finding; {course}")),
         };
-        Replay { path: shown(path), status, exact: divergence.is_none(), detail }
+        Replay { path: shown(path), status, exact: divergence.is_none(), detail, moved: None }
     }
 
     fn describe(&mut self, divergence: &compare::Divergence, traces: [&Trace<'_>; 2]) -> String {
@@ -266,10 +328,36 @@ impl Replayer<'_> {
     }
 }
 
+/// The options of an execution, with the portfolio's choices open again.
+pub fn reopened(options: &Options) -> Options {
+    let (strategy, reads, heap, pace) = Default::default();
+    Options { strategy, reads, heap, pace, length: 0, runaway: 0, search: false, ..options.clone() }
+}
+
+/// A clause on address randomisation, if that may be why a replay is not exact.
+fn randomisation(saved: &Trace<'_>) -> String {
+    if process::has_random_addresses() {
+        format!(". The likely cause: {}", process::RANDOM_ADDRESSES)
+    } else if saved.modules.first().is_some_and(|it| ![0, FIXED_BIAS].contains(&it.bias)) {
+        format!(". Where the trace was made, {}", process::RANDOM_ADDRESSES)
+    } else {
+        String::new()
+    }
+}
+
+/// Whether a trace has this test's name and arguments, or cannot be read. Folders differ between machines.
+fn may_be_of(program: &Program, trace: &Path) -> bool {
+    let command =
+        MappedFile::open(trace).ok().and_then(|it| Some(Trace::open(&it).ok()?.header.command));
+    command.is_none_or(|saved| {
+        saved.iter().map(|it| last_part(it)).eq(program.words().iter().map(|it| last_part(it)))
+    })
+}
+
 /// Whether the replay ran code of the source files in which the saved findings' threads began.
 /// Neither a name nor a shared header proves as much. Without symbols, the name must do.
 fn same_program(saved: &SavedTrace, replayed: &Trace<'_>, symbolizer: &mut Symbolizer) -> bool {
-    if same_build(&saved.trace(), replayed) {
+    if same_build(&saved.trace().modules, &replayed.modules) {
         return true;
     }
     let source = |frame: &Frame| {
@@ -285,7 +373,7 @@ fn same_program(saved: &SavedTrace, replayed: &Trace<'_>, symbolizer: &mut Symbo
     let frames = pcs.flat_map(|pc| symbolizer.stack(replayed, &[pc]).0);
     let ran: BTreeSet<_> = frames.filter_map(|frame| source(&frame)).collect();
     if wanted.is_empty() || ran.is_empty() {
-        return program_name(&saved.trace()) == program_name(replayed);
+        return program_name(&saved.trace().modules) == program_name(&replayed.modules);
     }
     !wanted.is_disjoint(&ran)
 }

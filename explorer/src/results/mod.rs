@@ -6,6 +6,7 @@ mod summary;
 pub mod unjudged;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use c11trace_analyzer::{Document, Entry, Kind, printable};
 use c11trace_format::sanitizer;
@@ -13,7 +14,7 @@ use c11trace_format::sanitizer;
 use crate::explore::{Campaign, ShownExecution, Statistics};
 use crate::findings::{Finding, Findings};
 use crate::judge::Fault;
-use crate::launch::process;
+use crate::launch::{limits, process};
 use crate::replay::Replay;
 
 /// Where the executions came from.
@@ -34,6 +35,8 @@ pub struct Results {
     pub(crate) cut_off_places: Vec<String>,
     /// What keeps an exhaustive search from being a proof.
     pub(crate) gaps: Vec<String>,
+    pub(crate) elapsed: Duration,
+    pub(crate) has_corpus: bool,
     pub(crate) deny_warnings: bool,
 }
 
@@ -81,8 +84,7 @@ impl Results {
 
     /// Whatever kept the work from being whole.
     pub fn errors(&self) -> Vec<String> {
-        let mut errors: Vec<_> =
-            self.findings.errors.iter().map(|why| format!("{why:#}")).collect();
+        let mut errors: Vec<_> = self.findings.errors.iter().map(limits::describe).collect();
         for found in self.broken_axioms() {
             let (title, command) = (printable(&found.entry.report.title), replay_command(found));
             errors.push(Fault(format!("{title} (`{command}`)")).to_string());
@@ -118,6 +120,7 @@ impl Results {
         Document {
             subject: self.subject.clone(),
             executions: self.statistics.executions,
+            elapsed: self.elapsed,
             entries: self
                 .broken_axioms()
                 .chain(self.bugs())

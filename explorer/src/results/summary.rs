@@ -1,9 +1,11 @@
 //! The lines that close a report: how much was explored, and what that leaves open.
 
+use std::path::Path;
+
 use super::{Results, Work};
 use crate::explore::Campaign;
 use crate::replay::{Replay, Status};
-use crate::text::{counted, grouped};
+use crate::text::{counted, grouped, shell_line};
 
 const MOST_OUTPUTS_AS_TEXT: usize = 200;
 
@@ -13,7 +15,7 @@ impl Results {
         let caveat =
             |(text, count): (_, &u64)| format!("in {}, {text}", counted(*count, "execution"));
         let mut caveats: Vec<String> = statistics.caveats.iter().map(caveat).collect();
-        caveats.extend(self.notes.iter().cloned());
+        caveats.extend(self.notes.iter().chain(&statistics.fewer_jobs).cloned());
         if statistics.other_outputs > 0 {
             let executions = counted(statistics.other_outputs, "execution");
             caveats.push(format!("the outputs of {executions} found no room in the histogram"));
@@ -27,7 +29,7 @@ impl Results {
                 let extent = self.search_summary().unwrap_or_else(|| self.coverage(campaign));
                 [self.histogram(), extent].concat()
             }
-            Work::Replays(replays) => replay_summary(replays),
+            Work::Replays(replays) => replay_summary(replays, self.has_corpus),
         };
         lines.extend(self.caveats().iter().map(|caveat| format!("Note: {caveat}.")));
         let hidden = |(rule, count)| format!("Suppressed {} by {rule}", counted(count, "finding"));
@@ -108,8 +110,16 @@ impl Results {
     }
 }
 
-fn replay_summary(replays: &[Replay]) -> Vec<String> {
+fn replay_summary(replays: &[Replay], is_kept: bool) -> Vec<String> {
     let mut lines: Vec<String> = replays.iter().map(ToString::to_string).collect();
+    if let Some(case) = replays.iter().find_map(|replay| replay.moved.as_ref()).filter(|_| !is_kept)
+    {
+        let folder = case.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
+        let flag = shell_line([Path::new("--corpus"), folder]);
+        lines.push(format!(
+            "To save the new trace of a case that has moved, replay it with {flag}."
+        ));
+    }
     if replays.len() > 1 {
         let [fail, pass, rest] = [Status::Fails, Status::Passes, Status::Inapplicable]
             .map(|status| replays.iter().filter(|replay| replay.status == status).count());

@@ -13,7 +13,7 @@ use c11trace_analyzer::{Language, Note, Report, Site, Stack, Tone};
 use c11trace_format::Fix;
 
 use crate::executor::{Allowance, Executor};
-use crate::explore::{Budget, Campaign, Seeds, Shard};
+use crate::explore::{Budget, Campaign, Seeds, Shard, Stretch};
 use crate::findings::{Finding, Findings, SourceChange, Suggestion};
 use crate::progress::{Activity, Progress};
 use crate::text::counted;
@@ -75,7 +75,7 @@ pub fn suggest(
             .map_or(campaign.seeds.skipping(explored), |_| Seeds::new(None, Shard::default())),
         budget: Budget {
             runs: campaign.exhaustive.is_none().then_some(runs),
-            is_elastic: false,
+            stretch: Stretch::None,
             ..campaign.budget
         },
         fail_fast: true,

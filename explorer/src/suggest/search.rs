@@ -328,7 +328,7 @@ impl<'a> Search<'a> {
         let mut campaign = Campaign { changes: self.edits.changes(set), ..self.campaign.clone() };
         campaign.budget.time = Some(campaign.budget.time.map_or(time, |own| own.min(time)));
         let mut failed = None;
-        let (statistics, result) = explore(&campaign, &self.progress, |mut case| {
+        let (statistics, result) = explore(&campaign, &self.progress, &mut |mut case: Case| {
             let faults = faults(&mut self.executor, &self.ignored, &mut case);
             if faults.contains(&true) {
                 failed.get_or_insert(case);

@@ -72,7 +72,7 @@ impl Suite {
         let mut chosen = Vec::new();
         for test in &tests {
             let name = has_harness.then_some(test.name.as_str());
-            let traces = self.saved.as_mut().map(|saved| saved.take(&target, name));
+            let traces = self.saved.as_mut().map(|saved| saved.take(&program, name));
             if self.selection.admits(test, &filters)
                 && traces.as_ref().is_none_or(|it| !it.is_empty())
             {
@@ -105,7 +105,7 @@ impl Suite {
             };
             for replay in traces.map_or(vec![None], |it| it.into_iter().map(Some).collect()) {
                 let mut options = self.options.clone();
-                (options.replay, options.is_one_test) = (replay, true);
+                (options.replay, options.is_one_test, options.is_patient) = (replay, true, true);
                 let results = run::investigate(&options, program.clone());
                 let results = results.with_context(|| format!("cannot explore {}", test.name))?;
                 let explored = Explored::new(&target, &test.name, &results)?;

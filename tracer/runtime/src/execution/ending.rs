@@ -178,12 +178,16 @@ impl Execution {
         signal::die(signal, self.kernel.is_servers_execution())
     }
 
-    /// The outcome of an execution that has used up its real time.
-    pub fn time_is_up(&mut self) -> Outcome {
+    /// The outcome of an execution that has used up its real time, unless it gets more.
+    pub fn time_is_up(&mut self) -> Option<Outcome> {
         let (mut scene, _, progress, options) = self.scene(Caller::default());
         let reason =
             progress.time_is_up(options, &mut scene).filter(|_| !heartbeat::is_asked_to_stop());
-        reason.map_or_else(|| outcome_of(&Halt::CutOff), |reason| Outcome::Timeout { reason })
+        if reason.is_none() && self.options.patient && !heartbeat::is_asked_to_stop() {
+            self.kernel.heartbeat().extend(self.options.timeout);
+            return None;
+        }
+        Some(reason.map_or_else(|| outcome_of(&Halt::CutOff), |reason| Outcome::Timeout { reason }))
     }
 }
 

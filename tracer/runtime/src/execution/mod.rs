@@ -155,8 +155,11 @@ impl Execution {
     fn update_unusual(&mut self) {
         let (searches, (watches, compares)) =
             (self.driver.mode().wants_all(), self.progress.wants_all());
-        self.is_unusual =
-            searches || watches || self.kernel.may_share_memory() || self.atomics.has_changes();
+        self.is_unusual = searches
+            || watches
+            || self.kernel.may_share_memory()
+            || self.atomics.has_changes()
+            || self.options.mark_steps;
         if KEEPS_STATE.load(Relaxed) != (searches || compares) {
             KEEPS_STATE.store(searches || compares, Relaxed);
             forget_registers();

@@ -57,8 +57,9 @@ impl Entry {
     pub fn collect_signals(&mut self) {
         let Execution { kernel, threads, clock, .. } = &mut **self;
         kernel.collect_signals(threads, clock);
-        if kernel.heartbeat().request() == Request::TimeIsUp {
-            let outcome = self.time_is_up();
+        if kernel.heartbeat().request() == Request::TimeIsUp
+            && let Some(outcome) = self.time_is_up()
+        {
             self.stop(outcome);
         }
     }

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::search::Omission;
 use c11trace_format::{Op, Pc, Quirk};
+use c11trace_model::Kind;
 
 use super::Entry;
 use super::driver::mode::News;
@@ -55,6 +56,9 @@ impl Entry {
         let caller = self.caller;
         let (mut scene, driver, ..) = self.scene(caller);
         if let Some(step) = driver.mode().announce(operation, &mut scene) {
+            if self.options.mark_steps && step.kind != Kind::Fence {
+                self.note(Op::Quirk(Quirk::Step));
+            }
             let is_due = self.count(step);
             let (mut scene, driver, progress, options) = self.scene(caller);
             let (turn, verdict) = progress.step(operation, step, options, &mut scene);

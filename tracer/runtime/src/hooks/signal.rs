@@ -117,8 +117,10 @@ fn obey_watchdog(entry: &mut Entry, context: Interrupted) {
         }
         Request::Stuck => stuck(entry, context),
         Request::TimeIsUp => {
-            let (top, outcome) = (top(entry, context, false), entry.time_is_up());
-            entry.stop_at(&top, outcome);
+            if let Some(outcome) = entry.time_is_up() {
+                let top = top(entry, context, false);
+                entry.stop_at(&top, outcome);
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! `explore=N`: the program hands itself over to `c11run` before any of it has run.
+//! `explore=`: the program hands itself over to `c11run` before any of it has run.
 
 use std::ffi::CString;
 
@@ -15,7 +15,7 @@ use crate::platform::sys::{self, syscall};
 pub fn hand_over_if_asked(environment: Ptr<Ptr>) {
     let text = process::variable(options::VARIABLE).unwrap_or_default().text();
     // Options that cannot be used are reported when the runtime starts.
-    let is_asked = text.parse().is_ok_and(|options: Options| options.explore > 0);
+    let is_asked = text.parse().is_ok_and(|options: Options| options.explore.is_some());
     let is_set = |name| process::variable(name).is_some_and(|value| value.read() != 0);
     if !is_asked || is_set(SERVER_VARIABLE) || is_set(PLAN_VARIABLE) || Folder::find().is_some() {
         return;

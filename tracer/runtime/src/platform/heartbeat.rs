@@ -52,7 +52,7 @@ pub struct Heartbeat {
     pub has_snapshot: AtomicBool,
     /// The process that is carrying the execution out, or 0 while that is being forked.
     pub process: AtomicI32,
-    /// The option of that name.
+    /// The option of that name, with what has been added to it.
     pub timeout: AtomicU32,
     /// The number of the latest execution, above [`RUNNING`] and [`DOOMED`].
     execution: AtomicU64,
@@ -129,6 +129,12 @@ impl Heartbeat {
         }
         [Request::LookForSpin, Request::Stuck, Request::TimeIsUp]
             [usize::from(self.request.load(Relaxed)) % 3]
+    }
+
+    /// Gives the execution so many more seconds.
+    pub fn extend(&self, seconds: u32) {
+        self.timeout.store(self.timeout.load(Relaxed).saturating_add(seconds), Relaxed);
+        self.set_request(Request::LookForSpin);
     }
 
     /// Says what the next [`WATCHDOG_SIGNAL`] means.

@@ -170,7 +170,7 @@ impl Kernel {
         }
         self.heartbeat.steps.store(threads.steps(), Relaxed);
         self.heartbeat.threads.store(threads.live(), Relaxed);
-        self.heartbeat.timeout.store(timeout, Relaxed);
+        self.heartbeat.timeout.fetch_max(timeout, Relaxed);
         self.heartbeat.contexts.fetch_max(threads.pool().made(), Relaxed);
     }
 

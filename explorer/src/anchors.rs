@@ -1,0 +1,105 @@
+//! Ties a script's choices to places in the source, and finds those places again in a later build.
+//!
+//! A script counts each thread's steps, so one more step anywhere shifts all its later choices. An
+//! [`Anchor`] counts only the steps on one line of one function, or failing that in the function.
+
+use std::rc::Rc;
+
+use anyhow::Result;
+use c11trace_analyzer::Symbolizer;
+use c11trace_format::control::Plan;
+use c11trace_format::{Anchor, Choice, Op, Options, Pc, Quirk, Trace};
+use rustc_hash::FxHashMap;
+
+use crate::call_stacks::{CallStacks, events};
+use crate::executor::Executor;
+
+/// Finding each choice again takes an execution.
+const MOST_CHOICES: usize = 128;
+
+#[derive(Default, PartialEq, Eq)]
+struct Place {
+    function: String,
+    line: String,
+}
+
+/// The place of each step of each thread, in order of creation.
+struct Steps(Vec<Vec<Rc<Place>>>);
+
+impl Steps {
+    /// None are known if the program's runtime is too old to mark them.
+    fn of(executor: &mut Executor<'_>, plan: &Plan) -> Result<Self> {
+        let options = Options { mark_steps: true, ..plan.options.parse()? }.to_string();
+        let case = executor.try_plan(&Plan { options, events: None, ..plan.clone() }, &[])?;
+        Ok(case.map_or(Self(Vec::new()), |case| Self::read(&case.trace(), executor.symbolizer)))
+    }
+
+    fn read(trace: &Trace<'_>, symbolizer: &mut Symbolizer) -> Self {
+        let (mut steps, mut calls) = (vec![Vec::new()], CallStacks::default());
+        let (mut by_slot, mut places) = (FxHashMap::default(), FxHashMap::<Vec<Pc>, _>::default());
+        for event in events(trace) {
+            calls.follow(&event);
+            if let Op::Spawn { child } = event.op {
+                by_slot.insert(child, steps.len());
+                steps.push(Vec::new());
+            } else if event.op == Op::Quirk(Quirk::Step) {
+                let stack = std::iter::once(event.pc).chain(calls.callers(event.thread)).collect();
+                let place = places.entry(stack).or_insert_with_key(|pcs| {
+                    let stack = symbolizer.stack(trace, pcs);
+                    Rc::new(stack.user_frame().map_or_else(Place::default, |frame| Place {
+                        function: frame.steady_function(),
+                        line: frame.steady_line().unwrap_or_default(),
+                    }))
+                });
+                steps[by_slot.get(&event.thread).copied().unwrap_or(0)].push(Rc::clone(place));
+            }
+        }
+        Self(steps)
+    }
+
+    /// A choice that comes before its thread's first step has the default.
+    fn anchor(&self, choice: &Choice) -> Option<Anchor> {
+        let taken = self.0.get(choice.thread as usize)?.get(..choice.step as usize)?;
+        let Some((place, before)) = taken.split_last() else { return Some(Anchor::default()) };
+        Some(Anchor {
+            function: place.function.clone(),
+            in_function: before.iter().filter(|it| it.function == place.function).count() as u32,
+            line: place.line.clone(),
+            on_line: before.iter().filter(|it| *it == place).count() as u32,
+        })
+    }
+
+    /// The number of the step that an anchor names, from 1.
+    fn find(&self, thread: u32, anchor: &Anchor) -> Option<u32> {
+        let steps = self.0.get(thread as usize)?.iter().zip(1..);
+        let mut in_function = steps.filter(|(place, _)| place.function == anchor.function);
+        let on_line = in_function.clone().filter(|(place, _)| place.line == anchor.line);
+        let on_line = on_line.take(anchor.on_line as usize + 1).last();
+        on_line.or_else(|| in_function.nth(anchor.in_function as usize)).map(|(_, step)| step)
+    }
+}
+
+/// The anchors of the plan's script, or none.
+pub fn of(executor: &mut Executor<'_>, plan: &Plan) -> Result<Vec<Anchor>> {
+    let Some(script) = plan.script.as_ref().filter(|it| (1..=MOST_CHOICES).contains(&it.len()))
+    else {
+        return Ok(Vec::new());
+    };
+    let steps = Steps::of(executor, plan)?;
+    Ok(script.iter().map(|choice| steps.anchor(choice)).collect::<Option<_>>().unwrap_or_default())
+}
+
+/// The plan's script, with each choice at its anchor in the executor's program. One whose anchor is gone
+/// moves as far as its thread's last choice did.
+pub fn follow(executor: &mut Executor<'_>, plan: &Plan, anchors: &[Anchor]) -> Result<Vec<Choice>> {
+    let (mut script, mut shifts) = (Vec::new(), FxHashMap::default());
+    for (choice, anchor) in plan.script.iter().flatten().zip(anchors).take(MOST_CHOICES) {
+        let steps = Steps::of(executor, &Plan { script: Some(script.clone()), ..plan.clone() })?;
+        let shift = shifts.entry(choice.thread).or_insert(0);
+        if let Some(step) = steps.find(choice.thread, anchor).filter(|_| choice.step > 0) {
+            *shift = step.wrapping_sub(choice.step);
+        }
+        script.push(Choice { step: choice.step.wrapping_add(*shift), ..*choice });
+    }
+    Ok(script)
+}

@@ -1,0 +1,53 @@
+//! The system's limits: how to stay within them, and which one has stopped us.
+
+use std::io;
+use std::sync::OnceLock;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// The descriptors that a job holds, with those that it needs for a moment, and those of all the rest.
+const JOB_DESCRIPTORS: u64 = 10;
+const OTHER_DESCRIPTORS: u64 = 32;
+
+/// The limit on descriptors that we were started with, which the program gets too. Ours is raised.
+pub fn given_descriptors() -> Rlimit {
+    static GIVEN: OnceLock<Rlimit> = OnceLock::new();
+    *GIVEN.get_or_init(|| {
+        let given = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: given.maximum, ..given });
+        given
+    })
+}
+
+/// How many of these jobs the descriptors suffice for, with a clause if that is not all.
+pub fn fitting_jobs(jobs: u64) -> (u64, Option<String>) {
+    given_descriptors();
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let most = (limit.saturating_sub(OTHER_DESCRIPTORS) / JOB_DESCRIPTORS).max(1);
+    let clause = || {
+        format!("the limit of {limit} open files (ulimit -n) allows only {most} of the {jobs} jobs")
+    };
+    (jobs.min(most), (most < jobs).then(clause))
+}
+
+/// An error with its causes, and with the limit that is behind it if there is one.
+pub fn describe(error: &anyhow::Error) -> String {
+    let code = error.chain().find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
+    let shown =
+        |resource| getrlimit(resource).current.map_or("unlimited".into(), |it| it.to_string());
+    let limit = match code {
+        Some(libc::EMFILE) => {
+            format!("the limit on open files (ulimit -n) is {}", shown(Resource::Nofile))
+        }
+        Some(libc::EAGAIN) => format!(
+            "the limit on processes has been reached: ulimit -u is {}, and a container has its own pids.max. \
+             Raise it, or lower --jobs",
+            shown(Resource::Nproc)
+        ),
+        Some(libc::EFBIG) => {
+            format!("the limit on a file's size (ulimit -f) is {} bytes", shown(Resource::Fsize))
+        }
+        _ => return format!("{error:#}"),
+    };
+    format!("{error:#}; {limit}")
+}
