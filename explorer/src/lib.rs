@@ -38,7 +38,7 @@ pub use explore::{
 pub use files::{FoundFiles, TRACE_EXTENSION};
 pub use follow_up::Shrinking;
 pub use judge::{Case, Fault};
-pub use launch::limits::describe;
+pub use launch::limits::{check_stack, describe};
 pub use launch::process::{catch_interrupts, interrupted, kill_all, run_debugger, start_guard};
 pub use launch::{Host, Input, Program, Reset, ServerStdin};
 pub use progress::{NoProgress, Progress};

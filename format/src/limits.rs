@@ -21,3 +21,5 @@ pub const CHOICES: usize = 1 << 14;
 pub const PASSABLE: u32 = 512;
 /// Locks that a thread holds as it takes another. Deeper nestings are not recorded.
 pub const NESTED_LOCKS: usize = 32;
+/// The least limit on the main thread's stack under which a program or `c11run` starts.
+pub const LEAST_STACK: u64 = 512 << 10;

@@ -45,6 +45,7 @@ pub fn main() -> ExitCode {
 /// Gives the exit status of work that explores, and leaves no process of it behind.
 pub(crate) fn supervised(work: impl FnOnce() -> Result<u8>) -> ExitCode {
     let status = std::panic::catch_unwind(AssertUnwindSafe(|| {
+        explorer::check_stack()?;
         explorer::start_guard().context("cannot start a process")?;
         explorer::catch_interrupts().context("cannot catch Ctrl-C")?;
         work()

@@ -16,6 +16,14 @@ fn junit_holds_the_report_as_text_and_an_unread_trace_as_an_error() {
     let counts =
         ["tests", "failures", "errors"].map(|name| only("testsuite").attribute(name).unwrap());
     assert_eq!(counts, ["2", "1", "1"]);
+    for tag in ["testsuites", "testsuite", "testcase"] {
+        assert!(only(tag).attribute("time").unwrap().parse::<f64>().is_ok());
+    }
+    assert_eq!(only("testsuite").attribute("skipped"), Some("0"));
+    assert_eq!(
+        only("testsuite").attribute("timestamp").unwrap().len(),
+        "2001-02-03T04:05:06".len()
+    );
     assert_eq!(only("failure").attribute("type"), Some("assertion"));
     let text = only("failure").text().unwrap();
     assert!(text.contains(MARKUP_NAME) && text.contains("<img src=x>]]> \"q\" \\N &lt;"), "{text}");

@@ -60,6 +60,7 @@ fn a_line_that_is_no_rule_is_refused_with_its_number() {
     with(&sandbox, "race:a\r\nrase:b").exits(2).complains("rules:2: `rase:b` has an unknown type");
     with(&sandbox, "deposit").exits(2).complains("write TYPE:PATTERN");
     with(&sandbox, "race:").exits(2).complains("write TYPE:PATTERN");
-    with(&sandbox, b"race:gr\xf6\xdfe").exits(2).complains("save the file as UTF-8");
+    with(&sandbox, b"gr\xf6\xdfe").exits(2).complains("`größe` is no rule");
+    with(&sandbox, b"race:a\0b").exits(2).complains("save the file as UTF-8");
     sandbox.run("c11analyze --suppressions none t").exits(2).complains("suppressions in none");
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use c11trace_format::Trace;
 use serde_json::json;
 
 use crate::common::{Sandbox, column, fixture};
@@ -60,4 +61,67 @@ fn a_damaged_case_is_named_and_the_others_are_still_tried() {
     let ran = sandbox.run("c11run --replay corpus stale_payload").exits(2);
     ran.says("passes").complains("corpus/bad.c11trace");
     sandbox.run("c11run --corpus corpus stale_payload").exits(2).complains("corpus/bad.c11trace");
+}
+
+#[test]
+fn a_case_follows_its_bug_through_edits_and_passes_only_after_a_search() {
+    let sandbox = Sandbox::with("late_overdraft");
+    sandbox.report("--corpus corpus --out found late_overdraft", 1);
+    let replay = |flags, rest: &str| {
+        sandbox.build("run/late_overdraft.c", "late_overdraft", flags);
+        sandbox.run(&format!("c11run --replay {rest} late_overdraft"))
+    };
+    replay("-DLONGER", "corpus")
+        .exits(1)
+        .says_all(&["at their places in the source", "--corpus corpus"]);
+    // Only a corpus has anchors.
+    replay("-DLONGER", "found").exits(1).says("near its choices");
+    replay("-DLONGER -DRENAMED -O0", "corpus").exits(1).says("it has moved");
+    replay("-DLONGER -DFIXED", "corpus").exits(0).says("more executions did not show the finding");
+
+    replay("-DLONGER", "corpus --corpus corpus").exits(1).says("added to the corpus");
+    assert_eq!(sandbox.list("corpus").len(), 4);
+    let again = replay("-DLONGER", "corpus").exits(1).says("the replay is exact");
+    assert!(!again.stdout.contains("To save the new trace"), "{}", again.stdout);
+}
+
+#[test]
+fn a_case_with_no_choices_is_searched_for_by_sampling() {
+    let sandbox = Sandbox::with("late_overdraft");
+    let trace = sandbox.path(&sandbox.first_trace("late_overdraft"));
+    let bytes = fs::read(&trace).unwrap();
+    let mut saved = Trace::open(&bytes).unwrap();
+    saved.ending.as_mut().unwrap().script = Some(Vec::new());
+    saved.save(fs::File::create(sandbox.path("bare.c11trace")).unwrap()).unwrap();
+    sandbox.build("run/late_overdraft.c", "late_overdraft", "-DLONGER");
+    sandbox
+        .run("c11run --replay bare.c11trace late_overdraft")
+        .exits(1)
+        .says("in a short exploration");
+}
+
+#[test]
+fn shards_that_share_a_corpus_add_a_finding_once() {
+    let sandbox = Sandbox::with("unruly");
+    let shard =
+        "c11run --seed 1 --runs 3 --before 'sleep 0.1' --shard $n/4 --corpus corpus unruly -- race";
+    let ran = sandbox.run(&format!("for n in 1 2 3 4; do {shard} & done; wait"));
+    assert_eq!(ran.stdout.matches("already in the corpus").count(), 3, "{}", ran.text());
+    assert_eq!(sandbox.list("corpus").len(), 2);
+}
+
+#[test]
+fn under_a_runner_each_test_replays_its_own_cases() {
+    let sandbox = Sandbox::with("unruly");
+    let test = |flag, line| {
+        sandbox.run(&format!("C11TRACE_OPTIONS=\"explore=5 seed=1 c11run='{flag} corpus'\" {line}"))
+    };
+    test("--replay", "./unruly race").exits(2).complains("corpus");
+    test("--corpus", "./unruly race here/input").exits(66);
+    fs::copy(sandbox.path("unruly"), sandbox.path("other")).unwrap();
+    test("--replay", "\"$PWD/unruly\" race there/input").exits(66).complains("still fails");
+    test("--replay", "./other race here/input").exits(0);
+    assert_eq!(test("--replay", "./unruly greet race").exits(0).stdout, "out\n");
+    test("--replay", "./unruly fail").exits(7);
+    assert_eq!(sandbox.list("."), ["c11trace-findings", "corpus", "other", "unruly"]);
 }

@@ -1,65 +1,15 @@
-//! Interrupts, full disks and programs that make life hard.
+//! Full disks and programs that make life hard.
 
 use std::fs;
-use std::process::{Child, Stdio};
 
 use c11trace_format::control::TRACE_OFFSET;
 use c11trace_format::{
     Age, Ending, Event, Header, LocationId, Op, Order, Pc, ThreadId, Trace, Value, control,
     write_trace,
 };
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use crate::common::{Ran, Sandbox, column, eventually};
-
-/// The live processes whose working folder is the sandbox.
-fn processes(sandbox: &Sandbox) -> usize {
-    let folder = sandbox.path(".").canonicalize().unwrap();
-    let folders =
-        fs::read_dir("/proc").unwrap().flatten().map(|it| it.path().join("cwd").read_link());
-    folders.flatten().filter(|it| *it == folder).count()
-}
-
-fn start(sandbox: &Sandbox, arguments: &str) -> Child {
-    let mut command = sandbox.command("c11run");
-    command.args(arguments.split(' ')).stdout(Stdio::piped()).stderr(Stdio::piped());
-    command.spawn().unwrap()
-}
-
-#[test]
-fn an_interrupt_reports_what_was_found_and_leaves_no_process() {
-    for signal in [Signal::INT, Signal::TERM] {
-        let sandbox = Sandbox::with("unruly");
-        let child = start(&sandbox, "--time 1h --jobs 2 --out found unruly -- sleeper race count");
-        eventually("a finding was saved", || sandbox.path("found").exists());
-        assert!(processes(&sandbox) >= 4, "c11run, two servers and a sleeper");
-        kill_process(Pid::from_child(&child), signal).unwrap();
-        let ran = Ran::from(child.wait_with_output().unwrap());
-        ran.exits(1).says("1 finding").says("c11run --replay found/").complains("interrupted");
-        eventually("every process was gone", || processes(&sandbox) == 0);
-    }
-}
-
-#[test]
-fn an_interrupted_exploration_is_not_a_pass() {
-    let sandbox = Sandbox::with("unruly");
-    let child = start(&sandbox, "--runs 1 --max-steps 0 unruly -- sleeper spin");
-    eventually("the execution began", || sandbox.path("sleepers").exists());
-    kill_process(Pid::from_child(&child), Signal::INT).unwrap();
-    Ran::from(child.wait_with_output().unwrap()).exits(2).complains("interrupted");
-    eventually("every process was gone", || processes(&sandbox) == 0);
-}
-
-#[test]
-fn executions_die_with_c11run_even_if_it_is_killed_outright() {
-    let sandbox = Sandbox::with("unruly");
-    let mut child = start(&sandbox, "--runs 2 --jobs 2 --max-steps 0 --timeout 0 unruly -- spin");
-    eventually("both executions began", || processes(&sandbox) >= 5);
-    child.kill().unwrap();
-    child.wait().unwrap();
-    eventually("every process was gone", || processes(&sandbox) == 0);
-}
+use crate::common::{Sandbox, column};
 
 #[test]
 fn an_endless_execution_is_a_timeout_by_either_limit() {

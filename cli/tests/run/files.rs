@@ -36,3 +36,16 @@ fn a_command_runs_before_each_execution() {
     let ran = sandbox.run(&format!("c11run --before 'echo no disk >&2; false' {TEST}"));
     ran.exits(2).complains("--before ended").complains("no disk");
 }
+
+#[test]
+fn a_source_in_latin_1_or_with_bare_returns_reads_as_any_other() {
+    let sandbox = Sandbox::new();
+    let source = std::fs::read_to_string(crate::common::fixture("run/two_races.c")).unwrap();
+    sandbox.write("plain", &source.replace("  always = 1;", "  /* größe */ always = 1;"));
+    let report = |filter| {
+        let explore = "c11run --seed 1 --runs 1 t.c | sed '/^Explored/d'; rm -r c11trace-findings";
+        sandbox.run(&format!("{filter} <plain >t.c; {explore}")).says("größe").stdout
+    };
+    assert_eq!(report("iconv -t latin1"), report("cat"));
+    assert_eq!(report(r"tr '\n' '\r'"), report("cat"));
+}

@@ -1,5 +1,6 @@
 //! Drives `c11run` as its users do.
 
+mod baseline;
 #[path = "../common/mod.rs"]
 mod common;
 mod corpus;
@@ -8,6 +9,7 @@ mod explore;
 mod faults;
 mod files;
 mod large;
+mod machine;
 mod processes;
 mod progress;
 mod replay;

@@ -1,4 +1,4 @@
-//! `explore=N`, under runners that know nothing of c11trace.
+//! `explore=`, under runners that know nothing of c11trace.
 
 use serde_json::json;
 
@@ -11,7 +11,12 @@ fn a_program_shows_one_executions_output_and_then_the_report() {
     let sandbox = Sandbox::with("unruly");
     let ran = sandbox.run(&format!("{EXPLORE} ./unruly greet race")).exits(66);
     assert_eq!(ran.stdout, "out\n");
-    assert!(ran.stderr.starts_with("err\nerror[race]"), "{}", ran.stderr);
+    assert!(
+        ran.stderr.starts_with("c11run: found: data race")
+            && ran.stderr.contains("\nerr\nerror[race]"),
+        "{}",
+        ran.stderr
+    );
     let replay = ran.stderr.split_once("replay: ").unwrap().1.lines().next().unwrap();
     sandbox.run(replay).exits(1).says("the replay is exact");
     sandbox
@@ -31,6 +36,18 @@ fn a_program_with_no_thread_and_no_child_runs_once_and_keeps_its_status_and_outp
     sandbox.run(&format!("{EXPLORE} ./unruly flood | cmp - <(./unruly flood)")).exits(0);
     sandbox.run(&format!("seq 5 | {EXPLORE} ./unruly cat | cmp - <(seq 5)")).exits(0);
     sandbox.run(&format!("{EXPLORE} ./unruly fork")).exits(0).complains("30 executions");
+}
+
+#[test]
+fn under_a_time_a_small_test_is_explored_and_a_long_one_runs_to_its_end() {
+    let sandbox = Sandbox::with("unruly");
+    let small = sandbox.run("C11TRACE_OPTIONS=explore=2s ./unruly thread").exits(0);
+    assert!(!small.stderr.contains("Explored 1 execution"), "{small:?}");
+    // It also outlasts the limit for an execution that gets nowhere.
+    let long = "C11TRACE_OPTIONS='explore=1ms timeout=1 soft_limits=1' ./unruly thread toil";
+    sandbox.run(long).exits(0).complains("Explored 1 execution").complains("No findings.");
+    sandbox.run(&format!("{long} race")).exits(66);
+    sandbox.run("C11TRACE_OPTIONS=explore=soon ./unruly").exits(2).complains("such as 10s");
 }
 
 #[test]

@@ -72,3 +72,11 @@ fn a_finding_replays_and_its_corpus_passes_once_it_is_mended() {
         .exits(2)
         .complains("no test was replayed");
 }
+
+#[test]
+fn a_case_goes_to_its_own_package_and_target() {
+    let project = project("namesakes", "namesakes");
+    json(&project, 1, "cargo c11trace test -- --runs 3 --corpus corpus");
+    let again = json(&project, 1, "cargo c11trace test -- --replay corpus");
+    assert_eq!((items(&again, "tests").len(), &again["replays"][0]["exact"]), (1, &true.into()));
+}

@@ -234,9 +234,10 @@ impl Findings {
         let saved = self.out.save(stem, |file| case.write(file));
         let note = |why| {
             let folder = shown(self.out.path());
-            self.errors.push(anyhow::anyhow!(
-                "cannot save a trace in {folder}: {why}; make room, or name another folder with --out"
-            ));
+            let message = format!(
+                "cannot save a trace in {folder}; make room, or name another folder with --out"
+            );
+            self.errors.push(anyhow::Error::new(why).context(message));
         };
         saved.map_err(note).ok()
     }

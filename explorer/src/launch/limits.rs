@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::OnceLock;
 
+use c11trace_format::limits::LEAST_STACK;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// The descriptors that a job holds, with those that it needs for a moment, and those of all the rest.
@@ -28,6 +29,17 @@ pub fn fitting_jobs(jobs: u64) -> (u64, Option<String>) {
         format!("the limit of {limit} open files (ulimit -n) allows only {most} of the {jobs} jobs")
     };
     (jobs.min(most), (most < jobs).then(clause))
+}
+
+/// Refuses a stack on which neither we nor the program could run.
+pub fn check_stack() -> anyhow::Result<()> {
+    let is_enough = getrlimit(Resource::Stack).current.is_none_or(|bytes| bytes >= LEAST_STACK);
+    anyhow::ensure!(
+        is_enough,
+        "the limit on the stack (ulimit -s) must be at least {} KiB",
+        LEAST_STACK >> 10
+    );
+    Ok(())
 }
 
 /// An error with its causes, and with the limit that is behind it if there is one.

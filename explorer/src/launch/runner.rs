@@ -314,6 +314,7 @@ impl Runner {
     fn explain(&self, no_reply: NoReply, server: Option<Server>) -> Failure {
         let greeted = server.as_ref().is_none_or(|server| server.protocol.is_some());
         let status = server.and_then(Server::kill);
+        let has_given_up = status.is_some_and(|status| status.code() == Some(2));
         let status = status.map_or("killed".into(), |status| status.to_string());
         let name = self.program.name();
         let stderr = String::from_utf8_lossy(self.execution.stderr.tail());
@@ -325,8 +326,13 @@ impl Runner {
         };
         let advice = "Check that it runs by itself, and that it is or starts a program linked by \
                       c11cc or c11cxx";
+        // The runtime has the last word if it is what gave up.
+        let last_word = stderr.lines().last().and_then(|line| line.strip_prefix("c11trace: "));
         match (no_reply, greeted) {
             (NoReply::Cancelled, _) => Failure::Cancelled,
+            (NoReply::Gone, _) if has_given_up && last_word.is_some() => {
+                Failure::Fatal(anyhow!("cannot run {name}: {}", printable(last_word.unwrap_or_default())))
+            }
             (NoReply::Gone, false) => Failure::Fatal(anyhow!(
                 "{name} ended ({status}) before c11trace's runtime started. {advice}{stderr_tail}"
             )),

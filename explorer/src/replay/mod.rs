@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use c11trace_analyzer::{Frame, Report, Symbolizer};
+use c11trace_analyzer::{Frame, Identity, Report, Symbolizer};
 use c11trace_format::control::Plan;
 use c11trace_format::{Fidelity, MappedFile, Options, Trace};
 use serde::Serialize;
@@ -82,6 +82,9 @@ pub struct Replay {
     /// The case, if only a search showed its finding again.
     #[serde(skip)]
     pub moved: Option<PathBuf>,
+    /// The findings that it showed.
+    #[serde(skip)]
+    pub shown: Vec<Identity>,
 }
 
 impl Replay {
@@ -191,7 +194,8 @@ impl Replayer<'_> {
             let name = shown(OsString::from_vec(program_name(&trace.modules).into()));
             let detail = format!("it is of another program, {name}");
             let (status, exact) = (Status::Inapplicable, false);
-            let replay = Replay { path: shown(path), status, exact, detail, moved: None };
+            let replay =
+                Replay { path: shown(path), status, exact, detail, moved: None, shown: Vec::new() };
             return Ok((!self.request.takes_own).then_some(replay));
         }
         let mut reports = self.reports(&mut case);
@@ -217,6 +221,7 @@ impl Replayer<'_> {
             }
         }
 
+        replay.shown = reports.iter().map(|report| report.identity).collect();
         let classes = self.findings.admit(&program, &mut case, replay.exact.then_some(path));
         self.statistics.add_execution(classes);
         if case.ending.as_ref().is_ok_and(|ending| ending.cut_off) && reports.is_empty() {
@@ -305,7 +310,14 @@ impl Replayer<'_> {
             }
             _ => (Status::Fails, format!("with another finding; {course}")),
         };
-        Replay { path: shown(path), status, exact: divergence.is_none(), detail, moved: None }
+        Replay {
+            path: shown(path),
+            status,
+            exact: divergence.is_none(),
+            detail,
+            moved: None,
+            shown: Vec::new(),
+        }
     }
 
     fn describe(&mut self, divergence: &compare::Divergence, traces: [&Trace<'_>; 2]) -> String {

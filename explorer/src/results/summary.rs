@@ -112,7 +112,13 @@ impl Results {
 
 fn replay_summary(replays: &[Replay], is_kept: bool) -> Vec<String> {
     let mut lines: Vec<String> = replays.iter().map(ToString::to_string).collect();
-    if let Some(case) = replays.iter().find_map(|replay| replay.moved.as_ref()).filter(|_| !is_kept)
+    let has_heir = |old: &Replay| {
+        replays
+            .iter()
+            .any(|new| new.moved.is_none() && old.shown.iter().all(|it| new.shown.contains(it)))
+    };
+    if let Some(case) =
+        replays.iter().filter(|it| !is_kept && !has_heir(it)).find_map(|it| it.moved.as_ref())
     {
         let folder = case.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
         let flag = shell_line([Path::new("--corpus"), folder]);

@@ -23,7 +23,7 @@ fn outcome_of(halt: &Halt) -> Outcome {
     let reason = match halt {
         Halt::CutOff => CUT_OFF.into(),
         Halt::Full(cap) => format!(
-            "the trace reached its cap of {cap} bytes (max_trace), and the rest is not recorded"
+            "the trace reached its cap of {cap} bytes (max_trace, or ulimit -f), and the rest is not recorded"
         ),
         Halt::Refused(reason) => reason.clone(),
     };

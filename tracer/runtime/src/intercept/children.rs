@@ -105,6 +105,10 @@ fn library_fork(rt: &mut Entry, fork: impl FnOnce() -> c_int) -> c_int {
     rt.thread().pins += 1;
     let child = rt.in_program(fork);
     rt.thread().pins -= 1;
+    // The other jobs may have used the processes up.
+    if child < 0 && sys::errno().read() == libc::EAGAIN && rt.kernel.is_explored() {
+        rt.abandon(format!("the system has refused a process; {}", sys::RAISE_LIMITS));
+    }
     if child != 0 {
         rt.kernel.processes().forked(child);
     }

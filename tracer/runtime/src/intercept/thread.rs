@@ -17,6 +17,7 @@ use crate::execution::{Entry, Key};
 use crate::platform::context::default_stack;
 use crate::platform::pointer::Ptr;
 use crate::platform::region::PAGE;
+use crate::platform::sys;
 
 // What `pthread_cleanup_push` and `pthread_cleanup_pop` call in C. The first saves the head of the
 // chain in the buffer, and the second puts it back.
@@ -188,7 +189,12 @@ intercept! {
         rt.access_for_program(handle.span(1), true);
         let request = Request::of(attributes);
         let Ok(affinity) = affinity::initial(rt, attributes) else { return libc::EINVAL };
-        let Some(child) = rt.spawn(request.stack_size, request.detached, body) else { return libc::EAGAIN };
+        let Some(child) = rt.spawn(request.stack_size, request.detached, body) else {
+            if request.stack_size > default_stack() {
+                return libc::EAGAIN;
+            }
+            rt.abandon(format!("the system has refused a thread; {}", sys::RAISE_LIMITS))
+        };
         request.mask.inspect(|mask| rt.kernel.signals().of(child).mask = mask & !UNSTOPPABLE);
         let child = &mut rt.threads[child];
         child.lifecycle.start = Some((routine, argument));

@@ -152,5 +152,5 @@ fn map_shared(memory: c_int) -> (Ptr, u64) {
         .filter(|&size| size <= file_limit[0])
         .find_map(map);
     syscall!(unsafe SYS_close, memory);
-    mapped.unwrap_or_else(|| sys::fail(2, "cannot map memory to share with c11run"))
+    mapped.unwrap_or_else(|| sys::fail(2, "cannot map memory to share with c11run; raise the limit on files (ulimit -f) or on memory (ulimit -v)"))
 }

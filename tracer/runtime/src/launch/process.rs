@@ -4,11 +4,13 @@ use std::ffi::c_int;
 use std::ops::Range;
 use std::sync::OnceLock;
 
+use c11trace_format::limits;
+
 use crate::execution::Entry;
 use crate::intercept::run_main;
 use crate::platform::loader;
 use crate::platform::pointer::Ptr;
-use crate::platform::sys::syscall;
+use crate::platform::sys::{self, syscall};
 
 local! {
     /// `argv` and `envp`.
@@ -42,13 +44,30 @@ pub fn take_variable(name: &str) -> Option<Vec<u8>> {
 /// The main thread's frames start at a multiple of this.
 const STACK_ALIGNMENT: u64 = 0x40000;
 
-pub fn main_stack() -> Range<u64> {
-    let mut limit = [0u64; 2];
+fn stack_limit() -> u64 {
+    let mut limit = [u64::MAX; 2];
     syscall!(unsafe SYS_getrlimit, libc::RLIMIT_STACK, Ptr::to(&mut limit));
+    limit[0]
+}
+
+/// The alignment could otherwise use the stack up.
+pub fn refuse_small_stack() {
+    if stack_limit() < limits::LEAST_STACK {
+        sys::fail(
+            2,
+            &format!(
+                "the limit on the stack (ulimit -s) must be at least {} KiB",
+                limits::LEAST_STACK >> 10
+            ),
+        );
+    }
+}
+
+pub fn main_stack() -> Range<u64> {
     // The program's name is the last thing on the stack, and frames start below the arguments.
     let (end, top) =
         (loader::auxiliary(libc::AT_EXECFN), STRINGS.with(|[arguments, _]| arguments.address()));
-    end.saturating_sub(limit[0].min(1 << 40))..top / STACK_ALIGNMENT * STACK_ALIGNMENT
+    end.saturating_sub(stack_limit().min(1 << 40))..top / STACK_ALIGNMENT * STACK_ALIGNMENT
 }
 
 type Main = extern "C-unwind" fn(c_int, Ptr<Ptr>, Ptr<Ptr>) -> c_int;

@@ -64,8 +64,9 @@ pub fn serve<O: Origin>(link: Link, restart: Restart, origin: &mut O, first: Pla
             let watches = O::IS_PROGRAM_START && restart.snapshots();
             return work(link, origin, plan, resets, watches);
         }
-        let child = sys::to_io(child)
-            .unwrap_or_else(|why| sys::fail(2, &format!("cannot fork an execution: {why}")));
+        let child = sys::to_io(child).unwrap_or_else(|why| {
+            sys::fail(2, &format!("cannot fork an execution: {why}; {}", sys::RAISE_LIMITS))
+        });
         let status = wait_for(child as c_int, link);
         if heartbeat.is_running() {
             // A server below this one has been killed, and its execution with it.

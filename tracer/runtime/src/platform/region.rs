@@ -148,7 +148,7 @@ impl Region {
             // There is no memory with which to format a message.
             let _ = std::io::Write::write_all(
                 &mut sys::Descriptor(2),
-                b"c11trace: cannot reserve memory\n",
+                b"c11trace: cannot reserve memory; raise its limits (ulimit -v and ulimit -d)\n",
             );
             sys::exit(2)
         };

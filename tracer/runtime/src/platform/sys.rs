@@ -162,6 +162,10 @@ pub fn flush_stdout() {
     fflush_unlocked(stdout);
 }
 
+/// What to do when the system refuses a process or a thread.
+pub const RAISE_LIMITS: &str = "raise the limit on processes (ulimit -u, or a container's pids.max) or on \
+     memory (ulimit -v), or run fewer jobs";
+
 /// An open file.
 pub struct Descriptor(pub c_int);
 
