@@ -114,7 +114,7 @@ pub fn warnings(trace: &Trace<'_>, verdict: &Verdict) -> Vec<Key> {
 
 pub(crate) fn incident_key(trace: &Trace<'_>, incident: &Incident) -> Option<Key> {
     let kind = match incident.notice {
-        Notice::AccessesIgnored => return None,
+        notice if notice.is_remark() => return None,
         Notice::ThreadLeak => Kind::ThreadLeak,
         Notice::HandlerAllocates | Notice::HandlerChangesErrno => Kind::SignalHandler,
         _ => Kind::Misuse,
@@ -179,8 +179,13 @@ pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<String> {
              a warning may be missing",
         ),
         (
-            verdict.incidents.iter().any(|incident| incident.notice == Notice::AccessesIgnored),
+            verdict.has_notice(Notice::AccessesIgnored),
             "the program's annotations kept some accesses from being checked for races",
+        ),
+        (
+            verdict.has_notice(Notice::CallsUnseen),
+            "the kernel did not hand over the system calls that bypass the C library's functions, so \
+             those ordered nothing; that needs Linux 5.11, and no debugger or filter in the way",
         ),
     ];
     let trusted = trace.ending.iter().flat_map(|ending| &ending.trusted).map(|library| {

@@ -44,6 +44,9 @@ pub struct Report {
     /// The rule that hides it, among the suppressions and options that its program had.
     #[serde(skip)]
     pub waived_by: Option<String>,
+    /// The library functions, such as `memcpy`, that made its accesses. A rule may name them.
+    #[serde(skip)]
+    pub callees: Vec<String>,
     /// Where it happened, the most telling place first.
     pub sites: Vec<Site>,
     /// How it came about, and what to do.

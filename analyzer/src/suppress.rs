@@ -11,6 +11,7 @@ use c11trace_format::sanitizer::{self, Switch};
 use thiserror::Error;
 
 use crate::baseline::Baseline;
+use crate::check::expect_hidden_conflicts;
 use crate::encoding::decode;
 use crate::finding::Kind;
 use crate::printable;
@@ -101,6 +102,7 @@ impl Suppressions {
     /// # Errors
     /// If the file cannot be read, or is no such report.
     pub fn add_baseline(&mut self, path: &Path) -> Result<(), SuppressionError> {
+        expect_hidden_conflicts();
         let text = fs::read(path).map(|bytes| decode(&bytes)).map_err(|why| why.to_string());
         let added = text.and_then(|text| self.baseline.add(&text));
         added.map_err(|why| SuppressionError::NoBaseline { path: path.into(), why })
@@ -137,6 +139,7 @@ impl Suppressions {
     }
 
     fn read(&mut self, path: &Path) -> Result<(), SuppressionError> {
+        expect_hidden_conflicts();
         let unreadable = |why| SuppressionError::Unreadable { path: path.into(), why };
         self.add(path, &fs::read(path).map_err(unreadable)?)
     }
@@ -190,19 +193,20 @@ impl Rule {
     fn hides(&self, report: &Report) -> bool {
         let fits = |name: &str| matches(&self.pattern, name);
         // Names are kept without their parameters, which a pattern may spell out.
-        let bare = self.pattern.rsplit_once('(').map(|(name, _)| format!("{name}$"));
+        let bare = without_parameters(&self.pattern).map(|name| format!("{name}$"));
         let frame_fits = |frame: &Frame| {
             [&frame.function, &frame.file, &frame.module].into_iter().any(|name| fits(name))
-                || bare
-                    .as_ref()
-                    .is_some_and(|bare| bare.len() > 1 && matches(bare, &frame.function))
+                || bare.as_ref().is_some_and(|bare| matches(bare, &frame.function))
         };
         // After a conflict's two accesses comes the allocation, which is not to blame.
         let conflict = RACES.contains(&report.kind) || report.kind == Kind::DoubleFree;
         let sites = report.sites.iter().take(if conflict { 2 } else { usize::MAX });
         let mut stacks = sites.map(|site| &site.stack);
+        // ThreadSanitizer's stacks start with the function that it has intercepted.
+        let is_callee = report.callees.iter().any(|name| fits(name));
         self.kinds.contains(&report.kind)
             && match self.reach {
+                Reach::AnyFrame | Reach::TopFrame if is_callee => true,
                 Reach::AnyFrame => {
                     stacks.any(|stack| stack.0.iter().any(frame_fits))
                         || report.variable.as_deref().is_some_and(fits)
@@ -215,6 +219,22 @@ impl Rule {
                 }
             }
     }
+}
+
+/// What comes before a list of parameters, if the pattern has one after a name. The list may be unfinished.
+fn without_parameters(pattern: &str) -> Option<&str> {
+    let opens_list = |&(at, _): &(usize, &str)| {
+        let (name, rest) = pattern.split_at(at);
+        let is_scope = rest.starts_with("(anon")
+            || rest.split_once(")::").is_some_and(|it| !it.0[1..].contains('('));
+        let is_operator = name.ends_with("operator") && rest.starts_with("()");
+        let is_in_arguments =
+            name.matches('<').count() > name.matches('>').count() && !name.contains("operator<");
+        !is_scope && !is_operator && !is_in_arguments
+    };
+    let name = &pattern[..pattern.match_indices('(').find(opens_list)?.0];
+    let last = name.trim_end_matches('*').chars().next_back()?;
+    (last != '^' && last != ':').then_some(name)
 }
 
 fn matches(pattern: &str, name: &str) -> bool {
@@ -237,7 +257,25 @@ fn matches(pattern: &str, name: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::matches;
+    use super::{matches, without_parameters};
+
+    #[test]
+    fn only_a_list_of_parameters_is_taken_off_a_pattern() {
+        for (pattern, name) in [
+            ("Queue::push(int)", Some("Queue::push")),
+            ("push(std::function<void (int)>) const", Some("push")),
+            ("push(*", Some("push")),
+            ("(anonymous namespace)::bump(int)", Some("(anonymous namespace)::bump")),
+            ("Task::operator()(int)", Some("Task::operator()")),
+            ("Slot<void (int)>::call(int)", Some("Slot<void (int)>::call")),
+            ("*(anonymous namespace)::Statistics::bump", None),
+            ("ns::(anonymous namespace)", None),
+            ("main()::Local::run", None),
+            ("*(int)", None),
+        ] {
+            assert_eq!(without_parameters(pattern), name, "{pattern}");
+        }
+    }
 
     #[test]
     fn patterns_match_substrings_with_stars_and_anchors() {

@@ -31,11 +31,15 @@ pub enum Notice {
     HandlerChangesErrno,
     /// From here on, the program's annotations may keep accesses out of the trace.
     AccessesIgnored,
+    /// The kernel does not hand over the system calls that bypass the replaced functions.
+    CallsUnseen,
+    /// The process has had one thread, and yet another execution may differ, as by a weak compare-exchange.
+    MayFailSpuriously,
 }
 
 impl Notice {
     /// Every notice, indexed by its number in a trace.
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 15] = [
         Self::UnlockOfFree,
         Self::UnlockOfAnothers,
         Self::UnlockInWrongMode,
@@ -49,7 +53,14 @@ impl Notice {
         Self::HandlerAllocates,
         Self::HandlerChangesErrno,
         Self::AccessesIgnored,
+        Self::CallsUnseen,
+        Self::MayFailSpuriously,
     ];
+
+    /// Whether it speaks of the execution, and of no fault in the program.
+    pub fn is_remark(self) -> bool {
+        matches!(self, Self::AccessesIgnored | Self::CallsUnseen | Self::MayFailSpuriously)
+    }
 }
 
 /// A descriptor is a byte beyond any process's memory, at this address plus eight times its number.

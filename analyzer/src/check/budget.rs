@@ -1,18 +1,34 @@
-//! How much memory an analysis may take when nobody has said.
+//! How much memory an analysis may take when nobody has said, and how many conflicts it keeps.
 
 use std::fs;
 use std::path::Path;
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use super::Checks;
+use c11trace_format::Trace;
+
+use super::{Checks, Verdict};
 
 /// What a machine that will not say is taken to have.
 const ASSUMED: usize = 2 << 30;
 
 /// What [`Checks::set_default_memory`] was given, or 0.
 static CHOSEN: AtomicUsize = AtomicUsize::new(0);
+
+/// Whether the process has read suppressions or a baseline.
+static MAY_HIDE: AtomicBool = AtomicBool::new(false);
+
+/// Says that conflicts may be hidden, and so must not use up the room for those that are shown.
+pub fn expect_hidden_conflicts() {
+    MAY_HIDE.store(true, Relaxed);
+}
+
+/// How many conflicting pairs of sites are kept.
+pub(super) fn most_conflicts(trace: &Trace<'_>) -> usize {
+    let may_hide = MAY_HIDE.load(Relaxed) || !trace.header.sanitizer.suppressions.is_empty();
+    Verdict::MAX_CONFLICTS * if may_hide { 1000 } else { 1 }
+}
 
 impl Checks {
     /// Half the memory of this machine, or of the process's control group if that is less.

@@ -32,6 +32,7 @@ mod touches;
 mod turns;
 mod verdict;
 
+pub(crate) use budget::expect_hidden_conflicts;
 pub use lock_order::NestedLock;
 pub use notices::Incident;
 pub use sequence::{Judge, check};

@@ -11,7 +11,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::detector::{Accessor, Detector, bytes_from};
 use super::verdict::AccessKind::{AtomicRead, AtomicWrite, Free, Read, Write};
-use super::verdict::{Access, AccessKind, Conflict, ConflictKind, Verdict};
+use super::verdict::{Access, AccessKind, Conflict, ConflictKind};
 
 /// An access to some of a word's bytes.
 #[derive(Clone, Copy)]
@@ -31,11 +31,12 @@ pub struct Races {
     last: EventId,
     /// One for each pair of sites, and one more than the limit, which shows that it was passed.
     pub conflicts: Vec<Conflict>,
+    most: usize,
     sites: FxHashSet<(ConflictKind, [(Pc, AccessKind); 2])>,
 }
 
 impl Races {
-    pub fn new(words: impl Iterator<Item = u64>, last: EventId) -> Self {
+    pub fn new(words: impl Iterator<Item = u64>, last: EventId, most: usize) -> Self {
         let mut words: Vec<u64> = words.collect();
         words.sort_unstable();
         Self {
@@ -44,6 +45,7 @@ impl Races {
             record_room: 0,
             words,
             last,
+            most,
             conflicts: Vec::new(),
             sites: FxHashSet::default(),
         }
@@ -51,7 +53,7 @@ impl Races {
 
     /// Whether no event from this one on can add a conflict.
     pub fn is_done(&self, next: EventId) -> bool {
-        next > self.last || self.conflicts.len() > Verdict::MAX_CONFLICTS
+        next > self.last || self.conflicts.len() > self.most
     }
 
     /// The ranks of the words that a span touches.

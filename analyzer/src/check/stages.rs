@@ -3,6 +3,7 @@
 use c11trace_format::{Decoder, EventId, Model, Numbers, Run, Trace};
 
 use super::batch::Batch;
+use super::budget::most_conflicts;
 use super::detector::Detector;
 use super::hb::HappensBefore;
 use super::locations::Coherence;
@@ -66,8 +67,8 @@ impl Stages {
             halts
                 .extend(second.halt.filter(|halt| matches!(halt, Halt::Unread(Unread::Memory(_)))));
             verdict.conflicts = second.detector.conflicts;
-            verdict.more_conflicts = verdict.conflicts.len() > Verdict::MAX_CONFLICTS;
-            verdict.conflicts.truncate(Verdict::MAX_CONFLICTS);
+            verdict.more_conflicts = verdict.conflicts.len() > most_conflicts(trace);
+            verdict.conflicts.truncate(most_conflicts(trace));
         }
         let mut violations = Vec::new();
         for halt in halts {
@@ -97,7 +98,8 @@ fn second_pass(
         Some((chunks, stages)) => (chunks, stages.stamper.hb.clone()),
         None => (0, HappensBefore::new(trace.header.model, false)),
     };
-    let detector = Races::new(screen.suspects.iter().copied(), screen.last_suspect);
+    let detector =
+        Races::new(screen.suspects.iter().copied(), screen.last_suspect, most_conflicts(trace));
     drop(screen);
     let mut stamper = Stamper { hb, detector, shards: 0, memory, halt: None };
     let (mut decoder, mut run, mut batch) = (Decoder::default(), Run::default(), Batch::default());

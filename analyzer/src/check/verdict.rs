@@ -18,7 +18,7 @@ pub struct Verdict {
     pub violation: Option<Violation>,
     /// Races and misuses of the heap: the first for each pair of sites, in order of occurrence.
     pub conflicts: Vec<Conflict>,
-    /// Whether there were more than [`Self::MAX_CONFLICTS`] such pairs.
+    /// Whether there were more such pairs than are kept: [`Self::MAX_CONFLICTS`], or more with suppressions.
     pub more_conflicts: bool,
     /// The runtime's notices: the first of each kind at each place, in order of occurrence.
     pub incidents: Vec<Incident>,
@@ -33,6 +33,11 @@ pub struct Verdict {
 impl Verdict {
     /// The most conflicts kept for one trace.
     pub const MAX_CONFLICTS: usize = 1000;
+
+    /// Whether the trace has this notice.
+    pub fn has_notice(&self, notice: c11trace_format::Notice) -> bool {
+        self.incidents.iter().any(|incident| incident.notice == notice)
+    }
 }
 
 /// Why part of a trace was not judged.

@@ -1,6 +1,6 @@
 //! Reports on two accesses: a race, a use after free or a double free.
 
-use c11trace_format::{EventId, Span, descriptor_at};
+use c11trace_format::{EventId, HiddenState, Span, descriptor_at};
 
 use super::context::Owner;
 use super::describe::{Describer, bytes};
@@ -50,6 +50,8 @@ impl ConflictDraft {
             ConflictKind::DoubleFree => format!("double free of {memory}"),
         };
         report.variable = describer.resolver.variable(address).map(|variable| variable.name);
+        report.callees =
+            Vec::from_iter([later, earlier].iter().flat_map(|it| describer.resolver.callee(it.pc)));
         let (second, first) = match kind {
             ConflictKind::Race => ("", " earlier, and nothing orders the two"),
             ConflictKind::UseAfterFree => ("", " earlier"),
@@ -91,10 +93,11 @@ impl ConflictDraft {
             Advice::NoPath { .. } if descriptor_at(self.conflict.address).is_some() => {
                 "close it only when no other thread can use it; its number may be given out again"
             }
-            Advice::NoPath { .. } => {
+            Advice::NoPath { .. } => HiddenState::at(self.conflict.address).map_or(
                 "no lock or atomic leads from the one access to the other; hold one mutex around \
-                 both, or make both atomic"
-            }
+                 both, or make both atomic",
+                HiddenState::cure,
+            ),
         };
         Some(Note { tone: Tone::Help, message: message.to_owned(), sites: Vec::new() })
     }

@@ -60,6 +60,9 @@ impl<'a> Describer<'a> {
         if let Some(number) = c11trace_format::descriptor_at(span.address) {
             return Some(format!("descriptor {number}"));
         }
+        if let Some(state) = c11trace_format::HiddenState::at(span.address) {
+            return Some(state.name().into());
+        }
         self.resolver.member(span).map(quoted)
     }
 
@@ -249,5 +252,7 @@ fn action(notice: Notice, it: &str) -> String {
         Notice::HandlerAllocates => "allocates or frees in a signal handler".into(),
         Notice::HandlerChangesErrno => "returns from this handler with errno changed".into(),
         Notice::AccessesIgnored => "begins to hide accesses by an annotation".into(),
+        Notice::CallsUnseen => "runs where some system calls go unseen".into(),
+        Notice::MayFailSpuriously => "has made a call that may fail for no reason".into(),
     }
 }

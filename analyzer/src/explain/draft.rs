@@ -224,6 +224,7 @@ pub fn blank(kind: Kind) -> Report {
         variable: None,
         notice: None,
         waived_by: None,
+        callees: Vec::new(),
         sites: Vec::new(),
         notes: Vec::new(),
         other_causes: Vec::new(),

@@ -15,7 +15,7 @@ const MOST_STEPS: usize = 16;
 
 /// The events that the reports name.
 pub fn events(verdict: &Verdict) -> impl Iterator<Item = EventId> {
-    let incidents = verdict.incidents.iter().filter(|it| it.notice != Notice::AccessesIgnored);
+    let incidents = verdict.incidents.iter().filter(|it| !it.notice.is_remark());
     let steps = verdict.lock_cycles.iter().flat_map(|cycle| cycle.iter().take(MOST_STEPS));
     (incidents.flat_map(|it| it.earlier.into_iter().chain([it.event])))
         .chain(steps.flat_map(|step| [step.outer, step.inner]))
@@ -93,7 +93,9 @@ fn wording(notice: Notice, it: &str, signal: u64) -> (String, &'static str) {
             format!("the handler of signal {signal} changes errno"),
             "save errno as the handler begins, and restore it before it returns",
         ),
-        Notice::AccessesIgnored => unreachable!("it has no key"),
+        Notice::AccessesIgnored | Notice::CallsUnseen | Notice::MayFailSpuriously => {
+            unreachable!("it has no key")
+        }
     }
 }
 

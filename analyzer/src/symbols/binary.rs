@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use addr2line::Context;
-use c11trace_format::CodeNote;
+use c11trace_format::{CodeNote, MappedFile};
 use cpp_demangle::DemangleOptions;
 use gimli::{Dwarf, LittleEndian, SectionId};
-use object::{Object, ObjectSection, ObjectSymbol, SymbolKind};
+use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, SymbolKind};
 use rustc_hash::FxHashMap;
 
 use super::heap_types::{self, Clues};
@@ -33,6 +33,7 @@ pub struct Binary {
     pub modified: Option<SystemTime>,
     /// Whether its symbol table was removed, and no file was found that has it.
     pub stripped: bool,
+    bytes: MappedFile,
     dwarf: Arc<Dwarf<Reader>>,
     lines: Option<Context<Reader>>,
     /// Indexed when a variable is first asked for, since that reads all of the DWARF.
@@ -81,7 +82,18 @@ impl Binary {
             fields: FxHashMap::default(),
             functions: symbols(named, SymbolKind::Text),
             variables: symbols(named, SymbolKind::Data),
+            bytes,
         })
+    }
+
+    /// The function whose direct call returns to an address.
+    pub fn callee(&self, returns_to: u64) -> Option<String> {
+        const CALL: u8 = 0xE8;
+        let (file, start) = (object::File::parse(&*self.bytes).ok()?, returns_to.checked_sub(5)?);
+        let code = file.segments().find_map(|it| it.data_range(start, 5).ok().flatten())?;
+        let offset = i32::from_le_bytes(code.strip_prefix(&[CALL])?.try_into().ok()?);
+        let callee = holding(&self.functions, returns_to.wrapping_add_signed(offset.into()))?;
+        Some(demangle(&callee.name))
     }
 
     /// The calls inlined at an address, then the function that holds them. Never empty.

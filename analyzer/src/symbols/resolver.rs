@@ -155,6 +155,15 @@ impl<'a> Resolver<'a> {
         Some(note)
     }
 
+    /// The library function whose call returns to `pc`, if the runtime stands in for one there.
+    pub fn callee(&mut self, pc: Pc) -> Option<String> {
+        let module = self.module(pc.0)?;
+        let name = self.symbolizer.binary(module).ok()?.callee(pc.0.wrapping_sub(module.bias))?;
+        let copy = name.strip_prefix("__tsan_").filter(|it| it.starts_with("mem"));
+        let name = copy.or(name.strip_prefix("__wrap_")).unwrap_or(&name);
+        (!name.starts_with("__tsan_") && !name.starts_with("__c11trace_")).then(|| name.to_owned())
+    }
+
     /// The module that holds an address.
     pub(super) fn module(&self, address: u64) -> Option<&'a Module> {
         self.modules.iter().find(|module| (module.start..module.end).contains(&address))

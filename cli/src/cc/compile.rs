@@ -15,6 +15,7 @@ use super::{Flags, compiler, joined, link, listing, stage};
 const SUPPORT: &[(&str, &[u8])] = &[
     ("bin/as", stage::CLANG_ASSEMBLER.as_bytes()),
     ("gcc.specs", include_bytes!("support/gcc.specs")),
+    ("libc/features.h", include_bytes!("support/features.h")),
     ("include/bits/basic_string.tcc", include_bytes!("support/basic_string.tcc")),
     ("include/bits/os_defines.h", include_bytes!("support/os_defines.h")),
     ("include/bits/shared_ptr_atomic.h", include_bytes!("support/shared_ptr_atomic.h")),
@@ -27,11 +28,6 @@ const EVERY_FRONT_END: &[&str] = &[
     "-fno-sanitize=thread",
     // Libraries that see this switch to code other than the code that ships.
     "-U__SANITIZE_THREAD__",
-    // Fortified headers turn memcpy and its kin into builtins and `__*_chk`, which go unseen.
-    "-U_FORTIFY_SOURCE",
-    "-Wp,-U_FORTIFY_SOURCE",
-    // libstdc++'s futex semaphore loses wake-ups (GCC bug 104928); sem_t is modelled exactly.
-    "-D_GLIBCXX_USE_POSIX_SEMAPHORE=1",
 ];
 
 const GCC: &[&str] = &[
@@ -112,7 +108,7 @@ pub fn flags(
             .filter(|_| toolchain.compiler.major >= since)
             .collect()
     };
-    let mut before = Vec::new();
+    let mut before = vec!["-isystem".into(), support.join("libc").into()];
     let mut after = owned(EVERY_FRONT_END);
     if !invocation.other_cxx_library {
         before.extend(["-isystem".into(), support.join("include").into()]);
@@ -148,6 +144,9 @@ pub fn flags(
     }
     if is_clang {
         after.extend(owned(CLANG));
+        for path in &ignored.paths {
+            after.extend(["-Xclang".into(), joined("-fdepfile-entry=", path)]);
+        }
         after.extend(past_clang_driver(KEEP_LINES));
         after.extend(NO_INVENTED_READS.iter().flat_map(for_llvm));
         // The runtime must see each call to the program's own allocator.

@@ -1,8 +1,6 @@
 //! Takes `-fsanitize-ignorelist=` off the command line. gcc does not know it, and clang applies it only
 //! to a sanitizer that it was asked for.
 
-use std::ffi::OsString;
-
 use anyhow::{Result, anyhow, ensure};
 use c11trace_instrument::ignore_list::IgnoreList;
 
@@ -21,7 +19,7 @@ fn cancels(word: &str) -> bool {
     matches!(word, "-fno-sanitize-ignorelist" | "-fno-sanitize-blacklist")
 }
 
-fn is_about_lists(word: &str) -> bool {
+pub fn is_about_lists(word: &str) -> bool {
     path_in(word).is_some() || cancels(word)
 }
 
@@ -38,15 +36,4 @@ impl IgnoreLists {
         let entries = IgnoreList::read(&paths).map_err(|why| anyhow!(why))?;
         Ok(Self { paths, entries })
     }
-}
-
-/// The arguments for the compiler. `words` are the same with their response files expanded, and take
-/// their place if one of those files has such an option.
-pub fn strip(arguments: &[OsString], words: &[String]) -> Vec<OsString> {
-    let mut kept = arguments.to_vec();
-    kept.retain(|argument| !is_about_lists(&argument.to_string_lossy()));
-    if arguments.len() - kept.len() == words.iter().filter(|word| is_about_lists(word)).count() {
-        return kept;
-    }
-    words.iter().filter(|word| !is_about_lists(word)).map(OsString::from).collect()
 }

@@ -90,7 +90,14 @@ fn drive(language: Language, arguments: &[OsString]) -> Result<ExitCode> {
     command.args(linking.before).args(compiling.before);
     let is_executable = invocation.product == Product::Executable;
     let marked = if is_executable { archives::mark(&words, compiler, &cache)? } else { None };
-    command.args(ignore_lists::strip(marked.as_deref().unwrap_or(arguments), &words));
+    // The members of a static C++ library would take the place of the runtime's interceptors.
+    let is_unwanted =
+        |word: &str| ignore_lists::is_about_lists(word) || word == "-static-libstdc++";
+    command.args(response_file::without(
+        marked.as_deref().unwrap_or(arguments),
+        &words,
+        is_unwanted,
+    ));
     // After an option that lacks its value, our first flag would be taken for that value.
     if !invocation.lacks_value {
         command.args(compiling.after).args(linking.after);

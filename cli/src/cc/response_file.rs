@@ -54,6 +54,21 @@ fn split(text: &[u8]) -> Vec<OsString> {
     words.into_iter().chain(word).map(OsString::from_vec).collect()
 }
 
+/// The arguments without the `unwanted` ones. `words` are the same with their response files expanded, and
+/// take their place if one of those files has such an option.
+pub fn without(
+    arguments: &[OsString],
+    words: &[String],
+    unwanted: impl Fn(&str) -> bool,
+) -> Vec<OsString> {
+    let mut kept = arguments.to_vec();
+    kept.retain(|argument| !unwanted(&argument.to_string_lossy()));
+    if arguments.len() - kept.len() == words.iter().filter(|word| unwanted(word)).count() {
+        return kept;
+    }
+    words.iter().filter(|word| !unwanted(word)).map(OsString::from).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -11,7 +11,7 @@ use std::process::{Command, ExitCode, Stdio};
 use std::{env, fs};
 
 use anyhow::{Context, Result, anyhow};
-use c11trace_instrument::ignore_list::IgnoreList;
+use c11trace_instrument::ignore_list::{self, IgnoreList};
 
 use super::{exit_code, listing};
 
@@ -61,10 +61,34 @@ fn compile(program: &OsStr, arguments: &[OsString]) -> Result<ExitCode> {
     if done.status.success() && !reads_stdin && listing::defines_allocator(&done.stdout) {
         done = pass(&["-w", "-fPIC", "-fsemantic-interposition"])?;
     }
+    if done.status.success() {
+        add_dependencies(&arguments)?;
+    }
     let text = rewritten(&done.stdout)?.unwrap_or(done.stdout);
     if output == "-" { io::stdout().write_all(&text) } else { fs::write(&output, text) }
         .with_context(|| format!("cannot write {}", output.display()))?;
     Ok(exit_code(done.status))
+}
+
+/// Puts the ignore lists at the end of the rule that `-MD` or `-MMD` has had written.
+fn add_dependencies(arguments: &[OsString]) -> Result<()> {
+    let value = |option: &str| arguments.get(arguments.iter().rposition(|it| it == option)? + 1);
+    let lists = env::var(ignore_list::VARIABLE).unwrap_or_default();
+    let written = value("-MD").or(value("-MMD")).map(|usual| value("-MF").unwrap_or(usual));
+    let Some(path) = written.filter(|it| !lists.is_empty() && Path::new(it).is_file()) else {
+        return Ok(());
+    };
+    let mut text = fs::read(path)?;
+    let ends_rule = |at: &usize| text[*at] == b'\n' && !text[..*at].ends_with(b"\\");
+    let end = (0..text.len()).find(ends_rule).unwrap_or(text.len());
+    for list in lists.lines().rev() {
+        let name = list.replace(' ', "\\ ").replace('#', "\\#").replace('$', "$$");
+        text.splice(end..end, format!(" {name}").into_bytes());
+        if arguments.iter().any(|it| it == "-MP") {
+            text.extend(format!("{name}:\n").bytes());
+        }
+    }
+    fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
 }
 
 fn rewritten(text: &[u8]) -> Result<Option<Vec<u8>>> {

@@ -49,7 +49,10 @@ pub fn run(words: Vec<OsString>) -> Result<u8> {
     let progress = FirstSights(arguments.format == OutputFormat::Text);
     let session = Session::open(arguments.settings(), &progress)?;
     let results = match &arguments.replay {
-        None => session.explore(&campaign)?,
+        None => {
+            campaign.program.input.relay_once();
+            session.explore(&campaign)?
+        }
         Some(path) => {
             let (adjust, inspect) =
                 (&|options| arguments.overlay(options), &|_: &explorer::Replayed<'_>| Ok(()));

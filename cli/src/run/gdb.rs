@@ -40,7 +40,7 @@ pub fn debug(replayed: &Replayed<'_>, more: &[OsString]) -> Result<()> {
     let mut gdb = Command::new("gdb");
     program.surround(&mut gdb);
     // gdb quotes the program's arguments for a Bourne shell.
-    gdb.env("SHELL", "/bin/sh").env(PLAN_VARIABLE, &plan_file).env("LD_BIND_NOW", "1");
+    gdb.env("SHELL", "/bin/sh").env(PLAN_VARIABLE, &plan_file);
     gdb.env(options::VARIABLE, "trace=/dev/null").arg("--quiet");
     let stdin = program.input.open()?;
     // A program that looks at its name has other events under the full path that gdb would give it.
@@ -57,8 +57,8 @@ pub fn debug(replayed: &Replayed<'_>, more: &[OsString]) -> Result<()> {
             .arg(format!("with language c -- tbreak *__c11trace_panic if $edx == {line}"));
     }
     for command in [
-        // The runtime's watchdog.
-        "handle SIG63 nostop noprint pass",
+        // The runtime's watchdog, and the system calls that it traps.
+        "handle SIG63 SIGSYS nostop noprint pass",
         "set print thread-events off",
         "set $c11_level = 0",
         "run",

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use c11trace_analyzer::{Kind, caveats};
 use c11trace_format::control::Plan;
 use c11trace_format::options::Pace;
-use c11trace_format::{Options, Outcome, write_trace};
+use c11trace_format::{Notice, Options, Outcome, write_trace};
 
 use super::behaviour::{BehaviourHasher, mix};
 use super::confirm::{REFUTED, Ruling, UNDECIDED};
@@ -232,7 +232,10 @@ impl<S: PlanSource> Job<'_, S> {
                     .collect(),
             })
         });
-        TaskResult { gaps, used_volatile, is_sequential, ..result }
+        // A tool must run once, whatever its libraries do.
+        let may_differ =
+            !campaign.stands_in && judged[0].verdict.has_notice(Notice::MayFailSpuriously);
+        TaskResult { gaps, used_volatile, is_sequential: is_sequential && !may_differ, ..result }
     }
 
     fn summarise(

@@ -38,7 +38,7 @@ pub struct TaskResult<F> {
     pub gaps: Vec<Gap>,
     pub cut_off: Option<Box<CutOff>>,
     pub used_volatile: bool,
-    /// Whether it started no thread and no process.
+    /// Whether it started no thread and no process, and needs no second execution for another reason.
     pub is_sequential: bool,
     /// Whether it is the repetition at the true pace, in place of the execution that was planned.
     pub is_repetition: bool,

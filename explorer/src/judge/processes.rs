@@ -48,6 +48,11 @@ pub fn open_all(execution: &Execution) -> Result<(Vec<Opened<'_>>, Vec<Gap>), Fa
     }
     let (mut others, mut gaps) = (Vec::new(), Vec::new());
     for descendant in &execution.descendants {
+        if descendant.is_lost {
+            return Err(Failure::Lost(
+                "a child process could not write its trace; it needs room in TMPDIR, and a free descriptor".into(),
+            ));
+        }
         let opened = match open(&descendant.trace) {
             Err(why @ ReadError::Newer(_)) => {
                 return Err(Failure::Fatal(anyhow::anyhow!(

@@ -29,6 +29,8 @@ pub struct Descendant {
     pub ended_at: SystemTime,
     /// Whether it outlived the first process for so long that it was stopped.
     pub outlived: bool,
+    /// Whether it could not write all of its trace, which it says by making that read-only.
+    pub is_lost: bool,
 }
 
 pub struct DescendantFolder {
@@ -111,9 +113,10 @@ impl DescendantFolder {
         names.sort();
         let take = |name: String| {
             let path = self.path().join(&name);
-            let (trace, ended_at) = (TraceBytes::read(&path)?, path.metadata()?.modified()?);
+            let (trace, about) = (TraceBytes::read(&path)?, path.metadata()?);
+            let (ended_at, is_lost) = (about.modified()?, about.permissions().readonly());
             fs::remove_file(path)?;
-            Ok(Descendant { outlived: stopped.contains(&name), name, trace, ended_at })
+            Ok(Descendant { outlived: stopped.contains(&name), name, trace, ended_at, is_lost })
         };
         names.into_iter().map(take).collect()
     }

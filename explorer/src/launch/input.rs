@@ -1,16 +1,20 @@
 //! Gives every execution the same stdin.
 //!
 //! A file is reopened for each server and rewound. A pipe or terminal may never end, so it is left
-//! alone until an execution shows, by consuming a decoy, that the program reads its input.
+//! alone until an execution shows, by consuming a decoy, that the program reads its input. A program
+//! that may be a tool, and so must run only once, has a pipe [relayed](super::relay) to it the first time.
 
-use std::fs::File;
+use std::fs::{File, FileTimes};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rustix::fs::{MemfdFlags, memfd_create};
+
+use super::relay::{self, Offered, Relay};
 
 /// A stream is kept in memory, and may be endless.
 const MOST_SPOOLED_BYTES: u64 = 256 << 20;
@@ -21,7 +25,15 @@ pub struct Input(Source);
 enum Source {
     Empty,
     File { start: u64 },
-    Stream { spool: OnceLock<Result<File, String>>, prompt: fn() },
+    Stream { spool: OnceLock<Result<File, String>>, prompt: fn(), relay: Mutex<Relaying> },
+}
+
+#[derive(Default)]
+enum Relaying {
+    #[default]
+    Off,
+    Wanted,
+    Begun(Relay),
 }
 
 /// One server's stdin. Its offset is shared with that server's executions.
@@ -34,6 +46,7 @@ pub struct ServerStdin {
 enum Role {
     Empty,
     Decoy,
+    Relayed(Offered),
     Data { start: u64 },
 }
 
@@ -49,8 +62,16 @@ impl Input {
                 Source::Empty
             }
             (Ok(it), Ok(start)) if it.is_file() && reopen(&stdin).is_ok() => Source::File { start },
-            _ => Source::Stream { spool: OnceLock::new(), prompt },
+            _ => Source::Stream { spool: OnceLock::new(), prompt, relay: Mutex::default() },
         })
+    }
+
+    /// Has the next process that is started read a pipe as it comes.
+    pub fn relay_once(&self) {
+        let is_pipe = rustix::pipe::fcntl_getpipe_size(io::stdin()).is_ok();
+        if let (Source::Stream { relay, .. }, true) = (&self.0, is_pipe) {
+            relay.lock().iter_mut().for_each(|it| **it = Relaying::Wanted);
+        }
     }
 
     /// A descriptor of its own for one process.
@@ -58,14 +79,19 @@ impl Input {
         let (mut file, role) = match &self.0 {
             Source::Empty => (File::open("/dev/null")?, Role::Empty),
             Source::File { start } => (reopen(&io::stdin())?, Role::Data { start: *start }),
-            Source::Stream { spool, .. } => match spool.get() {
+            Source::Stream { spool, relay, .. } => match spool.get() {
                 Some(Ok(spool)) => (reopen(spool)?, Role::Data { start: 0 }),
                 Some(Err(why)) => return Err(anyhow!("{why}")),
-                None => {
-                    let mut decoy = memory_file()?;
-                    decoy.write_all(b"\n")?;
-                    (reopen(&decoy)?, Role::Decoy)
-                }
+                None => match relay.lock().as_deref_mut() {
+                    Ok(relaying @ Relaying::Wanted) => {
+                        let source = io::stdin().as_fd().try_clone_to_owned()?.into();
+                        let (file, offered, relay) =
+                            relay::start(source, MOST_SPOOLED_BYTES as usize + 1)?;
+                        *relaying = Relaying::Begun(relay);
+                        (file, Role::Relayed(offered))
+                    }
+                    _ => (decoy()?, Role::Decoy),
+                },
             },
         };
         if let Role::Data { start } = role {
@@ -76,10 +102,11 @@ impl Input {
 
     /// Reads a stream to its end, once. Later servers get it, or report why they cannot.
     pub(super) fn spool(&self) {
-        if let Source::Stream { spool, prompt } = &self.0 {
+        if let Source::Stream { spool, prompt, relay } = &self.0 {
             spool.get_or_init(|| {
                 prompt();
-                read_to_end().map_err(|why| format!("{why:#}"))
+                let relaying = relay.lock().map(|mut it| std::mem::take(&mut *it));
+                read_to_end(relaying.unwrap_or_default()).map_err(|why| format!("{why:#}"))
             });
         }
     }
@@ -106,15 +133,40 @@ impl ServerStdin {
         Ok(())
     }
 
-    /// Whether the program has read something other than its true input.
+    /// Whether it serves only one execution.
+    pub(super) fn is_relayed(&self) -> bool {
+        matches!(self.role, Role::Relayed(_))
+    }
+
+    /// Whether the program has read something that its other executions would not get. One that opens
+    /// `/dev/stdin` has an offset of its own, and shows only in the time of the last access.
     pub(super) fn has_misled(&mut self) -> bool {
-        matches!(self.role, Role::Decoy) && self.file.stream_position().is_ok_and(|at| at != 0)
+        match &self.role {
+            Role::Decoy => {
+                let accessed = self.file.metadata().and_then(|it| it.accessed());
+                accessed.is_ok_and(|it| it != SystemTime::UNIX_EPOCH)
+                    || self.file.stream_position().is_ok_and(|at| at != 0)
+            }
+            Role::Relayed(offered) => offered.is_read(&self.file),
+            Role::Empty | Role::Data { .. } => false,
+        }
     }
 }
 
-fn read_to_end() -> Result<File> {
+fn decoy() -> io::Result<File> {
+    let mut decoy = memory_file()?;
+    decoy.write_all(b"\n")?;
+    decoy.set_times(FileTimes::new().set_accessed(SystemTime::UNIX_EPOCH))?;
+    reopen(&decoy)
+}
+
+fn read_to_end(relaying: Relaying) -> Result<File> {
+    let taken = match relaying {
+        Relaying::Begun(relay) => relay.join().map_err(|_| anyhow!("cannot pass stdin on"))??,
+        Relaying::Off | Relaying::Wanted => Vec::new(),
+    };
     let mut spool = memory_file()?;
-    let copied = io::copy(&mut io::stdin().take(MOST_SPOOLED_BYTES + 1), &mut spool);
+    let copied = io::copy(&mut taken.chain(io::stdin()).take(MOST_SPOOLED_BYTES + 1), &mut spool);
     ensure!(
         copied.context("cannot read stdin for the program")? <= MOST_SPOOLED_BYTES,
         "stdin is a stream of more than {} MiB; save it to a file and redirect from that",

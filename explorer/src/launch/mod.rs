@@ -9,6 +9,7 @@ mod input;
 pub mod limits;
 pub mod process;
 mod program;
+mod relay;
 mod runner;
 mod server;
 mod trace_bytes;

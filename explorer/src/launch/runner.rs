@@ -209,7 +209,7 @@ impl Runner {
             let is_quick = started.elapsed() < QUICK;
             self.quick =
                 if is_quick { QUICK_IN_A_ROW.min(self.quick + 1) } else { self.quick.min(0) };
-            let is_misled = server.stdin.has_misled();
+            let mut is_misled = server.stdin.has_misled();
             match performed {
                 Err(NoReply::Unstoppable) if server.protocol.is_some() => {
                     server.salvage(&mut self.execution).map_err(|why| self.explain(why, None))?;
@@ -231,7 +231,11 @@ impl Runner {
                     if !self.execution.descendants.is_empty() {
                         self.quick = self.quick.min(0);
                     }
-                    self.server = Some(server).filter(|it| it.protocol.is_some() && !is_misled);
+                    // Such an execution has had its true input, and is the only one.
+                    let is_relayed = server.stdin.is_relayed();
+                    is_misled &= !is_relayed || activity.threads + activity.children > 0;
+                    self.server = Some(server)
+                        .filter(|it| it.protocol.is_some() && !is_misled && !is_relayed);
                 }
             }
             if !is_misled {

@@ -152,9 +152,9 @@ impl Server {
         ioctl_fionbio(&stdout, true)?;
         ioctl_fionbio(&stderr, true)?;
 
-        // Symbols are bound once, not in every execution. Plans carry the options, so this variable
-        // matters only to a program of the first protocol that an execution starts.
-        command.env("LD_BIND_NOW", "1").env(options::VARIABLE, "trace=/dev/null");
+        // Plans carry the options, so this variable matters only to a program of the first protocol that
+        // an execution starts.
+        command.env(options::VARIABLE, "trace=/dev/null");
         command.stdin(stdin.file.try_clone()?).stdout(their_stdout).stderr(their_stderr);
         Ok(Self {
             group: Group::spawn(command, their_socket.as_fd(), memory.as_fd())?,

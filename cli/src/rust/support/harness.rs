@@ -15,6 +15,7 @@ pub use TestFn::*;
 pub use TestName::*;
 
 extern "C" {
+    fn __c11trace_test_starting();
     fn __c11trace_test_failed(message: *const c_char, file: *const c_char, line: u32);
 }
 
@@ -106,6 +107,8 @@ pub fn test_main_static(tests: &[&TestDescAndFn]) {
 }
 
 fn run(test: &TestFn, should_panic: &ShouldPanic) -> Result<(), String> {
+    // SAFETY: it takes nothing.
+    unsafe { __c11trace_test_starting() };
     let ended = std::panic::catch_unwind(|| match test {
         StaticTestFn(test) => test(),
         StaticBenchFn(bench) => bench(&mut Bencher { bytes: 0 }),

@@ -128,6 +128,7 @@ pub struct Scheduler {
     longest_wait: u64,
     /// One surprise in this many chances; 0 for none.
     surprise_odds: u32,
+    may_have_surprised: bool,
     counts: Counts,
     spin_steps: u64,
     /// The step at which the set-up ended.
@@ -173,6 +174,7 @@ impl Scheduler {
             progress_at: 0,
             fruitless_yields: 0,
             longest_wait,
+            may_have_surprised: false,
             surprise_odds,
             counts: Counts::default(),
             spin_steps: 0,
@@ -434,12 +436,18 @@ impl Scheduler {
     /// Whether to spring a surprise on the running thread now.
     #[inline]
     pub fn surprise(&mut self, surprise: Surprise) -> bool {
+        self.may_have_surprised = true;
         let rarer = if self.age() > LONG_RUN { 32 } else { 1 };
         let odds = self.surprise_odds
             * u32::from(!self.is_calm)
             * rarer
             * if surprise == Surprise::Wake { 2 } else { 1 };
         self.alternative(2, |rng| u32::from(odds != 0 && rng.u32(..odds) == 0)) == 1
+    }
+
+    /// Whether it has had the choice of a surprise, since the caller last cleared this.
+    pub fn may_have_surprised(&mut self) -> &mut bool {
+        &mut self.may_have_surprised
     }
 
     /// Any number below `count`, such as the waiter to wake.

@@ -2,16 +2,17 @@
 
 use std::ffi::c_int;
 
-use c11trace_format::{Activity, Counts, Ending, Outcome, Pc, ThreadId, ThreadState, Wait};
+use c11trace_format::{Activity, Counts, Ending, Notice, Outcome, Pc, ThreadId, ThreadState, Wait};
 
 use super::operation::Operation;
 use super::threads::queue::{WaitKind, Waiting};
+use super::trace::NO_EVENT;
 use super::trace::recorder::Halt;
 use super::trace::sink::Target;
 use super::{Entry, Execution};
 use crate::platform::export::Caller;
 use crate::platform::signal::{self, bit};
-use crate::platform::{heartbeat, sys};
+use crate::platform::{dispatch, heartbeat, sys};
 
 /// The reason of an execution that was cut off. The explorer knows why.
 const CUT_OFF: &str = "it was cut off before its end";
@@ -76,6 +77,11 @@ impl Execution {
         if outcome != Outcome::default() {
             self.foreign.modules_mut().refresh();
             self.list_modules();
+        }
+        if self.threads.created() > 1 && !dispatch::is_on() {
+            self.trace.notice(Pc(0), Notice::CallsUnseen, 0, NO_EVENT);
+        } else if self.threads.created() == 1 && *self.threads.scheduler().may_have_surprised() {
+            self.trace.notice(Pc(0), Notice::MayFailSpuriously, 0, NO_EVENT);
         }
         let trusted = self.foreign.prebuilt().trusted_names();
         let (mut scene, driver, progress, options) = self.scene(Caller::default());

@@ -31,7 +31,8 @@ impl Key {
         Self::other(4, number)
     }
 
-    pub fn descriptor(number: i32) -> Self {
+    /// An open file description with no inode of its own.
+    pub fn description(number: i32) -> Self {
         Self::other(5, number as u64)
     }
 
@@ -59,6 +60,21 @@ impl Key {
 
     /// The dynamic loader's lock.
     pub const LOADER: Self = Self::other(19, 0);
+
+    /// The advisory locks on a file.
+    pub fn file_lock(inode: u64) -> Self {
+        Self::other(20, inode)
+    }
+
+    /// A barrier on every thread: what the others give to its caller, or what they get from it.
+    pub fn barrier(from_caller: bool) -> Self {
+        Self::other(21, from_caller.into())
+    }
+
+    /// One of the C++ library's global settings.
+    pub fn setting(number: u64) -> Self {
+        Self::other(22, number)
+    }
 
     const fn other(kind: u64, number: u64) -> Self {
         Self(kind << Self::KIND | number & ((1 << Self::KIND) - 1))

@@ -62,7 +62,7 @@ use crate::platform::arch::entry::{KEEPS_STATE, forget_registers};
 use crate::platform::context::Pool;
 use crate::platform::export::Caller;
 use crate::platform::heartbeat::Heartbeat;
-use crate::platform::sys;
+use crate::platform::{dispatch, sys};
 use atomics::Atomics;
 use clock::Clock;
 use driver::{Driver, set_up};
@@ -229,6 +229,9 @@ impl Execution {
     /// thread as its main thread. All that any thread did before is its initial state, and races with
     /// nothing. The owners forget what they had without dropping it, which would copy its pages.
     pub fn begin_fork(&mut self) {
+        if dispatch::is_on() {
+            dispatch::start();
+        }
         let (me, processes) = (self.threads.me(), self.kernel.processes());
         let sink = processes.become_fork(self.threads.pid());
         let (plan, options) = (processes.own_plan(), processes.own_options(&self.options));

@@ -48,6 +48,27 @@ impl Entry {
         }
     }
 
+    /// Puts a full barrier between each other thread's past and its future, as `membarrier` does. It orders
+    /// plain accesses too, so it is more than a fence of the standard's on each.
+    pub fn fence_every_thread(&mut self) {
+        self.step_to_call(0);
+        let (me, [to_me, from_me]) = (self.threads.me(), [false, true].map(Key::barrier));
+        self.release(from_me);
+        let Execution { threads, objects, atomics, trace, .. } = &mut **self;
+        for thread in threads.slots().filter(|&thread| thread != me) {
+            if threads[thread].is_live() {
+                objects.release_for(thread, to_me, atomics.memory(), trace);
+                objects.acquire_for(thread, from_me, atomics.memory(), trace);
+            } else if !atomics.memory().knows_end(me, thread) {
+                // One that has ended has no access still on its way either.
+                atomics.memory().join(me, thread);
+                trace.note(Pc(0), Op::Join { child: thread });
+            }
+        }
+        self.acquire(to_me);
+        [to_me, from_me].into_iter().for_each(|key| self.objects.end(key));
+    }
+
     /// An acquire that takes a lock which no thread holds. `waits` is as for [`Self::note_held`].
     #[inline(always)]
     pub fn lock(&mut self, key: Key, waits: bool) {

@@ -82,6 +82,13 @@ hook! {
         }
     }
 
+    /// What std does before a test is no reason to run that again.
+    ["__c11trace_test_starting"] fn() {
+        if let Some(mut rt) = Entry::new() {
+            *rt.threads.scheduler().may_have_surprised() = false;
+        }
+    }
+
     ["__c11trace_panic"] fn(message: Ptr, file: Ptr, line: u32) {
         if let Some(mut rt) = Entry::new() {
             let threads = rt.thread_states(&[rt.caller.pc()]);

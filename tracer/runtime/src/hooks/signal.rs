@@ -1,4 +1,4 @@
-//! The one handler that the kernel calls, for crashes, the watchdog and the program's own signals.
+//! Signals from the kernel: crashes, the watchdog's and the program's own.
 
 use std::ffi::c_int;
 use std::sync::atomic::AtomicBool;
@@ -14,13 +14,14 @@ use crate::execution::signal::Occasion;
 use crate::execution::{Entry, Execution, Phase};
 use crate::platform::arch::entry::forget_registers;
 use crate::platform::arch::interrupted::Interrupted;
+use crate::platform::arch::syscall::is_in_gate;
 use crate::platform::context::GUARD;
 use crate::platform::export::Caller;
 use crate::platform::filter::Filter;
 use crate::platform::heartbeat::{self, Request, WATCHDOG_SIGNAL};
 use crate::platform::pointer::Ptr;
 use crate::platform::signal::{bit, die};
-use crate::platform::{loader, sys};
+use crate::platform::{accounting, loader, sys};
 
 /// The innermost frames, down to one in instrumented code.
 fn top(entry: &Entry, context: Interrupted, in_runtime: bool) -> Vec<Pc> {
@@ -30,13 +31,21 @@ fn top(entry: &Entry, context: Interrupted, in_runtime: bool) -> Vec<Pc> {
     if in_runtime {
         return vec![call.unwrap_or_else(|| calls.site(Caller::latest(), modules))];
     }
+    if is_in_gate(context.pc()) {
+        return Vec::from_iter(call);
+    }
     [pc].into_iter().chain(call.filter(|_| !modules.is_instrumented(pc))).collect()
 }
 
-pub extern "C-unwind" fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Interrupted) {
-    if signal == libc::SIGILL && prebuilt::resume_from_trap(context) {
-        return;
+pub fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Interrupted) {
+    if signal != libc::SIGILL || !prebuilt::resume_from_trap(context) {
+        handle(signal, info, context);
+        // No other execution would have had this signal.
+        accounting::give_up();
     }
+}
+
+fn handle(signal: c_int, info: Ptr<siginfo_t>, context: Interrupted) {
     let phase = Phase::now();
     if matches!(phase, Phase::Unstarted | Phase::Starting) {
         return if signal != WATCHDOG_SIGNAL {
@@ -99,12 +108,16 @@ fn crash(
     in_runtime: bool,
 ) -> ! {
     const ADDRESS: usize = 16;
+    const SIGNAL_FRAME: u64 = 16 << 10;
     let is_access = matches!(signal, libc::SIGSEGV | libc::SIGBUS) && info.read().si_code > 0;
     let address: u64 = if is_access { info.field(ADDRESS).read() } else { 0 };
     let (limit, stack_pointer) = (entry.thread().stack.start, context.stack_pointer());
     let is_near = |place: u64| address.abs_diff(place) < GUARD;
-    let overflow =
-        is_access && (is_near(limit) || (stack_pointer < limit && is_near(stack_pointer)));
+    // The kernel gives no address if it has no room for the frame of a signal.
+    let has_no_room =
+        info.read().si_code == libc::SI_KERNEL && stack_pointer < limit + SIGNAL_FRAME;
+    let overflow = is_access
+        && (is_near(limit) || has_no_room || (stack_pointer < limit && is_near(stack_pointer)));
     let top = top(entry, context, in_runtime);
     entry.die_by(signal, &top, address, overflow)
 }
@@ -130,7 +143,9 @@ fn stuck(entry: &mut Entry, context: Interrupted) {
     static HAS_WARNED: AtomicBool = AtomicBool::new(false);
     let number = context.restarts_call().then(|| context.call().0);
     let frames = loader::backtrace().into_iter().skip_while(|&pc| pc != context.pc());
+    // A trapped call is made by the runtime, whose frames come first.
     let outermost = frames
+        .skip_while(|&pc| entry.foreign.modules().is_instrumented(Pc(pc)))
         .take_while(|&pc| !entry.foreign.modules().is_instrumented(Pc(pc)))
         .filter_map(loader::symbol_at)
         .last();

@@ -9,7 +9,7 @@ use crate::execution::Entry;
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{error, to_int};
 
-const SET_BYTES: usize = size_of::<libc::cpu_set_t>();
+pub const SET_BYTES: usize = size_of::<libc::cpu_set_t>();
 
 /// The machine's processors in a `cpu_set_t`.
 fn members(rt: &Entry, size: usize, set: Ptr) -> Vec<u32> {
@@ -91,13 +91,13 @@ pub fn describe(rt: &Entry, thread: ThreadId, attributes: Ptr<pthread_attr_t>) {
 
 intercept! {
     /// Another process is taken to have the main thread's.
-    fn sched_getaffinity(rt, id: c_int, size: usize, cpus: Ptr) -> c_int {
+    pub fn sched_getaffinity(rt, id: c_int, size: usize, cpus: Ptr) -> c_int {
         let thread = with_id(rt, id).or(Some(ThreadId(0)));
         to_int(error(get(rt, thread, size, cpus)))
     }
 
     /// Another process's stays as it is.
-    fn sched_setaffinity(rt, id: c_int, size: usize, cpus: Ptr) -> c_int {
+    pub fn sched_setaffinity(rt, id: c_int, size: usize, cpus: Ptr) -> c_int {
         with_id(rt, id).map_or(0, |thread| to_int(error(set(rt, Some(thread), size, cpus))))
     }
 
@@ -109,6 +109,14 @@ intercept! {
     fn pthread_setaffinity_np(rt, handle: u64, size: usize, cpus: Ptr) -> c_int {
         let thread = rt.threads.with_handle(handle);
         set(rt, thread, size, cpus)
+    }
+
+    /// The machine has one node.
+    pub fn getcpu(rt, cpu: Ptr<c_int>, node: Ptr<c_int>) -> c_int {
+        [cpu, node].into_iter().for_each(|answer| rt.writes(answer));
+        cpu.set(sched_getcpu(rt));
+        node.set(0);
+        0
     }
 
     fn sched_getcpu(rt) -> c_int {

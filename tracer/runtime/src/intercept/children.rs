@@ -13,7 +13,7 @@ use crate::execution::{Entry, Key};
 use crate::platform::heartbeat::WATCHDOG_SIGNAL;
 use crate::platform::pointer::Ptr;
 use crate::platform::signal::bit;
-use crate::platform::sys::{self, error, syscall, to_int};
+use crate::platform::sys::{self, Call, error, syscall, to_int};
 
 /// Does a `fork` that runs none of the C library's handlers, and gives its result.
 pub fn bare_fork(rt: &mut Entry, fork: impl FnOnce() -> isize) -> isize {
@@ -36,12 +36,40 @@ fn borrows_memory(rt: &mut Entry, flags: c_int) -> bool {
     flags & libc::CLONE_VM != 0
 }
 
-/// `clone` or `clone3` by `syscall`, which can return in the child only on the caller's own stack.
-pub fn raw_clone(rt: &mut Entry, flags: c_int, make: impl FnOnce() -> isize) -> isize {
+/// Why an execution ends at a thread that `pthread_create` did not make.
+pub const UNSEEN_THREAD: &str = "a thread was started behind c11trace's back, so nothing is judged. Start it with `pthread_create`, and \
+    let no version script hide the program's symbols from its libraries";
+
+/// The flags of a call that makes a process or a thread.
+fn clone_flags(Call(number, [first, ..]): Call) -> Option<c_int> {
+    match number {
+        libc::SYS_clone => Some(first as c_int),
+        // SAFETY: the program has given the call its arguments there.
+        libc::SYS_clone3 => unsafe { Ptr::at(first) }.get(),
+        _ => None,
+    }
+}
+
+pub fn makes_thread(call: Call) -> bool {
+    clone_flags(call)
+        .is_some_and(|flags| flags & (libc::CLONE_VM | libc::CLONE_VFORK) == libc::CLONE_VM)
+}
+
+/// A system call that makes a process, and can return in the child only on the caller's own stack.
+pub fn raw_clone(rt: &mut Entry, call: Call) -> isize {
+    let Some(flags) = clone_flags(call) else {
+        return bare_fork(rt, || syscall!(unsafe SYS_clone, libc::SIGCHLD));
+    };
     if borrows_memory(rt, flags) {
         rt.abandon("a `clone` system call with CLONE_VM is not modelled; use `vfork`".into());
     }
-    bare_fork(rt, make)
+    // SAFETY: the program makes this call.
+    bare_fork(rt, || unsafe { sys::call(call) })
+}
+
+pub fn raw_exec(rt: &mut Entry, call: Call) -> isize {
+    // SAFETY: the program makes this call.
+    replace(rt, || unsafe { sys::call(call) } as c_int) as isize
 }
 
 type CloneRoutine = extern "C-unwind" fn(Ptr) -> c_int;
@@ -268,7 +296,7 @@ intercept! {
         execve(rt, path, Ptr::to_slice(&mut arguments).cast(), environment)
     }
 
-    fn wait4(rt, child: c_int, status: Ptr<c_int>, flags: c_int, usage: Ptr) -> c_int {
+    pub fn wait4(rt, child: c_int, status: Ptr<c_int>, flags: c_int, usage: Ptr) -> c_int {
         let found = await_child(rt, flags, |flags| Some(syscall!(unsafe SYS_wait4, child, status, flags, usage)).filter(|&result| result != 0));
         if found > 0 {
             rt.writes(status);
@@ -284,7 +312,7 @@ intercept! {
         wait4(rt, -1, status, 0, Ptr::NULL)
     }
 
-    fn waitid(rt, kind: c_int, id: c_int, info: Ptr<libc::siginfo_t>, flags: c_int) -> c_int {
+    pub fn waitid(rt, kind: c_int, id: c_int, info: Ptr<libc::siginfo_t>, flags: c_int) -> c_int {
         await_child(rt, flags, |flags| {
             let result = syscall!(unsafe SYS_waitid, kind, id, info, flags, 0);
             (result != 0 || info.get().is_none_or(|info| info.si_signo != 0)).then_some(result)

@@ -1,22 +1,22 @@
-//! `syscall()`, for futexes and the few other calls that programs make through it.
+//! Futexes.
 //!
 //! A wake orders no memory. A wait reads the word as the kernel does: the last store there.
 
-use std::ffi::{c_int, c_long};
+use std::ffi::c_int;
 
 use c11trace_format::Order;
 use c11trace_format::search::Omission;
 use libc::timespec;
 
-use super::{children, process_shared, system};
+use super::process_shared;
+use super::system_calls::{as_it_is, is_in_c_library};
 use crate::execution::clock::{Instant, nanoseconds};
 use crate::execution::driver::mode::News;
 use crate::execution::operation::Operation;
 use crate::execution::threads::queue::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
-use crate::platform::arch::syscall::FORKS;
 use crate::platform::pointer::Ptr;
-use crate::platform::sys::{self, Call, error, to_libc};
+use crate::platform::sys::{self, Call, error};
 
 const ANY_BITS: u32 = u32::MAX;
 
@@ -79,14 +79,21 @@ fn requeue(rt: &mut Entry, word: Ptr<u32>, count: c_int, to: u64) -> isize {
     moved.len() as isize
 }
 
-fn futex(
+pub fn futex(
     rt: &mut Entry,
-    word: Ptr<u32>,
-    [operation, value, other, last]: [u64; 4],
-    time: Ptr<timespec>,
+    call @ Call(_, [word, operation, value, time, other, last]): Call,
 ) -> isize {
+    // SAFETY: the program makes this call, and so vouches for its arguments.
+    let (word, time) = unsafe { (Ptr::<u32>::at(word), Ptr::<timespec>::at(time)) };
     let operation = operation as c_int;
     let command = operation & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME);
+    // The C library wakes after each `pthread_once` of its own, and has inheriting locks in shared memory.
+    if is_in_c_library(rt.caller.pc().0)
+        && !matches!(command, libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET)
+        && !rt.has_waiters(Key::at(word.address()))
+    {
+        return as_it_is(rt, call);
+    }
     let has_bits = matches!(command, libc::FUTEX_WAIT_BITSET | libc::FUTEX_WAKE_BITSET);
     let bits = if has_bits { last as u32 } else { ANY_BITS };
     let is_shared =
@@ -142,31 +149,5 @@ fn futex(
         _ => rt.abandon(format!(
             "futex operation {command} is not modelled; only waits, wakes and requeues are"
         )),
-    }
-}
-
-intercept! {
-    pub fn syscall(rt, number: c_long, a: u64, b: u64, c: u64, d: u64, e: u64, f: u64) -> isize {
-        let call = Call(number, [a, b, c, d, e, f]);
-        // SAFETY: the program makes this call, and so vouches for its arguments.
-        let (make, pointer) = (|| unsafe { sys::call(call) }, |address| unsafe { Ptr::<u8>::at(address) });
-        to_libc(match number {
-            libc::SYS_futex => futex(rt, pointer(a).cast(), [b, c, e, f], pointer(d).cast()),
-            libc::SYS_gettid => rt.threads.visible_id(rt.threads.me()) as isize,
-            libc::SYS_sched_yield => super::thread::sched_yield(rt) as isize,
-            libc::SYS_getrandom => system::getrandom(rt, pointer(a), b as usize, 0),
-            libc::SYS_clock_gettime => super::time::clock_gettime(rt, a as c_int, pointer(b).cast()) as isize,
-            libc::SYS_tgkill if a as c_int == rt.threads.pid() => super::signal::send_to_id(rt, b as c_int, c as c_int),
-            _ if FORKS.contains(&number) => children::bare_fork(rt, || sys::syscall!(unsafe SYS_clone, libc::SIGCHLD)),
-            libc::SYS_clone => children::raw_clone(rt, a as c_int, make),
-            libc::SYS_clone3 => children::raw_clone(rt, pointer(a).cast().read(), make),
-            libc::SYS_exit_group => super::process::_exit(rt, a as c_int),
-            // Programs then fall back on fences, which are modelled.
-            libc::SYS_membarrier => error(libc::ENOSYS),
-            _ => {
-                rt.note_call(false);
-                rt.in_program(make)
-            }
-        })
     }
 }

@@ -177,34 +177,26 @@ fn take_in(
     }
 }
 
-/// `call` writes the pieces that it is given, and is told whether it has written some already.
+/// `call` writes the pieces that it is given. It is told whether it has written some already, and whether
+/// it must not wait. The descriptor's own mode is shared with other processes, and so is left alone.
 fn give_out(
     rt: &mut Entry,
     descriptor: c_int,
     flags: c_int,
     mut pieces: Vec<Piece>,
-    call: impl Fn(&mut [Piece], bool) -> isize,
+    call: impl Fn(&mut [Piece], bool, bool) -> isize,
 ) -> isize {
     let (channel, mut total) = (begin(rt, descriptor), 0);
     rt.test_cancel();
-    let mode = if channel.local && flags & MSG_DONTWAIT == 0 {
-        file_flags(descriptor)
-    } else {
-        libc::O_NONBLOCK
-    };
-    let blocks = mode & libc::O_NONBLOCK == 0;
+    let blocks = channel.local
+        && flags & MSG_DONTWAIT == 0
+        && file_flags(descriptor) & libc::O_NONBLOCK == 0;
     loop {
-        let set_mode = |mode: c_int| {
-            blocks.then(|| syscall!(unsafe SYS_fcntl, descriptor, libc::F_SETFL, mode))
-        };
-        set_mode(mode | libc::O_NONBLOCK);
-        // The SIGPIPE of a local write is held until the mode is back.
         let mut result = if blocks {
-            call(&mut pieces, total > 0)
+            call(&mut pieces, total > 0, true)
         } else {
-            rt.in_program(|| call(&mut pieces, false))
+            rt.in_program(|| call(&mut pieces, false, false))
         };
-        set_mode(mode);
         if result >= 0 {
             total += result;
             consume(rt, &mut pieces, result as usize, false);
@@ -238,14 +230,56 @@ fn read_pieces(rt: &mut Entry, descriptor: c_int, pieces: Vec<Piece>) -> isize {
     ))
 }
 
+/// Writes as much as a descriptor in blocking mode takes at once.
+fn write_without_waiting(descriptor: c_int, pieces: &mut [Piece]) -> isize {
+    let list = Ptr::to_slice(pieces);
+    let result =
+        syscall!(unsafe SYS_pwritev2, descriptor, list, pieces.len(), -1, 0, libc::RWF_NOWAIT);
+    if ![libc::EOPNOTSUPP, libc::ENOSYS].map(error).contains(&result) {
+        return result;
+    }
+    if !is_ready(descriptor, POLLOUT) {
+        return error(libc::EAGAIN);
+    }
+    // That promises room for this much. A socket is not to have its messages cut, and has a flag instead.
+    let (mut room, mut message) = (libc::PIPE_BUF, with_pieces(Zeroed::zeroed(), pieces));
+    let sent = syscall!(unsafe SYS_sendmsg, descriptor, Ptr::to(&mut message), MSG_DONTWAIT);
+    if sent != error(libc::ENOTSOCK) {
+        return sent;
+    }
+    let cut = |&Piece(start, length): &Piece| {
+        let length = length.min(room);
+        room -= length;
+        Piece(start, length)
+    };
+    let mut pieces = Vec::from_iter(pieces.iter().map(cut));
+    syscall!(unsafe SYS_writev, descriptor, Ptr::to_slice(&mut pieces), pieces.len())
+}
+
 fn write_pieces(rt: &mut Entry, descriptor: c_int, pieces: Vec<Piece>) -> isize {
-    to_libc(give_out(
-        rt,
-        descriptor,
-        0,
-        pieces,
-        |pieces, _| syscall!(unsafe SYS_writev, descriptor, Ptr::to_slice(pieces), pieces.len()),
-    ))
+    to_libc(give_out(rt, descriptor, 0, pieces, |pieces, _, at_once| match at_once {
+        true => write_without_waiting(descriptor, pieces),
+        false => syscall!(unsafe SYS_writev, descriptor, Ptr::to_slice(pieces), pieces.len()),
+    }))
+}
+
+/// A system call by which the kernel moves data between two descriptors. It orders as a read and a write.
+pub fn transfer(
+    rt: &mut Entry,
+    [from, to]: [c_int; 2],
+    call: impl FnOnce(&mut Entry) -> isize,
+) -> isize {
+    let (source, sink) = (begin(rt, from), rt.kernel.descriptors().channel(to));
+    let ready = await_ready(rt, from, POLLIN, source, 0)
+        .and_then(|()| await_ready(rt, to, POLLOUT, sink, 0));
+    let result = ready.map_or_else(|why| why, |()| call(rt));
+    if result >= 0 {
+        rt.acquire(source.incoming);
+        rt.release(sink.outgoing);
+        rt.threads.progress();
+        rt.wake_ready();
+    }
+    result
 }
 
 fn with_pieces(message: msghdr, pieces: &mut [Piece]) -> msghdr {
@@ -303,7 +337,7 @@ intercept! {
         read_pieces(rt, descriptor, vec![Piece(buffer, size)])
     }
 
-    fn readv(rt, descriptor: c_int, list: Ptr<Piece>, count: u32) -> isize {
+    pub fn readv(rt, descriptor: c_int, list: Ptr<Piece>, count: u32) -> isize {
         let pieces = pieces_of(rt, list, count as usize);
         read_pieces(rt, descriptor, pieces)
     }
@@ -312,7 +346,7 @@ intercept! {
         write_pieces(rt, descriptor, vec![Piece(buffer, size)])
     }
 
-    fn writev(rt, descriptor: c_int, list: Ptr<Piece>, count: u32) -> isize {
+    pub fn writev(rt, descriptor: c_int, list: Ptr<Piece>, count: u32) -> isize {
         let pieces = pieces_of(rt, list, count as usize);
         write_pieces(rt, descriptor, pieces)
     }
@@ -339,7 +373,7 @@ intercept! {
         to_libc(result)
     }
 
-    fn recvmsg(rt, socket: c_int, message: Ptr<msghdr>, flags: c_int) -> isize {
+    pub fn recvmsg(rt, socket: c_int, message: Ptr<msghdr>, flags: c_int) -> isize {
         let given = message.read();
         let pieces = pieces_in(rt, given);
         let result = take_in(rt, socket, flags, pieces, |pieces| {
@@ -357,7 +391,7 @@ intercept! {
     }
 
     /// The kernel looks at the time only after each message, and so does this.
-    fn recvmmsg(rt, socket: c_int, messages: Ptr<mmsghdr>, count: u32, flags: c_int, time: Ptr<timespec>) -> c_int {
+    pub fn recvmmsg(rt, socket: c_int, messages: Ptr<mmsghdr>, count: u32, flags: c_int, time: Ptr<timespec>) -> c_int {
         let Ok(limit) = time.get().map(|time| nanoseconds(time).ok_or(())).transpose() else { return to_int(error(libc::EINVAL)) };
         let (start, mut flags) = (rt.clock.now(), flags);
         each_message(rt, messages, count, |rt, message| {
@@ -371,7 +405,7 @@ intercept! {
         })
     }
 
-    fn sendmmsg(rt, socket: c_int, messages: Ptr<mmsghdr>, count: u32, flags: c_int) -> c_int {
+    pub fn sendmmsg(rt, socket: c_int, messages: Ptr<mmsghdr>, count: u32, flags: c_int) -> c_int {
         each_message(rt, messages, count, |rt, message| (sendmsg(rt, socket, message, flags), true))
     }
 
@@ -379,20 +413,20 @@ intercept! {
         sendto(rt, socket, buffer, size, flags, Ptr::NULL, 0)
     }
 
-    fn sendto(rt, socket: c_int, buffer: Ptr, size: usize, flags: c_int, to: Ptr, to_size: socklen_t) -> isize {
+    pub fn sendto(rt, socket: c_int, buffer: Ptr, size: usize, flags: c_int, to: Ptr, to_size: socklen_t) -> isize {
         let mut piece = [Piece(buffer, size)];
         let message = msghdr { msg_name: to.cast().raw(), msg_namelen: to_size, ..Zeroed::zeroed() };
         sendmsg(rt, socket, Ptr::to(&mut with_pieces(message, &mut piece)), flags)
     }
 
-    fn sendmsg(rt, socket: c_int, message: Ptr<msghdr>, flags: c_int) -> isize {
+    pub fn sendmsg(rt, socket: c_int, message: Ptr<msghdr>, flags: c_int) -> isize {
         let given = message.read();
         let pieces = pieces_in(rt, given);
         beside_data(rt, given, false);
-        to_libc(give_out(rt, socket, flags, pieces, |pieces, continued| {
+        to_libc(give_out(rt, socket, flags, pieces, |pieces, continued, at_once| {
             let mut own = with_pieces(given, pieces);
             own.msg_controllen *= usize::from(!continued);
-            syscall!(unsafe SYS_sendmsg, socket, Ptr::to(&mut own), flags)
+            syscall!(unsafe SYS_sendmsg, socket, Ptr::to(&mut own), if at_once { flags | MSG_DONTWAIT } else { flags })
         }))
     }
 
@@ -400,7 +434,7 @@ intercept! {
         accept4(rt, socket, from, from_size, 0)
     }
 
-    fn accept4(rt, socket: c_int, from: Ptr, from_size: Ptr, flags: c_int) -> c_int {
+    pub fn accept4(rt, socket: c_int, from: Ptr, from_size: Ptr, flags: c_int) -> c_int {
         let peer = Answer::new(from, from_size.cast());
         let result = take_in(rt, socket, 0, Vec::new(), |_| syscall!(unsafe SYS_accept4, socket, from, from_size, flags));
         if result >= 0 {
@@ -412,7 +446,7 @@ intercept! {
     }
 
     /// The kernel completes a local connection without waiting for the `accept`.
-    fn connect(rt, socket: c_int, to: Ptr, to_size: socklen_t) -> c_int {
+    pub fn connect(rt, socket: c_int, to: Ptr, to_size: socklen_t) -> c_int {
         let channel = begin(rt, socket);
         rt.access_for_program(to.span(to_size as usize), false);
         rt.release(channel.outgoing);

@@ -1,17 +1,17 @@
 //! `malloc` and its kin, and mappings. What the runtime's own calls allocate comes from its arena.
 
-use std::ffi::c_int;
+use std::ffi::{c_int, c_long};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use c11trace_format::Span;
+use c11trace_format::{Span, limits};
 
 use crate::execution::driver::mode::News;
-use crate::execution::{Entry, Phase, heap};
+use crate::execution::{Entry, Execution, Phase, heap};
 use crate::platform::arena;
 use crate::platform::pointer::Ptr;
 use crate::platform::region::PAGE;
-use crate::platform::sys::{self, syscall, to_int, to_libc};
+use crate::platform::sys::{self, Call, syscall, to_libc};
 
 /// The `free` and `realloc` of a prebuilt allocator, for the blocks that it makes itself, or 0.
 pub static FOREIGN_FREE: AtomicU64 = AtomicU64::new(0);
@@ -149,15 +149,71 @@ pub fn move_to(block: Ptr, moved: Ptr, size: usize) -> Ptr {
     moved
 }
 
-fn mapped(result: isize, size: u64) -> isize {
-    if result >= 0
-        && let Ok(Some(mut rt)) = enter()
-    {
-        let (pc, span) = (rt.site(), Span::new(result as u64, size.next_multiple_of(PAGE)));
+/// A system call that maps `size` bytes or unmaps them, after which they have no past. Entering has finished
+/// any volatile access there, while the memory still existed.
+pub fn remapped(rt: &mut Entry, call: Call, size: u64) -> isize {
+    // SAFETY: the program makes this call.
+    let result = unsafe { sys::call(call) };
+    if result >= 0 {
+        let start = if call.0 == libc::SYS_munmap { call.1[0] } else { result as u64 };
+        let (pc, span) = (rt.site(), Span::new(start, size.next_multiple_of(PAGE)));
         rt.forget_own_blocks(span);
         rt.refresh_memory(pc, span);
     }
-    to_libc(result)
+    result
+}
+
+/// `mprotect` and `pkey_mprotect`, the system calls.
+///
+/// Taking write access from a page in use makes the kernel interrupt each processor that runs one of the
+/// process's threads. Programs do that to one page where they lack `membarrier`.
+pub fn protect(rt: &mut Entry, call @ Call(_, [start, size, rights, ..]): Call) -> isize {
+    if rights as c_int & libc::PROT_WRITE == 0
+        && start.checked_add(size).is_some_and(|end| end <= limits::ADDRESSES)
+    {
+        let mut is_resident = 0u8;
+        if (1..=PAGE).contains(&size) && rt.threads.created() > 1 {
+            syscall!(unsafe SYS_mincore, start, size, Ptr::to(&mut is_resident));
+        }
+        if is_resident & 1 != 0 {
+            rt.fence_every_thread();
+        }
+        let Execution { atomics, trace, .. } = &mut **rt;
+        atomics.freeze(Span::new(start, size.next_multiple_of(PAGE)), trace);
+    }
+    // SAFETY: the program makes this call.
+    unsafe { sys::call(call) }
+}
+
+/// Every kind of barrier is there, and needs no registration.
+pub fn membarrier(rt: &mut Entry, command: c_int) -> isize {
+    use libc::{
+        MEMBARRIER_CMD_GLOBAL as GLOBAL, MEMBARRIER_CMD_GLOBAL_EXPEDITED as EXPEDITED,
+        MEMBARRIER_CMD_PRIVATE_EXPEDITED as PRIVATE,
+        MEMBARRIER_CMD_PRIVATE_EXPEDITED_SYNC_CORE as SYNC_CORE,
+    };
+    const BARRIERS: c_int = GLOBAL | EXPEDITED | PRIVATE | SYNC_CORE;
+    // The bit after each but the first registers for it.
+    const COMMANDS: c_int = BARRIERS | (BARRIERS & !GLOBAL) << 1;
+    match command {
+        libc::MEMBARRIER_CMD_QUERY => return COMMANDS as isize,
+        _ if command.count_ones() != 1 || command & COMMANDS == 0 => {
+            return sys::error(libc::EINVAL);
+        }
+        _ if command & BARRIERS != 0 && rt.threads.created() > 1 => rt.fence_every_thread(),
+        _ => {}
+    }
+    0
+}
+
+/// The C function for a system call. It does not start the runtime either.
+fn by_table(number: c_long, arguments: &[u64]) -> isize {
+    let call = Call::new(number, arguments);
+    to_libc(match enter() {
+        Ok(Some(mut rt)) => super::system_calls::make(&mut rt, call),
+        // SAFETY: the program makes this call.
+        _ => unsafe { sys::call(call) },
+    })
 }
 
 hook! {
@@ -189,20 +245,27 @@ hook! {
         usable_size(block)
     }
 
-    ["mmap", "mmap64"] fn(hint: u64, size: u64, protection: c_int, flags: c_int, descriptor: c_int, offset: u64) -> isize {
-        mapped(syscall!(unsafe SYS_mmap, hint, size, protection, flags, descriptor, offset), size)
+    ["mmap", "mmap64"] fn(hint: u64, size: u64, rights: c_int, flags: c_int, descriptor: c_int, offset: u64) -> isize {
+        by_table(libc::SYS_mmap, &[hint, size, rights as u64, flags as u64, descriptor as u64, offset])
     }
     ["mremap"] fn(old: u64, old_size: u64, size: u64, flags: c_int, wanted: u64) -> isize {
-        drop(enter());
-        mapped(syscall!(unsafe SYS_mremap, old, old_size, size, flags, wanted), size)
+        by_table(libc::SYS_mremap, &[old, old_size, size, flags as u64, wanted])
     }
-    /// Entering first finishes any volatile access there, while the memory still exists.
     ["munmap"] fn(start: u64, size: u64) -> c_int {
-        drop(enter());
-        let result = syscall!(unsafe SYS_munmap, start, size);
-        if result == 0 {
-            mapped(start as isize, size);
-        }
-        to_int(result)
+        by_table(libc::SYS_munmap, &[start, size]) as c_int
+    }
+    ["mprotect"] fn(start: u64, size: u64, rights: c_int) -> c_int {
+        by_table(libc::SYS_mprotect, &[start, size, rights as u64]) as c_int
+    }
+
+    // ThreadSanitizer's `allocator_interface.h`.
+    ["__sanitizer_get_ownership"] fn(block: Ptr) -> c_int {
+        heap::find(block.address()).is_some().into()
+    }
+    ["__sanitizer_get_allocated_size", "__sanitizer_get_allocated_size_fast"] fn(block: Ptr) -> usize {
+        heap::find(block.address()).map_or(0, |span| span.size as usize)
+    }
+    ["__sanitizer_get_estimated_allocated_size"] fn(size: usize) -> usize {
+        size
     }
 }

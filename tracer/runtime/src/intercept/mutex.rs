@@ -61,7 +61,15 @@ pub fn lock(rt: &mut Entry, mutex: Ptr<Mutex>, limit: Limit) -> Result<(), c_int
     lifetime::access(rt, mutex, false);
     if is_shared(rt, mutex) {
         let checks_errors = mutex.read().kind & TYPE == libc::PTHREAD_MUTEX_ERRORCHECK;
-        return process_shared::lock_mutex(rt, mutex.cast(), checks_errors, limit);
+        let locked = process_shared::lock_mutex(rt, mutex.cast(), checks_errors, limit);
+        let is_new = rt.objects.holders(Key::at(mutex.address())).len() == 1;
+        if matches!(locked, Ok(()) | Err(libc::EOWNERDEAD))
+            && is_new
+            && mutex.read().kind & ROBUST != 0
+        {
+            rt.thread().robust_mutexes.push(mutex.cast());
+        }
+        return locked;
     }
     let me = rt.thread().id;
     if mutex.read().owner != 0 && contend(rt, mutex, limit)? {
@@ -216,7 +224,11 @@ pub fn abandon_robust(rt: &mut Entry) {
     for mutex in std::mem::take(&mut rt.thread().robust_mutexes).into_iter().map(Ptr::cast::<Mutex>)
     {
         rt.omit(Omission::Call);
-        give_up(rt, mutex, Mutex { health: OWNER_DIED, ..mutex.read() });
+        if is_shared(rt, mutex) {
+            process_shared::abandon_mutex(rt, mutex.cast());
+        } else {
+            give_up(rt, mutex, Mutex { health: OWNER_DIED, ..mutex.read() });
+        }
     }
 }
 

@@ -9,11 +9,11 @@ use super::channels::made;
 use super::io::wait_for_descriptors;
 use super::signal::with_mask;
 use super::time::{of_timeval, to_timeval};
+use crate::execution::Entry;
 use crate::execution::clock::nanoseconds;
 use crate::execution::kernel::descriptors::Anonymous;
 use crate::execution::kernel::external;
 use crate::execution::threads::queue::WakeReason;
-use crate::execution::{Entry, Key};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{error, syscall, to_int};
 
@@ -176,7 +176,7 @@ intercept! {
         poll_list(rt, list, count, from_timespec(time), mask)
     }
 
-    fn select(rt, count: c_int, read: Ptr<u64>, write: Ptr<u64>, urgent: Ptr<u64>, time: Ptr<timeval>) -> c_int {
+    pub fn select(rt, count: c_int, read: Ptr<u64>, write: Ptr<u64>, urgent: Ptr<u64>, time: Ptr<timeval>) -> c_int {
         let (start, limit) = (rt.clock.now(), time.get().map(|time| of_timeval(time).ok_or(())).transpose());
         let ready = select_sets(rt, count, [read, write, urgent], limit, Ptr::NULL);
         if let Ok(Some(limit)) = limit {
@@ -185,20 +185,20 @@ intercept! {
         ready
     }
 
-    fn pselect(rt, count: c_int, read: Ptr<u64>, write: Ptr<u64>, urgent: Ptr<u64>, time: Ptr<timespec>, mask: Ptr<u64>) -> c_int {
+    pub fn pselect(rt, count: c_int, read: Ptr<u64>, write: Ptr<u64>, urgent: Ptr<u64>, time: Ptr<timespec>, mask: Ptr<u64>) -> c_int {
         select_sets(rt, count, [read, write, urgent], from_timespec(time), mask)
     }
 
-    fn epoll_create(rt, size: c_int) -> c_int {
+    pub fn epoll_create(rt, size: c_int) -> c_int {
         if size > 0 { epoll_create1(rt, 0) } else { to_int(error(libc::EINVAL)) }
     }
 
-    fn epoll_create1(rt, flags: c_int) -> c_int {
+    pub fn epoll_create1(rt, flags: c_int) -> c_int {
         made(rt, Anonymous::Epoll(Vec::new()), syscall!(unsafe SYS_epoll_create1, flags))
     }
 
     /// The data that it registers is handed to whoever gets the event.
-    fn epoll_ctl(rt, epoll: c_int, operation: c_int, descriptor: c_int, event: Ptr<epoll_event>) -> c_int {
+    pub fn epoll_ctl(rt, epoll: c_int, operation: c_int, descriptor: c_int, event: Ptr<epoll_event>) -> c_int {
         rt.step_to_call(0);
         rt.use_descriptor(epoll);
         rt.use_descriptor(descriptor);
@@ -209,21 +209,22 @@ intercept! {
         if result == 0 && let Some(watched) = watched_by(rt, epoll) {
             watched.retain(|&(other, _)| other != descriptor);
             watched.extend((operation != libc::EPOLL_CTL_DEL).then(|| (descriptor, event.read().u64)));
-            rt.release(Key::descriptor(epoll));
+            let key = rt.kernel.descriptors().channel(epoll).outgoing;
+            rt.release(key);
             rt.wake_ready();
         }
         to_int(result)
     }
 
-    fn epoll_wait(rt, descriptor: c_int, events: Ptr<epoll_event>, most: c_int, time: c_int) -> c_int {
+    pub fn epoll_wait(rt, descriptor: c_int, events: Ptr<epoll_event>, most: c_int, time: c_int) -> c_int {
         epoll(rt, descriptor, events, most, milliseconds(time), Ptr::NULL)
     }
 
-    fn epoll_pwait(rt, descriptor: c_int, events: Ptr<epoll_event>, most: c_int, time: c_int, mask: Ptr<u64>) -> c_int {
+    pub fn epoll_pwait(rt, descriptor: c_int, events: Ptr<epoll_event>, most: c_int, time: c_int, mask: Ptr<u64>) -> c_int {
         epoll(rt, descriptor, events, most, milliseconds(time), mask)
     }
 
-    fn epoll_pwait2(rt, descriptor: c_int, events: Ptr<epoll_event>, most: c_int, time: Ptr<timespec>, mask: Ptr<u64>) -> c_int {
+    pub fn epoll_pwait2(rt, descriptor: c_int, events: Ptr<epoll_event>, most: c_int, time: Ptr<timespec>, mask: Ptr<u64>) -> c_int {
         epoll(rt, descriptor, events, most, from_timespec(time), mask)
     }
 }

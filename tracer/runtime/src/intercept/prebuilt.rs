@@ -2,6 +2,7 @@
 
 use c11trace_format::Order;
 
+use super::system_calls;
 use crate::execution::Entry;
 use crate::execution::foreign::prebuilt::libraries;
 use crate::execution::operation::Operation;
@@ -9,7 +10,6 @@ use crate::hooks::prebuilt::{access_by_assembly, is_alone};
 use crate::platform::arch::instruction::Effect;
 use crate::platform::arch::simulate::find_spin;
 use crate::platform::arch::stub::{Saved, Stop};
-use crate::platform::sys::{self, Call};
 
 pub fn stop_in_prebuilt_code(stop: Stop, saved: &mut Saved) {
     saved.announce(stop == Stop::Entry);
@@ -54,12 +54,7 @@ fn before_instruction(rt: &mut Entry, saved: &mut Saved, is_in_library: bool) {
     let pc = rt.caller.pc();
     match (saved.effect(), is_in_library) {
         (Some(Effect::SystemCall), _) => {
-            saved.replace_system_call(|Call(number, [a, b, c, d, e, f])| {
-                sys::keeping_errno(|| match super::futex::syscall(rt, number, a, b, c, d, e, f) {
-                    -1 => sys::error(sys::errno().read()),
-                    result => result,
-                })
-            })
+            saved.replace_system_call(|call| system_calls::make(rt, call))
         }
         // Real cycles would make a library's spinning, and so the schedule, differ from run to run.
         (Some(Effect::Clock), _) => {

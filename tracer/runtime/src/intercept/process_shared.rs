@@ -79,8 +79,30 @@ pub fn unlock_mutex(rt: &mut Entry, mutex: Ptr, checks_owner: bool) -> Result<()
         return Err(libc::EPERM);
     }
     rt.holders_mut(key).pop();
+    if rt.objects.holders(key).is_empty() {
+        rt.thread().robust_mutexes.retain(|&held| held != mutex);
+    }
     release(rt, key);
     retry(rt, Limit::Try, |_| real!(unsafe "pthread_mutex_unlock", Call)(mutex))
+}
+
+/// Does to a robust mutex what the kernel does as its owner ends.
+pub fn abandon_mutex(rt: &mut Entry, mutex: Ptr) {
+    /// The mutex is in its thread's list by a link at the first offset, which leads to the like field of
+    /// its neighbours. The second leads back.
+    const NEXT: usize = 32;
+    let key = Key::at(mutex.address());
+    let link = |entry: Ptr<u64>| entry.field::<u64>(8usize.wrapping_neg());
+    let entry = mutex.field::<u64>(NEXT);
+    // The low bit of a link says that the mutex inherits priority.
+    let [next, previous] =
+        [entry, link(entry)].map(|it| super::memory::block_at(it.read() & !1).cast::<u64>());
+    link(next).write(link(entry).read());
+    previous.write(entry.read());
+    rt.holders_mut(key).clear();
+    release(rt, key);
+    atomic(mutex.cast()).store(libc::FUTEX_OWNER_DIED, SeqCst);
+    syscall!(unsafe SYS_futex, mutex, libc::FUTEX_WAKE, c_int::MAX);
 }
 
 pub fn lock_rwlock(rt: &mut Entry, lock: Ptr, write: bool, limit: Limit) -> Result<(), c_int> {

@@ -2,11 +2,12 @@
 
 use std::ffi::c_int;
 
-use c11trace_format::search::{Effect, Guard};
+use c11trace_format::search::{Effect, Guard, Omission};
 use libc::{clockid_t, timespec};
 
 use super::mutex::{wrong_destroy, wrong_unlock};
 use super::{Limit, lifetime, process_shared, status, step};
+use crate::execution::driver::mode::News;
 use crate::execution::operation::{Role, Transition};
 use crate::execution::threads::queue::{WaitKind, WakeReason};
 use crate::execution::{Entry, Key};
@@ -19,6 +20,8 @@ struct Lock {
     readers: u32,
     writer: i32,
     started: u32,
+    /// The writers that wait, if they hold new readers back.
+    queued: u32,
 }
 
 /// The state counts the readers and has this for a writer. Writers release to the first
@@ -35,6 +38,12 @@ fn is_shared(rt: &mut Entry, lock: Ptr<Lock>) -> bool {
     /// Where the C library's initialiser notes that.
     const SHARED: usize = 28;
     lock.field::<c_int>(SHARED).read() != 0 && rt.is_process_shared(lock.address())
+}
+
+/// glibc has only its kind `PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP` do so.
+fn prefers_writers(lock: Ptr<Lock>) -> bool {
+    const KIND: usize = 48;
+    lock.field::<u32>(KIND).read() == 2
 }
 
 fn lock(rt: &mut Entry, lock: Ptr<Lock>, write: bool, limit: Limit) -> Result<(), c_int> {
@@ -55,15 +64,26 @@ fn lock(rt: &mut Entry, lock: Ptr<Lock>, write: bool, limit: Limit) -> Result<()
         [writers, readers].into_iter().for_each(|key| rt.objects.end(key));
         lock.update(|state| state.started = 1);
     }
-    let is_taken = || lock.read().writer != 0 || (write && lock.read().readers != 0);
+    let is_taken = || {
+        let Lock { readers, writer, queued, .. } = lock.read();
+        writer != 0 || if write { readers != 0 } else { queued != 0 }
+    };
+    let queues = u32::from(write && prefers_writers(lock));
+    if prefers_writers(lock) {
+        rt.tell(News::Unsearchable(Omission::Call));
+    }
     while is_taken() {
         let deadline = limit.deadline(rt)?;
         if lock.read().writer == id {
             return Err(libc::EDEADLK);
         }
-        if rt.block(writers, WaitKind::ReadWriteLock, deadline) == WakeReason::TimedOut
-            && is_taken()
-        {
+        lock.update(|state| state.queued += queues);
+        let woke = rt.block(writers, WaitKind::ReadWriteLock, deadline);
+        lock.update(|state| state.queued -= queues);
+        if woke == WakeReason::TimedOut && is_taken() {
+            if queues != 0 {
+                rt.wake_all(writers);
+            }
             return Err(libc::ETIMEDOUT);
         }
     }

@@ -11,7 +11,7 @@ use crate::execution::kernel::signals::{Action, AlternateStack};
 use crate::execution::threads::queue::{WaitKind, WakeReason};
 use crate::execution::{Entry, Execution, Key};
 use crate::platform::pointer::{Ptr, Zeroed};
-use crate::platform::signal::bit;
+use crate::platform::signal::{KernelAction, bit};
 use crate::platform::sys::{error, syscall, to_int};
 
 pub const UNSTOPPABLE: u64 = bit(libc::SIGKILL) | bit(libc::SIGSTOP);
@@ -140,6 +140,28 @@ fn set_alternate_stack(rt: &mut Entry, stack: stack_t) -> Result<(), c_int> {
     Ok(())
 }
 
+/// The system call, which has a structure of its own.
+pub fn kernels_sigaction(
+    rt: &mut Entry,
+    signal: c_int,
+    new: Ptr<KernelAction>,
+    old: Ptr<KernelAction>,
+) -> isize {
+    if !(1..=64).contains(&signal) || (!is_free(signal) && !new.is_null()) {
+        return error(libc::EINVAL);
+    }
+    let before = rt.kernel.signals().action(signal);
+    if let Some([handler, flags, _, mask]) = new.get() {
+        set_action(
+            rt,
+            signal,
+            Action { handler: handler as usize, mask: mask & !UNSTOPPABLE, flags: flags as c_int },
+        );
+    }
+    old.set([before.handler as u64, before.flags as u32 as u64, 0, before.mask]);
+    0
+}
+
 /// Blocks until a handler has run.
 pub fn await_handler(rt: &mut Entry) -> c_int {
     rt.signals().handled = None;
@@ -190,7 +212,7 @@ intercept! {
         0
     }
 
-    fn sigaltstack(rt, new: Ptr<stack_t>, old: Ptr<stack_t>) -> c_int {
+    pub fn sigaltstack(rt, new: Ptr<stack_t>, old: Ptr<stack_t>) -> c_int {
         let AlternateStack { memory, flags } = rt.signals().alternate.clone();
         let state = if memory.is_empty() { libc::SS_DISABLE } else if rt.signals().is_on_alternate_stack() { libc::SS_ONSTACK } else { 0 };
         rt.reads(new);
@@ -218,11 +240,11 @@ intercept! {
         0
     }
 
-    fn sigprocmask(rt, how: c_int, set: Ptr<u64>, old: Ptr<u64>) -> c_int {
+    pub fn sigprocmask(rt, how: c_int, set: Ptr<u64>, old: Ptr<u64>) -> c_int {
         to_int(error(pthread_sigmask(rt, how, set, old)))
     }
 
-    fn sigpending(rt, set: Ptr<u64>) -> c_int {
+    pub fn sigpending(rt, set: Ptr<u64>) -> c_int {
         rt.step_to_call(0);
         rt.collect_signals();
         let me = rt.threads.me();
@@ -253,24 +275,24 @@ intercept! {
         real!(unsafe "sigqueue", extern "C" fn(c_int, c_int, u64) -> c_int)(process, signal, value)
     }
 
-    fn tgkill(rt, process: c_int, id: c_int, signal: c_int) -> c_int {
+    pub fn tgkill(rt, process: c_int, id: c_int, signal: c_int) -> c_int {
         to_int(if process == rt.threads.pid() { send_to_id(rt, id, signal) } else { syscall!(unsafe SYS_tgkill, process, id, signal) })
     }
 
-    fn kill(rt, process: c_int, signal: c_int) -> c_int {
+    pub fn kill(rt, process: c_int, signal: c_int) -> c_int {
         rt.step_to_call(0);
-        to_int(if process == rt.threads.pid() { send(rt, signal, libc::SI_USER, 0, None) } else { rt.in_program(|| syscall!(unsafe SYS_kill, process, signal)) })
+        to_int(if rt.threads.with_visible_id(process).is_some() || process == rt.threads.pid() { send(rt, signal, libc::SI_USER, 0, None) } else { rt.in_program(|| syscall!(unsafe SYS_kill, process, signal)) })
     }
 
     fn pause(rt) -> c_int {
         await_handler(rt)
     }
 
-    fn sigsuspend(rt, mask: Ptr<u64>) -> c_int {
+    pub fn sigsuspend(rt, mask: Ptr<u64>) -> c_int {
         with_mask(rt, mask, await_handler)
     }
 
-    fn sigtimedwait(rt, set: Ptr<u64>, details: Ptr<Info>, time: Ptr<timespec>) -> c_int {
+    pub fn sigtimedwait(rt, set: Ptr<u64>, details: Ptr<Info>, time: Ptr<timespec>) -> c_int {
         let valid = |time: timespec| nanoseconds(time).filter(|_| time.tv_sec >= 0).ok_or(libc::EINVAL);
         rt.reads(set);
         rt.reads(time);
@@ -300,7 +322,7 @@ intercept! {
         0
     }
 
-    fn signalfd(rt, _descriptor: c_int, _set: Ptr, _flags: c_int) -> c_int {
+    pub fn signalfd(rt, _descriptor: c_int, _set: Ptr, _flags: c_int) -> c_int {
         rt.abandon("`signalfd` is not modelled; wait for the signals with `sigwait` instead".into())
     }
 }

@@ -1,10 +1,11 @@
-//! stdio streams on pipes and sockets. The C library's own reads and writes cannot be replaced, so
-//! `fdopen` gives a stream that calls the runtime's instead.
+//! stdio streams on pipes and sockets, where the kernel does not hand over the C library's own reads and
+//! writes. `fdopen` then gives a stream that calls the runtime's instead.
 
 use std::ffi::c_int;
 
-use super::{channels, io};
+use super::{channels, io, system_calls};
 use crate::execution::Entry;
+use crate::platform::dispatch;
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{error, to_int};
 
@@ -20,14 +21,10 @@ struct Functions {
 /// Where a `FILE` keeps what `fileno` gives.
 pub const FILENO: usize = 112;
 
-/// The caller is the C library, and holds the stream's real lock, so it is not preempted.
 fn for_library<R>(work: impl FnOnce(&mut Entry) -> R) -> Option<R> {
     let (mut rt, mut no_caller) = (Entry::new()?, 0u64);
     rt.caller.slot = Ptr::to(&mut no_caller).address();
-    rt.thread().pins += 1;
-    let result = work(&mut rt);
-    rt.thread().pins -= 1;
-    Some(result)
+    Some(system_calls::pinned(&mut rt, work))
 }
 
 extern "C-unwind" fn read(descriptor: u64, buffer: Ptr, size: usize) -> isize {
@@ -49,10 +46,8 @@ extern "C-unwind" fn close(descriptor: u64) -> c_int {
 
 intercept! {
     fn fdopen(rt, descriptor: c_int, mode: Ptr) -> Ptr {
-        unsafe extern "C" {
-            safe fn fopencookie(cookie: u64, mode: Ptr, functions: Functions) -> Ptr;
-        }
-        if !rt.kernel.descriptors().channel(descriptor).local {
+        let fopencookie = real!(unsafe "fopencookie", extern "C" fn(u64, Ptr, Functions) -> Ptr);
+        if dispatch::is_on() || !rt.kernel.descriptors().channel(descriptor).local {
             let open = real!(unsafe "fdopen", extern "C" fn(c_int, Ptr) -> Ptr);
             return rt.in_program(|| open(descriptor, mode));
         }

@@ -7,7 +7,7 @@ use c11trace_format::{Notice, ThreadId};
 use libc::{clockid_t, pthread_attr_t, timespec};
 
 use super::signal::UNSTOPPABLE;
-use super::{Limit, affinity, keys, mutex, status};
+use super::{Limit, affinity, keys, mutex, status, system_calls};
 use crate::execution::operation::Operation;
 use crate::execution::threads::joins::Fate;
 use crate::execution::threads::lifecycle::{CleanupBuffer, Routine};
@@ -185,6 +185,7 @@ fn with_thread(
 intercept! {
     /// A stack in the attributes is not used, though its size is.
     pub fn pthread_create(rt, handle: Ptr<u64>, attributes: Ptr<pthread_attr_t>, routine: Routine, argument: u64) -> c_int {
+        system_calls::refuse_after_unknown_call(rt);
         rt.step_to_spawn();
         rt.access_for_program(handle.span(1), true);
         let request = Request::of(attributes);
@@ -196,6 +197,7 @@ intercept! {
             rt.abandon(format!("the system has refused a thread; {}", sys::RAISE_LIMITS))
         };
         request.mask.inspect(|mask| rt.kernel.signals().of(child).mask = mask & !UNSTOPPABLE);
+        rt.threads[child].lifecycle.nice = rt.thread().lifecycle.nice;
         let child = &mut rt.threads[child];
         child.lifecycle.start = Some((routine, argument));
         child.lifecycle.guard_size = request.guard_size.saturating_add(PAGE - 1) / PAGE * PAGE;

@@ -81,7 +81,7 @@ intercept! {
     }
 
     /// All processor time counts as the user's. The other figures are the kernel's.
-    fn getrusage(rt, who: c_int, usage: Ptr<libc::rusage>) -> c_int {
+    pub fn getrusage(rt, who: c_int, usage: Ptr<libc::rusage>) -> c_int {
         let status = syscall!(unsafe SYS_getrusage, who, usage);
         if status == 0 {
             rt.writes(usage);
@@ -94,7 +94,7 @@ intercept! {
         to_int(status)
     }
 
-    fn times(rt, usage: Ptr<libc::tms>) -> u64 {
+    pub fn times(rt, usage: Ptr<libc::tms>) -> u64 {
         const TICK: u64 = SECOND / 100;
         if !usage.is_null() && syscall!(unsafe SYS_times, usage) >= 0 {
             let tms_utime = (read_cpu_time(rt, CpuClock::Process) / TICK) as i64;
@@ -103,7 +103,7 @@ intercept! {
         read(rt, libc::CLOCK_MONOTONIC) / TICK
     }
 
-    fn gettimeofday(rt, time: Ptr<timeval>, zone: Ptr<u64>) -> c_int {
+    pub fn gettimeofday(rt, time: Ptr<timeval>, zone: Ptr<u64>) -> c_int {
         let now = read(rt, CLOCK_REALTIME);
         rt.writes(time);
         time.set(to_timeval(now));
@@ -111,7 +111,7 @@ intercept! {
         0
     }
 
-    fn time(rt, copy: Ptr<u64>) -> u64 {
+    pub fn time(rt, copy: Ptr<u64>) -> u64 {
         let seconds = read(rt, CLOCK_REALTIME) / SECOND;
         rt.writes(copy);
         copy.set(seconds);
@@ -140,7 +140,7 @@ intercept! {
         libc::EINTR
     }
 
-    fn nanosleep(rt, duration: Ptr<timespec>, left: Ptr<timespec>) -> c_int {
+    pub fn nanosleep(rt, duration: Ptr<timespec>, left: Ptr<timespec>) -> c_int {
         to_int(error(clock_nanosleep(rt, CLOCK_REALTIME, 0, duration, left)))
     }
 

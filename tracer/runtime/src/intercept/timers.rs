@@ -125,7 +125,7 @@ fn create(
 
 intercept! {
     /// The time left is rounded, but never to 0.
-    fn alarm(rt, seconds: u32) -> u32 {
+    pub fn alarm(rt, seconds: u32) -> u32 {
         let left = set_real(rt, (u64::from(seconds) * SECOND, 0));
         ((left + SECOND / 2) / SECOND).max(u64::from(left > 0)) as u32
     }
@@ -134,14 +134,14 @@ intercept! {
         (set_real(rt, (u64::from(first) * 1000, u64::from(period) * 1000)) / 1000) as u32
     }
 
-    fn setitimer(rt, which: c_int, new: Ptr<itimerval>, old: Ptr<itimerval>) -> c_int {
+    pub fn setitimer(rt, which: c_int, new: Ptr<itimerval>, old: Ptr<itimerval>) -> c_int {
         rt.reads(new);
         let given = interval_timer(rt, which).zip(new.get().map_or(Some((0, 0)), of_itimerval));
         let before = given.and_then(|(id, setting)| set(rt, id, setting, false));
         give(rt, before, old, to_itimerval)
     }
 
-    fn getitimer(rt, which: c_int, current: Ptr<itimerval>) -> c_int {
+    pub fn getitimer(rt, which: c_int, current: Ptr<itimerval>) -> c_int {
         rt.step_to_call(0);
         rt.read_clock(libc::CLOCK_MONOTONIC);
         let setting = interval_timer(rt, which).and_then(|id| setting_of(rt, id));

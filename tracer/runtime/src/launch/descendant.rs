@@ -65,7 +65,7 @@ impl Folder {
         for start in 1u64.. {
             let name = format!("{program}#{start}");
             match Sink::create(&[&self.0, name.as_bytes()].concat(), false) {
-                Ok(sink) => return (name, plan, sink),
+                Ok(sink) => return (name, plan, Sink { is_collected: true, ..sink }),
                 Err(why) if why.kind() == io::ErrorKind::AlreadyExists => {}
                 Err(why) => {
                     sys::fail(2, &format!("cannot give c11run the trace of {program}: {why}"))

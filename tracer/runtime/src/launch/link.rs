@@ -66,7 +66,11 @@ impl Link {
     /// An empty place for a trace.
     pub fn sink(self) -> Sink {
         let Self { heartbeat, trace, capacity, .. } = self;
-        Sink { target: Target::Shared { start: trace, capacity, heartbeat }, bytes: 0 }
+        Sink {
+            target: Target::Shared { start: trace, capacity, heartbeat },
+            bytes: 0,
+            is_collected: false,
+        }
     }
 
     /// Some bytes of the trace so far.

@@ -29,7 +29,7 @@ use crate::platform::context::Pool;
 use crate::platform::heartbeat::Heartbeat;
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, Descriptor};
-use crate::platform::watchdog;
+use crate::platform::{dispatch, procfs, watchdog};
 use descendant::Folder;
 use link::Link;
 use restart::Restart;
@@ -58,12 +58,13 @@ fn start() -> Execution {
     run_at_exit();
     crate::intercept::prepare_for_fork();
     crate::intercept::resolve_library_functions();
+    crate::intercept::find_c_library();
     libraries::prepare();
     let (sanitizer, remarks) = sanitizer::gather();
     let mut setup = Setup {
         modules: Modules::list(),
         pool: Pool::default(),
-        signals: Signals::install(crate::hooks::signal::catch as *const () as usize),
+        signals: Signals::install(crate::intercept::catch as *const () as usize),
         main_stack: process::main_stack(),
         heartbeat: Heartbeat::private(),
     };
@@ -102,6 +103,10 @@ fn start() -> Execution {
     let is_served = served.is_some();
     if !is_served {
         watchdog::start_thread(setup.heartbeat, options.timeout);
+        // A debugger that is not ours would stop at each trap.
+        if explored || plan.trap.is_some() || !procfs::is_traced() {
+            dispatch::start();
+        }
     }
     let processes = Processes::new(name, plan, command, paths, sanitizer);
     let compression = if is_served { Compression::InMemory } else { Compression::Fast };

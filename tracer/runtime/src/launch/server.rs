@@ -13,13 +13,13 @@ use c11trace_format::control::Plan;
 use super::link::Link;
 use super::restart::{Backoff, Restart};
 use crate::platform::context::Pool;
-use crate::platform::dispatch;
 use crate::platform::heartbeat::{self, Heartbeat, WATCHDOG_SIGNAL};
 use crate::platform::pointer::Ptr;
 use crate::platform::reset::{self, Marked};
 use crate::platform::signal::bit;
 use crate::platform::sys::{self, syscall};
 use crate::platform::watchdog::{self, Watch};
+use crate::platform::{accounting, dispatch};
 
 /// That of a worker which resets itself.
 static HEARTBEAT: OnceLock<&Heartbeat> = OnceLock::new();
@@ -61,6 +61,7 @@ pub fn serve<O: Origin>(link: Link, restart: Restart, origin: &mut O, first: Pla
             }
             heartbeat.process.store(sys::pid(), Relaxed);
             sys::mask_signals(libc::SIG_SETMASK, mask);
+            dispatch::start();
             let watches = O::IS_PROGRAM_START && restart.snapshots();
             return work(link, origin, plan, resets, watches);
         }
@@ -95,10 +96,11 @@ pub fn next_plan(link: Link, origin: &mut impl Origin) -> Plan {
 /// Returns once for `plan`, and if the worker `resets`, again for each later plan that it takes.
 fn work<O: Origin>(link: Link, origin: &mut O, plan: Plan, resets: bool, watches: bool) -> Worker {
     let at_exit = if resets { reset_at_exit } else { |_| {} };
-    if !((resets || watches) && link.is_out_of_the_way() && dispatch::start(link.socket, at_exit)) {
+    if !((resets || watches) && link.is_out_of_the_way() && dispatch::is_on()) {
         syscall!(unsafe SYS_close, link.socket);
         return Worker { plan, is_marked: false };
     }
+    accounting::start(link.socket, at_exit);
     if !resets {
         return Worker { plan, is_marked: false };
     }
@@ -106,7 +108,7 @@ fn work<O: Origin>(link: Link, origin: &mut O, plan: Plan, resets: bool, watches
     match reset::mark() {
         Marked::Made => Worker { plan, is_marked: true },
         Marked::Refused => {
-            dispatch::stop();
+            accounting::stop();
             work(link, origin, plan, false, watches)
         }
         Marked::Reset(status) => {
@@ -139,7 +141,7 @@ fn discard_late_requests() {
 
 fn reset_at_exit(status: c_int) {
     sys::set_signal_mask(u64::MAX);
-    let undone = dispatch::with_ledger(|ledger| {
+    let undone = accounting::with_ledger(|ledger| {
         let lengths =
             if heartbeat::is_asked_to_stop() { [u16::MAX; 2] } else { ledger.output_bytes };
         let shown = HEARTBEAT.get().into_iter().flat_map(|heartbeat| &heartbeat.output_bytes);

@@ -17,7 +17,7 @@ use crate::platform::context::Pool;
 use crate::platform::ledger::{self, Record};
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, Descriptor, SECOND};
-use crate::platform::{dispatch, reset};
+use crate::platform::{accounting, reset};
 
 /// A set-up that takes less is not worth giving up a worker that resets itself.
 const SLOW_SET_UP: u64 = SECOND / 500;
@@ -68,15 +68,15 @@ impl Origin for Snapshot<'_> {
 
 /// Ends the watch and gives its journal, if the ledger allows a snapshot.
 fn take_journal() -> Option<Vec<u8>> {
-    let length = dispatch::with_ledger(|ledger| ledger.journal().map(<[u8]>::len))??;
+    let length = accounting::with_ledger(|ledger| ledger.journal().map(<[u8]>::len))??;
     let mut journal = vec![0; length];
     // The return from a handler would end the watch and close the socket.
     sys::set_signal_mask(u64::MAX);
     let copy = |kept: &[u8]| (kept.len() == length).then(|| journal.copy_from_slice(kept));
     let is_copied =
-        dispatch::with_ledger(|ledger| ledger.journal().and_then(copy)).flatten().is_some();
+        accounting::with_ledger(|ledger| ledger.journal().and_then(copy)).flatten().is_some();
     if is_copied {
-        dispatch::stop();
+        accounting::stop();
     }
     sys::set_signal_mask(0);
     is_copied.then_some(journal)
@@ -93,7 +93,7 @@ fn take(execution: &mut Execution) {
     let is_possible = execution.shares_set_up(None) && trace_bytes <= SETTLED_TRACE_BYTES;
     let Some(journal) = (is_possible && is_worthwhile).then(take_journal).flatten() else {
         if !is_marked {
-            dispatch::give_up();
+            accounting::give_up();
         }
         return;
     };

@@ -37,7 +37,12 @@ fn program_name(command: &[Vec<u8>]) -> &[u8] {
 /// Autoconf, CMake and Meson run these to probe the compiler.
 pub fn is_compiler_probe(command: &[Vec<u8>]) -> bool {
     let name = program_name(command);
-    name == b"conftest" || name.starts_with(b"cmTC_") || name.starts_with(b"sanitycheck")
+    let is_hash = |it: &[u8]| it.len() == 5 && it.iter().all(u8::is_ascii_hexdigit);
+    let is_mesons = |start: &[u8]| name.starts_with(start) && name.ends_with(b".exe");
+    name == b"conftest"
+        || name.strip_prefix(b"cmTC_").is_some_and(is_hash)
+        || is_mesons(b"sanitycheck")
+        || is_mesons(b"sanity_check_for_")
 }
 
 pub fn sink(options: &Options, command: &[Vec<u8>], debugging: bool) -> Option<Sink> {

@@ -12,10 +12,10 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use super::arch::THREAD_ID_OFFSETS;
 use super::arch::fiber::thread_pointer;
-use super::loader;
 use super::pointer::{Ptr, Zeroed};
 use super::region::{self, PAGE, layout};
 use super::sys::{self, syscall};
+use super::{dispatch, loader};
 
 /// The stack of a thread that asks for no more. A smaller one might not fit instrumented frames.
 const USUAL_STACK: u64 = 8 << 20;
@@ -108,8 +108,9 @@ pub fn start_kernel_thread<T>(
         );
     }
     let mask = sys::mask_signals(libc::SIG_SETMASK, u64::MAX);
+    let create = real!(unsafe "pthread_create", Create<T>);
     let failed = sys::keeping_errno(|| {
-        real!(unsafe "pthread_create", Create<T>)(&mut handle, &attributes, body, argument)
+        dispatch::suspended(|| create(&mut handle, &attributes, body, argument))
     });
     sys::mask_signals(libc::SIG_SETMASK, mask);
     (failed == 0).then_some(handle)

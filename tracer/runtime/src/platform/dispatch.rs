@@ -1,115 +1,92 @@
-//! Sees every system call of the process, by syscall user dispatch, and enters it in a [`Ledger`].
-//!
-//! The runtime's calls are diverted here, and the kernel turns any other into `SIGSYS`. The first call
-//! that the ledger cannot account for ends the watch before it is made, and leaves the process as if
-//! it had never been watched.
+//! Syscall user dispatch, by which the kernel turns each system call that is not the runtime's own into a
+//! `SIGSYS`. The handler for that runs on the caller's stack, and the signal is never blocked.
 
-use std::cell::Cell;
 use std::ffi::c_int;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::accounting;
 use super::arch::interrupted::Interrupted;
-use super::arch::syscall::{AUDIT_ARCH, GATE_BYTES, GATE_RESTORER, gate};
-use super::global::Global;
-use super::ledger::{KernelAction, Ledger};
+use super::arch::syscall::{AUDIT_ARCH, GATE_BYTES, gate};
 use super::pointer::Ptr;
-use super::sys::{self, Call, syscall};
+use super::sys::{self, BLOCKABLE, Call, syscall};
 
-const PR_SET_SYSCALL_USER_DISPATCH: c_int = 59;
+pub const PR_SET_SYSCALL_USER_DISPATCH: c_int = 59;
 /// The code of a `SIGSYS` that comes from dispatch.
 const SYS_USER_DISPATCH: c_int = 2;
-const SA_RESTORER: c_int = 0x0400_0000;
-/// Where a `siginfo_t` has the architecture of the call.
-const ARCHITECTURE: usize = 28;
 
-#[derive(Clone, Copy)]
-struct Watch {
-    /// A descriptor that the program is not to know of. It is closed if the ledger gives up.
-    hidden: c_int,
-    /// What `SIGSYS` did before.
-    action: KernelAction,
-    /// Comes in place of the process's exit, and returns if that is to go ahead.
-    at_exit: fn(c_int),
+/// The kernel looks here at each call.
+static IS_ON: AtomicBool = AtomicBool::new(false);
+
+/// Starts it for the calling kernel thread, unless the kernel cannot. A fork does not inherit it.
+pub fn start() {
+    let (gate, selector) = (gate as *const () as u64, IS_ON.as_ptr().expose_provenance());
+    let result = syscall!(unsafe direct SYS_prctl, PR_SET_SYSCALL_USER_DISPATCH, 1, gate, GATE_BYTES, selector);
+    IS_ON.store(result == 0, Relaxed);
 }
 
-// SAFETY: other kernel threads make only direct calls.
-static WATCH: Global<Cell<Option<Watch>>> = unsafe { Global::new(Cell::new(None)) };
-local! { unsafe static LEDGER: Ledger = Ledger::EMPTY; }
-
-/// Starts a watch with an empty ledger, unless the kernel cannot.
-pub fn start(hidden: c_int, at_exit: fn(c_int)) -> bool {
-    let gate = gate as *const () as u64;
-    // The program's stack stays as it would be unwatched, and no other handler comes between.
-    let flags = (libc::SA_SIGINFO | libc::SA_ONSTACK | SA_RESTORER) as u64;
-    let mut own: KernelAction =
-        [trapped as *const () as u64, flags, gate + GATE_RESTORER, u64::MAX];
-    if syscall!(unsafe direct SYS_prctl, PR_SET_SYSCALL_USER_DISPATCH, 1, gate, GATE_BYTES, 0) < 0 {
-        return false;
-    }
-    let mut action = KernelAction::default();
-    syscall!(unsafe direct SYS_rt_sigaction, libc::SIGSYS, Ptr::to(&mut own), Ptr::to(&mut action), 8);
-    LEDGER.with(|ledger| ledger.clear(hidden));
-    WATCH.set(Some(Watch { hidden, action, at_exit }));
-    sys::DIVERSION.get_or_init(|| diverted);
-    sys::IS_DIVERTED.store(true, Relaxed);
-    true
+pub fn is_on() -> bool {
+    IS_ON.load(Relaxed)
 }
 
-/// Ends the watch, if there is one. The hidden descriptor stays open.
-pub fn stop() {
-    if let Some(mut watch) = WATCH.take() {
-        sys::IS_DIVERTED.store(false, Relaxed);
-        syscall!(unsafe direct SYS_prctl, PR_SET_SYSCALL_USER_DISPATCH, 0, 0, 0, 0);
-        syscall!(unsafe direct SYS_rt_sigaction, libc::SIGSYS, Ptr::to(&mut watch.action), 0, 8);
-    }
-}
-
-/// Ends the watch for good, if there is one.
-pub fn give_up() {
-    if let Some(watch) = WATCH.get() {
-        stop();
-        syscall!(unsafe direct SYS_close, watch.hidden);
-    }
-}
-
-/// Uses the ledger, if it has had every call since the watch began. `work` must make only direct ones.
-pub fn with_ledger<R>(work: impl FnOnce(&mut Ledger) -> R) -> Option<R> {
-    // A signal's handler may find it in use.
-    WATCH.get().and(LEDGER.try_borrow_mut().ok()).map(|mut ledger| work(&mut ledger))
-}
-
-/// Makes a call if the ledger can account for it. Otherwise the watch is over.
-///
-/// # Safety
-/// As for [`sys::call`].
-unsafe fn account(call: Call) -> Option<isize> {
-    if let (Call(libc::SYS_exit_group, [status, ..]), Some(watch)) = (call, WATCH.get()) {
-        (watch.at_exit)(status as c_int & 0xFF);
-    }
-    // SAFETY: the caller's promise.
-    let result = with_ledger(|ledger| unsafe { ledger.enter(call) }).flatten();
-    if result.is_none() {
-        give_up();
-    }
+/// Lets the calls of `work` go straight to the kernel.
+pub fn suspended<R>(work: impl FnOnce() -> R) -> R {
+    accounting::give_up();
+    let was_on = IS_ON.swap(false, Relaxed);
+    let result = work();
+    IS_ON.store(was_on, Relaxed);
     result
 }
 
-unsafe fn diverted(call: Call) -> isize {
-    // SAFETY: the promise that `sys::call` was given.
-    unsafe { account(call).unwrap_or_else(|| sys::call_directly(call)) }
+/// A call that the kernel has handed to the runtime.
+#[derive(Clone, Copy)]
+pub struct Trap {
+    pub context: Interrupted,
+    /// Whether its number is one of this processor's, and not of its 32-bit mode.
+    pub is_native: bool,
 }
 
-extern "C" fn trapped(signal: c_int, info: Ptr<libc::siginfo_t>, context: Interrupted) {
-    if info.read().si_code != SYS_USER_DISPATCH {
-        give_up();
-        syscall!(unsafe direct SYS_tgkill, sys::pid(), sys::pid(), signal);
-        return;
+impl Trap {
+    /// The call that a signal stands for, if it does.
+    pub fn of(signal: c_int, info: Ptr<libc::siginfo_t>, context: Interrupted) -> Option<Self> {
+        /// Where a `siginfo_t` has the architecture of the call.
+        const ARCHITECTURE: usize = 28;
+        (signal == libc::SIGSYS && info.read().si_code == SYS_USER_DISPATCH).then(|| Self {
+            context,
+            is_native: info.field::<u32>(ARCHITECTURE).read() == AUDIT_ARCH,
+        })
     }
-    let is_native = info.field::<u32>(ARCHITECTURE).read() == AUDIT_ARCH;
-    // SAFETY: the program has made this call.
-    let result = is_native.then(|| unsafe { account(context.call()) }).flatten();
-    if result.is_none() {
-        give_up();
+
+    /// Whether it would come back on another stack, or share this one with a child.
+    pub fn leaves_stack(self) -> bool {
+        match self.context.call() {
+            Call(libc::SYS_clone, [flags, stack, ..]) => {
+                flags as c_int & libc::CLONE_VM != 0 || stack != 0
+            }
+            Call(number, _) => {
+                matches!(number, libc::SYS_clone3 | libc::SYS_vfork | libc::SYS_rt_sigreturn)
+            }
+        }
     }
-    context.answer_call(result);
+
+    /// Makes the call as if it had not been trapped.
+    pub fn pass(self) {
+        if self.leaves_stack() {
+            accounting::give_up();
+            return self.context.call_in_place();
+        }
+        let mut call = self.context.call();
+        let mut set;
+        let changes_mask = call.0 == libc::SYS_rt_sigprocmask && call.1[1] != 0;
+        if changes_mask {
+            // SAFETY: the caller has given a set.
+            set = unsafe { Ptr::<u64>::at(call.1[1]) }.read() & BLOCKABLE;
+            call.1[1] = Ptr::to(&mut set).address();
+        }
+        // SAFETY: the program has made this call.
+        self.context.answer_call(unsafe { sys::call(call) });
+        if changes_mask {
+            syscall!(unsafe direct SYS_rt_sigprocmask, libc::SIG_BLOCK, 0, self.context.mask(), 8);
+        }
+    }
 }

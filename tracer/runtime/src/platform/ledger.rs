@@ -8,10 +8,8 @@ use std::ffi::c_int;
 
 use super::pointer::{Piece, Ptr, Zeroed};
 use super::region::PAGE;
+use super::signal::KernelAction;
 use super::sys::{self, Call, syscall};
-
-/// A signal's disposition as the kernel has it: handler, flags, restorer and mask.
-pub type KernelAction = [u64; 4];
 
 const MOST_MAPPINGS: usize = 64;
 const MOST_ACTIONS: usize = 16;
@@ -19,9 +17,9 @@ const JOURNAL_BYTES: usize = 64 << 10;
 
 /// A call whose maker vouches for its arguments.
 #[derive(Clone, Copy)]
-struct Entered(Call);
+struct Vouched(Call);
 
-impl Entered {
+impl Vouched {
     fn make(self) -> isize {
         // SAFETY: the promise that `Ledger::enter` was given.
         unsafe { sys::call_directly(self.0) }
@@ -31,6 +29,13 @@ impl Entered {
         // SAFETY: likewise.
         unsafe { Ptr::at(self.0.1[argument]) }
     }
+}
+
+/// What has become of a call that is accounted for.
+pub enum Entered {
+    Made(isize),
+    /// It is yet to be made. A signal that it raises then finds the ledger free.
+    Harmless,
 }
 
 /// A list with no allocation.
@@ -145,22 +150,25 @@ impl Ledger {
         }
     }
 
-    /// Makes a call and gives its result, unless it cannot account for that call.
+    /// Gives nothing for a call that it cannot account for.
     ///
     /// # Safety
     /// As for [`sys::call`].
     #[allow(non_upper_case_globals)]
-    pub unsafe fn enter(&mut self, call: Call) -> Option<isize> {
+    pub unsafe fn enter(&mut self, call: Call) -> Option<Entered> {
+        use self::Entered::{Harmless, Made};
         use libc::*;
-        let (Call(number, [a, b, c, d, ..]), call) = (call, Entered(call));
+        let (Call(number, [a, b, c, d, ..]), call) = (call, Vouched(call));
         let (descriptor, is_here) = (a as c_int, a as c_int == AT_FDCWD);
         let is_own = (0..32).contains(&descriptor) && self.opened >> descriptor & 1 != 0;
         let is_harmless = match number {
-            SYS_write | SYS_writev if matches!(descriptor, 1 | 2) => return Some(self.write(call)),
-            SYS_mmap => return self.map(call),
-            SYS_munmap if self.has_mapped(a, b) => return Some(self.unmap(call)),
-            SYS_open => return self.open(call, call.pointer(0), b),
-            SYS_openat if is_here => return self.open(call, call.pointer(1), c),
+            SYS_write | SYS_writev if matches!(descriptor, 1 | 2) => {
+                return Some(Made(self.write(call)));
+            }
+            SYS_mmap => return self.map(call).map(Made),
+            SYS_munmap if self.has_mapped(a, b) => return Some(Made(self.unmap(call))),
+            SYS_open => return self.open(call, call.pointer(0), b).map(Made),
+            SYS_openat if is_here => return self.open(call, call.pointer(1), c).map(Made),
             SYS_close if is_own => {
                 self.opened &= !(1 << descriptor);
                 true
@@ -180,6 +188,7 @@ impl Ledger {
             SYS_fcntl => descriptor != self.hidden && matches!(b as c_int, F_GETFD | F_GETFL),
             SYS_poll => c == 0,
             SYS_ppoll => c != 0 && d == 0 && call.pointer::<[u64; 2]>(2).read() == [0; 2],
+            SYS_mincore => true,
             SYS_mprotect => self.has_mapped(a, b),
             SYS_madvise => {
                 self.has_dropped_pages |= c as c_int == MADV_DONTNEED;
@@ -207,7 +216,7 @@ impl Ledger {
             | SYS_process_vm_readv => true,
             _ => false,
         };
-        is_harmless.then(|| call.make())
+        is_harmless.then_some(Harmless)
     }
 
     fn learn(&mut self) -> bool {
@@ -230,7 +239,7 @@ impl Ledger {
 
     fn write(
         &mut self,
-        call @ Entered(Call(number, [descriptor, _, count, ..])): Entered,
+        call @ Vouched(Call(number, [descriptor, _, count, ..])): Vouched,
     ) -> isize {
         let result = call.make();
         self.is_particular |= result < 0;
@@ -264,7 +273,7 @@ impl Ledger {
         (!is_under(b"/proc/") && !is_under(b"/dev/")).then_some(kind)
     }
 
-    fn open(&mut self, call: Entered, path: Ptr, flags: u64) -> Option<isize> {
+    fn open(&mut self, call: Vouched, path: Ptr, flags: u64) -> Option<isize> {
         let only_reads = flags as c_int & (libc::O_ACCMODE | libc::O_CREAT | libc::O_TRUNC) == 0;
         if !only_reads || !matches!(self.look_at(path)?, 0 | libc::S_IFREG) {
             return None;
@@ -285,7 +294,7 @@ impl Ledger {
 
     fn map(
         &mut self,
-        call @ Entered(Call(_, [start, size, _, flags, ..])): Entered,
+        call @ Vouched(Call(_, [start, size, _, flags, ..])): Vouched,
     ) -> Option<isize> {
         use libc::{MAP_ANONYMOUS, MAP_DENYWRITE, MAP_FIXED, MAP_NORESERVE, MAP_STACK};
         let flags = flags as c_int & !(MAP_ANONYMOUS | MAP_DENYWRITE | MAP_NORESERVE | MAP_STACK);
@@ -304,7 +313,7 @@ impl Ledger {
 
     /// A mapping that goes only in part stays on the list whole. Nothing else comes to lie in the gap
     /// but later mappings, which are undone too.
-    fn unmap(&mut self, call @ Entered(Call(_, [start, size, ..])): Entered) -> isize {
+    fn unmap(&mut self, call @ Vouched(Call(_, [start, size, ..])): Vouched) -> isize {
         let result = call.make();
         let whole = [start, start + size.next_multiple_of(PAGE)];
         if let Some(at) = self.mapped.items().iter().position(|&it| result == 0 && it == whole) {

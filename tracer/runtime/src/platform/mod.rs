@@ -9,6 +9,7 @@ pub mod export;
 #[macro_use]
 pub mod global;
 
+pub mod accounting;
 pub mod arena;
 pub mod context;
 pub mod dispatch;

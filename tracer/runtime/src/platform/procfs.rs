@@ -26,6 +26,14 @@ pub fn executable() -> Vec<u8> {
     path
 }
 
+pub fn is_traced() -> bool {
+    let status = read("/proc/self/status".into()).unwrap_or_default();
+    let mut lines = status.split(|&byte| byte == b'\n');
+    lines
+        .find_map(|line| line.strip_prefix(b"TracerPid:"))
+        .is_some_and(|it| it.trim_ascii() != b"0")
+}
+
 /// It is the second field after the name, which is in brackets.
 fn parent_of(process: c_int) -> Option<c_int> {
     let status = read(format!("/proc/{process}/stat"))?;

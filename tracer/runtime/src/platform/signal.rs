@@ -2,9 +2,13 @@
 
 use std::ffi::c_int;
 
-use super::pointer::{Ptr, Zeroed};
+use super::arch::syscall::{GATE_RESTORER, gate};
+use super::pointer::Ptr;
 use super::region;
 use super::sys::{self, syscall};
+
+/// A signal's disposition as the kernel has it: handler, flags, restorer and mask.
+pub type KernelAction = [u64; 4];
 
 /// A signal's place in a set.
 pub const fn bit(signal: c_int) -> u64 {
@@ -34,15 +38,14 @@ pub fn keep_faults_clear_of(address: u64) {
 
 /// Sets the handler, if one is given, and gives the one before.
 pub fn kernel_action(signal: c_int, handler: Option<usize>, flags: c_int) -> usize {
-    type Sigaction = extern "C" fn(c_int, Option<&libc::sigaction>, &mut libc::sigaction) -> c_int;
-    let new = handler.map(|handler| libc::sigaction {
-        sa_sigaction: handler,
-        sa_flags: flags,
-        ..Zeroed::zeroed()
-    });
-    let mut old = libc::sigaction::zeroed();
-    sys::keeping_errno(|| real!(unsafe "sigaction", Sigaction)(signal, new.as_ref(), &mut old));
-    old.sa_sigaction
+    const SA_RESTORER: c_int = 0x0400_0000;
+    // The C library's own restorer would be trapped.
+    let (restorer, flags) = (gate as *const () as u64 + GATE_RESTORER, flags | SA_RESTORER);
+    let mut new: Option<KernelAction> =
+        handler.map(|it| [it as u64, flags as u32 as u64, restorer, 0]);
+    let mut old = KernelAction::default();
+    syscall!(unsafe SYS_rt_sigaction, signal, new.as_mut().map_or(Ptr::NULL, Ptr::to), Ptr::to(&mut old), 8);
+    old[0] as usize
 }
 
 /// Ends the process by a signal's default action. An explored execution spares itself the core dump.

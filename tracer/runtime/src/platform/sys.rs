@@ -17,8 +17,28 @@ pub trait Word: Copy {
     fn word(self) -> u64;
 }
 
+/// Something that an argument register may hold.
+pub trait Argument {
+    /// # Safety
+    /// An address must be as for [`Ptr::at`].
+    unsafe fn of(word: u64) -> Self;
+}
+
+impl<T> Argument for Ptr<T> {
+    unsafe fn of(word: u64) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { Self::at(word) }
+    }
+}
+
 macro_rules! words {
     ($($type:ty)*) => {$(
+        impl Argument for $type {
+            unsafe fn of(word: u64) -> Self {
+                word as Self
+            }
+        }
+
         impl Word for $type {
             #[inline(always)]
             fn word(self) -> u64 {
@@ -103,6 +123,14 @@ pub fn to_int(result: isize) -> c_int {
     to_libc(result) as c_int
 }
 
+/// The kernel's form of what a function of the C library's kind gives. `errno` stays as it was.
+pub fn from_libc(call: impl FnOnce() -> isize) -> isize {
+    keeping_errno(|| match call() {
+        -1 => error(errno().read()),
+        result => result,
+    })
+}
+
 pub fn to_io(result: isize) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result as i32))
 }
@@ -124,15 +152,19 @@ pub fn timespec(nanoseconds: u64) -> libc::timespec {
     libc::timespec { tv_sec: (nanoseconds / SECOND) as i64, tv_nsec: (nanoseconds % SECOND) as i64 }
 }
 
+/// The kernel kills a process whose call it traps while `SIGSYS` is blocked.
+pub const BLOCKABLE: u64 = !(1 << (libc::SIGSYS - 1));
+
 /// Changes the kernel thread's signal mask, and gives the old one.
-pub fn mask_signals(how: c_int, mut set: u64) -> u64 {
-    let mut old = 0u64;
+pub fn mask_signals(how: c_int, set: u64) -> u64 {
+    let (mut set, mut old) = (set & BLOCKABLE, 0u64);
     syscall!(unsafe SYS_rt_sigprocmask, how, Ptr::to(&mut set), Ptr::to(&mut old), 8);
     old
 }
 
 /// Sets it for a moment of the runtime's own. The call is never diverted.
-pub fn set_signal_mask(mut set: u64) {
+pub fn set_signal_mask(set: u64) {
+    let mut set = set & BLOCKABLE;
     syscall!(unsafe direct SYS_rt_sigprocmask, libc::SIG_SETMASK, Ptr::to(&mut set), 0, 8);
 }
 

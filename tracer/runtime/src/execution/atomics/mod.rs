@@ -472,6 +472,15 @@ impl Atomics {
         (edges.len() > 2).then(|| pieces.collect())
     }
 
+    /// Makes final what the locations in `span` hold, so that the runtime need not touch that memory again
+    /// unless the program does.
+    pub fn freeze(&mut self, span: Span, trace: &mut Trace) {
+        if self.table.any_in(span) {
+            self.memory.close_places();
+            self.meet_locations(span, false, trace);
+        }
+    }
+
     /// A plain read has seen what memory holds, and a plain write or a reuse ends its history.
     #[inline(always)]
     pub fn meet_plain_access(&mut self, span: Span, write: bool, trace: &mut Trace) {

@@ -10,7 +10,7 @@ pub mod processes;
 pub mod signals;
 pub mod timers;
 
-use std::ffi::c_int;
+use std::ffi::{c_int, c_long};
 use std::mem::{forget, take};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -77,6 +77,8 @@ pub struct Kernel {
     waited: u64,
     /// For each page that was asked about, whether other processes may have it too.
     shared_pages: FxHashMap<u64, bool>,
+    /// A system call that has been made, and of which the runtime knows nothing.
+    unknown_call: Option<c_long>,
 }
 
 impl Kernel {
@@ -104,6 +106,7 @@ impl Kernel {
             last_poll: 0,
             waited: 0,
             shared_pages: FxHashMap::default(),
+            unknown_call: None,
         }
     }
 
@@ -143,6 +146,10 @@ impl Kernel {
 
     pub fn processes(&mut self) -> &mut Processes {
         &mut self.processes
+    }
+
+    pub fn unknown_call(&mut self) -> &mut Option<c_long> {
+        &mut self.unknown_call
     }
 
     pub fn rng(&mut self) -> &mut Rng {
@@ -225,8 +232,8 @@ impl Kernel {
         match alarm {
             Alarm::Thread(thread) => threads.wake(thread, WakeReason::TimedOut, clock),
             Alarm::Signal => self.timers.ring(&mut self.signals, &mut self.rng, threads, clock),
-            Alarm::Descriptor(descriptor) => {
-                self.descriptors.ring_timer(descriptor, clock, threads.steps());
+            Alarm::Descriptor(description) => {
+                self.descriptors.ring_timer(description, clock, threads.steps());
                 self.external.wake_ready(threads, clock);
             }
         }

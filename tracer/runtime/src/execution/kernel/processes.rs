@@ -134,7 +134,7 @@ impl Processes {
         let sink = Sink::create(&path, true).map_err(|why| {
             format!("cannot create {} for a forked child: {why}", String::from_utf8_lossy(&path))
         })?;
-        self.next_sink = Some(sink);
+        self.next_sink = Some(Sink { is_collected: paths.suffix.is_empty(), ..sink });
         Ok(())
     }
 

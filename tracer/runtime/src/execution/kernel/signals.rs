@@ -184,15 +184,19 @@ impl Signals {
     /// Also tells the kernel what to do. A signal that does nothing is caught only if it is `awaited`.
     pub fn set_action(&mut self, signal: c_int, action: Action, awaited: bool) {
         self.actions[signal as usize] = action;
-        // The program's use of the watchdog's signal stays within the runtime.
-        let action = if signal == WATCHDOG_SIGNAL { Action::default() } else { action };
+        // What the program does with the runtime's own two signals stays within the runtime.
+        let action = if matches!(signal, WATCHDOG_SIGNAL | libc::SIGSYS) {
+            Action::default()
+        } else {
+            action
+        };
         let kept = action.flags & (libc::SA_NOCLDSTOP | libc::SA_NOCLDWAIT | libc::SA_RESTART);
         if action.does_nothing(signal) && !awaited {
             self.caught &= !bit(signal);
             kernel_action(signal, Some(action.handler), kept);
             return;
         }
-        let own_stack = FAULTS & bit(signal) != 0 || signal == WATCHDOG_SIGNAL;
+        let own_stack = FAULTS & sys::BLOCKABLE & bit(signal) != 0 || signal == WATCHDOG_SIGNAL;
         let flags = (libc::SA_SIGINFO | libc::SA_NODEFER | kept)
             | if own_stack { libc::SA_ONSTACK } else { 0 }
             | if action.handler == libc::SIG_DFL { libc::SA_RESTART } else { 0 };

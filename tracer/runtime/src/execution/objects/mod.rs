@@ -120,6 +120,21 @@ impl Objects {
         }
     }
 
+    /// The same for a thread that is not running.
+    pub fn release_for(
+        &mut self,
+        thread: ThreadId,
+        key: Key,
+        memory: &mut Memory,
+        trace: &mut Trace,
+    ) {
+        let object = self.id(key, trace);
+        if !memory.is_in_bursts() {
+            memory.release(thread, &mut self.list[object.0 as usize].released);
+        }
+        trace.note_for(thread, Op::Release { object });
+    }
+
     /// An acquire that takes a lock which no thread holds. Gives nothing if the trace is to ignore it.
     #[inline(always)]
     pub fn lock(

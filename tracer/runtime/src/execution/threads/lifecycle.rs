@@ -14,8 +14,20 @@ pub struct Lifecycle {
     pub guard_size: u64,
     /// The processors that it may use, unless that is all of them.
     pub affinity: Option<Vec<u32>>,
+    /// Its nice value, unless that is the kernel thread's.
+    pub nice: Option<i32>,
+    /// The one that it is taken to hold.
+    pub library_lock: Option<LibraryLock>,
     /// Remembers the C library's chain of cleanup handlers as it was at the start.
     pub first_cleanup: CleanupBuffer,
+}
+
+/// A lock inside the C library that a fork's child may find taken for ever.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LibraryLock {
+    TimeZone,
+    Environment,
+    SystemLog,
 }
 
 /// A `__pthread_unwind_buf_t`.

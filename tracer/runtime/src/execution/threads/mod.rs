@@ -24,9 +24,9 @@ use crate::platform::arch::fiber::{self, Suspended};
 use crate::platform::context::{Context, Pool};
 use crate::platform::export::Caller;
 use crate::platform::pointer::Ptr;
-use crate::platform::{dispatch, sys};
+use crate::platform::{accounting, sys};
 use joins::{Fate, Joins};
-use lifecycle::{Cancellation, Lifecycle};
+use lifecycle::{Cancellation, LibraryLock, Lifecycle};
 use locals::{Keys, ThreadLocals};
 use queue::{Queues, WaitKind, Waiting, WakeReason};
 
@@ -116,6 +116,8 @@ pub struct Threads {
     inherited: i32,
     live: u32,
     forced_slots: u64,
+    /// The locks that threads which were left behind in a parent process held.
+    orphaned: Vec<LibraryLock>,
 }
 
 impl Index<ThreadId> for Threads {
@@ -154,18 +156,24 @@ impl Threads {
             inherited: 0,
             live: 1,
             forced_slots: 0,
+            orphaned: Vec::new(),
         }
     }
 
     /// Forgets every thread but the running one, which becomes the main thread.
     pub fn restart_in_fork(&mut self, scheduler: Scheduler) {
         let main = Thread { context: None, queue: None, ..take(self.running()) };
+        self.orphaned.extend(self.slots.iter().flat_map(|it| it.lifecycle.library_lock));
         self.by_handle = [(main.handle, ThreadId(0))].into_iter().collect();
         forget((replace(&mut self.scheduler, scheduler), replace(&mut self.slots, vec![main])));
         forget((take(&mut self.vacant), take(&mut self.queues), take(&mut self.joins)));
         (self.me, self.pid, self.inherited) =
             (ThreadId(0), sys::pid(), self.created.wrapping_sub(1));
         (self.live, self.forced_slots) = (1, 0);
+    }
+
+    pub fn is_orphaned(&self, lock: LibraryLock) -> bool {
+        self.orphaned.contains(&lock)
     }
 
     /// Goes on in a fork of a snapshot.
@@ -267,7 +275,7 @@ impl Threads {
     /// The id that the program sees.
     pub fn visible_id(&self, thread: ThreadId) -> i32 {
         // No other process has that id, so a set-up that knows it cannot be shared.
-        dispatch::with_ledger(|ledger| ledger.is_particular = true);
+        accounting::with_ledger(|ledger| ledger.is_particular = true);
         if thread.index() == 0 { self.pid } else { self[thread].id }
     }
 

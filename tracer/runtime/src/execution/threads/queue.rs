@@ -21,6 +21,7 @@ pub enum WaitKind {
     /// With the bits by which it can be woken.
     Futex(u32),
     Stream,
+    LibraryLock,
     Join(ThreadId),
     Sleep,
     Descriptors,
@@ -42,6 +43,7 @@ impl WaitKind {
             Self::Once => "a one-time initialisation",
             Self::Futex(_) => "a futex",
             Self::Stream => "a locked stream",
+            Self::LibraryLock => "a lock of the C library, which another thread held at the fork",
             Self::Join(_) => "the end of a thread",
             Self::Sleep => "time to pass",
             Self::Descriptors => "a descriptor to be ready",

@@ -42,6 +42,8 @@ pub enum Target {
 pub struct Sink {
     pub target: Target,
     pub bytes: u64,
+    /// Whether it is a file that `c11run` collects.
+    pub is_collected: bool,
 }
 
 impl Sink {
@@ -61,7 +63,7 @@ impl Sink {
         let flags =
             libc::O_WRONLY | libc::O_CREAT | if replace { libc::O_TRUNC } else { libc::O_EXCL };
         Descriptor::with(&path, flags, |_| Ok(()))?;
-        Ok(Self { target: Target::File { path, shown }, bytes: 0 })
+        Ok(Self { target: Target::File { path, shown }, bytes: 0, is_collected: false })
     }
 
     pub fn exists(path: &[u8]) -> bool {
@@ -111,9 +113,14 @@ impl Write for Sink {
         let end = self.bytes + bytes.len() as u64;
         match &self.target {
             Target::File { path, .. } => {
-                Descriptor::with(path, libc::O_WRONLY | libc::O_APPEND, |file| {
+                let written = Descriptor::with(path, libc::O_WRONLY | libc::O_APPEND, |file| {
                     file.write_all(bytes)
-                })?;
+                });
+                // This tells a lost trace from a killed process, and needs no room and no descriptor.
+                if written.is_err() && self.is_collected {
+                    syscall!(unsafe SYS_fchmodat, AT_FDCWD, path.as_c_str(), libc::S_IRUSR);
+                }
+                written?;
             }
             Target::Shared { capacity, .. } if end > *capacity => {
                 return Err(io::ErrorKind::StorageFull.into());

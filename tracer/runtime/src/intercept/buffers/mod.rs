@@ -11,10 +11,13 @@ mod table;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use c11trace_format::Span;
+use c11trace_format::{HiddenState, Span};
 
 use super::io::{Answer, consume, pieces_of};
-use crate::execution::Entry;
+use super::library_locks;
+use crate::execution::operation::Operation;
+use crate::execution::threads::lifecycle::LibraryLock;
+use crate::execution::{Entry, Key};
 use crate::platform::arch::forward::{Forwarded, Frame, VaList};
 use crate::platform::image::Image;
 use crate::platform::pointer::Ptr;
@@ -72,13 +75,34 @@ enum Effect {
     OpensWithin(usize),
     /// Closes the one in the first argument.
     ClosesWithin(usize),
+    /// Reads what the library keeps for the whole process.
+    Consults(HiddenState),
+    /// Writes that, unless this argument is null.
+    Alters(HiddenState, Option<usize>),
+    /// Holds a lock of the library's own.
+    Locks(LibraryLock),
+    /// Is a cancellation point.
+    Cancels,
 }
 
 impl Effect {
     /// Whether it needs the call to have returned.
     fn is_late(self) -> bool {
-        use Effect::{Changes, ClosesWithin, Prints, Reads, Uses};
-        !matches!(self, Reads(..) | Changes(..) | Prints { .. } | Uses(_) | ClosesWithin(_))
+        use Effect::{
+            Alters, Cancels, Changes, ClosesWithin, Consults, Locks, Prints, Reads, Uses,
+        };
+        !matches!(
+            self,
+            Reads(..)
+                | Changes(..)
+                | Prints { .. }
+                | Uses(_)
+                | ClosesWithin(_)
+                | Consults(_)
+                | Alters(..)
+                | Locks(_)
+                | Cancels
+        )
     }
 }
 
@@ -190,6 +214,22 @@ fn before(rt: &mut Entry, effect: Effect, call: &Call, list: Option<VaList>) {
         (Effect::Uses(at), _) => rt.use_descriptor(call.int(at)),
         (Effect::ClosesWithin(offset), _) if call.0[0] != 0 => {
             rt.close_descriptor(call.pointer::<u8>(0).field(offset).read());
+        }
+        (Effect::Consults(state), _) => rt.access_for_program(Span::new(state.address(), 1), false),
+        (Effect::Alters(state, by), _) => {
+            let write = by.is_none_or(|at| call.0[at] != 0);
+            // The writers of the environment exclude each other, though not its readers.
+            let lock = Some(Key::at(state.address())).filter(|_| state == HiddenState::Environment);
+            lock.inspect(|&lock| rt.acquire(lock));
+            rt.access_for_program(Span::new(state.address(), 1), write);
+            lock.inspect(|&lock| rt.release(lock));
+        }
+        (Effect::Locks(lock), _) => library_locks::pass_through(rt, lock),
+        (Effect::Cancels, _) => {
+            if rt.threads.live() > 1 {
+                rt.step(Operation::Private);
+            }
+            rt.test_cancel();
         }
         _ => {}
     }

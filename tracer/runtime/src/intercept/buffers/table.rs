@@ -8,11 +8,13 @@
 use std::ffi::c_int;
 use std::sync::atomic::AtomicBool;
 
+use c11trace_format::HiddenState::{self, *};
 use libc::{time_t, tm};
 
 use super::Effect::{self, *};
 use super::extent::*;
 use super::{RESULT, Row, Success, observe};
+use crate::execution::threads::lifecycle::LibraryLock;
 use crate::intercept::streams::FILENO;
 use crate::platform::arch::forward::Forwarded;
 use crate::platform::export::c_name;
@@ -93,6 +95,14 @@ const fn new_string(at: usize) -> Effect {
     Writes(at, text::<u8>)
 }
 
+const fn alters(state: HiddenState) -> Effect {
+    Alters(state, None)
+}
+
+/// A conversion of times looks up `TZ`, under a lock.
+const TIME_ZONE: Effect = Locks(LibraryLock::TimeZone);
+const TZ: Effect = Consults(Environment);
+
 /// The fields of a `tm` that ISO C has, which are all that a caller need set.
 type Date = [c_int; 9];
 /// The C library uses only the kernel's 64 signals of a `sigset_t`.
@@ -140,7 +150,7 @@ table! {
     stpncpy -> Always [Changes(0, count::<u8, 2>), Reads(1, text_within::<u8, 2>)];
     memccpy -> Always [Writes(0, copied), Seeks(1, copied)];
     bcopy -> Always [Reads(0, count::<u8, 2>), Changes(1, count::<u8, 2>)];
-    strtok -> NotNull [Reads(0, token), Changes(0, token_cut), string(1), Seeks(RESULT, text::<u8>)];
+    strtok -> NotNull [alters(Tokens), Reads(0, token), Changes(0, token_cut), string(1), Seeks(RESULT, text::<u8>)];
     strtok_r -> Always [Reads(0, token), Changes(0, token_cut), string(1), changes::<Pointer>(2), Seeks(RESULT, text::<u8>)];
     strsep -> Always [Reads(0, field), Changes(0, field_cut), changes::<Pointer>(0), string(1)];
     strerror_r -> Always [Writes(1, text_if_returned)];
@@ -195,27 +205,32 @@ table! {
     wcrtomb -> NotNegative [Writes(0, count::<u8, RESULT>), changes::<c_int>(2)];
 
     // time.h
-    localtime gmtime -> NotNull [input::<time_t>(0), output::<tm>(RESULT)];
-    localtime_r gmtime_r -> NotNull [input::<time_t>(0), output::<tm>(1)];
-    ctime ctime_r -> NotNull [input::<time_t>(0), new_string(RESULT)];
+    localtime -> NotNull [TIME_ZONE, TZ, input::<time_t>(0), output::<tm>(RESULT)];
+    gmtime -> NotNull [TIME_ZONE, input::<time_t>(0), output::<tm>(RESULT)];
+    localtime_r gmtime_r -> NotNull [TIME_ZONE, input::<time_t>(0), output::<tm>(1)];
+    ctime ctime_r -> NotNull [TIME_ZONE, input::<time_t>(0), new_string(RESULT)];
     asctime asctime_r -> NotNull [input::<Date>(0), new_string(RESULT)];
-    mktime timegm -> Always [changes::<tm>(0)];
+    mktime -> Always [TIME_ZONE, TZ, changes::<tm>(0)];
+    timegm -> Always [changes::<tm>(0)];
+    tzset -> Always [TIME_ZONE, TZ];
     strftime -> NotNull [new_string(0), string(2), input::<Date>(3)];
     strptime -> NotNull [Seeks(0, parsed), string(1), output::<Date>(2)];
     clock_getres -> Zero [output::<libc::timespec>(1)];
 
     // Files and folders
-    open open64 creat creat64 -> NotNegative [path(0), Opens];
-    openat openat64 -> NotNegative [Uses(0), path(1), Opens];
+    open open64 creat creat64 -> NotNegative [Cancels, path(0), Opens];
+    openat openat64 -> NotNegative [Cancels, Uses(0), path(1), Opens];
     opendir -> NotNull [path(0), OpensWithin(0)];
     closedir -> Always [ClosesWithin(0)];
     dup -> NotNegative [Uses(0), Opens];
     dup2 dup3 -> Always [Uses(0), Uses(1)];
-    lseek lseek64 fsync fdatasync ftruncate ftruncate64 -> Always [Uses(0)];
-    pread pread64 -> NotNegative [Uses(0), Writes(1, count::<u8, RESULT>)];
-    pwrite pwrite64 -> NotNegative [Uses(0), Seeks(1, transferred)];
-    preadv preadv64 preadv2 preadv64v2 -> NotNegative [Uses(0), Pieces { list: 1, write: true }];
-    pwritev pwritev64 pwritev2 pwritev64v2 -> NotNegative [Uses(0), Pieces { list: 1, write: false }];
+    lseek lseek64 ftruncate ftruncate64 -> Always [Uses(0)];
+    fsync fdatasync -> Always [Cancels, Uses(0)];
+    msync -> Always [Cancels];
+    pread pread64 -> NotNegative [Cancels, Uses(0), Writes(1, count::<u8, RESULT>)];
+    pwrite pwrite64 -> NotNegative [Cancels, Uses(0), Seeks(1, transferred)];
+    preadv preadv64 preadv2 preadv64v2 -> NotNegative [Cancels, Uses(0), Pieces { list: 1, write: true }];
+    pwritev pwritev64 pwritev2 pwritev64v2 -> NotNegative [Cancels, Uses(0), Pieces { list: 1, write: false }];
     access chdir chmod mkdir rmdir unlink remove -> Zero [path(0)];
     rename symlink -> Zero [path(0), path(1)];
     stat stat64 lstat lstat64 -> Zero [path(0), output::<libc::stat>(1)];
@@ -255,4 +270,24 @@ table! {
     getrlimit getrlimit64 -> Zero [output::<libc::rlimit>(1)];
     sigemptyset sigfillset sigaddset sigdelset -> Always [changes::<Signals>(0)];
     sigismember -> Always [input::<Signals>(0)];
+    syslog vsyslog openlog closelog -> Always [Locks(LibraryLock::SystemLog)];
+
+    // What the library keeps for the whole process
+    getenv secure_getenv -> Always [Consults(Environment), string(0)];
+    setenv -> Always [Locks(LibraryLock::Environment), alters(Environment), string(0), string(1)];
+    putenv unsetenv -> Always [Locks(LibraryLock::Environment), alters(Environment), string(0)];
+    clearenv -> Always [Locks(LibraryLock::Environment), alters(Environment)];
+    drand48 lrand48 mrand48 srand48 seed48 lcong48 -> Always [alters(Generator48)];
+    getpwnam getpwuid getpwent -> Always [alters(Users)];
+    getgrnam getgrgid getgrent -> Always [alters(Groups)];
+    gethostbyname gethostbyname2 gethostbyaddr -> Always [alters(Hosts)];
+    getservbyname getservbyport -> Always [alters(Services)];
+    getprotobyname getprotobynumber -> Always [alters(Protocols)];
+    getopt getopt_long getopt_long_only -> Always [alters(Options)];
+    hcreate hdestroy -> Always [alters(HashTable)];
+    hsearch -> Always [Alters(HashTable, Some(2))];
+    setlocale -> Always [Alters(Locale, Some(1))];
+    localeconv -> Always [Consults(Locale), alters(Conventions)];
+    ecvt fcvt -> Always [alters(Digits)];
+    ttyname ptsname getlogin -> Always [alters(Terminal)];
 }

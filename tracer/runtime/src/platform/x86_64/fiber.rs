@@ -1,4 +1,4 @@
-//! The switch between fibers: six registers, the floating-point modes and the thread pointer.
+//! The switch between fibers: six registers, the floating-point modes and flags, and the thread pointer.
 //!
 //! Any fiber switches straight to any other. A coroutine library would go by way of a parent, which
 //! takes two switches, and would not move thread-local storage.
@@ -6,6 +6,8 @@
 use std::arch::{asm, naked_asm};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+
+use super::syscall::{Call, call_directly};
 
 /// A fiber that is not running. It may be resumed once.
 #[derive(Clone, Copy, Debug, Default)]
@@ -45,9 +47,9 @@ impl Suspended {
     pub fn new(top: u64, thread_pointer: u64, body: extern "C-unwind" fn() -> !) -> Self {
         let mut modes = 0u64;
         let stack_pointer = (top & !15) - size_of::<Saved>() as u64;
-        // SAFETY: the instructions write six bytes of `modes`, and the stack is the caller's to give.
+        // SAFETY: the instructions write only `modes`, and the stack is the caller's to give.
         unsafe {
-            asm!("stmxcsr [{0}]", "fnstcw [{0} + 4]", in(reg) &raw mut modes, options(nostack));
+            asm!("stmxcsr [{0}]; fnstcw [{0} + 4]; fnstsw [{0} + 6]", in(reg) &raw mut modes, options(nostack));
             let registers = [0, 0, 0, 0, body as usize as u64, 0];
             let saved = Saved { modes, registers, resume_at: base as *const () as u64 };
             std::ptr::with_exposed_provenance_mut::<Saved>(stack_pointer as usize).write(saved);
@@ -67,35 +69,33 @@ impl Suspended {
     /// resumed already, and no reference to state that other fibers change may be held across the call.
     #[inline(always)]
     pub unsafe fn resume(self, place: *mut Self) {
-        const ARCH_PRCTL: u64 = 158;
         const ARCH_SET_FS: u64 = 0x1002;
         // SAFETY: the caller's promises. Nothing between the two halves uses thread-local storage.
         unsafe {
             if HAS_FSGSBASE.load(Relaxed) {
                 asm!("wrfsbase {}", in(reg) self.thread_pointer, options(nostack));
             } else {
-                asm!(
-                    "syscall",
-                    inout("rax") ARCH_PRCTL => _, in("rdi") ARCH_SET_FS, in("rsi") self.thread_pointer,
-                    out("rcx") _, out("r11") _, options(nostack),
-                );
+                call_directly(Call::new(libc::SYS_arch_prctl, &[ARCH_SET_FS, self.thread_pointer]));
             }
             switch_stacks(&raw mut (*place).stack_pointer, self.stack_pointer);
         }
     }
 }
 
-/// Loading the modes is slow and they seldom differ, so they are compared first, flags aside.
+/// Loading the modes is slow and they seldom differ, so they are compared first. The x87 unit takes its flags
+/// only as part of its whole environment.
 #[unsafe(naked)]
 unsafe extern "C" fn switch_stacks(save: *mut u64, load: u64) {
     naked_asm!(
         "push rbp; push rbx; push r12; push r13; push r14; push r15",
-        "push 0; stmxcsr [rsp]; fnstcw [rsp + 4]",
-        "mov eax, [rsp]; movzx ecx, word ptr [rsp + 4]",
+        "push 0; stmxcsr [rsp]; fnstcw [rsp + 4]; fnstsw [rsp + 6]",
+        "mov eax, [rsp]; movzx ecx, word ptr [rsp + 4]; mov dl, [rsp + 6]",
         "mov [rdi], rsp",
         "mov rsp, rsi",
-        "xor eax, [rsp]; xor cx, [rsp + 4]; and eax, -64; or eax, ecx; jz 2f",
-        "ldmxcsr [rsp]; fldcw [rsp + 4]",
+        "cmp eax, [rsp]; je 3f; ldmxcsr [rsp]",
+        "3: xor cx, [rsp + 4]; xor dl, [rsp + 6]; or cl, dl; test ecx, ecx; jz 2f",
+        "fnstenv [rsp - 32]; mov cx, [rsp + 4]; mov [rsp - 32], cx",
+        "mov dl, [rsp + 6]; mov [rsp - 28], dl; fldenv [rsp - 32]",
         "2: pop rax; pop r15; pop r14; pop r13; pop r12; pop rbx; pop rbp",
         "ret",
     )

@@ -1,11 +1,13 @@
 //! The registers of the code that a signal has interrupted, which its handler may change.
 
 use std::ffi::c_int;
+use std::sync::atomic::Ordering::Relaxed;
 
 use libc::{REG_R8, REG_R9, REG_R10, REG_RAX, REG_RDI, REG_RDX, REG_RIP, REG_RSI, REG_RSP};
 
 use super::stub::{self, RED_ZONE, Saved};
-use super::syscall::Call;
+use super::syscall::{Call, GATE_IN_PLACE, RESUME_AT, gate};
+use crate::platform::export::Caller;
 use crate::platform::pointer::{Ptr, Zeroed};
 
 const SYSCALL: [u8; 2] = [0x0F, 0x05];
@@ -55,12 +57,25 @@ impl Interrupted {
         self.register(REG_RIP).cast::<Ptr<[u8; 2]>>().read().read() == SYSCALL
     }
 
-    /// Ends a call that the kernel has trapped with this result, or else has it made again.
-    pub fn answer_call(self, result: Option<isize>) {
-        match result {
-            Some(result) => self.register(REG_RAX).write(result as u64),
-            None => self.jump_to(self.pc() - SYSCALL.len() as u64),
-        }
+    /// Ends a call that the kernel has trapped with this result.
+    pub fn answer_call(self, result: isize) {
+        self.register(REG_RAX).write(result as u64);
+    }
+
+    /// Has a trapped call made once the handler has returned, with the registers and the stack of its maker.
+    pub fn call_in_place(self) {
+        RESUME_AT.store(self.pc(), Relaxed);
+        self.jump_to(gate as *const () as u64 + GATE_IN_PLACE);
+    }
+
+    /// The interrupted code, as if it had called the runtime.
+    pub fn caller(self) -> Caller {
+        Caller { slot: self.register(REG_RIP).address() }
+    }
+
+    /// The signal mask that the return from the handler sets.
+    pub fn mask(self) -> Ptr<u64> {
+        self.0.field(std::mem::offset_of!(libc::ucontext_t, uc_sigmask))
     }
 
     pub fn jump_to(self, pc: u64) {

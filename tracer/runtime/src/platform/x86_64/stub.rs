@@ -12,7 +12,7 @@ use iced_x86::Mnemonic;
 
 use super::entry;
 use super::instruction::{self, Effect, RAX, RCX, RDX, RSP, Registers, decode};
-use super::syscall::{Call, FORKS};
+use super::syscall::Call;
 use crate::platform::export::Caller;
 use crate::platform::pointer::Ptr;
 
@@ -100,10 +100,10 @@ impl Saved {
 
     /// Has `make` stand in for the next instruction, a system call, unless that depends on its stack.
     pub fn replace_system_call(&mut self, make: impl FnOnce(Call) -> isize) {
-        use libc::{SYS_clone, SYS_clone3, SYS_rt_sigreturn};
+        use libc::{SYS_clone, SYS_clone3, SYS_rt_sigreturn, SYS_vfork};
         // rdi, rsi, rdx, r10, r8 and r9.
         let call = Call(self.registers[RAX] as _, [7, 6, 2, 10, 8, 9].map(|it| self.registers[it]));
-        if ![SYS_clone, SYS_clone3, FORKS[1], SYS_rt_sigreturn].contains(&call.0) {
+        if ![SYS_clone, SYS_clone3, SYS_vfork, SYS_rt_sigreturn].contains(&call.0) {
             self.registers[RAX] = make(call) as u64;
             self.resume_at = decode(self.resume_at).next_ip();
         }
