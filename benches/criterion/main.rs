@@ -7,6 +7,9 @@
 #[path = "../../tracer/runtime/src/platform/x86_64/fiber.rs"]
 mod fiber;
 mod switch;
+#[allow(dead_code)]
+#[path = "../../tracer/runtime/src/platform/x86_64/syscall.rs"]
+mod syscall;
 
 use std::hint::black_box;
 

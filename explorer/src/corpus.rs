@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use c11trace_analyzer::{RecordedVerdict, Symbolizer, Verdict};
 use c11trace_format::Trace;
+use rustix::fs::FlockOperation;
 
 use crate::findings::Finding;
 use crate::saved_trace::{SavedTrace, program_name};
@@ -46,7 +47,9 @@ impl Corpus {
 
     /// A file system that has no locks may get a finding twice.
     fn lock(&self) -> Option<File> {
-        File::open(self.folder.path()).ok().filter(|folder| folder.lock().is_ok())
+        File::open(self.folder.path())
+            .ok()
+            .filter(|folder| rustix::fs::flock(folder, FlockOperation::LockExclusive).is_ok())
     }
 
     /// Later on, a trace with no verdict is no case: it is there because `--out` names the same folder.

@@ -33,7 +33,7 @@ pub enum Notice {
     AccessesIgnored,
     /// The kernel does not hand over the system calls that bypass the replaced functions.
     CallsUnseen,
-    /// The process has had one thread, and yet another execution may differ, as by a weak compare-exchange.
+    /// A test has had one thread, and yet another execution may differ, as by a weak compare-exchange.
     MayFailSpuriously,
 }
 

@@ -37,6 +37,7 @@ fn compile(is_raw: bool, is_release: bool, bitcode: &CStr, object: &CStr) -> Res
     let unit = Unit::read(bitcode, &OPTIONS, is_release)?;
     for function in unit.module.definitions() {
         mark_thread_start(unit.module, function);
+        function.instructions().filter(|&it| locks_thread_table(it)).for_each(Instruction::relax);
         let volatile: Vec<_> = function.instructions().filter(|&it| is_volatile(it)).collect();
         volatile.into_iter().for_each(|access| replace_volatile(unit.module, access));
         let copies: Vec<_> = function.instructions().filter(|&it| is_volatile_copy(it)).collect();
@@ -63,6 +64,19 @@ fn mark_thread_start(module: Module, function: Function) {
         return;
     };
     hooks::notify(&Builder::at_entry(module, function), hook, &[]);
+}
+
+/// std has a table of threads for its handler of stack overflows. Without that handler the table stays
+/// empty, yet each thread takes its locks as it ends, which would order it after all that have ended.
+fn locks_thread_table(instruction: Instruction) -> bool {
+    let address = match instruction.opcode() {
+        _ if !instruction.is_atomic() => return false,
+        Opcode::LLVMAtomicRMW | Opcode::LLVMAtomicCmpXchg => instruction.operand(0),
+        Opcode::LLVMStore => instruction.operand(1),
+        _ => return false,
+    };
+    let name = address.name();
+    name.contains("3std3sys") && name.contains("14stack_overflow11thread_info")
 }
 
 /// On x86 a read-modify-write and then `compiler_fence`, both `SeqCst`, are a full fence. crossbeam

@@ -8,6 +8,7 @@ use super::context::Context;
 use super::describe::Describer;
 use super::history::Thread;
 use super::signature::{Signature, sign};
+use crate::finding::Kind;
 use crate::language::Language;
 use crate::report::{Frame, Note, Report, Site, Tone};
 use crate::symbols::clipped;
@@ -103,6 +104,15 @@ impl<'a> EndingDraft<'a> {
         }
         if !self.hidden.is_empty() {
             let message = format!("{} more threads are not shown", self.hidden.len());
+            report.notes.push(Note { tone: Tone::Aside, message, sites: Vec::new() });
+        }
+        let mut frames = report.sites.iter().flat_map(|site| &site.stack.0);
+        if report.kind == Kind::Deadlock
+            && frames.any(|it| it.function.contains("__atomic_semaphore::_M_acquire"))
+        {
+            let message = "libstdc++'s counting_semaphore can lose a wake-up (GCC bug 104928); if a count is \
+                left, build with -D_GLIBCXX_USE_POSIX_SEMAPHORE"
+                .into();
             report.notes.push(Note { tone: Tone::Aside, message, sites: Vec::new() });
         }
         report.notes.extend(describer.origins(self.asides()));

@@ -38,3 +38,14 @@ fn a_faulty_list_is_refused() {
         .cc("-fsanitize-ignorelist=list.txt race.c")
         .fails_saying("list.txt:2: expected `fun:NAME`");
 }
+
+#[test]
+fn a_list_is_among_the_dependencies() {
+    for front_end in ONE_OF_EACH {
+        let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/race.c");
+        sandbox.write("a list", "fun:main\n");
+        sandbox.run("c11cc -MD -MP -MF rule '-fsanitize-ignorelist=a list' -c race.c").exits(0);
+        let rule = sandbox.read("rule").replace("\\\n", "");
+        assert!(rule.lines().next().unwrap().contains("a\\ list"), "{front_end:?}: {rule}");
+    }
+}

@@ -87,3 +87,14 @@ pub fn the_reference_lists_every_row() {
     let missing: Vec<_> = functions().into_iter().filter(is_own_name).filter(is_missing).collect();
     assert!(functions().len() > 200 && missing.is_empty(), "{missing:?}");
 }
+
+pub fn the_reference_lists_every_system_call() {
+    let table = include_str!("../../../tracer/runtime/src/intercept/system_calls/table.rs");
+    let reference = include_str!("../../../docs/reference/system-calls.md");
+    let (_, rows) = table.split_once("\ntable! {").unwrap();
+    let names: BTreeSet<_> =
+        rows.split_whitespace().filter_map(|it| it.strip_prefix("SYS_")).collect();
+    let missing =
+        Vec::from_iter(names.iter().filter(|name| !reference.contains(&format!("`{name}`"))));
+    assert!(names.len() > 300 && missing.is_empty(), "{missing:?}");
+}

@@ -156,10 +156,14 @@ pub fn trials() -> Vec<Trial> {
             })),*]
         };
     }
-    use crate::buffers::{every_row_touches_its_bytes, the_reference_lists_every_row};
+    use crate::buffers::{
+        every_row_touches_its_bytes, the_reference_lists_every_row,
+        the_reference_lists_every_system_call,
+    };
     trials![
         every_row_touches_its_bytes,
         the_reference_lists_every_row,
+        the_reference_lists_every_system_call,
         warnings_fail_only_when_denied,
         options_and_suppressions_hide_warnings,
         options_shape_an_exploration,

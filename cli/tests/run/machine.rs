@@ -102,7 +102,7 @@ fn in_a_container_nothing_is_left_and_random_addresses_are_named() {
     sandbox
         .run("./sandbox c11run --runs 3 unruly -- race")
         .exits(1)
-        .says("address randomisation is on");
+        .says_all(&["address randomisation is on", "did not hand over the system calls"]);
 }
 
 #[test]

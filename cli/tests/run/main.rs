@@ -6,6 +6,7 @@ mod common;
 mod corpus;
 mod cut_off;
 mod explore;
+mod false_passes;
 mod faults;
 mod files;
 mod large;

@@ -16,6 +16,7 @@ pub use TestName::*;
 
 extern "C" {
     fn __c11trace_test_starting();
+    fn __c11trace_test_ended();
     fn __c11trace_test_failed(message: *const c_char, file: *const c_char, line: u32);
 }
 
@@ -113,6 +114,8 @@ fn run(test: &TestFn, should_panic: &ShouldPanic) -> Result<(), String> {
         StaticTestFn(test) => test(),
         StaticBenchFn(bench) => bench(&mut Bencher { bytes: 0 }),
     });
+    // SAFETY: likewise.
+    unsafe { __c11trace_test_ended() };
     match (ended.map_err(|payload| message(&*payload)), should_panic) {
         (Ok(result), ShouldPanic::No) => result,
         (Ok(_), _) => Err("the test did not panic as expected".into()),

@@ -78,10 +78,8 @@ impl Execution {
             self.foreign.modules_mut().refresh();
             self.list_modules();
         }
-        if self.threads.created() > 1 && !dispatch::is_on() {
+        if !dispatch::is_on() {
             self.trace.notice(Pc(0), Notice::CallsUnseen, 0, NO_EVENT);
-        } else if self.threads.created() == 1 && *self.threads.scheduler().may_have_surprised() {
-            self.trace.notice(Pc(0), Notice::MayFailSpuriously, 0, NO_EVENT);
         }
         let trusted = self.foreign.prebuilt().trusted_names();
         let (mut scene, driver, progress, options) = self.scene(Caller::default());

@@ -1,11 +1,12 @@
 //! Hooks for Rust: the start of its threads, its panics, and its volatile accesses, which copy values of any size.
 
-use c11trace_format::Span;
+use c11trace_format::{Notice, Pc, Span};
 use c11trace_model::Intent;
 
 use crate::execution::Entry;
 use crate::execution::driver::mode::News;
 use crate::execution::operation::Operation;
+use crate::execution::trace::NO_EVENT;
 use crate::platform::pointer::Ptr;
 
 /// The widest aligned integers that a span is made of.
@@ -82,10 +83,19 @@ hook! {
         }
     }
 
-    /// What std does before a test is no reason to run that again.
+    /// What std does before a test, and after it, is no reason to run that again.
     ["__c11trace_test_starting"] fn() {
         if let Some(mut rt) = Entry::new() {
             *rt.threads.scheduler().may_have_surprised() = false;
+        }
+    }
+
+    ["__c11trace_test_ended"] fn() {
+        if let Some(mut rt) = Entry::new()
+            && rt.threads.created() == 1
+            && *rt.threads.scheduler().may_have_surprised()
+        {
+            rt.trace.notice(Pc(0), Notice::MayFailSpuriously, 0, NO_EVENT);
         }
     }
 

@@ -185,7 +185,7 @@ fn with_thread(
 intercept! {
     /// A stack in the attributes is not used, though its size is.
     pub fn pthread_create(rt, handle: Ptr<u64>, attributes: Ptr<pthread_attr_t>, routine: Routine, argument: u64) -> c_int {
-        system_calls::refuse_after_unknown_call(rt);
+        system_calls::refuse_threads_if_blind(rt);
         rt.step_to_spawn();
         rt.access_for_program(handle.span(1), true);
         let request = Request::of(attributes);

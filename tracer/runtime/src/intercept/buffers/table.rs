@@ -1,7 +1,7 @@
 //! The functions whose accesses are seen, each with the results that mean success and its effects.
 //!
 //! `printf / vprintf` pairs a variadic function with the one that takes a `va_list`. Every name needs
-//! a case in `fixtures/sanitizer/buffers.c` and a mention in `docs/reference/library-accesses.md`.
+//! a case in `fixtures/sanitizer/alone/buffers.c` and a mention in `docs/reference/library-accesses.md`.
 //! `memcpy` and the most used functions of `string.h` are in `hooks/string.rs`, and those that can
 //! block are in this folder's neighbours.
 

@@ -55,10 +55,31 @@ pub fn find_c_library() {
     };
     C_LIBRARY
         .get_or_init(|| Image::all().into_iter().filter(is_part).map(|it| it.extent()).collect());
+    // It is looked up once, before any snapshot.
+    is_hidden();
 }
 
 pub fn is_in_c_library(pc: u64) -> bool {
     C_LIBRARY.get().into_iter().flatten().any(|part| part.contains(&pc))
+}
+
+/// Whether the C++ library calls the C library's functions and not the runtime's, as under a version script.
+fn is_hidden() -> bool {
+    static IS_HIDDEN: OnceLock<bool> = OnceLock::new();
+    let is_cxx =
+        |it: Image| ["libstdc++.so", "libc++.so"].iter().any(|name| it.name().starts_with(name));
+    *IS_HIDDEN.get_or_init(|| {
+        is_in_c_library(loader::variable(c"pthread_cond_wait"))
+            && Image::all().into_iter().any(is_cxx)
+    })
+}
+
+/// Ends an execution that is about to start a thread, if what its threads do could not be judged.
+pub fn refuse_threads_if_blind(rt: &mut Entry) {
+    if is_hidden() {
+        rt.abandon("the C++ library cannot see c11trace's functions; let no version script hide the program's symbols".into());
+    }
+    refuse_after_unknown_call(rt);
 }
 
 /// The one handler that the kernel calls.
@@ -164,7 +185,7 @@ pub fn make(rt: &mut Entry, call: Call) -> isize {
 }
 
 /// Ends an execution that has several threads, or is about to, if it has made a call that may mean anything.
-pub fn refuse_after_unknown_call(rt: &mut Entry) {
+fn refuse_after_unknown_call(rt: &mut Entry) {
     if let Some(number) = *rt.kernel.unknown_call() {
         rt.abandon(format!(
             "c11trace does not know system call {number}, and so cannot tell what that orders"

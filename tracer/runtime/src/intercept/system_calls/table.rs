@@ -145,13 +145,13 @@ table! {
             SYS_epoll_ctl => [poll::epoll_ctl(0 1 2 3)];
             SYS_signalfd SYS_signalfd4 => [signal::signalfd(0 1 3)];
             SYS_membarrier => [|rt, call| memory::membarrier(rt, call.1[0] as c_int)];
-            SYS_pkey_mprotect => [|rt, call| memory::protect(rt, call)];
+            SYS_pkey_mprotect => [memory::protect];
         }
         Never {
             SYS_mmap => [|rt, call| memory::remapped(rt, call, call.1[1])];
             SYS_mremap => [|rt, call| memory::remapped(rt, call, call.1[2])];
             SYS_munmap => [|rt, call| memory::remapped(rt, call, call.1[1])];
-            SYS_mprotect => [|rt, call| memory::protect(rt, call)];
+            SYS_mprotect => [memory::protect];
             SYS_clock_gettime => [time::clock_gettime(0 1)];
             SYS_gettimeofday => [time::gettimeofday(0 1)];
             SYS_time => [time::time(0)];
