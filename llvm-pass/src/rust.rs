@@ -37,7 +37,7 @@ fn compile(is_raw: bool, is_release: bool, bitcode: &CStr, object: &CStr) -> Res
     let unit = Unit::read(bitcode, &OPTIONS, is_release)?;
     for function in unit.module.definitions() {
         mark_thread_start(unit.module, function);
-        function.instructions().filter(|&it| locks_thread_table(it)).for_each(Instruction::relax);
+        function.instructions().for_each(unshare_thread_table_lock);
         let volatile: Vec<_> = function.instructions().filter(|&it| is_volatile(it)).collect();
         volatile.into_iter().for_each(|access| replace_volatile(unit.module, access));
         let copies: Vec<_> = function.instructions().filter(|&it| is_volatile_copy(it)).collect();
@@ -68,15 +68,14 @@ fn mark_thread_start(module: Module, function: Function) {
 
 /// std has a table of threads for its handler of stack overflows. Without that handler the table stays
 /// empty, yet each thread takes its locks as it ends, which would order it after all that have ended.
-fn locks_thread_table(instruction: Instruction) -> bool {
-    let address = match instruction.opcode() {
-        _ if !instruction.is_atomic() => return false,
-        Opcode::LLVMAtomicRMW | Opcode::LLVMAtomicCmpXchg => instruction.operand(0),
-        Opcode::LLVMStore => instruction.operand(1),
-        _ => return false,
-    };
-    let name = address.name();
-    name.contains("3std3sys") && name.contains("14stack_overflow11thread_info")
+/// So each thread gets locks of its own.
+fn unshare_thread_table_lock(instruction: Instruction) {
+    if instruction.opcode() == Opcode::LLVMAtomicCmpXchg {
+        let (lock, name) = (instruction.operand(0), instruction.operand(0).name());
+        if name.contains("3std3sys") && name.contains("14stack_overflow11thread_info") {
+            lock.make_thread_local();
+        }
+    }
 }
 
 /// On x86 a read-modify-write and then `compiler_fence`, both `SeqCst`, are a full fence. crossbeam

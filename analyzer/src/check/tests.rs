@@ -192,7 +192,11 @@ fn the_screen_loses_no_conflict_and_suspects_no_clean_trace() {
         let (mut dice, threads) = (Dice::new(seed), [2, 3, 6, 20][usize::from(seed % 4)]);
         let extent = [40, 300, 60_000][usize::from(seed % 3)];
         let bytes = written(Model::Cpp20, threads, &locked_program(&mut dice, threads, extent));
-        let mut everywhere = Races::new((0..2 * extent as u64 + 8).step_by(8), EventId(u32::MAX));
+        let mut everywhere = Races::new(
+            (0..2 * extent as u64 + 8).step_by(8),
+            EventId(u32::MAX),
+            crate::Verdict::MAX_CONFLICTS,
+        );
         let mut screen = Screen::default();
         stamped(&bytes, &mut everywhere);
         stamped(&bytes, &mut screen);

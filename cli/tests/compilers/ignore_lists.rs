@@ -44,7 +44,10 @@ fn a_list_is_among_the_dependencies() {
     for front_end in ONE_OF_EACH {
         let sandbox = Sandbox::new().using(front_end).copying("compilers/plain/race.c");
         sandbox.write("a list", "fun:main\n");
-        sandbox.run("c11cc -MD -MP -MF rule '-fsanitize-ignorelist=a list' -c race.c").exits(0);
+        sandbox
+            .cc("-MD -MP -MF rule -c race.c")
+            .arg("-fsanitize-ignorelist=a list")
+            .succeeds_silently();
         let rule = sandbox.read("rule").replace("\\\n", "");
         assert!(rule.lines().next().unwrap().contains("a\\ list"), "{front_end:?}: {rule}");
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use c11trace_analyzer::{Identity, Report};
+use c11trace_format::sanitizer;
 
 use super::Findings;
 use crate::explore::{Class, Observer, Statistics};
@@ -36,9 +37,15 @@ impl<'a> FirstSight<'a> {
     }
 
     /// Says whether it is new.
-    fn tell(&mut self, report: &Report, trace: Option<&Path>) -> bool {
+    fn tell(&mut self, case: &Case, report: &Report, trace: Option<&Path>) -> bool {
         let is_new = self.told.insert(report.identity);
-        if is_new && self.groups.len() < MOST_TOLD && self.groups.insert(report.group) {
+        let options = case.trace().header.sanitizer.options.parse::<sanitizer::Options>();
+        let goes_to_file = options.is_ok_and(|it| it.log_path.is_some_and(|path| path != "stderr"));
+        if is_new
+            && !goes_to_file
+            && self.groups.len() < MOST_TOLD
+            && self.groups.insert(report.group)
+        {
             self.progress.found(report, trace);
         }
         is_new
@@ -69,7 +76,7 @@ impl Observer for FirstSight<'_> {
         let classes = self.findings.admit(self.program, &mut case, None);
         let new = self.findings.found[known..].iter().filter(|found| found.is_bug());
         for entry in Vec::from_iter(new.map(|found| found.entry.clone())) {
-            self.tell(&entry.report, entry.trace.as_deref());
+            self.tell(&case, &entry.report, entry.trace.as_deref());
         }
         classes
     }
@@ -79,7 +86,11 @@ impl Observer for FirstSight<'_> {
         if outlines.iter().flatten().any(|it| self.is_bug(it) && !self.told.contains(&it.identity))
         {
             let reports = self.findings.explain(&mut case).into_iter().flatten();
-            if reports.filter(|report| self.is_bug(report) && self.tell(report, None)).count() > 0 {
+            if reports
+                .filter(|report| self.is_bug(report) && self.tell(&case, report, None))
+                .count()
+                > 0
+            {
                 self.glimpses.push(case);
             }
         }

@@ -128,17 +128,6 @@ impl Instruction {
         }
     }
 
-    /// Makes an atomic access relaxed.
-    pub fn relax(self) {
-        let relaxed = Ordering::LLVMAtomicOrderingMonotonic;
-        if self.opcode() == LLVMAtomicCmpXchg {
-            llvm!(LLVMSetCmpXchgSuccessOrdering(self.0, relaxed));
-            llvm!(LLVMSetCmpXchgFailureOrdering(self.0, relaxed));
-        } else {
-            llvm!(LLVMSetOrdering(self.0, relaxed));
-        }
-    }
-
     pub fn is_atomic(self) -> bool {
         self.ordering() != Ordering::LLVMAtomicOrderingNotAtomic
     }

@@ -19,6 +19,13 @@ impl Value {
         text(|length| llvm!(LLVMGetValueName2(self.0, length)))
     }
 
+    /// Gives each thread its own, if this is a global variable.
+    pub fn make_thread_local(self) {
+        if !llvm!(LLVMIsAGlobalVariable(self.0)).is_null() {
+            llvm!(LLVMSetThreadLocal(self.0, 1));
+        }
+    }
+
     pub fn as_instruction(self) -> Option<Instruction> {
         (!llvm!(LLVMIsAInstruction(self.0)).is_null()).then_some(Instruction(self.0))
     }

@@ -20,6 +20,7 @@ mod file_locks;
 mod fortified;
 mod futex;
 mod io;
+mod kernel_files;
 mod keys;
 mod library_locks;
 mod lifetime;

@@ -5,8 +5,8 @@ use std::ffi::c_int;
 use super::{Own, Treatment, as_it_is};
 use crate::execution::Entry;
 use crate::intercept::{
-    affinity, channels, children, file_locks, futex, io, memory, poll, process, signal, system,
-    thread, thread_ids, time, timers,
+    affinity, channels, children, file_locks, futex, io, kernel_files, memory, poll, process,
+    signal, system, thread, thread_ids, time, timers,
 };
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, Argument, Call, error};
@@ -122,8 +122,8 @@ table! {
             }];
         }
         Always {
-            SYS_open => [|rt, call| system::open(rt, call, 0)];
-            SYS_openat => [|rt, call| system::open(rt, call, 1)];
+            SYS_open => [|rt, call| kernel_files::open(rt, call, 0)];
+            SYS_openat => [|rt, call| kernel_files::open(rt, call, 1)];
             SYS_close => [|rt, call| channels::close_by_number(rt, call.1[0] as c_int)];
             SYS_close_range => [channels::close_range];
             SYS_dup SYS_dup2 SYS_dup3 => [channels::duplicate];
