@@ -27,6 +27,7 @@ use crate::execution::trace::sink::Sink;
 use crate::execution::{Entry, Execution, Modules, Setup, heap};
 use crate::platform::context::Pool;
 use crate::platform::heartbeat::Heartbeat;
+use crate::platform::image::Image;
 use crate::platform::pointer::Ptr;
 use crate::platform::sys::{self, Descriptor};
 use crate::platform::{dispatch, procfs, watchdog};
@@ -80,6 +81,7 @@ fn start() -> Execution {
     let mut served = None;
     let (name, plan, sink) = match (link::descriptors().filter(is_server), &folder) {
         (Some(descriptors), _) => {
+            bind_cxx_library();
             let (restart, link) = (Restart::allowed(), Link::open(descriptors));
             setup.heartbeat = link.heartbeat;
             let first = server::next_plan(link, &mut setup);
@@ -124,6 +126,14 @@ fn start() -> Execution {
     }
     sys::errno().write(errno);
     execution
+}
+
+/// Otherwise the loader would bind its calls again in each execution.
+fn bind_cxx_library() {
+    let images = Image::all();
+    for library in images.iter().filter(|it| it.is_cxx_library()) {
+        library.bind_calls(&images[0].extent());
+    }
 }
 
 /// Registered before the program's own handlers and destructors, and so run after them.

@@ -11,7 +11,7 @@ use super::arch::syscall::{AUDIT_ARCH, GATE_BYTES, gate};
 use super::pointer::Ptr;
 use super::sys::{self, BLOCKABLE, Call, syscall};
 
-pub const PR_SET_SYSCALL_USER_DISPATCH: c_int = 59;
+const PR_SET_SYSCALL_USER_DISPATCH: c_int = 59;
 /// The code of a `SIGSYS` that comes from dispatch.
 const SYS_USER_DISPATCH: c_int = 2;
 

@@ -1,5 +1,6 @@
 //! A loaded ELF module, read from memory: its code, its functions and its dynamic symbols.
 
+use std::ffi::CString;
 use std::ops::Range;
 
 use c11trace_format::Module;
@@ -8,10 +9,12 @@ use libc::{Elf64_Phdr, Elf64_Sym, PF_W, PF_X, PT_DYNAMIC, PT_GNU_EH_FRAME, PT_GN
 use super::pointer::Ptr;
 use super::{arch, loader};
 
+const DT_PLTRELSZ: u64 = 2;
 const DT_HASH: u64 = 4;
 const DT_STRTAB: u64 = 5;
 const DT_SYMTAB: u64 = 6;
 const DT_FINI: u64 = 13;
+const DT_JMPREL: u64 = 23;
 const DT_GNU_HASH: u64 = 0x6FFF_FEF5;
 
 /// The C and C++ libraries. The runtime replaces the calls by which they synchronise.
@@ -99,6 +102,10 @@ impl Image {
         MODELLED.split_whitespace().any(|start| name.starts_with(start))
     }
 
+    pub fn is_cxx_library(&self) -> bool {
+        ["libstdc++.so", "libc++.so"].iter().any(|name| self.name().starts_with(name))
+    }
+
     pub fn is_instrumented(&self) -> bool {
         self.symbols().any(|(name, _)| has_name(name, "__tsan_init"))
     }
@@ -133,13 +140,36 @@ impl Image {
         .map(|address| self.at(address).read())
     }
 
-    /// A table that the dynamic section names. The loader has added the bias, if it could write there.
-    fn table<T>(&self, tag: u64) -> Option<Ptr<T>> {
+    /// A value in the dynamic section.
+    fn dynamic(&self, tag: u64) -> Option<u64> {
         let entries = self.segments(PT_DYNAMIC, |_| true).next()?.step_by(16);
         let entries = entries.map(|address| self.at::<[u64; 2]>(address).read());
-        let [_, address] =
-            entries.take_while(|entry| entry[0] != 0).find(|entry| entry[0] == tag)?;
+        Some(entries.take_while(|entry| entry[0] != 0).find(|entry| entry[0] == tag)?[1])
+    }
+
+    /// A table that the dynamic section names. The loader has added the bias, if it could write there.
+    fn table<T>(&self, tag: u64) -> Option<Ptr<T>> {
+        let address = self.dynamic(tag)?;
         Some(self.at(if address < self.bias { address + self.bias } else { address }))
+    }
+
+    /// Does now what lazy binding would do for its calls to itself and to the program. A call to another
+    /// library may be for an older version of its function, and is left to the loader.
+    pub fn bind_calls(&self, program: &Range<u64>) -> Option<()> {
+        let (names, symbols) = (self.table::<u8>(DT_STRTAB)?, self.table::<Elf64_Sym>(DT_SYMTAB)?);
+        let count = self.dynamic(DT_PLTRELSZ)? as usize / size_of::<[u64; 3]>();
+        let (constants, own) = (self.constants(), self.extent());
+        for [offset, info, _] in self.table::<[u64; 3]>(DT_JMPREL)?.to_vec(count) {
+            let (slot, symbol) = (self.bias + offset, symbols.add((info >> 32) as usize).read());
+            if info as u32 == arch::JUMP_SLOT && !constants.iter().any(|it| it.contains(&slot)) {
+                let name = CString::new(names.add(symbol.st_name as usize).c_bytes()).ok()?;
+                let function = loader::variable(&name);
+                if own.contains(&function) || program.contains(&function) {
+                    self.at(slot).write(function);
+                }
+            }
+        }
+        Some(())
     }
 
     /// Only a hash table says how many symbols there are.

@@ -114,7 +114,7 @@ impl Objects {
 
     /// Adds the running thread's past to the object.
     pub fn release(&mut self, pc: Pc, key: Key, memory: &mut Memory, trace: &mut Trace) {
-        let object = self.publish(key, memory, trace);
+        let object = self.publish(trace.thread(), key, memory, trace);
         if !trace.ignores_sync() {
             trace.note(pc, Op::Release { object });
         }
@@ -128,10 +128,7 @@ impl Objects {
         memory: &mut Memory,
         trace: &mut Trace,
     ) {
-        let object = self.id(key, trace);
-        if !memory.is_in_bursts() {
-            memory.release(thread, &mut self.list[object.0 as usize].released);
-        }
+        let object = self.publish(thread, key, memory, trace);
         trace.note_for(thread, Op::Release { object });
     }
 
@@ -171,15 +168,21 @@ impl Objects {
 
     #[inline(always)]
     pub fn unlock(&mut self, pc: Pc, key: Key, memory: &mut Memory, trace: &mut Trace) {
-        let object = self.publish(key, memory, trace);
+        let object = self.publish(trace.thread(), key, memory, trace);
         trace.record_unlock(pc, key, object);
     }
 
     #[inline(always)]
-    fn publish(&mut self, key: Key, memory: &mut Memory, trace: &mut Trace) -> ObjectId {
+    fn publish(
+        &mut self,
+        thread: ThreadId,
+        key: Key,
+        memory: &mut Memory,
+        trace: &mut Trace,
+    ) -> ObjectId {
         let object = self.id(key, trace);
         if !memory.is_in_bursts() {
-            memory.release(trace.thread(), &mut self.list[object.0 as usize].released);
+            memory.release(thread, &mut self.list[object.0 as usize].released);
         }
         trace.filter().forget();
         object

@@ -66,11 +66,9 @@ pub fn is_in_c_library(pc: u64) -> bool {
 /// Whether the C++ library calls the C library's functions and not the runtime's, as under a version script.
 fn is_hidden() -> bool {
     static IS_HIDDEN: OnceLock<bool> = OnceLock::new();
-    let is_cxx =
-        |it: Image| ["libstdc++.so", "libc++.so"].iter().any(|name| it.name().starts_with(name));
     *IS_HIDDEN.get_or_init(|| {
         is_in_c_library(loader::variable(c"pthread_cond_wait"))
-            && Image::all().into_iter().any(is_cxx)
+            && Image::all().iter().any(Image::is_cxx_library)
     })
 }
 
