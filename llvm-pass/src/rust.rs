@@ -38,6 +38,9 @@ fn compile(is_raw: bool, is_release: bool, bitcode: &CStr, object: &CStr) -> Res
     for function in unit.module.definitions() {
         mark_thread_start(unit.module, function);
         function.instructions().for_each(unshare_thread_table_lock);
+        // std's own weak exchanges are all in loops. A test that prints must not be run again for them.
+        let is_stds = |it: &Instruction| !is_raw && it.opcode() == Opcode::LLVMAtomicCmpXchg;
+        function.instructions().filter(is_stds).for_each(Instruction::make_strong);
         let volatile: Vec<_> = function.instructions().filter(|&it| is_volatile(it)).collect();
         volatile.into_iter().for_each(|access| replace_volatile(unit.module, access));
         let copies: Vec<_> = function.instructions().filter(|&it| is_volatile_copy(it)).collect();

@@ -71,13 +71,10 @@ fn the_standard_library_is_silent() {
 
 #[test]
 fn a_lone_weak_exchange_may_fail_and_the_ends_of_threads_are_not_ordered() {
-    SHARED
-        .run("cargo c11trace test --test quiet -- --seed 1 --runs 200 --no-shrink")
-        .exits(1)
-        .says_all(&[
-            "test weak_exchange_alone ... FAILED (assertion)",
-            "test after_another_thread_has_ended ... FAILED (race)",
-        ]);
+    SHARED.run("cargo c11trace test --test quiet -- --seed 1 --no-shrink").exits(1).says_all(&[
+        "test weak_exchange_alone ... FAILED (assertion)",
+        "test after_another_thread_has_ended ... FAILED (race)",
+    ]);
 }
 
 #[test]

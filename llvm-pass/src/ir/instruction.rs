@@ -140,6 +140,10 @@ impl Instruction {
         llvm!(LLVMGetWeak(self.checked(&[LLVMAtomicCmpXchg]))) != 0
     }
 
+    pub fn make_strong(self) {
+        llvm!(LLVMSetWeak(self.0, 0));
+    }
+
     pub fn rmw_operation(self) -> RmwOperation {
         llvm!(LLVMGetAtomicRMWBinOp(self.checked(&[LLVMAtomicRMW])))
     }
