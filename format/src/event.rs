@@ -161,7 +161,10 @@ pub enum Op {
     /// The initial store of a location just started also releases what a store to `from` does.
     /// Atomics of different sizes overlap there.
     Inherit { location: LocationId, from: LocationId, age: Age },
-    /// Uninstrumented code wrote the initial store of a location just started. It releases
+    /// Uninstrumented code was seen to write the initial store of a location just started. It also releases
+    /// all that was released to the object.
+    Adopt { location: LocationId, object: ObjectId },
+    /// Code that was not seen wrote the initial store of a location just started. It releases
     /// everything that any thread has done so far.
     Foreign { location: LocationId },
     /// Only the `keep` latest stores will be read from now on. `cut` says that the window, and not

@@ -112,6 +112,7 @@ impl Packed {
             Op::Inherit { location, from, age } => {
                 two(kind::INHERIT, 0, location.0.into(), from.0, age.0)
             }
+            Op::Adopt { location, object } => one(kind::ADOPT, 0, location.0, object.0),
             Op::Foreign { location } => bare(kind::FOREIGN, location.0),
             Op::Prune { location, keep, cut } => one(kind::PRUNE, cut.into(), location.0, keep),
             Op::Object { object, address } => valued(kind::OBJECT, 0, object.0, address),

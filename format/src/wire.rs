@@ -46,6 +46,7 @@ pub(crate) mod kind {
     pub const HOLD: u8 = 27;
     pub const BURSTS: u8 = 28;
     pub const SETTLE: u8 = 29;
+    pub const ADOPT: u8 = 30;
     /// No event, but a change of thread. No chunk lists it.
     pub const SWITCH: u8 = 31;
 }
@@ -200,6 +201,7 @@ impl Numbers<'_> {
                 from: LocationId(cell(numbers.varint()?)?),
                 age: Age(numbers.number()?),
             },
+            kind::ADOPT => Op::Adopt { location: location()?, object: ObjectId(cell(numbers.varint()?)?) },
             kind::FOREIGN => Op::Foreign { location: location()? },
             kind::PRUNE => {
                 Op::Prune { location: location()?, keep: numbers.number()?, cut: detail != 0 }

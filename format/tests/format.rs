@@ -27,6 +27,7 @@ fn every_op(number: u32, wide: u64, order: Order, flag: bool) -> Vec<Op> {
         Op::Initial { location, value },
         Op::Inherit { location, from: LocationId(3), age },
         Op::Foreign { location },
+        Op::Adopt { location, object },
         Op::Prune { location, keep: number, cut: flag },
         Op::Object { object, address: value },
         Op::Acquire { object },

@@ -13,7 +13,8 @@ pub const HOOK: &str = ".comm __c11trace_uses_assembly,1,1; .byte 0x48,0x8d,0x64
 const PREFIXES: &str = "lock rep repz repe xacquire xrelease rex64 data16 cs ds";
 /// What x86 code uses for an atomic load or store, or to change a word that only it writes.
 const ACCESSES: &str = "mov movzb movzw movsb movsw movsl movzx movsx movsxd movnti add sub inc dec \
-    and or xor not neg cmp test bt bts btr btc xadd cmpxchg";
+    and or xor not neg cmp test bt bts btr btc xadd cmpxchg movd vmovd vmovq movdqa vmovdqa vmovdqa64 \
+    movaps vmovaps movapd vmovapd movlps vmovlps";
 
 /// What an instruction means to other threads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -210,6 +210,7 @@ impl History {
             Op::Store { location, .. }
             | Op::Initial { location, .. }
             | Op::Inherit { location, .. }
+            | Op::Adopt { location, .. }
             | Op::Foreign { location }
             | Op::Settle { location, .. }
             | Op::Prune { location, .. } => {

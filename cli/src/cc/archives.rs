@@ -1,8 +1,9 @@
-//! Marks where the code of each prebuilt archive lands in an executable, so that the runtime can treat
-//! it as it does a shared library.
+//! Marks where the code of each archive lands in an executable. The runtime treats one that calls no hook
+//! as it does a shared library.
 //!
-//! Linkers lay code out in the order of their inputs. A small object goes on each side of the archive,
-//! with a note that gives its own address and the name of what follows.
+//! Linkers lay code out in the order of their inputs. A small object goes on each side of whatever may be an
+//! archive, so it does not matter how the linker finds that. It starts a new page, and has a note that
+//! gives its own address and the name of what follows.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -15,93 +16,96 @@ use super::arguments::with_values;
 use super::cache::{self, Cache};
 use super::compiler::Compiler;
 
-const SYSTEM_FOLDERS: [&str; 4] =
-    ["/usr/local/lib", "/usr/lib/x86_64-linux-gnu", "/usr/lib64", "/usr/lib"];
-/// The C and C++ libraries, which the runtime models. Some of these archives are empty.
+/// The C and C++ libraries, which the runtime models.
 const MODELLED: &str = "libc.a libm.a libpthread.a libdl.a librt.a libutil.a libanl.a libatomic.a \
-    libgcc.a libgcc_eh.a libstdc++.a libstdc++fs.a libsupc++.a libc++.a libc++abi.a libunwind.a";
+    libgcc.a libgcc_s.a libgcc_eh.a libstdc++.a libstdc++fs.a libsupc++.a libc++.a libc++abi.a libunwind.a";
+/// GNU linkers gather each of these apart. The runtime counts on there being three.
+const SECTIONS: [&str; 3] = [".text", ".text.unlikely", ".text.hot"];
+/// The linker's options whose values may look like inputs.
+const NAMING_FILES: [&str; 7] =
+    ["-o", "-T", "--script", "--version-script", "--dynamic-list", "--exclude-libs", "-soname"];
 
-/// The arguments with marks around each prebuilt archive, if there is one. `words` has its response
+/// The arguments with marks around each that may name an archive, if there is one. `words` has its response
 /// files expanded.
 pub fn mark(words: &[String], compiler: &Compiler, cache: &Cache) -> Result<Option<Vec<OsString>>> {
-    let given = with_values(words)
-        .filter_map(|(word, value)| value.filter(|_| word == "-L").or(word.strip_prefix("-L")));
-    let folders: Vec<&str> = given.chain(SYSTEM_FOLDERS).collect();
-    let (mut marked, mut is_static, mut found) = (Vec::new(), false, false);
-    for (word, value) in with_values(words) {
-        let library = value.filter(|_| word == "-l").map(|name| format!("-l{name}"));
-        let inputs: Vec<&str> = match (word, value) {
-            ("-Xlinker", Some(value)) => vec![value],
-            (_, Some(_)) => library.as_deref().into_iter().collect(),
-            _ => word.strip_prefix("-Wl,").map_or(vec![word], |list| list.split(',').collect()),
-        };
-        let mut archives = Vec::new();
-        for input in inputs {
-            is_static = (is_static || input == "-Bstatic") && input != "-Bdynamic";
-            archives.extend(archive_named(input, &folders, is_static));
-        }
-        let name = archives.first().and_then(|first| first.file_name()?.to_str());
-        let name = name.filter(|_| archives.iter().all(|archive| is_prebuilt(archive)));
-        let own = [word].into_iter().chain(value).map(OsString::from);
-        match name {
-            Some(name) => {
-                marked.extend(["-Xlinker".into(), marker(name, compiler, cache)?.into()]);
-                marked.extend(own);
-                marked.extend(["-Xlinker".into(), marker("", compiler, cache)?.into()]);
-                found = true;
+    let (mut marked, mut found, mut previous) = (Vec::<OsString>::new(), false, "");
+    let mut add = |own: &[&str], name: Option<String>| -> Result<()> {
+        let mark = |name| Ok::<_, anyhow::Error>(["-Xlinker".into(), marker(name, compiler, cache)?.into()]);
+        marked.extend(name.as_deref().map(mark).transpose()?.into_iter().flatten());
+        marked.extend(own.iter().map(OsString::from));
+        marked.extend(name.as_ref().map(|_| mark("")).transpose()?.into_iter().flatten());
+        found |= name.is_some();
+        Ok(())
+    };
+    let mut arguments = with_values(words).flat_map(for_linker).peekable();
+    while let Some(argument) = arguments.next() {
+        match argument {
+            Argument::Linker(option @ ("-l" | "--library")) => {
+                let value = arguments.next_if(|it| matches!(it, Argument::Linker(_)));
+                let value = if let Some(Argument::Linker(value)) = value { value } else { "" };
+                add(&["-Xlinker", option, "-Xlinker", value], library_name(value))?
             }
-            None => marked.extend(own),
+            Argument::Linker(item) => {
+                let is_value = NAMING_FILES.contains(&std::mem::replace(&mut previous, item));
+                add(&["-Xlinker", item], archive_name(item).filter(|_| !is_value))?
+            }
+            Argument::Driver("-l", Some(value)) => add(&["-l", value], library_name(value))?,
+            Argument::Driver(option, Some(value)) => add(&[option, value], None)?,
+            Argument::Driver(word, None) => add(&[word], archive_name(word))?,
         }
     }
     Ok(found.then_some(marked))
 }
 
-/// The archive that the linker will take for an input, if it takes one.
-fn archive_named(input: &str, folders: &[&str], is_static: bool) -> Option<PathBuf> {
-    let names = match input.strip_prefix("-l") {
-        Some(name) => match name.strip_prefix(':') {
-            Some(file) => vec![file.to_owned()],
-            None if is_static => vec![format!("lib{name}.a")],
-            None => vec![format!("lib{name}.so"), format!("lib{name}.a")],
-        },
-        None => return (input.ends_with(".a") && !input.starts_with('-')).then(|| input.into()),
-    };
-    let mut candidates = folders
-        .iter()
-        .flat_map(|folder| names.iter().map(move |name| Path::new(folder).join(name)));
-    candidates
-        .find(|path| path.exists())
-        .filter(|path| path.extension().is_some_and(|it| it == "a"))
+enum Argument<'a> {
+    Driver(&'a str, Option<&'a str>),
+    /// One that the compiler hands on as it is.
+    Linker(&'a str),
 }
 
-/// Whether no member is instrumented. A thin archive holds only its members' names, and is not known to be.
-fn is_prebuilt(archive: &Path) -> bool {
-    const HOOK: &[u8] = b"__tsan_init";
-    let Ok(mut file) = File::open(archive) else { return false };
+fn for_linker<'a>((word, value): (&'a str, Option<&'a str>)) -> Vec<Argument<'a>> {
+    match (word, value, word.strip_prefix("-Wl,")) {
+        ("-Xlinker", Some(value), _) => vec![Argument::Linker(value)],
+        (_, None, Some(list)) => list.split(',').map(Argument::Linker).collect(),
+        _ => vec![Argument::Driver(word, value)],
+    }
+}
+
+/// What to call the archive that an argument may bring in.
+fn archive_name(argument: &str) -> Option<String> {
+    let library = argument.strip_prefix("-l").filter(|_| !argument.starts_with("-library"));
+    if let Some(library) = library.or(argument.strip_prefix("--library=")) {
+        return library_name(library);
+    }
+    let path = Path::new(argument.strip_prefix('@').unwrap_or(argument));
+    let name = path.file_name()?.to_str().filter(|_| !argument.starts_with('-') && path.is_file())?;
     let mut magic = [0; 8];
-    if MODELLED.split_whitespace().any(|name| archive.ends_with(name))
-        || file.read_exact(&mut magic).is_err()
-        || magic != *b"!<arch>\n"
-    {
-        return false;
-    }
-    let mut piece = Vec::new();
-    while file.by_ref().take(1 << 20).read_to_end(&mut piece).is_ok_and(|more| more > 0) {
-        if piece.windows(HOOK.len()).any(|bytes| bytes == HOOK) {
-            return false;
-        }
-        piece.drain(..piece.len().saturating_sub(HOOK.len()));
-    }
-    true
+    File::open(path).ok()?.read_exact(&mut magic).ok()?;
+    // A list of arguments, or a linker script in a library's place, may name archives.
+    let is_list = argument.starts_with('@')
+        || (!magic.starts_with(b"\x7fELF") && [".a", ".so", ".ld"].iter().any(|it| name.ends_with(it)));
+    let is_archive = [b"!<arch>\n", b"!<thin>\n"].contains(&&magic) && !name.ends_with(".rlib");
+    (is_archive || is_list).then(|| name.to_owned()).filter(|name| !is_modelled(name))
+}
+
+/// The same for the value of `-l`.
+fn library_name(library: &str) -> Option<String> {
+    let name = library.strip_prefix(':').map_or_else(|| format!("lib{library}.a"), str::to_owned);
+    Some(name).filter(|name| !is_modelled(name))
+}
+
+fn is_modelled(name: &str) -> bool {
+    MODELLED.split_whitespace().any(|listed| listed == name)
 }
 
 /// The object that says that `name` starts here. An empty name says that what came before has ended.
 fn marker(name: &str, compiler: &Compiler, cache: &Cache) -> Result<PathBuf> {
     let bytes: String = name.bytes().map(|byte| format!("{byte}, ")).collect();
+    let places = SECTIONS.map(|it| format!(".section {it}, \"ax\", @progbits\n.balign 4096\n.L{it}:\n")).concat();
+    let offsets = SECTIONS.map(|it| format!(".long .L{it} - .\n")).concat();
     let source = format!(
-        ".text\n.Lhere: int3\n\
-         .section .note.c11trace, \"a\", @note\n.balign 4\n\
-         .long 4, 2f - 1f, 1\n.asciz \"c11\"\n1: .long .Lhere - .\n.byte {bytes}0\n2: .balign 4\n\
+        "{places}.section .note.c11trace, \"a\", @note\n.balign 4\n\
+         .long 4, 2f - 1f, 1\n.asciz \"c11\"\n1: {offsets}.byte {bytes}0\n2: .balign 4\n\
          .section .note.GNU-stack, \"\", @progbits\n"
     );
     let folder = cache.entry("archive-mark", &source, |folder| {

@@ -56,10 +56,10 @@ fn compile(program: &OsStr, arguments: &[OsString]) -> Result<ExitCode> {
     };
     let mut done = pass(&[])?;
     // The runtime must see each call to the program's own allocator, and gcc inlines no function that
-    // another module may replace. Standard input cannot be read again.
+    // another module may replace. Even an empty one needs room for a jump. Standard input cannot be read again.
     let reads_stdin = arguments.iter().filter(|it| *it == "-").count() > 1;
     if done.status.success() && !reads_stdin && listing::defines_allocator(&done.stdout) {
-        done = pass(&["-w", "-fPIC", "-fsemantic-interposition"])?;
+        done = pass(&["-w", "-fPIC", "-fsemantic-interposition", "-fpatchable-function-entry=5"])?;
     }
     if done.status.success() {
         add_dependencies(&arguments)?;

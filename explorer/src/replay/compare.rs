@@ -90,7 +90,7 @@ pub fn deed(op: Op) -> String {
             format!("updates an atomic to {value} ({})", order.name())
         }
         Op::Fence { order } => format!("runs a fence ({})", order.name()),
-        Op::Location { .. } | Op::Initial { .. } | Op::Inherit { .. } | Op::Foreign { .. } => {
+        Op::Location { .. } | Op::Initial { .. } | Op::Inherit { .. } | Op::Adopt { .. } | Op::Foreign { .. } => {
             "first uses an atomic".into()
         }
         Op::Prune { .. } | Op::Settle { .. } | Op::Relaxed { .. } => "uses an atomic".into(),

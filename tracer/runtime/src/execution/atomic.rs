@@ -4,7 +4,7 @@ use c11trace_format::search::{Act, EventName, SPURIOUS};
 use c11trace_format::{LocationId, Op, Order, Pc, Quirk, Span};
 use c11trace_model::{Access, CompareExchange, Intent, Surprise};
 
-use super::atomics::{Chosen, Unfinished, kind_of, shared};
+use super::atomics::{Chosen, Source, Unfinished, kind_of, shared};
 use super::driver::mode::News;
 use super::operation::{Operation, Step};
 use super::{Entry, Execution, Key};
@@ -55,20 +55,18 @@ impl Entry {
     /// not for a compare-exchange.
     #[inline(always)]
     pub fn try_access(&mut self, span: Span, intent: Intent<'_>) -> Option<(u128, bool)> {
-        let (pc, execution) = (self.caller.pc(), &mut **self);
-        let Execution { atomics, threads, trace, foreign, .. } = execution;
+        let (pc, execution) = (self.caller.hook_pc(), &mut **self);
+        let Execution { atomics, threads, trace, .. } = execution;
         let may_release = intent.may_write() && intent.orders()[1].releases();
         let passes = threads.scheduler().lets_pass(pc)
             && !execution.is_unusual
             && trace.is_ready()
-            && !(may_release
-                && (foreign.prebuilt().is_active() || trace.filter().is_in_last_epoch()));
+            && !(may_release && trace.filter().is_in_last_epoch());
         let location = passes.then(|| atomics.table().guess(span))??;
         let made = atomics.settled_access((location, span), intent, trace.thread())?;
         trace.append(pc, made.op(location));
         if made.written.is_some() && made.order.releases() {
             trace.filter().begin_epoch();
-            foreign.prebuilt().note_unpublished();
         }
         self.count(Step::at(span.address));
         if made.progress {
@@ -237,6 +235,8 @@ impl Entry {
         let (intent, ..) = self.step_to_access(pc, span, Intent::Store(order, 0));
         // The next plain access must reach a hook, so that the store is recorded before it.
         self.trace.filter().forget();
+        let (prebuilt, mut to) = self.prebuilt();
+        prebuilt.volatile_store(pc, span, &mut to);
         let (location, order) = (self.locate(span), intent.orders()[0]);
         self.atomics.set_unfinished(Some(Unfinished::Write { location, pc, span, order }));
     }
@@ -261,7 +261,7 @@ impl Execution {
         // Another thread may have begun a watch during the step.
         let is_usual = self.atomics.memory().is_in_bursts()
             && !self.is_unusual
-            && !self.foreign.watches_returns();
+            && !self.foreign.watches_memory();
         let found =
             is_usual.then(|| self.atomics.bare_access(pc, span, intent, &mut self.trace))??;
         self.threads.progress();
@@ -338,8 +338,13 @@ impl Execution {
     fn locate(&mut self, span: Span) -> LocationId {
         self.atomics.find(span).unwrap_or_else(|| {
             self.foreign.own_heap().touch(span, &mut self.trace);
-            let is_foreign = self.foreign.prebuilt().words().holds_write(span);
-            self.atomics.make_location(span, is_foreign, &mut self.trace)
+            if !self.foreign.prebuilt().is_active() {
+                return self.atomics.make_location(span, &[], &mut self.trace);
+            }
+            let keys = self.foreign.prebuilt().sources(span);
+            let seen = keys.into_iter().filter_map(|key| self.objects.released(key));
+            let seen = Vec::from_iter(seen.map(|(object, clock)| Source::Seen(object, clock)));
+            self.atomics.make_location(span, &seen, &mut self.trace)
         })
     }
 
@@ -347,8 +352,6 @@ impl Execution {
     fn did_write(&mut self, order: Order) {
         if order.releases() {
             self.trace.filter().forget();
-            let (prebuilt, mut to) = self.prebuilt();
-            prebuilt.publish(&mut to);
         }
     }
 }

@@ -81,7 +81,7 @@ impl Execution {
         if !dispatch::is_on() {
             self.trace.notice(Pc(0), Notice::CallsUnseen, 0, NO_EVENT);
         }
-        let trusted = self.foreign.prebuilt().trusted_names();
+        let trusted = self.foreign.prebuilt().trusted();
         let (mut scene, driver, progress, options) = self.scene(Caller::default());
         let mut watchdog = None;
         if let Some((hang, stuck)) = progress.budget().hang_behind(&outcome, &threads, &mut scene) {

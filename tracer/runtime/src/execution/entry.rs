@@ -8,11 +8,12 @@ use std::mem::MaybeUninit;
 use std::ops::{Deref, DerefMut};
 use std::sync::OnceLock;
 
+use c11trace_format::search::Omission;
 use c11trace_format::{Pc, Span, ThreadId};
 
 use super::Execution;
-use super::foreign::prebuilt::Visit;
-use super::phase::Phase;
+use super::driver::mode::News;
+use crate::platform::phase::Phase;
 use crate::platform::export::Caller;
 use crate::platform::global::Global;
 
@@ -88,9 +89,9 @@ impl Entry {
                 Phase::Open.comes_next();
                 entry.heed_halt();
                 entry.finish_volatile();
-                let (pc, is_instrumented) = (entry.caller.pc(), entry.called_by_program());
-                let (prebuilt, mut to) = entry.prebuilt();
-                prebuilt.catch_up(pc, is_instrumented, &mut to);
+                let pc = entry.caller.pc();
+                entry.foreign.prebuilt().look_for_libraries(pc);
+                entry.settle_prebuilt();
             }
         }
         true
@@ -123,41 +124,35 @@ impl Entry {
 
     /// Runs the program's code, or library code on its behalf.
     pub fn in_program<R>(&mut self, work: impl FnOnce() -> R) -> R {
-        let interrupt_visit = |rt: &mut Self| {
-            let (prebuilt, mut to) = rt.prebuilt();
-            prebuilt.settle(&mut to);
-            prebuilt.suspend(&mut to)
-        };
         // A signal may come between a volatile access's hook and the access.
-        let (volatile, visit) = (self.atomics.take_unfinished(), interrupt_visit(self));
+        let volatile = self.atomics.take_unfinished();
+        self.settle_prebuilt();
         Phase::leave_runtime();
         let result = work();
         Phase::Inside.begin();
         self.finish_volatile();
-        interrupt_visit(self);
+        self.settle_prebuilt();
         self.atomics.set_unfinished(volatile);
-        self.resume_visit(visit);
         result
     }
 
-    fn resume_visit(&mut self, visit: Visit) {
+    /// Accounts for the uninstrumented code that the thread has run since it was last in the runtime.
+    pub fn settle_prebuilt(&mut self) {
         let (prebuilt, mut to) = self.prebuilt();
-        prebuilt.resume(visit, &mut to);
+        if prebuilt.settle(&mut to) {
+            self.tell(News::Omitted(Omission::Call));
+        }
     }
 
     /// Runs another fiber, and returns when this one is next chosen.
     #[inline(always)]
     pub(super) fn switch_to(&mut self, next: ThreadId) {
-        let (caller, (prebuilt, mut to)) = (self.caller, self.prebuilt());
-        let visit = prebuilt.suspend(&mut to);
-        to.trace.switch_to(next);
-        let (resumed, place) = to.threads.switch_to(next, caller);
+        let caller = self.caller;
+        self.trace.switch_to(next);
+        let (resumed, place) = self.threads.switch_to(next, caller);
         // SAFETY: the place is written before any other fiber runs, `next` was suspended and is now
         // the running thread, and `self` is borrowed so that no reference to the execution is held.
         unsafe { resumed.resume(place) };
-        if visit != Visit::None {
-            self.resume_visit(visit);
-        }
     }
 
     /// The place in instrumented code from which this call came.

@@ -46,13 +46,11 @@ impl Key {
         Self::other(17 + u64::from(readers), address)
     }
 
-    /// Some bytes of an aligned word, by which uninstrumented code synchronises.
-    pub fn bytes(word: u64, bytes: u8) -> Self {
-        Self::other(24, word << 5 | u64::from(bytes))
+    /// What some stores of uninstrumented code release.
+    pub fn epoch(number: usize) -> Self {
+        Self::other(24, number as u64)
     }
 
-    /// All that trusted libraries have seen.
-    pub const LIBRARIES: Self = Self::other(25, 0);
     /// Every socket whose other end is not known.
     pub const NETWORK: Self = Self::other(6, 0);
     /// The queue of threads that wait for descriptors, signals or child processes.

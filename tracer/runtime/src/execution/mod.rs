@@ -31,7 +31,6 @@ pub mod heap;
 mod key;
 mod modules;
 pub mod operation;
-mod phase;
 mod recurrence;
 mod scene;
 
@@ -56,8 +55,9 @@ use c11trace_model::{Memory, Rng, Scheduler};
 pub use entry::Entry;
 pub use key::Key;
 pub use modules::Modules;
-pub use phase::Phase;
+pub use crate::platform::phase::Phase;
 
+use crate::platform::arch::translation::cache;
 use crate::platform::arch::entry::{KEEPS_STATE, forget_registers};
 use crate::platform::context::Pool;
 use crate::platform::export::Caller;
@@ -140,8 +140,8 @@ impl Execution {
     #[inline(always)]
     fn scene(&mut self, caller: Caller) -> (Scene<'_>, &mut Driver, &mut Progress, &Options) {
         let Self { threads, atomics, objects, trace, clock, kernel, foreign, .. } = self;
-        let modules = foreign.modules();
-        let scene = Scene { threads, atomics, objects, trace, clock, kernel, modules, caller };
+        let (modules, prebuilt) = foreign.code();
+        let scene = Scene { threads, atomics, objects, trace, clock, kernel, modules, prebuilt, caller };
         (scene, &mut self.driver, &mut self.progress, &self.options)
     }
 
@@ -216,6 +216,7 @@ impl Execution {
 
     /// Comes just before the system call.
     pub fn prepare_fork(&mut self) {
+        cache::unshare();
         self.end_set_up();
         self.expect_other_processes();
         match self.kernel.processes().prepare_fork() {

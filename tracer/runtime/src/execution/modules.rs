@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use c11trace_format::{Module, Pc, Span};
 
+use super::foreign::prebuilt::libraries;
 use crate::platform::image::Image;
 use crate::platform::{loader, procfs};
 
@@ -34,7 +35,7 @@ impl Modules {
         list[0].path = procfs::executable();
         let program = list[0].start..list[0].end;
         let (exempt, loads) = (exempt(&list), loader::loads());
-        let archives = Image::all()[0].archives().into_iter().map(|(_, code)| code).collect();
+        let archives = libraries::code_in(program.start);
         Self {
             list,
             recorded: 0,

@@ -32,6 +32,7 @@ impl Entry {
             && !execution.is_unusual
             && !trace.filter().is_hidden()
             && !foreign.own_heap().is_running()
+            && foreign.prebuilt().plainly_lacks(base)
             && !(write && foreign.modules().may_be_exempt(base))
             && atomics.table().plainly_lacks(base, bytes);
         if is_usual && !trace.filter().note(base, bytes, write) {
@@ -91,6 +92,11 @@ impl Entry {
         }
         if self.record_plain(pc, span, write) {
             self.tell(News::Plain(span, write));
+            if let (prebuilt, mut to) = self.prebuilt()
+                && prebuilt.is_active()
+            {
+                prebuilt.plain_access(pc, span, write, &mut to);
+            }
         }
     }
 
@@ -214,6 +220,7 @@ impl Execution {
     #[inline(always)]
     fn reuse(&mut self, span: Span) {
         self.atomics.meet_plain_access(span, true, &mut self.trace);
+        self.foreign.prebuilt().forget(span);
         self.trace.annotations().end_benign_races(span);
         self.trace.filter().forget_bytes(span);
     }

@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::heap;
-use super::threads::Threads;
+use super::scene::Scene;
 use crate::platform::arch::entry::kept_registers;
 use crate::platform::export::Caller;
 use crate::platform::{loader, procfs};
@@ -29,8 +29,8 @@ impl FiberState {
     }
 }
 
-/// The variables of every module, the heap, and each thread's stack and thread-local variables. A loop may
-/// keep its count in any of them with no event to show for it, as in the place in a stream.
+/// The variables of every module, the heap, each thread's stack and thread-local variables, and all else that
+/// libraries have written. A loop may keep its count in any of them with no event to show for it, as in the place in a stream.
 #[derive(PartialEq, Eq)]
 pub struct MemoryState {
     ranges: Vec<Range<u64>>,
@@ -38,8 +38,8 @@ pub struct MemoryState {
 }
 
 impl MemoryState {
-    /// `caller` is the running thread's.
-    pub fn of(threads: &Threads, caller: Caller) -> Option<Self> {
+    pub fn of(scene: &Scene<'_>) -> Option<Self> {
+        let (threads, caller) = (&*scene.threads, scene.caller);
         let (mut ranges, thread_locals) =
             ([loader::variables(), heap::used()].concat(), loader::static_thread_local_bytes());
         for slot in threads.living() {
@@ -48,6 +48,10 @@ impl MemoryState {
             ranges.push(thread.handle - thread_locals..thread.handle);
             ranges.extend(thread.stack.contains(&top).then_some(top..thread.stack.end));
         }
+        let stacks = threads.living().map(|slot| threads[slot].stack.clone());
+        let known = Vec::from_iter(ranges.iter().cloned().chain(stacks));
+        let is_apart = |part: &Range<u64>| known.iter().all(|it| it.end <= part.start || part.end <= it.start);
+        ranges.extend(scene.prebuilt.extents().filter(is_apart));
         let size: u64 = ranges.iter().map(|range| range.end - range.start).sum();
         let bytes = (size <= MOST_BYTES).then(|| procfs::read_safely(&ranges))??;
         Some(Self { ranges, bytes })

@@ -4,6 +4,7 @@ use c11trace_format::Pc;
 
 use super::atomics::Atomics;
 use super::clock::Clock;
+use super::foreign::prebuilt::Prebuilt;
 use super::kernel::Kernel;
 use super::modules::Modules;
 use super::objects::Objects;
@@ -19,6 +20,7 @@ pub struct Scene<'a> {
     pub clock: &'a mut Clock,
     pub kernel: &'a mut Kernel,
     pub modules: &'a Modules,
+    pub prebuilt: &'a Prebuilt,
     pub caller: Caller,
 }
 

@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 use c11trace_format::{Notice, Op, Pc, Span, ThreadId, Value, limits};
 
 use super::driver::mode::News;
+use super::foreign::prebuilt::libraries;
 use super::operation::Operation;
 use super::threads::Thread;
 use super::threads::joins::Fate;
@@ -37,6 +38,7 @@ impl Entry {
             at_first_thread(self);
         }
         self.end_set_up();
+        self.follow_prebuilt_code();
         self.step(Operation::Spawn);
         let is_crowded = self.threads.runnable().len().is_multiple_of(CROWD);
         for round in 0..MOST_SLEEPS {
@@ -52,6 +54,18 @@ impl Entry {
                 "the program has over {} threads that are running or not yet joined",
                 limits::THREADS
             ));
+        }
+    }
+
+    /// With a second thread, what libraries and assembly do begins to matter.
+    fn follow_prebuilt_code(&mut self) {
+        let Execution { atomics, trace, foreign, .. } = &mut **self;
+        if libraries::expect_threads() {
+            // A library may have stored to any atomic unseen. Every later thread knows of that.
+            atomics.meet_plain_access(Span::new(0, limits::ADDRESSES), true, trace);
+            foreign.prebuilt().activate();
+        } else if libraries::uses_assembly() {
+            foreign.prebuilt().activate();
         }
     }
 

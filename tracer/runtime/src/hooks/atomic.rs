@@ -33,7 +33,7 @@ fn access<T: Atom>(rt: Option<&mut Entry>, at: Ptr<T>, intent: Intent<'_>) -> (T
         let (_, new) = intent.effect(found.into(), || false);
         return (found, new.map(|new| at.write(T::of(new))).is_some());
     };
-    let (found, replaced) = rt.access(rt.caller.pc(), at.span(1), intent);
+    let (found, replaced) = rt.access(rt.caller.hook_pc(), at.span(1), intent);
     (T::of(found), replaced)
 }
 
@@ -105,7 +105,7 @@ fn exchange<T: Atom>(
     if let (Err(kept), Some(mut rt)) = (expected, entry)
         && !rt.thread().stack.contains(&kept.address())
     {
-        rt.plain_range(rt.caller.pc(), kept.span(1), !replaced);
+        rt.plain_range(rt.caller.hook_pc(), kept.span(1), !replaced);
     }
     if let (Err(kept), false) = (expected, replaced) {
         kept.write(found);
@@ -193,7 +193,7 @@ atom! {
 hook! {
     ["__tsan_atomic_thread_fence", "atomic_thread_fence"] fn(code: c_int) {
         if let Some(mut rt) = Entry::new() && order(code) != Order::Relaxed {
-            let pc = rt.caller.pc();
+            let pc = rt.caller.hook_pc();
             rt.fence(pc, order(code));
         }
     }

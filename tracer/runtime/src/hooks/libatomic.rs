@@ -25,7 +25,7 @@ fn access<'a, const N: usize>(
         rt.atomics.values().read(operand.span(size))
     });
     rt.thread().wide_operands = values.to_vec();
-    rt.access_unusually(rt.caller.pc(), at.span(size), intent(values))
+    rt.access_unusually(rt.caller.hook_pc(), at.span(size), intent(values))
 }
 
 fn deliver(rt: &mut Entry, size: usize, result: Ptr, value: u128) {

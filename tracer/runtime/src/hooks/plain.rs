@@ -9,7 +9,7 @@ use crate::platform::pointer::Ptr;
 #[inline(always)]
 fn access(span: Span, write: bool) {
     if let Some(mut rt) = Entry::new() {
-        let pc = rt.caller.pc();
+        let pc = rt.caller.hook_pc();
         rt.plain(pc, span, write);
     }
 }
@@ -17,7 +17,7 @@ fn access(span: Span, write: bool) {
 #[inline(never)]
 fn range(span: Span, write: bool) {
     if let Some(mut rt) = Entry::new() {
-        let pc = rt.caller.pc();
+        let pc = rt.caller.hook_pc();
         rt.plain_range(pc, span, write);
     }
 }
@@ -25,24 +25,19 @@ fn range(span: Span, write: bool) {
 #[inline(never)]
 fn volatile(span: Span, write: bool) {
     if let Some(mut rt) = Entry::new() {
-        let pc = rt.caller.pc();
-        if rt.foreign.prebuilt().words().is_shared(span) {
-            return prebuilt::access_by_assembly(&mut rt, span, (!write, write), false);
+        let pc = rt.caller.hook_pc();
+        if rt.foreign.prebuilt().is_shared(span) {
+            return prebuilt::access_by_assembly(&mut rt, span, || (!write, write), false);
         }
         rt.volatile(pc, span, write);
     }
 }
 
-/// A return that may be to a prebuilt library, or within the program's allocator.
+/// A return within the program's allocator.
 #[inline(never)]
 fn leave_watched(mut rt: Entry) {
     let (caller, me) = (rt.caller, rt.threads.me());
     rt.foreign.own_heap().see_return(me);
-    rt.trace.calls_mut().unwind_to(caller.slot);
-    let returns_to = rt.trace.calls().iter().next();
-    if let Some(pc) = returns_to.filter(|&pc| !rt.foreign.modules().is_instrumented(pc)) {
-        prebuilt::return_to(&mut rt, pc);
-    }
     rt.trace.calls_mut().leave(caller);
 }
 
@@ -53,7 +48,7 @@ macro_rules! tested {
             extern "C-unwind" fn missed(address: u64) {
                 let span = Span::new(address, $size);
                 if !Entry::if_open()
-                    .is_some_and(|mut rt| rt.try_plain(rt.caller.pc(), span, $write))
+                    .is_some_and(|mut rt| rt.try_plain(rt.caller.hook_pc(), span, $write))
                 {
                     slowly(address);
                 }
@@ -61,7 +56,7 @@ macro_rules! tested {
             #[inline(never)]
             extern "C-unwind" fn slowly(address: u64) {
                 if let Some(mut rt) = Entry::new() {
-                    rt.plain_in_full(rt.caller.pc(), Span::new(address, $size), $write);
+                    rt.plain_in_full(rt.caller.hook_pc(), Span::new(address, $size), $write);
                 }
             }
     filtered_entry_point!(concat!("__tsan_", $verb, $size) => missed, $size, $write);
@@ -80,7 +75,7 @@ macro_rules! of_kind {
         hook! {
             [concat!("__tsan_", $verb, 16), concat!("__tsan_unaligned_", $verb, 16)] fn(address: u64) {
                 if let Some(mut rt) = Entry::new() {
-                    rt.plain_in_full(rt.caller.pc(), Span::new(address, 16), $write);
+                    rt.plain_in_full(rt.caller.hook_pc(), Span::new(address, 16), $write);
                 }
             }
             [concat!("__tsan_", $verb, "_range")] fn(address: u64, size: u64) {
@@ -112,7 +107,7 @@ hook! {
 
     ["__tsan_init"] fn() {
         let Some(mut rt) = Entry::new() else { return };
-        let pc = rt.caller.pc();
+        let pc = rt.caller.hook_pc();
         let loaded = rt.foreign.modules_mut().mark(pc);
         rt.list_modules();
         if let Some(library) = loaded {
@@ -130,7 +125,7 @@ hook! {
     ["__tsan_func_exit"] fn() {
         if let Some(mut rt) = Entry::new() {
             let caller = rt.caller;
-            if rt.foreign.watches_returns() {
+            if rt.foreign.own_heap().is_running() {
                 return leave_watched(rt);
             }
             rt.trace.calls_mut().leave(caller);

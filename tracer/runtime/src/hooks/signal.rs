@@ -15,6 +15,7 @@ use crate::execution::{Entry, Execution, Phase};
 use crate::platform::arch::entry::forget_registers;
 use crate::platform::arch::interrupted::Interrupted;
 use crate::platform::arch::syscall::is_in_gate;
+use crate::platform::arch::translation::{cache, lookup};
 use crate::platform::context::GUARD;
 use crate::platform::export::Caller;
 use crate::platform::filter::Filter;
@@ -26,8 +27,8 @@ use crate::platform::{accounting, loader, sys};
 /// The innermost frames, down to one in instrumented code.
 fn top(entry: &Entry, context: Interrupted, in_runtime: bool) -> Vec<Pc> {
     let (calls, modules) = (entry.trace.calls(), entry.foreign.modules());
-    let (call, pc) =
-        (calls.call_out(context.stack_pointer(), modules), Pc(context.pc().wrapping_add(1)));
+    let pc = cache::original(context.pc()).unwrap_or(context.pc());
+    let (call, pc) = (calls.call_out(context.stack_pointer(), modules), Pc(pc.wrapping_add(1)));
     if in_runtime {
         return vec![call.unwrap_or_else(|| calls.site(Caller::latest(), modules))];
     }
@@ -37,8 +38,15 @@ fn top(entry: &Entry, context: Interrupted, in_runtime: bool) -> Vec<Pc> {
     [pc].into_iter().chain(call.filter(|_| !modules.is_instrumented(pc))).collect()
 }
 
+/// The address of the access that has brought on a signal, if one has.
+fn fault_address(signal: c_int, info: Ptr<siginfo_t>) -> Option<u64> {
+    const ADDRESS: usize = 16;
+    let is_access = matches!(signal, libc::SIGSEGV | libc::SIGBUS) && info.read().si_code > 0;
+    is_access.then(|| info.field(ADDRESS).read())
+}
+
 pub fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Interrupted) {
-    if signal != libc::SIGILL || !prebuilt::resume_from_trap(context) {
+    if signal != libc::SIGSEGV || !fault_address(signal, info).is_some_and(|it| prebuilt::pass_guard(it, context)) {
         handle(signal, info, context);
         // No other execution would have had this signal.
         accounting::give_up();
@@ -71,6 +79,10 @@ fn handle(signal: c_int, info: Ptr<siginfo_t>, context: Interrupted) {
         }
         return;
     }
+    let is_translated = lookup::is_under_way(context.pc(), context.stack_pointer());
+    if let (true, Some(original)) = (is_fault, cache::original(context.pc())) {
+        context.jump_to(original);
+    }
     // The signal may have come between an entry point's first instructions and their use.
     let caller = Caller::latest();
     // SAFETY: the program was running, or else this is a fault, and the runtime is not resumed from one
@@ -80,6 +92,8 @@ fn handle(signal: c_int, info: Ptr<siginfo_t>, context: Interrupted) {
     if signal == WATCHDOG_SIGNAL {
         obey_watchdog(&mut entry, context);
     } else if entry.signals().mask & bit(signal) != 0
+        // Its handler waits for the next step.
+        || (is_translated && !is_fault)
         || !entry.run_handler(info.cast(), context.0, occasion)
     {
         if is_fault {
@@ -88,7 +102,8 @@ fn handle(signal: c_int, info: Ptr<siginfo_t>, context: Interrupted) {
         let Execution { kernel, threads, clock, .. } = &mut *entry;
         kernel.signals().post_arrival(info.cast().read(), threads, clock);
         let action = kernel.signals().action(signal);
-        if entry.signals().mask & bit(signal) == 0 && !action.does_nothing(signal) {
+        let is_fatal = action.handler == libc::SIG_DFL && !action.does_nothing(signal);
+        if entry.signals().mask & bit(signal) == 0 && is_fatal {
             let top = top(&entry, context, in_runtime);
             entry.die_by(signal, &top, 0, false);
         }
@@ -107,10 +122,9 @@ fn crash(
     context: Interrupted,
     in_runtime: bool,
 ) -> ! {
-    const ADDRESS: usize = 16;
     const SIGNAL_FRAME: u64 = 16 << 10;
-    let is_access = matches!(signal, libc::SIGSEGV | libc::SIGBUS) && info.read().si_code > 0;
-    let address: u64 = if is_access { info.field(ADDRESS).read() } else { 0 };
+    let access = fault_address(signal, info);
+    let (is_access, address) = (access.is_some(), access.unwrap_or(0));
     let (limit, stack_pointer) = (entry.thread().stack.start, context.stack_pointer());
     let is_near = |place: u64| address.abs_diff(place) < GUARD;
     // The kernel gives no address if it has no room for the frame of a signal.
@@ -124,10 +138,7 @@ fn crash(
 
 fn obey_watchdog(entry: &mut Entry, context: Interrupted) {
     match entry.kernel.heartbeat().request() {
-        Request::LookForSpin => {
-            Filter::hide();
-            prebuilt::look_for_spin(context);
-        }
+        Request::LookForSpin => Filter::hide(),
         Request::Stuck => stuck(entry, context),
         Request::TimeIsUp => {
             if let Some(outcome) = entry.time_is_up() {

@@ -12,7 +12,7 @@ use c11trace_format::Span;
 use super::memory::{self, FOREIGN_FREE, FOREIGN_REALLOC};
 use crate::execution::{Entry, Phase};
 use crate::platform::arch::entry::is_entry_point;
-use crate::platform::arch::patch::{self, Detour};
+use crate::platform::arch::detour::{self, Detour};
 use crate::platform::export::Caller;
 use crate::platform::image::{Export, Image};
 use crate::platform::{arena, sys};
@@ -102,12 +102,16 @@ fn wrap(image: &Image, functions: &[(Export, Shape, &str)], wrapper: Wrapper) {
     let mut detours: Vec<Detour> = functions.iter().map(detour).collect();
     detours.sort_by_key(|detour| detour.function.start);
     detours.dedup_by_key(|detour| detour.function.start);
-    if !detours.is_empty() && !patch::detour(image, &detours) {
-        let name = if image.path.is_empty() { "the program".to_owned() } else { image.name() };
-        sys::fail(
-            2,
-            &format!("cannot patch the allocator in {name}; build with the system's allocator"),
-        );
+    let name = if image.path.is_empty() { "the program".to_owned() } else { image.name() };
+    let is_unsafe = |it: &&(Export, Shape, &str)| !detour(it).is_safe(image);
+    for (_, _, function) in functions.iter().filter(is_unsafe) {
+        sys::say(&format!(
+            "`{function}` in {name} cannot be patched safely and is left alone, so errors in the use \
+             of its blocks may be missed"
+        ));
+    }
+    if !detours.is_empty() && !detour::detour(image, &detours) {
+        sys::fail(2, &format!("cannot patch the allocator in {name}; build with the system's allocator"));
     }
 }
 
@@ -130,7 +134,7 @@ pub fn take_over_allocators() {
                 let in_library =
                     |name| own.iter().find(|it| it.2 == name).map(|it| it.0.code.start);
                 let jumps = ours.iter().filter_map(|it| Some((it.0.code.start, in_library(it.2)?)));
-                patch::redirect(&images[0], &jumps.collect::<Vec<_>>());
+                detour::redirect(&jumps.collect::<Vec<_>>());
             }
         } else if image.is_standard_library() {
             // An allocator that only counts reaches the C library's through `dlsym` or `__libc_malloc`.

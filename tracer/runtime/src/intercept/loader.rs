@@ -5,6 +5,8 @@
 
 use std::ffi::c_int;
 
+use c11trace_format::Pc;
+
 use crate::execution::threads::queue::WaitKind;
 use crate::execution::{Entry, Key};
 use crate::platform::export::Caller;
@@ -24,6 +26,8 @@ fn exclusively(rt: &mut Entry, call: impl FnOnce() -> u64) -> u64 {
     rt.threads.share_kernel_id();
     let result = rt.in_program(call);
     rt.holders_mut(key).pop();
+    rt.foreign.prebuilt().expect_other_libraries();
+    rt.foreign.prebuilt().look_for_libraries(Pc(0));
     rt.release(key);
     rt.threads.progress();
     rt.wake_all(key);

@@ -1,53 +1,66 @@
-//! Where patched libraries and inline assembly call the runtime, with every register saved.
+//! Where translated code and inline assembly call the runtime, with every register saved.
 
 use c11trace_format::Order;
+use c11trace_format::search::Omission;
 
 use super::system_calls;
 use crate::execution::Entry;
+use crate::execution::driver::mode::News;
 use crate::execution::foreign::prebuilt::libraries;
 use crate::execution::operation::Operation;
-use crate::hooks::prebuilt::{access_by_assembly, is_alone};
+use crate::hooks::prebuilt::access_by_assembly;
+use crate::platform::accounting;
 use crate::platform::arch::instruction::Effect;
-use crate::platform::arch::simulate::find_spin;
 use crate::platform::arch::stub::{Saved, Stop};
+use crate::platform::arch::translation::log;
+use crate::platform::arch::{detour, scan};
+use crate::platform::image::Image;
 
 pub fn stop_in_prebuilt_code(stop: Stop, saved: &mut Saved) {
-    saved.announce(stop == Stop::Entry);
-    let Some(mut rt) = Entry::new() else { return };
-    if stop == Stop::Entry {
-        if !is_alone(&mut rt) {
-            rt.step(Operation::Foreign(0));
-        }
-        let (prebuilt, mut to) = rt.prebuilt();
-        return prebuilt.enter(saved, &mut to);
+    if stop == Stop::Missing {
+        return saved.answer_with(libraries::translate(saved.label()));
     }
-    let (library, (prebuilt, mut to)) =
-        (libraries::synchronising_at(saved.resume_at), rt.prebuilt());
-    let is_foreseen = library.is_some_and(|library| !prebuilt.stop_in(library, &mut to));
+    let is_call = stop == Stop::Arrival && !saved.has_returned();
+    saved.announce(is_call);
+    // The runtime itself may call a library, which then orders nothing.
+    let Some(mut rt) = Entry::new() else { return log::restart() };
+    rt.settle_prebuilt();
     match stop {
-        // The turns of a loop with a call in it are counted, and every so often one is a step.
-        Stop::LastTurn => {
-            prebuilt.count_turns_afresh(&mut to);
-            if !prebuilt.is_alone(&mut to) {
-                spin(&mut rt, Operation::Foreign(0));
+        Stop::Assembly | Stop::Instruction => before_instruction(&mut rt, saved, stop == Stop::Instruction),
+        _ if is_call && rt.called_by_program() => enter(&mut rt, saved),
+        _ if log::is_full() => {
+            let spins = rt.foreign.prebuilt().seems_to_spin();
+            if !spins {
+                rt.threads.progress();
             }
+            step(&mut rt, if spins { Operation::Yield } else { Operation::Foreign(0) });
         }
-        // The thread stays here until the loop would end, to spare it another wait for the watchdog.
-        Stop::Spin => {
-            while find_spin(saved, libraries::target).is_some() {
-                saved.announce(false);
-                rt.give_way();
-            }
-        }
-        _ if is_foreseen => {}
-        _ => before_instruction(&mut rt, saved, library.is_some()),
+        _ => {}
     }
 }
 
-fn spin(rt: &mut Entry, operation: Operation) {
-    rt.step(operation);
-    let may_have_handled = rt.kernel.signals().may_be_pending();
-    rt.foreign.prebuilt().has_spun(may_have_handled);
+/// Until the first thread, a library takes no steps, as most of it then runs untranslated.
+fn step(rt: &mut Entry, operation: Operation) {
+    log::restart();
+    if rt.foreign.prebuilt().is_active() {
+        rt.step(operation);
+    }
+}
+
+/// The program has called a library.
+fn enter(rt: &mut Entry, start: &Saved) {
+    let (returns_to, function, (prebuilt, mut to)) = (rt.caller.pc(), start.resume_at, rt.prebuilt());
+    prebuilt.enter((function, start.first_argument()), scan::does_nothing, &mut to);
+    if prebuilt.is_active()
+        && prebuilt.count_call(returns_to)
+        && let Some(image) = Image::around(returns_to.0)
+        && let Some(call) = scan::fixed_call(returns_to.0, function, &image.constants())
+    {
+        // A reset would not undo it.
+        accounting::give_up();
+        detour::shorten_call(&image, call, function);
+    }
+    step(rt, Operation::Foreign(0));
 }
 
 fn before_instruction(rt: &mut Entry, saved: &mut Saved, is_in_library: bool) {
@@ -60,27 +73,30 @@ fn before_instruction(rt: &mut Entry, saved: &mut Saved, is_in_library: bool) {
         (Some(Effect::Clock), _) => {
             saved.replace_time_stamp(super::time::read(rt, libc::CLOCK_MONOTONIC))
         }
-        (Some(Effect::Pause), true) => spin(rt, Operation::Yield),
-        (_, true) if is_alone(rt) => {}
+        (_, true) if saved.is_at_unknown_instruction() => {
+            let name = libraries::name_at(pc.0).unwrap_or_default();
+            rt.abandon(format!("{name} has an instruction that c11trace does not know"))
+        }
+        (_, true) if !rt.foreign.prebuilt().is_active() => {}
+        (Some(Effect::Pause), true) => step(rt, Operation::Yield),
         (_, true) => {
-            let (operand, is_step) =
-                (saved.operand().map(|it| it.0), rt.foreign.prebuilt().count_fence());
-            if is_step {
-                rt.step(Operation::Foreign(operand.map_or(0, |span| span.address)));
+            if rt.foreign.prebuilt().count_fence() {
+                step(rt, Operation::Foreign(saved.operand().map_or(0, |(span, _)| span.address)));
             }
             let (site, (prebuilt, mut to)) = (rt.site(), rt.prebuilt());
-            // What other threads have released in the meantime comes before the fence.
-            if is_step {
-                prebuilt.settle(&mut to);
+            to.full_fence(site);
+            saved.operand().inspect(|&(span, uses)| prebuilt.access(site, span, uses, &mut to));
+            if rt.threads.live() > 1 {
+                rt.tell(News::Omitted(Omission::Call));
             }
-            prebuilt.fence(site, operand, &mut to);
         }
         (Some(Effect::Pause), false) => rt.give_way(),
         (Some(Effect::FullFence), false) => rt.fence(pc, Order::SeqCst),
         (Some(Effect::StoreFence), false) => rt.fence(pc, Order::Release),
         (Some(Effect::LoadFence), false) => rt.fence(pc, Order::Acquire),
         (effect, false) => {
-            if let Some((span, uses)) = saved.operand() {
+            if let Some((span, _)) = saved.operand() {
+                let uses = || saved.operand().map_or((false, false), |(_, uses)| uses);
                 access_by_assembly(rt, span, uses, effect.is_some());
             }
         }

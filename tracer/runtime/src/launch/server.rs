@@ -12,6 +12,7 @@ use c11trace_format::control::Plan;
 
 use super::link::Link;
 use super::restart::{Backoff, Restart};
+use crate::platform::arch::translation::cache;
 use crate::platform::context::Pool;
 use crate::platform::heartbeat::{self, Heartbeat, WATCHDOG_SIGNAL};
 use crate::platform::pointer::Ptr;
@@ -47,6 +48,7 @@ pub struct Worker {
 pub fn serve<O: Origin>(link: Link, restart: Restart, origin: &mut O, first: Plan) -> Worker {
     let (heartbeat, server) = (link.heartbeat, sys::pid());
     let mask = sys::mask_signals(libc::SIG_BLOCK, bit(libc::SIGCHLD));
+    cache::share();
     let (mut plan, mut backoff) = (first, Backoff::default());
     loop {
         origin.pool().stock(heartbeat.contexts.load(Relaxed));

@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use c11trace_format::Pc;
 
 use super::arch::entry::CALLER_SLOT;
+use super::arch::translation::cache;
 use super::pointer::Ptr;
 use super::sys;
 
@@ -44,6 +45,12 @@ impl Caller {
 
     #[inline(always)]
     pub fn pc(self) -> Pc {
+        Pc(cache::original_return(self.word(0).read()))
+    }
+
+    /// The same for the call of a hook, which only instrumented code makes.
+    #[inline(always)]
+    pub fn hook_pc(self) -> Pc {
         Pc(self.word(0).read())
     }
 }

@@ -27,6 +27,9 @@ pub static TABLE: [AtomicU64; WORDS] = [const { AtomicU64::new(0) }; WORDS];
 #[unsafe(link_section = ".data.c11trace_salt")]
 pub static SALT: AtomicU64 = AtomicU64::new(salt_of(FIRST_EPOCH));
 
+/// The salt with which the inline test always fails.
+pub(super) const HIDDEN: u64 = salt_of(FIRST_EPOCH - 1);
+
 /// An epoch goes where an address has nothing to say: above bit 46, and in bits 16 to 22, which the
 /// word's place in the table implies.
 const fn salt_of(epoch: u64) -> u64 {
@@ -110,7 +113,7 @@ impl Filter {
 
     /// Makes the inline test fail, so that the hooks see repeats too. A signal handler may call this.
     pub fn hide() {
-        SALT.store(salt_of(FIRST_EPOCH - 1), Relaxed);
+        SALT.store(HIDDEN, Relaxed);
     }
 
     #[inline(always)]

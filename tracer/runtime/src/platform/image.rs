@@ -39,6 +39,10 @@ impl Export {
     pub fn is_named(&self, name: &str) -> bool {
         has_name(self.name, name)
     }
+
+    pub fn starts_with(&self, start: &str) -> bool {
+        start.bytes().enumerate().all(|(at, byte)| self.name.add(at).read() == byte)
+    }
 }
 
 fn has_name(string: Ptr, name: &str) -> bool {
@@ -106,6 +110,10 @@ impl Image {
         ["libstdc++.so", "libc++.so"].iter().any(|name| self.name().starts_with(name))
     }
 
+    pub fn has_runtime(&self) -> bool {
+        self.extent().contains(&(has_name as *const () as u64))
+    }
+
     pub fn is_instrumented(&self) -> bool {
         self.symbols().any(|(name, _)| has_name(name, "__tsan_init"))
     }
@@ -130,14 +138,11 @@ impl Image {
         self.segments(PT_LOAD, |flags| flags & PF_W == 0).chain(relocated).collect()
     }
 
-    /// The words of its initialised data, where its tables of functions are.
-    pub fn data_words(&self) -> impl Iterator<Item = u64> {
-        let data = self.headers.iter().filter(|it| it.p_type == PT_LOAD && it.p_flags & PF_W != 0);
-        data.flat_map(|it| {
-            let start = self.bias + it.p_vaddr;
-            (start.next_multiple_of(8)..(start + it.p_filesz) & !7).step_by(8)
-        })
-        .map(|address| self.at(address).read())
+    /// Where its linkage tables and other relocated constants hold one of these addresses, which are in order.
+    pub fn slots_with(&self, addresses: &[u64]) -> Vec<u64> {
+        let relocated = self.segments(PT_GNU_RELRO, |_| true);
+        let slots = relocated.flat_map(|it| (it.start.next_multiple_of(8)..it.end & !7).step_by(8));
+        slots.filter(|&slot| addresses.binary_search(&self.at(slot).read()).is_ok()).collect()
     }
 
     /// A value in the dynamic section.
@@ -195,18 +200,23 @@ impl Image {
             .map(move |symbol| (names.add(symbol.st_name as usize), symbol))
     }
 
-    /// The prebuilt archives that were linked into it, by the driver's notes, each with its code.
-    pub fn archives(&self) -> Vec<(String, Range<u64>)> {
-        let mut marks: Vec<(u64, String)> = (self.notes(*b"c11\0", 1).into_iter())
-            .map(|(note, _)| note.cast::<i32>())
-            .map(|note| {
-                (note.address().wrapping_add_signed(note.read().into()), note.field(4).text())
+    /// The archives that were linked into it, by the driver's notes. Each has its code in a few runs of pages.
+    pub fn archives(&self) -> Vec<(String, Vec<Range<u64>>)> {
+        const SECTIONS: usize = 3;
+        let marks: Vec<([u64; SECTIONS], String)> = (self.notes(*b"c11\0", 1).into_iter())
+            .map(|(note, _)| {
+                let place = |at| note.cast::<i32>().add(at);
+                let place = |at| place(at).address().wrapping_add_signed(place(at).read().into());
+                (std::array::from_fn(place), note.add(4 * SECTIONS).text())
             })
             .collect();
-        marks.sort();
-        let pairs =
-            marks.windows(2).filter(|pair| !pair[0].1.is_empty() && pair[1].0 > pair[0].0 + 1);
-        pairs.map(|pair| (pair[0].1.clone(), pair[0].0..pair[1].0)).collect()
+        let archives = marks.as_chunks().0.iter().map(|[(starts, name), (ends, _)]| {
+            let mut runs: Vec<_> = starts.iter().zip(ends).map(|(&start, &end)| start..end).collect();
+            runs.retain(|run| !run.is_empty());
+            runs.dedup();
+            (name.clone(), runs)
+        });
+        archives.filter(|(_, runs)| !runs.is_empty()).collect()
     }
 
     pub fn exports(&self) -> impl Iterator<Item = Export> {
@@ -219,36 +229,21 @@ impl Image {
         })
     }
 
-    /// Every function that has unwind information or a dynamic symbol, in order and without overlap.
-    /// What lies between them may be data.
-    pub fn functions(&self) -> Vec<Range<u64>> {
-        let mut functions = self.unwind_ranges();
-        functions.extend(self.exports().map(|export| export.code));
-        functions.retain(|it| {
-            !it.is_empty() && self.code().any(|code| code.start <= it.start && it.end <= code.end)
-        });
-        functions.sort_by_key(|function| function.start);
-        functions.dedup_by(|later, earlier| later.start < earlier.end);
-        functions
-    }
-
     /// Reads the search table of `.eh_frame_hdr`, in the one encoding that linkers write.
-    fn unwind_ranges(&self) -> Vec<Range<u64>> {
+    pub fn function_around(&self, address: u64) -> Option<Range<u64>> {
         const USUAL_ENCODINGS: [u8; 4] = [1, 0x1B, 0x03, 0x3B];
-        let header = self.segments(PT_GNU_EH_FRAME, |_| true).next().map(|header| header.start);
-        let Some(header) = header.filter(|&at| self.at::<[u8; 4]>(at).read() == USUAL_ENCODINGS)
-        else {
-            return Vec::new();
-        };
-        let range_of = |index| {
-            let offsets = self.at::<[i32; 2]>(header + 12).add(index).read();
-            let [start, entry] = offsets.map(|offset| header.wrapping_add_signed(offset.into()));
-            // After an entry's length and parent come its function's start and size.
-            let [relative, size] = self.at::<[i32; 2]>(entry + 8).read();
-            let agrees = (entry + 8).wrapping_add_signed(relative.into()) == start;
-            agrees.then(|| start..start.wrapping_add_signed(size.into()))
-        };
-        (0..self.at::<u32>(header + 8).read() as usize).filter_map(range_of).collect()
+        let header = self.segments(PT_GNU_EH_FRAME, |_| true).next()?.start;
+        (self.at::<[u8; 4]>(header).read() == USUAL_ENCODINGS).then_some(())?;
+        let count = self.at::<u32>(header + 8).read() as usize;
+        // SAFETY: the loader has mapped the table, which is aligned and constant.
+        let table = unsafe { std::slice::from_raw_parts(self.at::<[i32; 2]>(header + 12).raw(), count) };
+        let place = |offset: i32| header.wrapping_add_signed(offset.into());
+        let later = table.partition_point(|row| place(row[0]) <= address);
+        let [start, entry] = table[later.checked_sub(1)?].map(place);
+        // After an entry's length and parent come its function's start and size.
+        let [relative, size] = self.at::<[i32; 2]>(entry + 8).read();
+        let agrees = (entry + 8).wrapping_add_signed(relative.into()) == start;
+        Some(start..start.wrapping_add_signed(size.into())).filter(|it| agrees && it.contains(&address))
     }
 }
 

@@ -38,10 +38,10 @@ pub fn each_module(mut visit: impl FnMut(&dl_phdr_info, &[Elf64_Phdr])) {
     unsafe { libc::dl_iterate_phdr(Some(callback), (&raw mut visit).cast()) };
 }
 
-/// How many times a module has been loaded, which tells when to list them again.
+/// How many times a module has been loaded or unloaded, which tells when to list them again.
 pub fn loads() -> u64 {
     let mut loads = 0;
-    each_module(|info, _| loads = info.dlpi_adds);
+    each_module(|info, _| loads = info.dlpi_adds + info.dlpi_subs);
     loads
 }
 

@@ -1,13 +1,14 @@
 //! The machine, the kernel and the C library, behind interfaces that the rest can use safely.
 
+#[macro_use]
+pub mod global;
+
 #[cfg(target_arch = "x86_64")]
 #[macro_use]
 #[path = "x86_64/mod.rs"]
 pub mod arch;
 #[macro_use]
 pub mod export;
-#[macro_use]
-pub mod global;
 
 pub mod accounting;
 pub mod arena;
@@ -19,6 +20,7 @@ pub mod image;
 pub mod ledger;
 pub mod loader;
 pub mod pagemap;
+pub mod phase;
 pub mod pointer;
 pub mod procfs;
 pub mod region;

@@ -12,7 +12,7 @@ use std::mem::{forget, replace, take};
 
 use c11trace_format::options::Volatile;
 use c11trace_format::{
-    Change, Fix, LocationId, Op, Order, Pc, Quirk, Span, ThreadId, Value, limits,
+    Change, Fix, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value, limits,
 };
 use c11trace_model::{
     Access, Clock, Intent, Kind, Memory, Operation, Pick, Place, Scheduler, Site, Surprise,
@@ -20,7 +20,7 @@ use c11trace_model::{
 use rustc_hash::FxHashSet;
 use smallvec::{SmallVec, smallvec};
 
-use super::phase::Phase;
+use crate::platform::phase::Phase;
 use super::trace::Trace;
 use table::LocationTable;
 use values::Values;
@@ -53,10 +53,12 @@ pub struct Chosen {
 
 /// What last wrote some of a new location's bytes.
 #[derive(Clone, Copy)]
-enum Source {
+pub enum Source<'a> {
     /// The newest store to an older location.
     Store(LocationId),
-    /// Uninstrumented code, or the kernel.
+    /// A library or assembly, which released this to an object.
+    Seen(ObjectId, &'a Clock),
+    /// Code that the runtime does not see, or the kernel.
     Foreign,
 }
 
@@ -334,18 +336,22 @@ impl Atomics {
         let mut is_news = false;
         for location in self.table.overlapping(span) {
             let location = self.locate(self.table.span(location), trace);
-            self.memory.put_newest_last(location);
-            if self.memory.is_in_bursts() {
-                let at = (location, pc, self.table.span(location));
-                is_news |= self.access_in_bursts(at, Intent::Load(order), || false, trace).progress;
-                continue;
-            }
-            let site = Site { thread: trace.thread(), location };
-            let made = self.memory.access(site, Intent::Load(order), Pick::Newest, || false);
-            is_news |= made.progress;
-            trace.note(pc, made.op(location));
+            is_news |= self.read_newest(pc, location, order, trace);
         }
         is_news
+    }
+
+    /// The same for one location, whatever memory holds by now.
+    pub fn read_newest(&mut self, pc: Pc, location: LocationId, order: Order, trace: &mut Trace) -> bool {
+        self.memory.put_newest_last(location);
+        if self.memory.is_in_bursts() {
+            let at = (location, pc, self.table.span(location));
+            return self.access_in_bursts(at, Intent::Load(order), || false, trace).progress;
+        }
+        let site = Site { thread: trace.thread(), location };
+        let made = self.memory.access(site, Intent::Load(order), Pick::Newest, || false);
+        trace.note(pc, made.op(location));
+        made.progress
     }
 
     /// An access as `c11run --suggest` has changed it, with the fences to run before and after it.
@@ -429,27 +435,28 @@ impl Atomics {
 
     /// The same, made if need be, for bytes that had a location.
     pub fn locate(&mut self, span: Span, trace: &mut Trace) -> LocationId {
-        self.find(span).unwrap_or_else(|| self.make_location(span, false, trace))
+        self.find(span).unwrap_or_else(|| self.make_location(span, &[], trace))
     }
 
-    /// `is_foreign` says that uninstrumented code was seen to write the value there.
+    /// `seen` has the last stores of uninstrumented code to these bytes.
     #[inline(never)]
-    pub fn make_location(&mut self, span: Span, is_foreign: bool, trace: &mut Trace) -> LocationId {
+    pub fn make_location(&mut self, span: Span, seen: &[Source<'_>], trace: &mut Trace) -> LocationId {
         // Plain accesses to these bytes must reach the hooks from now on.
         trace.filter().forget_bytes(span);
-        let (old, is_foreign) = match self.table.any_in(span) {
-            false => (SmallVec::new(), is_foreign),
+        let (old, has_changed) = match self.table.any_in(span) {
+            false => (SmallVec::new(), false),
             true => {
                 let read = |address| Some(self.values.read(Span::new(address, 1)) as u8);
                 let has_changed = self.table.end_bare(span, read);
-                (self.table.overlapping(span), is_foreign || has_changed)
+                (self.table.overlapping(span), has_changed)
             }
         };
         if old.is_empty() {
-            return self.start_location(span, &[Source::Foreign][..is_foreign.into()], trace);
+            return self.start_location(span, if has_changed { &[Source::Foreign] } else { seen }, trace);
         }
         self.reshapings += 1;
-        let sources: SmallVec<[_; 4]> = old.iter().map(|&location| self.source(location)).collect();
+        let mut sources: SmallVec<[_; 4]> = old.iter().map(|&location| self.source(location)).collect();
+        sources.extend_from_slice(seen);
         old.iter().for_each(|&location| self.carve(location, span, trace));
         let location = self.start_location(span, &sources, trace);
         self.table.recycle(&old);
@@ -501,7 +508,7 @@ impl Atomics {
         }
     }
 
-    fn source(&mut self, location: LocationId) -> Source {
+    fn source(&mut self, location: LocationId) -> Source<'static> {
         let agrees = self.values.read(self.table.span(location)) == self.memory.value(location);
         if agrees { Source::Store(location) } else { Source::Foreign }
     }
@@ -522,7 +529,7 @@ impl Atomics {
     }
 
     #[inline(always)]
-    fn start_location(&mut self, span: Span, sources: &[Source], trace: &mut Trace) -> LocationId {
+    fn start_location(&mut self, span: Span, sources: &[Source<'_>], trace: &mut Trace) -> LocationId {
         let (value, location) = (self.values.read(span), self.table.add(span));
         if location.0 >= limits::CELLS {
             trace.refuse(format!("the program has over {} atomic locations", limits::CELLS));
@@ -546,7 +553,7 @@ impl Atomics {
 
     /// What the initial store of a location releases.
     #[inline(never)]
-    fn inherit(&mut self, location: LocationId, sources: &[Source], trace: &mut Trace) -> Clock {
+    fn inherit(&mut self, location: LocationId, sources: &[Source<'_>], trace: &mut Trace) -> Clock {
         let mut released = Clock::default();
         for &source in sources {
             let op = match source {
@@ -554,6 +561,10 @@ impl Atomics {
                     let (age, clock) = self.memory.put_newest_last(from);
                     released.join(clock);
                     Op::Inherit { location, from, age }
+                }
+                Source::Seen(object, clock) => {
+                    released.join(clock);
+                    Op::Adopt { location, object }
                 }
                 // Who wrote it and with what order cannot be known, and a guess must raise no alarm.
                 Source::Foreign => {

@@ -254,12 +254,7 @@ impl LocationTable {
         })
     }
 
-    /// Whether any of these `bytes` of the word at `base` is atomic.
-    pub fn any_in_word(&mut self, base: u64, bytes: u8) -> bool {
-        (self.page_at(base).owned[line_of(base)] >> (base % LINE)) as u8 & bytes != 0
-    }
-
-    /// Whether it takes no search to see that none is.
+    /// Whether it takes no search to see that none of these `bytes` of the word at `base` is atomic.
     #[inline(always)]
     pub fn plainly_lacks(&mut self, base: u64, bytes: u8) -> bool {
         let [number, place] = *self.recent_page(base / PAGE);

@@ -37,6 +37,11 @@ impl Foreign {
         &self.modules
     }
 
+    #[inline(always)]
+    pub fn code(&self) -> (&Modules, &Prebuilt) {
+        (&self.modules, &self.prebuilt)
+    }
+
     pub fn modules_mut(&mut self) -> &mut Modules {
         &mut self.modules
     }
@@ -55,9 +60,9 @@ impl Foreign {
         &mut self.panics
     }
 
-    /// Whether a function's return may be to a prebuilt library, or within the program's allocator.
+    /// Whether any bytes may be a library's or the program's allocator's concern.
     #[inline(always)]
-    pub fn watches_returns(&self) -> bool {
+    pub fn watches_memory(&self) -> bool {
         self.prebuilt.is_active() | self.own_heap.is_running()
     }
 }

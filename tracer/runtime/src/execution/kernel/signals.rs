@@ -184,8 +184,8 @@ impl Signals {
     /// Also tells the kernel what to do. A signal that does nothing is caught only if it is `awaited`.
     pub fn set_action(&mut self, signal: c_int, action: Action, awaited: bool) {
         self.actions[signal as usize] = action;
-        // What the program does with the runtime's own two signals stays within the runtime.
-        let action = if matches!(signal, WATCHDOG_SIGNAL | libc::SIGSYS) {
+        // What the program does with the runtime's own signals stays within the runtime.
+        let action = if matches!(signal, WATCHDOG_SIGNAL | libc::SIGSYS | libc::SIGSEGV) {
             Action::default()
         } else {
             action

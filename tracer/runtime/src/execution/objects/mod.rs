@@ -46,6 +46,11 @@ impl Objects {
         self.ids.get(&key).map(|id| &self.list[id.0 as usize])
     }
 
+    /// An object that has been started, with all that was released to it.
+    pub fn released(&self, key: Key) -> Option<(ObjectId, &Clock)> {
+        self.ids.get(&key).map(|&id| (id, &self.list[id.0 as usize].released))
+    }
+
     pub fn holders(&self, key: Key) -> &[ThreadId] {
         self.get(key).map_or(&[], |object| &object.holders)
     }

@@ -113,7 +113,7 @@ impl PlainLoops {
             look.mark = look.mark.take().or(state);
             return false;
         }
-        let (before, now) = (look.memory.take(), MemoryState::of(scene.threads, scene.caller));
+        let (before, now) = (look.memory.take(), MemoryState::of(scene));
         self.changes_memory = now.is_none() || (before.is_some() && before != now);
         look.memory = now;
         before.is_some() && !self.changes_memory

@@ -172,7 +172,7 @@ impl Watch {
             (is_ready && (is_stuck || runnable.iter().any(|it| !self.threads[it].sleeps)))
                 .then_some(())?;
         }
-        let memory = MemoryState::of(scene.threads, scene.caller);
+        let memory = MemoryState::of(scene);
         (self.copies, self.copied_bytes) =
             (self.copies + 1, self.copied_bytes + memory.as_ref().map_or(0, MemoryState::size));
         if memory.is_some() && self.memory.is_none() {

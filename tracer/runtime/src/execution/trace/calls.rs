@@ -6,6 +6,7 @@
 use c11trace_format::Pc;
 
 use crate::execution::modules::Modules;
+use crate::platform::arch::translation::cache::original_return;
 use crate::platform::export::Caller;
 
 #[derive(Clone, Copy)]
@@ -83,7 +84,7 @@ impl CallStack {
     pub(super) fn record_call(&mut self) -> Option<Pc> {
         let pc = self.frames.get(self.recorded.len())?.returns_to;
         self.recorded.push(pc);
-        Some(pc)
+        Some(Pc(original_return(pc.0)))
     }
 
     /// Where instrumented code made the call that has led, perhaps by way of a library, to `caller`.
@@ -123,6 +124,6 @@ impl CallStack {
 
     /// The return addresses, innermost first.
     pub fn iter(&self) -> impl Iterator<Item = Pc> {
-        self.frames.iter().rev().map(|frame| frame.returns_to)
+        self.frames.iter().rev().map(|frame| Pc(original_return(frame.returns_to.0)))
     }
 }

@@ -7,7 +7,7 @@ use c11trace_format::control::Plan;
 use c11trace_format::{Encoder, Ending, Event, Header, Module, Packed, Writer, limits};
 
 use super::sink::{Sink, Target};
-use crate::execution::phase::Phase;
+use crate::platform::phase::Phase;
 use crate::platform::{arch, heartbeat, sys};
 
 /// Room kept under a cap for the modules and the ending.

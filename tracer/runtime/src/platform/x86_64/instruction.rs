@@ -3,7 +3,10 @@
 use std::ops::Range;
 
 use c11trace_format::Span;
-use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
+use iced_x86::{
+    Decoder, DecoderOptions, Instruction, InstructionInfoFactory, InstructionInfoOptions, Mnemonic,
+    OpAccess, OpKind, Register,
+};
 
 use super::fiber;
 use crate::platform::pointer::Ptr;
@@ -14,7 +17,7 @@ pub const RAX: usize = 0;
 pub const RCX: usize = 1;
 pub const RDX: usize = 2;
 pub const RSP: usize = 4;
-pub const RBP: usize = 5;
+pub const RDI: usize = 7;
 
 /// What an instruction means to other threads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,19 +47,20 @@ pub fn effect(instruction: &Instruction) -> Option<Effect> {
     })
 }
 
-/// The bytes at an address in a module or a trampoline.
+/// The bytes at an address in a module, or in code that the runtime has written.
 pub(super) fn code_at<T>(address: u64) -> Ptr<T> {
     // SAFETY: this folder asks only for code and tables that it has found mapped.
     unsafe { Ptr::at(address) }
 }
 
-/// A decoder for mapped code, which must not be changed while the decoder is in use.
+/// Mapped code, which must not be changed while the result is in use.
+pub(super) fn bytes_of(code: Range<u64>) -> &'static [u8] {
+    // SAFETY: the caller names mapped code. A decoder reads no byte past an instruction's end.
+    unsafe { std::slice::from_raw_parts(code.start as *const u8, (code.end - code.start) as usize) }
+}
+
 pub fn decoder(code: Range<u64>) -> Decoder<'static> {
-    // SAFETY: the caller names mapped code. The decoder reads no byte past an instruction's end.
-    let bytes = unsafe {
-        std::slice::from_raw_parts(code.start as *const u8, (code.end - code.start) as usize)
-    };
-    Decoder::with_ip(64, bytes, code.start, DecoderOptions::NONE)
+    Decoder::with_ip(64, bytes_of(code.clone()), code.start, DecoderOptions::NONE)
 }
 
 pub fn decode(address: u64) -> Instruction {
@@ -64,13 +68,16 @@ pub fn decode(address: u64) -> Instruction {
     decoder(address..address + LONGEST).decode()
 }
 
-/// Makes the decoder build its tables, which takes about a millisecond.
+local! { unsafe static FACTORY: Option<InstructionInfoFactory> = None; }
+
+/// Makes the decoder build its tables, which takes about a millisecond. After that it allocates nothing.
 pub fn prepare_decoder() {
     std::hint::black_box(Decoder::new(64, &[0x90], DecoderOptions::NONE).decode());
+    FACTORY.with(|factory| _ = factory.get_or_insert_with(InstructionInfoFactory::new));
 }
 
 /// The value of a general register of any size, or a segment's base.
-pub fn value_of(registers: &Registers, register: Register) -> Option<u64> {
+fn value_of(registers: &Registers, register: Register) -> Option<u64> {
     Some(match register {
         Register::FS => fiber::thread_pointer(),
         Register::CS | Register::DS | Register::ES | Register::SS => 0,
@@ -82,16 +89,16 @@ pub fn value_of(registers: &Registers, register: Register) -> Option<u64> {
     })
 }
 
-pub fn is_high_byte(register: Register) -> bool {
+fn is_high_byte(register: Register) -> bool {
     (Register::AH..=Register::BH).contains(&register)
 }
 
 /// The low `size` bytes, of at most 8.
-pub fn truncate(value: u64, size: usize) -> u64 {
+pub(super) fn truncate(value: u64, size: usize) -> u64 {
     value & u64::MAX >> (64 - 8 * size)
 }
 
-pub fn sign_extend(value: u64, size: usize) -> i64 {
+fn sign_extend(value: u64, size: usize) -> i64 {
     ((value << (64 - 8 * size)) as i64) >> (64 - 8 * size)
 }
 
@@ -112,12 +119,21 @@ pub fn memory_operand(instruction: &Instruction, registers: &Registers) -> Optio
     Some(Span::new(address, size as u64))
 }
 
-/// Whether an integer instruction reads its memory operand, and whether it writes it.
-pub fn reads_and_writes(instruction: &Instruction) -> (bool, bool) {
-    match instruction.mnemonic() {
-        _ if instruction.op0_kind() != OpKind::Memory => (true, false),
-        Mnemonic::Cmp | Mnemonic::Test | Mnemonic::Bt => (true, false),
-        Mnemonic::Mov | Mnemonic::Movnti | Mnemonic::Movd | Mnemonic::Movq => (false, true),
-        _ => (true, true),
+/// Whether an instruction reads its memory operand, and whether it may write it.
+pub fn uses_of_memory(it: &Instruction) -> (bool, bool) {
+    let only_operands =
+        InstructionInfoOptions::NO_MEMORY_USAGE | InstructionInfoOptions::NO_REGISTER_USAGE;
+    let operand = it.op_kinds().position(|kind| kind == OpKind::Memory);
+    let access = |operand| {
+        FACTORY.with(|factory| {
+            let factory = factory.get_or_insert_with(InstructionInfoFactory::new);
+            factory.info_options(it, only_operands).op_access(operand as u32)
+        })
+    };
+    match operand.map(access) {
+        Some(OpAccess::Read | OpAccess::CondRead) => (true, false),
+        Some(OpAccess::Write | OpAccess::CondWrite) => (false, true),
+        Some(OpAccess::ReadWrite | OpAccess::ReadCondWrite) => (true, true),
+        _ => (false, false),
     }
 }

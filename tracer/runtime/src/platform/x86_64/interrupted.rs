@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use libc::{REG_R8, REG_R9, REG_R10, REG_RAX, REG_RDI, REG_RDX, REG_RIP, REG_RSI, REG_RSP};
 
-use super::stub::{self, RED_ZONE, Saved};
+use super::stub::{self, RED_ZONE};
 use super::syscall::{Call, GATE_IN_PLACE, RESUME_AT, gate};
 use crate::platform::export::Caller;
 use crate::platform::pointer::{Ptr, Zeroed};
@@ -37,13 +37,10 @@ impl Interrupted {
         self.register(REG_RSP).read()
     }
 
-    pub fn registers(self) -> Saved {
-        use libc::{REG_RBP, REG_RBX, REG_RCX};
-        let first = [REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI];
-        // The kernel's order starts with r8 to r15.
-        let register = |at: usize| self.register(*first.get(at).unwrap_or(&(at as c_int - 8)));
-        let (registers, flags) = (std::array::from_fn(register), self.register(libc::REG_EFL));
-        Saved { registers: registers.map(Ptr::read), flags: flags.read(), resume_at: self.pc() }
+    /// Whether a page fault at `address` came as an instruction was fetched.
+    pub fn is_fetching(self, address: u64) -> bool {
+        const INSTRUCTION_FETCH: u64 = 1 << 4;
+        self.register(libc::REG_ERR).read() & INSTRUCTION_FETCH != 0 && address.wrapping_sub(self.pc()) < 15
     }
 
     /// The system call that the registers describe.
@@ -82,10 +79,10 @@ impl Interrupted {
         self.register(REG_RIP).write(pc);
     }
 
-    /// Has the thread call the handler for spins, on its own stack and not the signal's.
-    pub fn call_spin_handler(self) {
+    /// Has the thread stop for an arrival where it is, on its own stack and not the signal's.
+    pub fn arrive(self) {
         self.register(REG_RSP).update(|top| *top -= RED_ZONE + 8);
         self.register(REG_RSP).cast::<Ptr<u64>>().read().write(self.pc());
-        self.jump_to(stub::spin as *const () as u64);
+        self.jump_to(stub::arrival as *const () as u64);
     }
 }

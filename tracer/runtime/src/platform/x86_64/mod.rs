@@ -6,14 +6,15 @@ pub mod entry;
 #[macro_use]
 pub mod forward;
 
+pub mod assembler;
+pub mod detour;
 pub mod fiber;
 pub mod instruction;
 pub mod interrupted;
-pub mod patch;
 pub mod scan;
-pub mod simulate;
 pub mod stub;
 pub mod syscall;
+pub mod translation;
 
 use std::arch::{asm, naked_asm};
 use std::ops::Range;

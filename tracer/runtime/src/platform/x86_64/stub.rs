@@ -1,17 +1,18 @@
-//! Calls from patched code and from inline assembly, which must leave every register as it was.
+//! Calls from translated code and from inline assembly, which must leave every register as it was.
 //!
 //! The caller has stepped over its red zone, and the stub steps back as it returns.
 
 use std::arch::naked_asm;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::AtomicBool;
 
 use c11trace_format::Span;
 use iced_x86::Mnemonic;
 
 use super::entry;
-use super::instruction::{self, Effect, RAX, RCX, RDX, RSP, Registers, decode};
+use super::instruction::{self, Effect, RAX, RCX, RDI, RDX, RSP, Registers, decode, truncate};
+use super::translation::{Label, lookup};
 use super::syscall::Call;
 use crate::platform::export::Caller;
 use crate::platform::pointer::Ptr;
@@ -21,31 +22,25 @@ pub(super) const RED_ZONE: u64 = 128;
 /// Where a stub has been called from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stop {
-    /// The entry of a library's function.
-    Entry,
-    /// Before an instruction that other threads may notice.
+    /// Other code has come to code that is to be translated.
+    Arrival,
+    /// Before an instruction of inline assembly that other threads may notice.
+    Assembly,
+    /// The same in translated code.
     Instruction,
-    /// A loop that has used up the [`TURNS`].
-    LastTurn,
-    /// A breakpoint in a spin.
-    Spin,
+    /// Translated code has filled its log.
+    FullLog,
+    /// It needs the block for the [`Saved::label`]. The stub is not on the thread's stack.
+    Missing,
 }
 
 impl Stop {
-    const ALL: [Self; 4] = [Self::Entry, Self::Instruction, Self::LastTurn, Self::Spin];
+    const ALL: [Self; 5] =
+        [Self::Arrival, Self::Assembly, Self::Instruction, Self::FullLog, Self::Missing];
 }
 
 static HANDLER: OnceLock<fn(Stop, &mut Saved)> = OnceLock::new();
 static HAS_XSAVE: AtomicBool = AtomicBool::new(false);
-
-/// Whether the running thread is in a library already.
-pub static IS_VISITING: AtomicBool = AtomicBool::new(false);
-/// The start and end of the program, of a range that holds every instrumented library, and of one that
-/// holds every prebuilt archive. They tell the program's calls from a library's own.
-pub static INSTRUMENTED: [AtomicU64; 6] = [const { AtomicU64::new(0) }; 6];
-/// The turns of loops that are left.
-pub static TURNS: AtomicU32 = AtomicU32::new(128);
-static MISSES: [AtomicU8; 1 << 16] = [const { AtomicU8::new(0) }; _];
 
 /// It must come before any call to a stub.
 pub fn prepare(handler: fn(Stop, &mut Saved)) {
@@ -79,23 +74,59 @@ impl Saved {
         }
     }
 
-    /// For the function that is being entered, a count of the times that following it was in vain. At
-    /// `u8::MAX`, [`quiet_entry`] returns at once.
-    pub fn misses(&self) -> &'static AtomicU8 {
-        &MISSES[(self.resume_at >> 4) as usize % MISSES.len()]
+    /// Whether an arrival is by a return, which leaves its target just below the stack pointer.
+    pub fn has_returned(&self) -> bool {
+        let follows_call = |length| {
+            let before = decode(self.resume_at - length);
+            before.mnemonic() == Mnemonic::Call && before.next_ip() == self.resume_at
+        };
+        Caller { slot: self.registers[RSP] - 8 }.word(0).read() == self.resume_at
+            && (2..=8).any(follows_call)
+    }
+
+    /// For an arrival by a call.
+    pub fn first_argument(&self) -> u64 {
+        self.registers[RDI]
+    }
+
+    pub fn label(&self) -> Label {
+        Label::of(self.registers[RCX])
+    }
+
+    pub fn answer_with(&mut self, block: u64) {
+        self.registers[RAX] = block;
+    }
+
+    pub fn is_at_unknown_instruction(&self) -> bool {
+        decode(self.resume_at).is_invalid()
     }
 
     pub fn effect(&self) -> Option<Effect> {
         instruction::effect(&decode(self.resume_at))
     }
 
-    /// The bytes that the next instruction accesses, and whether it reads and writes them. An access
+    /// The bytes that the next instruction accesses, and whether it will read and write them. An access
     /// outside the address space is left to crash.
     pub fn operand(&self) -> Option<(Span, (bool, bool))> {
         let next = decode(self.resume_at);
         let span = instruction::memory_operand(&next, &self.registers)?;
         ((1..=16).contains(&{ span.size }) && (1 << 12..1 << 47).contains(&{ span.address }))
-            .then(|| (span, instruction::reads_and_writes(&next)))
+            .then_some(())?;
+        let (reads, writes) = instruction::uses_of_memory(&next);
+        let expected = [self.registers[RAX], self.registers[RDX]];
+        let holds = |offset: u64, size: u64, value| {
+            let found = instruction::code_at::<u8>(span.address + offset);
+            let found = (0..size as usize).rfold(0, |all, at| all << 8 | u64::from(found.add(at).read()));
+            found == truncate(value, size as usize)
+        };
+        let succeeds = match (next.mnemonic(), span.size / 2) {
+            (Mnemonic::Cmpxchg, _) => holds(0, span.size, expected[0]),
+            (Mnemonic::Cmpxchg8b | Mnemonic::Cmpxchg16b, half) => {
+                holds(0, half, expected[0]) && holds(half, half, expected[1])
+            }
+            _ => true,
+        };
+        Some((span, (reads, writes && succeeds)))
     }
 
     /// Has `make` stand in for the next instruction, a system call, unless that depends on its stack.
@@ -121,12 +152,21 @@ impl Saved {
 }
 
 extern "C-unwind" fn handle<const STOP: usize>(saved: &mut Saved) {
+    let pc = saved.resume_at;
     HANDLER.get().inspect(|handler| handler(Stop::ALL[STOP], saved));
+    if Stop::ALL[STOP] == Stop::Instruction && saved.resume_at == pc {
+        saved.resume_at = Label::AfterStop(pc).key();
+    }
 }
 
-/// The body of a naked function that calls the handler for a [`Stop`]. Unwinders stop at it.
+/// The body of a naked function that calls the handler for a [`Stop`]. Unwinders stop at it. It returns,
+/// or else goes on in the translation of its return address.
 macro_rules! call_with_saved_state {
-    ($handler:ident) => {
+    ($handler:ident, return) => { call_with_saved_state!($handler, "ret 128",) };
+    ($handler:ident, translated) => {
+        call_with_saved_state!($handler, "jmp {resume}", resume = sym lookup::c11trace_resume)
+    };
+    ($handler:ident, $ending:literal, $($operand:tt)*) => {
         naked_asm!(
             ".cfi_startproc; .cfi_undefined rip",
             "pushfq; push r15; push r14; push r13; push r12; push r11; push r10; push r9; push r8",
@@ -145,83 +185,40 @@ macro_rules! call_with_saved_state {
             "lea rdi, [rsp - {scrubbed}]; mov ecx, {scrubbed}; xor eax, eax; rep stosb",
             "4: pop rax; pop rcx; pop rdx; pop rbx; pop rbp; pop rbp; pop rsi; pop rdi",
             "pop r8; pop r9; pop r10; pop r11; pop r12; pop r13; pop r14; pop r15; popfq",
-            "ret 128",
+            $ending,
             ".cfi_endproc",
             has_xsave = sym HAS_XSAVE,
             handler = sym handle::<{ Stop::$handler as usize }>,
             keeps = sym entry::KEEPS_STATE,
             scrubbed = const entry::SCRUBBED + 2752,
+            $($operand)*
         )
     };
-}
-
-/// A library's calls to its own functions pass through here, and must cost next to nothing. The flags
-/// are dead at a function's entry.
-#[unsafe(naked)]
-pub extern "C" fn entry() {
-    naked_asm!(
-        "cmp byte ptr [rip + {is_visiting}], 0; je {enter}; jmp {if_from_program}",
-        is_visiting = sym IS_VISITING,
-        enter = sym enter,
-        if_from_program = sym enter_if_from_program,
-    )
-}
-
-#[unsafe(naked)]
-pub extern "C" fn quiet_entry() {
-    naked_asm!(
-        "push rax; push rcx; mov eax, [rsp + 16]; shr eax, 4; movzx eax, ax",
-        "lea rcx, [rip + {misses}]; cmp byte ptr [rcx + rax], 255; pop rcx; pop rax",
-        "jne {if_from_program}; ret 128",
-        misses = sym MISSES,
-        if_from_program = sym enter_if_from_program,
-    )
-}
-
-#[unsafe(naked)]
-extern "C" fn enter_if_from_program() {
-    naked_asm!(
-        "push rax; mov rax, [rsp + 16 + 128]",
-        "cmp rax, [rip + {ranges} + 32]; jb 5f; cmp rax, [rip + {ranges} + 40]; jb 3f",
-        "5: cmp rax, [rip + {ranges}]; jb 2f; cmp rax, [rip + {ranges} + 8]; jb 4f",
-        "2: cmp rax, [rip + {ranges} + 16]; jb 3f; cmp rax, [rip + {ranges} + 24]; jb 4f",
-        "3: pop rax; ret 128",
-        "4: pop rax; jmp {enter}",
-        ranges = sym INSTRUMENTED,
-        enter = sym enter,
-    )
-}
-
-/// It comes just before a conditional branch, so it leaves the flags alone.
-#[unsafe(naked)]
-pub extern "C" fn turn() {
-    naked_asm!(
-        "push rcx; mov ecx, [rip + {turns}]; lea ecx, [rcx - 1]; mov [rip + {turns}], ecx",
-        "jrcxz 2f; pop rcx; ret 128",
-        "2: pop rcx; jmp {last_turn}",
-        turns = sym TURNS,
-        last_turn = sym last_turn,
-    )
-}
-
-#[unsafe(naked)]
-extern "C" fn enter() {
-    call_with_saved_state!(Entry)
 }
 
 #[unsafe(naked)]
 #[unsafe(export_name = "__c11trace_instruction")]
 #[unsafe(link_section = ".text.c11trace")]
-pub extern "C" fn instruction() {
-    call_with_saved_state!(Instruction)
+extern "C" fn assembly() {
+    call_with_saved_state!(Assembly, return)
 }
 
 #[unsafe(naked)]
-extern "C" fn last_turn() {
-    call_with_saved_state!(LastTurn)
+pub(super) extern "C" fn arrival() {
+    call_with_saved_state!(Arrival, translated)
 }
 
 #[unsafe(naked)]
-pub(super) extern "C" fn spin() {
-    call_with_saved_state!(Spin)
+pub(super) extern "C" fn translated_instruction() {
+    call_with_saved_state!(Instruction, translated)
+}
+
+#[unsafe(naked)]
+pub(super) extern "C" fn log_is_full() {
+    call_with_saved_state!(FullLog, translated)
+}
+
+#[unsafe(naked)]
+pub(super) extern "C" fn translate() {
+    call_with_saved_state!(Missing, return)
 }

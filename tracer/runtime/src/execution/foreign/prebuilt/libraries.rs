@@ -1,179 +1,218 @@
-//! The uninstrumented libraries of the process, each patched as it is found.
+//! The uninstrumented code of the process, and the guard that sends its threads to its translation.
+//!
+//! Such code runs as it is until there is a second thread. From then on its pages cannot be executed, so
+//! every way into them is a fault. Only pages that read the time stamp counter are guarded from the start.
 
+use std::hash::BuildHasher;
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use c11trace_format::{Pc, Span};
+use c11trace_format::{Module, Pc};
+use rustc_hash::FxBuildHasher;
 
 use crate::platform::arch::instruction::prepare_decoder;
-use crate::platform::arch::patch::{Hooks, Patches};
-use crate::platform::arch::scan::{Addresses, Function, Scan, Stop};
-use crate::platform::arch::simulate::Target;
-use crate::platform::arch::stub::INSTRUMENTED;
+use crate::platform::arch::scan;
+use crate::platform::arch::translation::translator::{self, Kind};
+use crate::platform::arch::translation::{Label, cache, lookup};
 use crate::platform::image::Image;
-use crate::platform::pointer::Ptr;
-use crate::platform::{arch, loader, sys};
-
-/// A library's place in the table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Number(usize);
+use crate::platform::region::PAGE;
+use crate::platform::sys::{self, syscall};
+use crate::platform::{arch, loader};
 
 struct Library {
     name: String,
-    /// Empty once it has been unloaded.
-    extent: Range<u64>,
-    is_archive: bool,
+    /// The start of the module that has it.
+    module: u64,
+    /// Whole pages.
+    code: Vec<Range<u64>>,
+    clock_pages: Vec<u64>,
     constants: Vec<Range<u64>>,
-    synchronises: bool,
-    patches: Option<Patches>,
-}
-
-impl Library {
-    fn has(&self, address: u64) -> bool {
-        self.extent.contains(&address)
-            || self.patches.as_ref().is_some_and(|patches| patches.trampolines.contains(&address))
-    }
 }
 
 struct Table {
+    modules: Vec<Module>,
     libraries: Vec<Library>,
     loads: u64,
+    /// Whether there has been a second thread, and whether translated code has run.
+    has_threads: bool,
+    has_translated: bool,
+    /// The functions that look at their return addresses.
+    curious: [u64; 2],
 }
 
 local! {
     unsafe static TABLE: Table = Table {
+        modules: Vec::new(),
         libraries: Vec::new(),
         loads: 0,
+        has_threads: false,
+        has_translated: false,
+        curious: [0; 2],
     };
 }
 
 static LOADER: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
 
-/// Patches the libraries that the program starts with. It is done once, before any snapshot.
+/// Lists the libraries that the program starts with. It is done once, before any snapshot.
 pub fn prepare() {
-    let program = Image::all().swap_remove(0);
-    set(&INSTRUMENTED, program.extent());
-    TABLE.with(|table| table.add_archives(&program));
-    // The front ends define the symbol wherever they hook inline assembly.
-    if weak_symbol!("__c11trace_uses_assembly") != 0 {
+    if uses_assembly() {
         prepare_decoder();
     }
+    lookup::prepare();
+    TABLE.with(|table| table.curious = [c"dlsym", c"dlvsym"].map(loader::variable));
     refresh();
 }
 
-/// Patches the libraries that have been loaded since the last look, and gives those that synchronise.
-pub fn refresh() -> Vec<Number> {
+/// The front ends define the symbol wherever they hook inline assembly.
+pub fn uses_assembly() -> bool {
+    weak_symbol!("__c11trace_uses_assembly") != 0
+}
+
+/// Lists the libraries again, and says whether any is guarded whole.
+pub fn refresh() -> bool {
     let loads = loader::loads();
-    if TABLE.with(|table| std::mem::replace(&mut table.loads, loads)) == loads {
-        return Vec::new();
+    if TABLE.with(|table| std::mem::replace(&mut table.loads, loads)) != loads {
+        let (images, known) = (Image::all(), TABLE.with(|table| table.modules.clone()));
+        let modules = Vec::from_iter(images.iter().map(Image::module));
+        let fresh = images.iter().zip(&modules).filter(|(_, module)| !known.contains(module));
+        let libraries = Vec::from_iter(fresh.flat_map(|(image, _)| libraries_in(image)));
+        TABLE.with(|table| table.update(modules, libraries));
     }
-    let images = Image::all();
+    TABLE.with(|table| table.has_threads && !table.libraries.is_empty())
+}
+
+/// Comes before each thread is created. Says whether that has changed how any library runs.
+pub fn expect_threads() -> bool {
     TABLE.with(|table| {
-        table.forget_unloaded(&images);
-        let known = table.libraries.len();
-        images[1..].iter().for_each(|image| table.add(image));
-        (known..table.libraries.len())
-            .filter(|&at| table.libraries[at].synchronises)
-            .map(Number)
-            .collect()
+        let is_first = !std::mem::replace(&mut table.has_threads, true);
+        table.libraries.iter().filter(|_| is_first).for_each(|library| library.guard(true));
+        is_first && !table.libraries.is_empty()
     })
 }
 
-fn set(words: &[AtomicU64], range: Range<u64>) {
-    words[0].store(range.start, Relaxed);
-    words[1].store(range.end, Relaxed);
+/// The code of a module that is to be translated.
+fn libraries_in(image: &Image) -> Vec<Library> {
+    let extent = image.extent();
+    if extent.start == loader::auxiliary(libc::AT_BASE) {
+        LOADER[0].store(extent.start, Relaxed);
+        LOADER[1].store(extent.end, Relaxed);
+    }
+    let has_allocator = extent.contains(&(real!(unsafe "malloc", usize) as u64));
+    let parts = match () {
+        () if image.is_standard_library() => Vec::new(),
+        () if image.has_runtime() => prebuilt_archives(image),
+        () if image.is_instrumented() || has_allocator => Vec::new(),
+        () => vec![(image.name(), image.code().collect())],
+    };
+    let library = |(name, code): (String, Vec<Range<u64>>)| {
+        prepare_decoder();
+        if !cache::map() {
+            sys::say(&format!(
+                "the system does not let code be made in memory, so what {name} orders may be \
+                 reported as a race"
+            ));
+            return None;
+        }
+        let readings = code.iter().flat_map(|code| scan::clock_readings(image, code.clone()));
+        let clock_pages = readings.map(|address| address / PAGE * PAGE).collect();
+        let code = code.iter().map(|it| it.start / PAGE * PAGE..it.end.next_multiple_of(PAGE));
+        let (code, constants) = (code.collect(), image.constants());
+        Some(Library { name, module: extent.start, code, clock_pages, constants })
+    };
+    parts.into_iter().filter_map(library).collect()
+}
+
+/// The archives in the program that call no hook. An allocator is observed instead.
+fn prebuilt_archives(program: &Image) -> Vec<(String, Vec<Range<u64>>)> {
+    const HOOKS: [&str; 4] = ["__tsan_func_", "__tsan_read", "__tsan_write", "__tsan_atomic"];
+    let mut archives = program.archives();
+    if archives.is_empty() {
+        return archives;
+    }
+    let hooks = program.exports().filter(|it| HOOKS.iter().any(|start| it.starts_with(start)));
+    let mut hooks = Vec::from_iter(hooks.map(|hook| hook.code.start));
+    hooks.sort_unstable();
+    hooks.extend(program.slots_with(&hooks));
+    let is_detoured = |function| {
+        arch::jump_target(program.at(function)).is_some_and(|it| !program.extent().contains(&it))
+    };
+    let allocators = Vec::from_iter(program.exports().map(|it| it.code.start).filter(|&it| is_detoured(it)));
+    archives.retain(|(_, code)| {
+        !code.iter().any(|code| {
+            allocators.iter().any(|it| code.contains(it)) || scan::refers_to(program, code.clone(), &hooks)
+        })
+    });
+    archives
+}
+
+fn set_executable(pages: Range<u64>, is_executable: bool) {
+    let rights = libc::PROT_READ | if is_executable { libc::PROT_EXEC } else { 0 };
+    // A reset leaves it as it is, and `is_guarded` then sees to that.
+    syscall!(unsafe direct SYS_mprotect, pages.start, pages.end - pages.start, rights);
+}
+
+impl Library {
+    fn guard(&self, is_whole: bool) {
+        match is_whole {
+            true => self.code.iter().for_each(|code| set_executable(code.clone(), false)),
+            false => self.clock_pages.iter().for_each(|&page| set_executable(page..page + PAGE, false)),
+        }
+    }
 }
 
 impl Table {
-    fn forget_unloaded(&mut self, images: &[Image]) {
-        for library in self.libraries.iter_mut().filter(|library| !library.is_archive) {
-            let is_listed =
-                images.iter().any(|it| it.extent() == library.extent && it.name() == library.name);
-            if !is_listed || library.patches.as_ref().is_some_and(|patches| !patches.are_in_place())
-            {
-                library.patches.take().inspect(Patches::unmap);
-                (library.extent, library.constants) = (0..0, Vec::new());
-            }
+    fn at(&self, address: u64) -> Option<&Library> {
+        self.libraries.iter().find(|it| it.code.iter().any(|code| code.contains(&address)))
+    }
+
+    fn update(&mut self, modules: Vec<Module>, fresh: Vec<Library>) {
+        let old = std::mem::replace(&mut self.modules, modules);
+        let gone = old.iter().filter(|it| !self.modules.contains(it));
+        let changed = Vec::from_iter(gone.chain(self.modules.iter().filter(|it| !old.contains(it))));
+        let has_changed = |address| changed.iter().any(|it| (it.start..it.end).contains(&address));
+        self.libraries.retain(|library| !has_changed(library.module));
+        fresh.iter().for_each(|library| library.guard(self.has_threads));
+        self.libraries.extend(fresh);
+        if self.has_translated && !changed.is_empty() {
+            cache::adapt_to(self.digest(), has_changed);
         }
     }
 
-    fn add(&mut self, image: &Image) {
-        let extent = image.extent();
-        if extent.start == loader::auxiliary(libc::AT_BASE) {
-            set(&LOADER, extent.clone());
-        }
-        if image.is_standard_library() || self.libraries.iter().any(|known| known.extent == extent)
-        {
-            return;
-        }
-        if image.is_instrumented() {
-            let [start, end] = [2, 3].map(|at| INSTRUMENTED[at].load(Relaxed));
-            let start = if end == 0 { extent.start } else { start.min(extent.start) };
-            return set(&INSTRUMENTED[2..], start..end.max(extent.end));
-        }
-        let Scan { mut functions, targets, .. } = Scan::library(image);
-        for function in &mut functions {
-            function
-                .stops
-                .retain(|&(at, stop)| stop != Stop::Entry || !is_detoured(image.at(at), &extent));
-        }
-        self.patch(image, image.name(), extent, &mut functions, &targets);
-    }
-
-    /// The prebuilt archives in the program.
-    fn add_archives(&mut self, program: &Image) {
-        let archives = program.archives();
-        let Some(((_, first), (_, last))) = archives.first().zip(archives.last()) else { return };
-        set(&INSTRUMENTED[4..], first.start..last.end);
-        // Cold parts branch back into their functions. GNU ld gathers them ahead of the runtime's code.
-        let is_wanted = |at: u64| {
-            at < Hooks::of(true).instruction || archives.iter().any(|it| it.1.contains(&at))
-        };
-        let functions =
-            program.functions().into_iter().filter(|function| is_wanted(function.start));
-        let Scan { mut functions, targets, .. } = Scan::part(program, functions.collect());
-        for (name, extent) in archives {
-            let [first, end] = [extent.start, extent.end]
-                .map(|at| functions.partition_point(|it| it.code.start < at));
-            let functions = &mut functions[first..end];
-            // An allocator is observed instead. To trust it would order all threads that allocate.
-            if !functions
-                .iter()
-                .any(|function| is_detoured(program.at(function.code.start), &program.extent()))
-            {
-                self.patch(program, name, extent, functions, &targets);
-            }
-        }
-    }
-
-    fn patch(
-        &mut self,
-        image: &Image,
-        name: String,
-        extent: Range<u64>,
-        functions: &mut [Function],
-        targets: &Addresses,
-    ) {
-        let synchronises = functions.iter().any(|function| function.synchronises);
-        for function in functions.iter_mut().filter(|_| !synchronises) {
-            function.stops.retain(|stop| stop.1 != Stop::Loop);
-        }
-        let patches = Patches::apply(image, functions, targets, Hooks::of(synchronises));
-        if patches.is_none() && synchronises {
-            sys::say(&format!(
-                "the system does not let the code of {name} be patched in memory, so what it \
-                 orders may be reported as a race"
-            ));
-        }
-        let (constants, is_archive) = (image.constants(), image.path.is_empty());
-        self.libraries.push(Library { name, extent, is_archive, constants, synchronises, patches });
+    fn digest(&self) -> u64 {
+        let mix = |digest, it: &Module| FxBuildHasher.hash_one((digest, &it.path, &it.build_id, it.start));
+        self.modules.iter().fold(1, mix)
     }
 }
 
-/// Whether a function of an allocator leads to the runtime's heap, and so never into its library.
-fn is_detoured(function: Ptr, library: &Range<u64>) -> bool {
-    arch::jump_target(function).is_some_and(|target| !library.contains(&target))
+/// For a fault in fetching an instruction from `address`: whether the thread is to go to its translation,
+/// and nothing if that is no library's code. Otherwise the guard was an earlier execution's, and is gone.
+pub fn is_guarded(address: u64) -> Option<bool> {
+    let mut table = TABLE.try_borrow_mut().ok()?;
+    let library = table.at(address)?;
+    if !table.has_threads && !library.clock_pages.contains(&(address / PAGE * PAGE)) {
+        library.code.iter().for_each(|code| set_executable(code.clone(), true));
+        library.guard(false);
+        return Some(false);
+    }
+    if !std::mem::replace(&mut table.has_translated, true) {
+        cache::take_for(table.digest());
+    }
+    Some(true)
+}
+
+/// The block of translated code for a label.
+pub fn translate(label: Label) -> u64 {
+    let pc = label.pc();
+    TABLE.with(|table| {
+        let is_in_module = || table.modules.iter().any(|it| (it.start..it.end).contains(&pc));
+        let kind = match table.at(pc) {
+            Some(library) => Kind::Translated { constants: &library.constants },
+            None if is_in_module() && !table.curious.contains(&pc) => Kind::Callable,
+            None => Kind::Other,
+        };
+        translator::block_for(label, kind)
+    })
 }
 
 #[inline]
@@ -181,49 +220,15 @@ pub fn is_in_loader(Pc(pc): Pc) -> bool {
     (LOADER[0].load(Relaxed)..LOADER[1].load(Relaxed)).contains(&pc)
 }
 
-/// The library around an address or its trampolines, if it synchronises.
-pub fn synchronising_at(address: u64) -> Option<Number> {
-    TABLE
-        .with(|table| table.libraries.iter().position(|it| it.synchronises && it.has(address)))
-        .map(Number)
+pub fn name_at(address: u64) -> Option<String> {
+    TABLE.with(|table| table.at(address).map(|library| library.name.clone()))
 }
 
-pub fn name(Number(at): Number) -> String {
-    TABLE.with(|table| table.libraries[at].name.clone())
-}
-
-pub fn is_constant(span: Span) -> bool {
-    let holds =
-        |library: &Library| library.constants.iter().any(|it| it.contains(&{ span.address }));
-    TABLE.with(|table| table.libraries.iter().any(holds))
-}
-
-pub fn target(address: u64) -> Target {
-    if let Some(trampoline) = trampoline_for_trap(address) {
-        return Target::Trap(trampoline);
-    }
-    let (stubs, quiet) = (Hooks::of(true), Hooks::of(false));
-    TABLE.with(|Table { libraries, .. }| match address {
-        _ if libraries.iter().any(|library| library.has(address)) => Target::Followed,
-        _ if address == stubs.instruction => Target::InstructionHook,
-        _ if address == stubs.turn => Target::LoopHook,
-        _ if address == stubs.entry || address == quiet.entry => Target::EntryHook,
-        _ => Target::Unknown,
-    })
-}
-
-/// Where to go on from an invalid instruction, if it is one that stands for a jump.
-pub fn trampoline_for_trap(address: u64) -> Option<u64> {
-    TABLE.with(|table| {
-        let patches = table
-            .libraries
-            .iter()
-            .filter(|it| it.has(address))
-            .find_map(|it| it.patches.as_ref())?;
-        patches
-            .traps
-            .binary_search_by_key(&address, |trap| trap.0)
-            .ok()
-            .map(|at| patches.traps[at].1)
-    })
+/// The prebuilt code within the module that starts there, in order.
+pub fn code_in(module: u64) -> Vec<Range<u64>> {
+    let mut code: Vec<_> = TABLE.with(|table| {
+        table.libraries.iter().filter(|it| it.module == module).flat_map(|it| it.code.clone()).collect()
+    });
+    code.sort_unstable_by_key(|code| code.start);
+    code
 }

@@ -1,182 +1,191 @@
 //! Ordering in code that was not instrumented: prebuilt libraries and inline assembly.
 //!
-//! On x86 every store releases and every load acquires, so such code can order threads by any access at
-//! all. Where its accesses are known, they order through the [`words`] that they touch.
-//! `docs/internals/prebuilt-code.md` has the argument.
-//!
-//! A *visit* to a library lasts from a call or a callback's return to the next hook in instrumented code.
-//! A short call is *followed*: its accesses are worked out ahead, and order only through their words.
-//! Any other is *trusted*: it acquires from, and releases to, one clock that all libraries share. A
-//! visit begins with a scheduling decision, so two accesses that no library orders can still run with
-//! no visit between them, and are then seen to race.
+//! On x86 a release store and an acquire load are plain moves. So each store of such code releases to its
+//! bytes, and each load acquires from the last store to its bytes. Nothing else orders, and these accesses
+//! take no part in races. `docs/internals/prebuilt-code.md` has the design.
 
+mod epochs;
 pub mod libraries;
 pub mod ordering;
-pub mod words;
+mod shadow;
 
 use std::mem::{replace, take};
-use std::sync::atomic::Ordering::Relaxed;
+use std::ops::Range;
 
-use c11trace_format::{Pc, Span};
+use c11trace_format::{Order, Pc, Span};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use crate::execution::key::Key;
-use crate::execution::phase::Phase;
-use crate::platform::arch::simulate::{self, Footprint};
-use crate::platform::arch::stub::{IS_VISITING, Saved, TURNS};
-use libraries::Number;
+use crate::platform::arch::translation::log::{self, Access};
+use crate::platform::phase::Phase;
+use crate::platform::pointer::Ptr;
+use epochs::Epochs;
 use ordering::Ordering;
-use words::{Unseen, Words};
+use shadow::{Shadow, Tag};
 
-/// What a call that could not be followed adds to its function's misses. One that met no other thread's
-/// data adds 1.
-const LOST: u8 = 16;
-/// The turns of a library's loops that make a step. They are more than a followed call can take.
-const TURNS_IN_A_STEP: u32 = 128;
-const TURNS_ALONE: u32 = 1 << 16;
-/// A library's own writes cannot be seen, so its visits count as progress once in this many steps.
-const BENEFIT_OF_DOUBT: u64 = 100_000;
 /// A library is not under test, so its locked instructions are steps only as often as a spin needs.
 const FENCES_IN_A_STEP: u32 = 16;
-
-/// How the running thread's time in a library is accounted for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Visit {
-    #[default]
-    None,
-    /// With the number of calls to the instruction hook that are still to come.
-    Followed(u32),
-    Trusted,
-}
+/// A call site is patched once it has cost so many faults.
+const FAULTS_OF_A_BUSY_CALL: u32 = 256;
 
 /// The state of an execution. Which libraries there are is the process's, in [`libraries`].
 #[derive(Default)]
 pub struct Prebuilt {
-    /// The running thread's.
-    visit: Visit,
-    /// Whether the running thread has all that the libraries' clock has, and the reverse.
-    has_acquired: bool,
-    has_released: bool,
-    /// Whether a library that synchronises has been entered.
-    is_active: bool,
-    /// Whether an atomic released before that, and so not to the libraries' clock.
-    has_unpublished: bool,
+    shadow: Shadow,
+    epochs: Epochs,
     /// Whether the dynamic linker has been at work since the libraries were last listed.
     is_loading: bool,
-    /// The fences of the visit so far.
+    /// A write that is about to happen, with what the bytes hold now. It is progress if it changes them.
+    pending: Option<(Span, u128)>,
+    /// The pointer that the running thread's last plain read found, if uninstrumented code had stored it.
+    pointer: Option<(Span, u64)>,
+    /// Since a library's last step: its fences, and whether it has stored beyond its stack.
     fences: u32,
-    /// How many threads had been created when the running one was last found to be alone.
-    alone_after: Option<u64>,
-    words: Words,
-    /// The libraries that were trusted while there were other threads, by their numbers.
-    trusted: Vec<Number>,
+    has_stored: bool,
+    /// The shadow's misses at the last full log.
+    misses: u64,
+    /// By return address, how often a call has arrived at a library.
+    arrivals: FxHashMap<u64, u32>,
+    /// Where the last one did.
+    entered_at: u64,
+    /// The libraries that ran when there was no room for another epoch.
+    trusted: Vec<String>,
+}
+
+fn value_of(span: Span) -> u128 {
+    // SAFETY: the program accesses these bytes.
+    let bytes = unsafe { Ptr::<u8>::at(span.address) };
+    (0..span.size as usize).rfold(0, |value, at| value << 8 | u128::from(bytes.add(at).read()))
 }
 
 impl Prebuilt {
-    /// The patches stay, as they are in the child's memory.
     pub(super) fn restart_in_fork(&mut self) {
-        std::mem::forget(take(&mut self.words));
-        self.trusted.clear();
-        self.alone_after = None;
+        let was_active = self.is_active();
+        std::mem::forget(take(self));
+        if was_active {
+            self.activate();
+        }
+    }
+
+    /// From now on uninstrumented code may order threads.
+    pub fn activate(&mut self) {
+        self.shadow.start();
     }
 
     #[inline(always)]
     pub fn is_active(&self) -> bool {
-        self.is_active
+        self.shadow.is_started()
     }
 
-    pub fn words(&self) -> &Words {
-        &self.words
+    /// The file names of the libraries that may have ordered more than they should.
+    pub fn trusted(&self) -> Vec<String> {
+        self.trusted.clone()
     }
 
-    /// The file names of the libraries whose trust may have hidden a race.
-    pub fn trusted_names(&self) -> Vec<String> {
-        self.trusted.iter().map(|&number| libraries::name(number)).collect()
-    }
-
-    /// Accounts for the uninstrumented code that ran since the runtime was last left. The entry is from
-    /// `pc`, and ends the visit if that `is_instrumented`.
-    pub fn catch_up(&mut self, pc: Pc, is_instrumented: bool, to: &mut Ordering<'_>) {
-        if self.is_loading && !libraries::is_in_loader(pc) {
-            self.is_loading = false;
-            // The thread may have called it already.
-            libraries::refresh().into_iter().for_each(|library| self.trust(library, to));
-        }
-        self.settle(to);
-        self.resume(if is_instrumented { Visit::None } else { self.visit }, to);
+    /// The memory that uninstrumented code may have written.
+    pub fn extents(&self) -> impl Iterator<Item = Range<u64>> {
+        self.shadow.extents()
     }
 
     /// Notes a call from `pc`. One from the dynamic linker may mean a new library.
     #[inline]
     pub fn watch_for_loading(&mut self, pc: Pc) {
         if libraries::is_in_loader(pc) {
-            self.is_loading = true;
+            self.expect_other_libraries();
+        }
+    }
+
+    pub fn expect_other_libraries(&mut self) {
+        self.is_loading = true;
+        Phase::Unfinished.comes_next();
+    }
+
+    /// Lists the libraries again, if the dynamic linker has finished some work. The entry is from `pc`.
+    pub fn look_for_libraries(&mut self, pc: Pc) {
+        if self.is_loading && libraries::is_in_loader(pc) {
             Phase::Unfinished.comes_next();
+        } else if take(&mut self.is_loading) && libraries::refresh() {
+            self.activate();
         }
     }
 
-    /// Whether every other thread has ended, and its end happens before this thread's next step. Then
-    /// there is nothing to order, as any thread that comes later will follow all of this one's past.
-    pub fn is_alone(&mut self, Ordering { threads, atomics, .. }: &mut Ordering<'_>) -> bool {
-        let (me, created) = (threads.me(), Some(threads.created()));
-        let is_known = |thread| thread == me || atomics.memory().knows_end(me, thread);
-        if self.alone_after != created && threads.live() == 1 && threads.slots().all(is_known) {
-            self.alone_after = created;
+    /// Accounts for the uninstrumented code that has run since the runtime was last left, in which time no
+    /// other thread has. Says whether it acquired anything.
+    #[inline]
+    pub fn settle(&mut self, to: &mut Ordering<'_>) -> bool {
+        if self.pending.take().is_some_and(|(span, before)| value_of(span) != before) {
+            to.threads.progress();
         }
-        self.alone_after == created
+        log::has_news() && self.follow_log(to)
     }
 
-    /// The running thread is at the first instruction of a library's function.
-    pub fn enter(&mut self, start: &Saved, to: &mut Ordering<'_>) {
-        let (library, misses) = (libraries::synchronising_at(start.resume_at), start.misses());
-        let miss = |more| misses.store(misses.load(Relaxed).saturating_add(more), Relaxed);
-        if self.is_alone(to) {
-            return library.map_or_else(|| miss(1), |library| self.trust(library, to));
-        }
-        let follow = || simulate::follow(start, libraries::target);
-        let Some(footprint) = (misses.load(Relaxed) < u8::MAX).then(follow).flatten() else {
-            miss(LOST);
-            return library.into_iter().for_each(|library| self.trust(library, to));
-        };
-        if self.follow(footprint, library, to) || library.is_some() {
-            misses.store(0, Relaxed);
-        } else {
-            miss(1);
-        }
-    }
-
-    /// The running thread is at an instruction in a library that synchronises. Gives false if that was
-    /// foreseen, and is accounted for.
-    pub fn stop_in(&mut self, library: Number, to: &mut Ordering<'_>) -> bool {
-        if let Visit::Followed(remaining @ 1..) = self.visit {
-            self.visit = Visit::Followed(remaining - 1);
+    #[inline(never)]
+    fn follow_log(&mut self, to: &mut Ordering<'_>) -> bool {
+        let (accesses, stack) = (log::take(), to.threads.running().stack.clone());
+        to.trace.filter().expose();
+        if !self.is_active() {
             return false;
         }
-        // It may have come by a way that is not patched, such as an exception.
-        if self.visit != Visit::Trusted {
-            self.trust(library, to);
-            self.settle(to);
+        // The current epoch, if it is known, and the atomics that have been read lately.
+        let (mut tag, mut observed) = (None, SmallVec::<[Span; 4]>::new());
+        let (mut has_stored, mut has_acquired) = (false, false);
+        for Access { span, reads, writes } in accesses {
+            let is_atomic = to.atomics.table().any_in(span);
+            if reads && self.read(Pc(0), span, to) {
+                (tag, has_acquired) = (None, true);
+            }
+            if reads && is_atomic && !observed.contains(&span) {
+                observed.truncate(observed.inline_size() - 1);
+                observed.insert(0, span);
+                to.observe_earlier_load(span);
+                (tag, has_acquired) = (None, true);
+            }
+            if writes {
+                // The program's next atomic access starts another history, from this store.
+                if is_atomic {
+                    to.atomics.meet_plain_access(span, true, to.trace);
+                }
+                let tag = *tag.get_or_insert_with(|| self.tag(Pc(0), 0, to));
+                self.write(span, tag);
+                has_stored |= !stack.contains(&{ span.address });
+            }
         }
-        true
+        if has_stored {
+            self.has_stored = true;
+            to.threads.progress();
+        }
+        has_acquired
     }
 
-    /// Counts a full fence in a trusted visit, and says whether a step is to come before it.
-    pub fn count_fence(&mut self) -> bool {
-        self.fences += 1;
-        self.fences.is_multiple_of(FENCES_IN_A_STEP)
+    /// Acquires from the last stores to these bytes, and says whether that was news.
+    #[inline(always)]
+    fn read(&mut self, pc: Pc, span: Span, to: &mut Ordering<'_>) -> bool {
+        let (me, mut is_news) = (to.threads.me(), false);
+        self.shadow.read(span, |tag| {
+            is_news |= !self.epochs.is_plainly_known(tag, me) && self.epochs.acquire(pc, tag, to);
+        });
+        is_news
     }
 
-    /// That fence, which may be a locked instruction on `operand`.
-    pub fn fence(&mut self, pc: Pc, operand: Option<Span>, to: &mut Ordering<'_>) {
-        to.full_fence(pc);
-        operand.into_iter().for_each(|span| self.words.write_unseen(span));
+    /// The tag for the running thread's stores, until its next event.
+    #[inline(never)]
+    fn tag(&mut self, pc: Pc, flags: u32, to: &mut Ordering<'_>) -> Tag {
+        let tag = Tag::new(self.epochs.current(pc, to), flags);
+        if self.epochs.has_merged() {
+            let name = libraries::name_at(self.entered_at).unwrap_or("with inline assembly".into());
+            self.trusted.extend(Some(name).filter(|name| !self.trusted.contains(name)));
+        }
+        tag
     }
 
-    /// A spin gives the thread nothing new to release, unless a signal's handler may have run.
-    pub fn has_spun(&mut self, may_have_handled: bool) {
-        self.has_released = !may_have_handled;
+    #[inline(always)]
+    fn write(&mut self, span: Span, tag: Tag) {
+        self.epochs.gain(tag, span.size as usize);
+        self.shadow.write(span, tag, |old, bytes| self.epochs.lose(old, bytes));
     }
 
-    /// An instruction of inline assembly is about to read or write `span`.
+    /// A locked instruction, or one of inline assembly, is about to read or write `span`.
     pub fn access(
         &mut self,
         pc: Pc,
@@ -184,133 +193,112 @@ impl Prebuilt {
         (reads, writes): (bool, bool),
         to: &mut Ordering<'_>,
     ) {
+        self.activate();
         if reads {
-            self.words.read(pc, span, Unseen::Anyone, to);
+            self.read(pc, span, to);
+            to.observe(pc, span, Order::Acquire);
         }
         if writes {
-            self.words.write(pc, span, to);
-            self.publish(to);
-        }
-    }
-
-    /// Orders the thread by what a call is about to do. Gives whether the call may be a part of an
-    /// exchange with another thread.
-    fn follow(
-        &mut self,
-        mut footprint: Footprint,
-        library: Option<Number>,
-        to: &mut Ordering<'_>,
-    ) -> bool {
-        let pc = Pc(0);
-        footprint.reads.retain(|&span| !libraries::is_constant(span));
-        if let Some(library) = library {
-            self.activate(to);
-            // A call with no lock in it may be the reader's half of anything. One that touches nothing may
-            // stand for a read that the caller has made, as `rcu_dereference` does.
-            let stack = &to.threads.running().stack;
-            let reads_shared =
-                footprint.reads.iter().any(|span| !stack.contains(&{ span.address }));
-            let is_idle = footprint.reads.is_empty() && footprint.writes.is_empty();
-            if !footprint.locks && (reads_shared || is_idle) {
-                self.name_as_trusted(library);
-                to.acquire_from_libraries(&mut self.has_unpublished);
-            }
-        }
-        let mut communicates = self.words.repeats(&footprint);
-        for &span in &footprint.reads {
-            let unseen =
-                library.map_or(Unseen::Anyone, |_| Unseen::Library(&mut self.has_unpublished));
-            communicates |= self.words.read(pc, span, unseen, to);
-        }
-        if footprint.fences {
-            to.full_fence(pc);
-        }
-        footprint.writes.iter().for_each(|&span| self.words.write(pc, span, to));
-        if !footprint.writes.is_empty() {
-            self.publish(to);
-        }
-        self.words.defer_pending(footprint.hooked);
-        self.resume(Visit::Followed(footprint.hooked), to);
-        communicates
-    }
-
-    pub fn trust(&mut self, library: Number, to: &mut Ordering<'_>) {
-        self.activate(to);
-        if !self.is_alone(to) {
-            self.name_as_trusted(library);
-        }
-        if to.threads.steps() - to.threads.scheduler().progress_at() > BENEFIT_OF_DOUBT {
-            to.threads.progress();
-        }
-        // The first access after the visit must reach a hook, even if it repeats one before it.
-        to.trace.filter().forget();
-        (self.has_released, self.fences) = (false, 0);
-        self.resume(Visit::Trusted, to);
-    }
-
-    fn name_as_trusted(&mut self, library: Number) {
-        if !self.trusted.contains(&library) {
-            self.trusted.push(library);
-        }
-    }
-
-    fn activate(&mut self, to: &mut Ordering<'_>) {
-        self.is_active = true;
-        self.has_unpublished &= !self.is_alone(to);
-    }
-
-    /// The running thread has released by an atomic, which a library may read unseen.
-    #[inline(always)]
-    pub fn publish(&mut self, to: &mut Ordering<'_>) {
-        if !self.is_active {
-            self.note_unpublished();
-        } else if !self.is_alone(to) {
-            to.release(Pc(0), Key::LIBRARIES);
-        }
-    }
-
-    /// The same, while no library is active.
-    #[inline(always)]
-    pub fn note_unpublished(&mut self) {
-        self.has_unpublished = true;
-    }
-
-    /// Accounts for what the visit has done so far. No other thread has run in the meantime.
-    pub fn settle(&mut self, to: &mut Ordering<'_>) {
-        if self.visit == Visit::Trusted && !self.is_alone(to) {
-            if !replace(&mut self.has_acquired, true) {
-                to.acquire_from_libraries(&mut self.has_unpublished);
-            }
-            if !take(&mut self.has_released) {
-                to.release(Pc(0), Key::LIBRARIES);
-            }
-        }
-        self.words.settle(to);
-    }
-
-    /// Takes the thread's visit away, while another thread or the program's own code runs.
-    #[inline(always)]
-    pub fn suspend(&mut self, to: &mut Ordering<'_>) -> Visit {
-        self.has_acquired = false;
-        let visit = self.visit;
-        if visit != Visit::None {
-            self.resume(Visit::None, to);
-        }
-        visit
-    }
-
-    /// Also has the next entry catch up, if there will be anything to catch up with.
-    #[inline(never)]
-    pub fn resume(&mut self, visit: Visit, to: &mut Ordering<'_>) {
-        self.visit = visit;
-        self.count_turns_afresh(to);
-        IS_VISITING.store(visit != Visit::None, Relaxed);
-        if visit != Visit::None || self.is_loading || self.words.has_pending() {
+            to.atomics.meet_plain_access(span, true, to.trace);
+            let tag = self.tag(pc, Tag::LOCK, to);
+            self.write(span, tag);
+            self.pending = Some((span, value_of(span)));
             Phase::Unfinished.comes_next();
         }
     }
 
-    pub fn count_turns_afresh(&mut self, to: &mut Ordering<'_>) {
-        TURNS.store(if self.is_alone(to) { TURNS_ALONE } else { TURNS_IN_A_STEP }, Relaxed);
+    /// Whether it takes no search to see that a plain access to the word at `base` means nothing here.
+    #[inline(always)]
+    pub fn plainly_lacks(&self, base: u64) -> bool {
+        self.shadow.plainly_lacks(base)
+    }
+
+    /// The tags that a short span has.
+    fn tags(&mut self, span: Span) -> SmallVec<[Tag; 4]> {
+        let mut tags = SmallVec::new();
+        if self.is_active() && span.size <= 16 {
+            self.shadow.read(span, |tag| tags.extend(Some(tag).filter(|it| it.epoch() != 0)));
+        }
+        tags
+    }
+
+    /// Whether uninstrumented code has written some of these bytes, or used them for a lock.
+    pub fn is_shared(&mut self, span: Span) -> bool {
+        self.tags(span).iter().any(|tag| !tag.has(Tag::VOLATILE))
+    }
+
+    /// The objects to which the last stores to these bytes have released.
+    pub fn sources(&mut self, span: Span) -> SmallVec<[Key; 4]> {
+        let tags = self.tags(span).into_iter().filter(|tag| !tag.has(Tag::VOLATILE));
+        tags.map(|tag| Key::epoch(tag.epoch())).collect()
+    }
+
+    /// The program is about to make a volatile store, which a header may use where its library has a load.
+    pub fn volatile_store(&mut self, pc: Pc, span: Span, to: &mut Ordering<'_>) {
+        if self.is_active() {
+            let tag = self.tag(pc, Tag::VOLATILE, to);
+            self.write(span, tag);
+        }
+    }
+
+    /// The program is about to make a plain access, which has been recorded. A store may give up a lock.
+    #[inline(never)]
+    pub fn plain_access(&mut self, pc: Pc, span: Span, write: bool, to: &mut Ordering<'_>) {
+        let tags = self.tags(span);
+        if write && tags.iter().any(|tag| tag.has(Tag::LOCK)) {
+            let tag = self.tag(pc, Tag::LOCK, to);
+            self.write(span, tag);
+        } else if write {
+            self.forget(span);
+        } else if let ([tag], 8) = (&tags[..], span.size)
+            && !self.epochs.is_plainly_known(*tag, to.threads.me())
+        {
+            self.pointer = Some((span, value_of(span) as u64));
+        }
+    }
+
+    /// Bytes have been given other contents, or another use.
+    #[inline]
+    pub fn forget(&mut self, span: Span) {
+        if self.is_active() {
+            self.shadow.clear(span, |old, bytes| self.epochs.lose(old, bytes));
+        }
+    }
+
+    /// The program calls a library's `function`. One that `does_nothing` with a pointer which has just been
+    /// read stands for that read, as `rcu_dereference` does.
+    pub fn enter(
+        &mut self,
+        (function, argument): (u64, u64),
+        does_nothing: fn(u64) -> bool,
+        to: &mut Ordering<'_>,
+    ) {
+        (self.entered_at, self.fences) = (function, 0);
+        if let Some((span, pointer)) = self.pointer.take()
+            && pointer == argument
+            && does_nothing(function)
+        {
+            self.read(Pc(0), span, to);
+        }
+    }
+
+    /// Counts a call that `returns_to` there, and says whether it has just proved busy.
+    pub fn count_call(&mut self, Pc(returns_to): Pc) -> bool {
+        let count = self.arrivals.entry(returns_to).or_default();
+        *count = count.saturating_add(1);
+        *count == FAULTS_OF_A_BUSY_CALL
+    }
+
+    /// Counts a library's full fence, and says whether a step is to come before it.
+    pub fn count_fence(&mut self) -> bool {
+        self.fences += 1;
+        self.fences.is_multiple_of(FENCES_IN_A_STEP)
+    }
+
+    /// For a log that is full, whether it looks like waiting: it has no store beyond the stack, and no load
+    /// from memory that is new.
+    pub fn seems_to_spin(&mut self) -> bool {
+        let is_old = replace(&mut self.misses, self.shadow.misses()) == self.misses;
+        !take(&mut self.has_stored) && is_old
     }
 }

@@ -1,8 +1,5 @@
 //! The few ways in which uninstrumented code can order threads.
 
-use std::sync::atomic::AtomicU8;
-use std::sync::atomic::Ordering::Relaxed;
-
 use c11trace_format::{Op, Order, Pc, Span};
 
 use crate::execution::atomics::Atomics;
@@ -34,6 +31,15 @@ impl Ordering<'_> {
         }
     }
 
+    /// The same for a library's load, since which the library may have stored there.
+    pub fn observe_earlier_load(&mut self, span: Span) {
+        for location in self.atomics.table().overlapping(span) {
+            if self.atomics.read_newest(Pc(0), location, Order::Acquire, self.trace) {
+                self.threads.progress();
+            }
+        }
+    }
+
     /// A full fence, which comes last in the order of seq_cst events as it does on the machine.
     pub fn full_fence(&mut self, pc: Pc) {
         self.atomics.make_fence(self.threads.me(), Order::SeqCst);
@@ -41,23 +47,4 @@ impl Ordering<'_> {
         self.trace.filter().forget();
     }
 
-    /// Acquires every thread's past, for a write that any of them may have made unseen. The trace has an
-    /// event for that when it is an atomic that was written, so the runtime has an atomic for the purpose.
-    pub fn acquire_everything(&mut self) {
-        static UNSEEN_WRITES: AtomicU8 = AtomicU8::new(0);
-        let span = Span::new(UNSEEN_WRITES.as_ptr() as u64, 1);
-        self.atomics.locate(span, self.trace);
-        UNSEEN_WRITES.fetch_add(1, Relaxed);
-        self.observe(Pc(0), span, Order::Acquire);
-    }
-
-    /// Acquires what trusted libraries have seen. If atomics have released `unpublished` to that, as they
-    /// do before any library is active, it first takes in every thread's past.
-    pub fn acquire_from_libraries(&mut self, unpublished: &mut bool) {
-        if std::mem::take(unpublished) {
-            self.acquire_everything();
-            self.release(Pc(0), Key::LIBRARIES);
-        }
-        self.acquire(Pc(0), Key::LIBRARIES);
-    }
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, compiler_fence};
 
-static PHASE: AtomicU8 = AtomicU8::new(Phase::Unstarted as u8);
+pub(super) static PHASE: AtomicU8 = AtomicU8::new(Phase::Unstarted as u8);
 /// The phase in which to leave the runtime.
 static OPEN: AtomicU8 = AtomicU8::new(Phase::Open as u8);
 
