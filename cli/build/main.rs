@@ -9,7 +9,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 fn main() {
     runtime::build();
-    publish_digest("RUNTIME_DIGEST", &["runtime.o", "runtime.exports"]);
+    publish_digest("RUNTIME_DIGEST", &["runtime.o", "runtime.exports", "scout.so", "preloaded.so"]);
     pass::build();
     publish_digest("PASS_DIGEST", &["pass.o"]);
     publish_digest("RUST_DIGEST", &["rust.o"]);

@@ -35,6 +35,13 @@ pub const FOLDER_VARIABLE: &str = "C11TRACE_EXECUTION";
 pub const PLAN_FILE: &str = "plan";
 /// Sent by `kill`, this signal asks a process to end its trace and exit. A server ignores it.
 pub const STOP_SIGNAL: i32 = 63;
+/// The environment variable that names the folder in which a process that was not linked with the runtime
+/// says that it needs it.
+pub const HOSTS_VARIABLE: &str = "C11TRACE_HOSTS";
+/// The file name of the library that says so.
+pub const SCOUT: &str = "libc11trace-scout.so";
+/// That of the runtime which then takes its place.
+pub const PRELOADED: &str = "libc11trace-whole.so";
 /// The environment variable that limits the ways in which a server starts its executions.
 pub const RESTART_VARIABLE: &str = "C11TRACE_RESTART";
 /// The environment variable that gives the path of `c11run`, for a program that explores itself.

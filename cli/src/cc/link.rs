@@ -2,9 +2,11 @@
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, IsTerminal, Write};
+use std::path::PathBuf;
 use std::process::{Command, ExitCode, Stdio};
 
 use anyhow::{Context, Result};
+use c11trace_format::control::{PRELOADED, SCOUT};
 
 use super::arguments::{Invocation, Product};
 use super::cache::{self, Cache};
@@ -13,6 +15,15 @@ use super::{Flags, Language, exit_code, joined};
 const RUNTIME: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/runtime.o"));
 const EXPORTS: &str = include_str!(concat!(env!("OUT_DIR"), "/runtime.exports"));
 const RUNTIME_FILE: &str = "c11trace-runtime.o";
+
+/// The folder with the runtime as the two shared libraries that `c11run` preloads.
+pub fn shared_runtime() -> Result<PathBuf> {
+    const SCOUT_BYTES: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/scout.so"));
+    const PRELOADED_BYTES: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/preloaded.so"));
+    Cache::open()?.entry("shared-runtime", env!("RUNTIME_DIGEST"), |folder| {
+        cache::unpack(folder, &[(SCOUT, SCOUT_BYTES), (PRELOADED, PRELOADED_BYTES)])
+    })
+}
 
 /// The C library's functions that instrumented modules reach through the runtime.
 pub fn wrapped() -> impl Iterator<Item = &'static str> {

@@ -18,6 +18,8 @@ mod refusal;
 mod response_file;
 mod stage;
 
+pub use link::shared_runtime;
+
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::io::{self, Write};

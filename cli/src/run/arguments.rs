@@ -51,7 +51,7 @@ macro_rules! one_of {
 #[command(name = "c11run", version, after_help = EXAMPLES, arg_required_else_help = true)]
 #[command(args_override_self = true, max_term_width = 100)]
 pub struct Arguments {
-    /// A program built with c11cc or c11cxx, or sources to compile
+    /// A program built with c11cc or c11cxx, or sources to compile, or a program that loads instrumented code
     #[arg(value_name = "PROGRAM|SOURCE", required_unless_present = "arguments")]
     pub inputs: Vec<PathBuf>,
     /// The program's arguments. With nothing before `--`, the first is the program
@@ -236,7 +236,7 @@ impl Arguments {
         arguments: Vec<OsString>,
     ) -> Result<(Program, Option<TempDir>)> {
         let input = Input::of_this_process(ask_for_input);
-        let (mut program, folder) = Program::prepare(inputs, &self.cflags, arguments, input)?;
+        let (mut program, folder) = Program::prepare(inputs, &self.cflags, arguments, input, crate::cc::shared_runtime)?;
         program.reset = Reset {
             private_folder: self.private_folder.is_some(),
             template: self.private_folder.clone().flatten(),

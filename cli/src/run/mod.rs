@@ -112,7 +112,17 @@ pub(crate) fn investigate(arguments: &Arguments, program: Program) -> Result<Res
     let session = Session::open(arguments.settings(), &progress)?;
     let campaign = arguments.campaign(program, arguments.overlay(explorer::inherited_options()?)?);
     match &arguments.replay {
-        None => session.explore(&campaign),
+        None => {
+            // An interpreter lists its script's folder, so that must not change with the first finding.
+            let out = &arguments.settings().out;
+            let is_made = campaign.program.has_runtime != Some(true) && std::fs::create_dir(out).is_ok();
+            let results = session.explore(&campaign);
+            if is_made {
+                // It stays if it has anything in it.
+                let _ = std::fs::remove_dir(out);
+            }
+            results
+        }
         Some(path) => {
             let request = ReplayRequest {
                 path,

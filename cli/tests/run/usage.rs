@@ -25,7 +25,6 @@ fn a_program_that_cannot_be_explored_gets_advice() {
         ("notes", "chmod +x"),
         ("true", "is not instrumented; compile and link it with c11cc"),
         ("broken.c", "--cflags"),
-        ("quits 100", "put the program's arguments after `--`"),
         ("--cflags -O2 quits", "--cflags is for sources"),
         ("quits", "ended (exit status: 5) before c11trace's runtime started"),
         ("quits", r"no \x1b[1mlicence"),
@@ -58,5 +57,6 @@ fn bad_options_are_refused_with_what_was_expected() {
     ] {
         sandbox.run(&format!("c11run {arguments} unruly")).exits(2).complains(advice);
     }
+    sandbox.run("c11run unruly 100").exits(2).complains("put the program's arguments after `--`");
     sandbox.run("C11TRACE_OPTIONS=cpus c11run unruly").exits(2).complains("C11TRACE_OPTIONS");
 }

@@ -7,6 +7,7 @@ mod descendants;
 mod guard;
 mod input;
 pub mod limits;
+mod preload;
 pub mod process;
 mod program;
 mod relay;

@@ -1,4 +1,4 @@
-//! Finds the program to run, or compiles it, and checks that it is instrumented.
+//! Finds the program to run, or compiles it, and sees whether it has the runtime.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::process::CommandExt;
@@ -15,6 +15,7 @@ use rustix::fs::Access;
 use tempfile::TempDir;
 
 use super::input::Input;
+use super::preload::{Libraries, Preload};
 use super::process;
 use super::workspace::Reset;
 use crate::text::{shell_line, shown};
@@ -51,6 +52,9 @@ pub struct Program {
     pub reset: Reset,
     /// Nothing for a program that the user names.
     pub host: Option<Arc<Host>>,
+    pub(super) preload: Arc<Preload>,
+    /// Whether it was linked with the runtime. Nothing for a script.
+    pub has_runtime: Option<bool>,
     /// Its `argv[0]`, which does not show where a source was compiled to.
     zeroth: OsString,
     /// The words that name it to `c11run`.
@@ -62,9 +66,18 @@ impl Program {
     pub fn prepare(
         inputs: &[PathBuf],
         cflags: &[String],
-        arguments: Vec<OsString>,
+        mut arguments: Vec<OsString>,
         input: Input,
+        libraries: Libraries,
     ) -> Result<(Self, Option<TempDir>)> {
+        // An interpreter's script needs no `--` before it.
+        let inputs = match inputs {
+            [first, rest @ ..] if !rest.is_empty() && language(first).is_none() && !may_have_runtime(first) => {
+                arguments.splice(..0, rest.iter().map(Into::into));
+                &inputs[..1]
+            }
+            _ => inputs,
+        };
         let mut spelling: Vec<OsString> =
             cflags.iter().map(|flags| format!("--cflags={flags}").into()).collect();
         spelling.extend(inputs.iter().map(|input| as_operand(input).into()));
@@ -93,10 +106,13 @@ impl Program {
             ),
             [] => bail!("name a program or its sources; see `c11run --help`"),
         };
-        check(&path)?;
-        let input = Arc::new(input);
+        let (has_runtime, preload) = (check(&path)?, Arc::new(Preload::new(libraries)));
+        if has_runtime == Some(false) {
+            preload.turn_on()?;
+        }
+        let (input, reset) = (Arc::new(input), Reset::default());
         Ok((
-            Self { path, arguments, input, reset: Reset::default(), host: None, zeroth, spelling },
+            Self { path, arguments, input, reset, host: None, preload, has_runtime, zeroth, spelling },
             folder,
         ))
     }
@@ -171,8 +187,9 @@ impl Program {
         std::path::absolute(&self.path).ok().filter(|_| self.reset.private_folder)
     }
 
-    /// Gives a command the folder and the environment that the program's host would give it.
+    /// Gives a command the program's folder and environment.
     pub fn surround(&self, command: &mut Command) {
+        self.preload.surround(command);
         if let Some(host) = &self.host {
             command.current_dir(&host.folder).envs(host.environment.iter().cloned());
         }
@@ -244,8 +261,13 @@ fn find(program: &Path) -> Result<PathBuf> {
     })
 }
 
-/// Anything but an ELF file may be a script that starts an instrumented program, and is just tried.
-fn check(path: &Path) -> Result<()> {
+/// Whether it was linked with the runtime, or cannot be found.
+fn may_have_runtime(program: &Path) -> bool {
+    find(program).and_then(|path| check(&path)).unwrap_or(Some(true)) == Some(true)
+}
+
+/// Says whether an ELF file was linked with the runtime. Anything else may be a script, and is just tried.
+fn check(path: &Path) -> Result<Option<bool>> {
     let name = shown(path);
     ensure!(path.is_file(), "{name} is not a file; name a program or its sources");
     let bytes = MappedFile::open(path).ok();
@@ -258,12 +280,5 @@ fn check(path: &Path) -> Result<()> {
         "{name} is not executable; if it is a program, `chmod +x` it. A source's name ends in .c, \
          .cc, .cpp, .cxx or .rs"
     );
-    if let Ok(elf) = object::File::parse(bytes) {
-        ensure!(
-            elf.section_by_name(MARKER_SECTION).is_some(),
-            "{name} is not instrumented; compile and link it with c11cc or c11cxx (for instance \
-             `make CC=c11cc CXX=c11cxx`), or give c11run its sources"
-        );
-    }
-    Ok(())
+    Ok(object::File::parse(bytes).ok().map(|elf| elf.section_by_name(MARKER_SECTION).is_some()))
 }

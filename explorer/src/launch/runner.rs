@@ -197,6 +197,7 @@ impl Runner {
             self.workspace.reset().map_err(Failure::Fatal)?;
             self.descendants.post(plan);
             self.execution.cut_off = false;
+            let knowledge = self.program.preload.knowledge();
             let mut server = match self.server.take() {
                 Some(server) => server,
                 None => self.start().map_err(Failure::Fatal)?,
@@ -209,8 +210,17 @@ impl Runner {
             let is_quick = started.elapsed() < QUICK;
             self.quick =
                 if is_quick { QUICK_IN_A_ROW.min(self.quick + 1) } else { self.quick.min(0) };
+            // A script that has started nothing instrumented may have failed to load it.
+            if matches!(performed, Err(NoReply::Gone)) && server.protocol.is_none() {
+                self.program.preload.turn_on().map_err(Failure::Fatal)?;
+            }
             let mut is_misled = server.stdin.has_misled();
             match performed {
+                _ if self.program.preload.knowledge() != knowledge => {
+                    server.kill();
+                    self.collect(false)?;
+                    is_misled = true;
+                }
                 Err(NoReply::Unstoppable) if server.protocol.is_some() => {
                     server.salvage(&mut self.execution).map_err(|why| self.explain(why, None))?;
                     self.collect(false)?;
@@ -328,7 +338,7 @@ impl Runner {
                 .lines()
                 .fold(". It wrote:".into(), |all, line| format!("{all}\n  {}", printable(line))),
         };
-        let advice = "Check that it runs by itself, and that it is or starts a program linked by \
+        let advice = "Check that it runs by itself, and that it is, starts or loads code linked by \
                       c11cc or c11cxx";
         // The runtime has the last word if it is what gave up.
         let last_word = stderr.lines().last().and_then(|line| line.strip_prefix("c11trace: "));
@@ -336,6 +346,13 @@ impl Runner {
             (NoReply::Cancelled, _) => Failure::Cancelled,
             (NoReply::Gone, _) if has_given_up && last_word.is_some() => {
                 Failure::Fatal(anyhow!("cannot run {name}: {}", printable(last_word.unwrap_or_default())))
+            }
+            (NoReply::Gone | NoReply::Overdue, false) if self.program.has_runtime == Some(false) => {
+                Failure::Fatal(anyhow!(
+                    "{name} ended ({status}) with no instrumented library loaded, and is not \
+                     instrumented; compile and link it with c11cc or c11cxx (for instance \
+                     `make CC=c11cc CXX=c11cxx`), or give c11run its sources{stderr_tail}"
+                ))
             }
             (NoReply::Gone, false) => Failure::Fatal(anyhow!(
                 "{name} ended ({status}) before c11trace's runtime started. {advice}{stderr_tail}"

@@ -18,6 +18,7 @@ pub struct Modules {
     /// How many of `list` the trace has.
     recorded: usize,
     loads: u64,
+    /// The module that has the runtime.
     program: Range<u64>,
     /// The prebuilt code within the program, in order.
     archives: Vec<Range<u64>>,
@@ -33,7 +34,7 @@ impl Modules {
     pub fn list() -> Self {
         let mut list = Vec::from_iter(Image::all().iter().map(Image::module));
         list[0].path = procfs::executable();
-        let program = list[0].start..list[0].end;
+        let program = Image::with_runtime().extent();
         let (exempt, loads) = (exempt(&list), loader::loads());
         let archives = libraries::code_in(program.start);
         Self {

@@ -102,7 +102,7 @@ fn wrap(image: &Image, functions: &[(Export, Shape, &str)], wrapper: Wrapper) {
     let mut detours: Vec<Detour> = functions.iter().map(detour).collect();
     detours.sort_by_key(|detour| detour.function.start);
     detours.dedup_by_key(|detour| detour.function.start);
-    let name = if image.path.is_empty() { "the program".to_owned() } else { image.name() };
+    let name = image.name();
     let is_unsafe = |it: &&(Export, Shape, &str)| !detour(it).is_safe(image);
     for (_, _, function) in functions.iter().filter(is_unsafe) {
         sys::say(&format!(
@@ -118,13 +118,14 @@ fn wrap(image: &Image, functions: &[(Export, Shape, &str)], wrapper: Wrapper) {
 /// Looks for other allocators. Nothing may have been allocated through one yet.
 pub fn take_over_allocators() {
     let images = Image::all();
-    let (ours, own): (Vec<_>, Vec<_>) = find(&images[0], &[STANDARD])
-        .into_iter()
-        .partition(|it| is_entry_point(images[0].at(it.0.code.start)));
+    let is_ours = |it: &(Export, _, _)| is_entry_point(images[0].at(it.0.code.start));
+    let [mut ours, mut own] = [&Image::with_runtime(), &images[0]].map(|it| find(it, &[STANDARD]));
+    ours.retain(is_ours);
+    own.retain(|it| !is_ours(it));
     wrap(&images[0], &own, observe);
     let mut defines_malloc = own.iter().any(|it| it.2 == "malloc");
     let next_malloc = real!(unsafe "malloc", usize) as u64;
-    for image in &images[1..] {
+    for image in images[1..].iter().filter(|it| !it.has_runtime()) {
         if !image.is_standard_library() && image.is_instrumented() {
             let own = find(image, &[STANDARD]);
             wrap(image, &own, observe);

@@ -2,6 +2,7 @@
 
 mod descendant;
 mod explore;
+mod host;
 mod link;
 mod preinit;
 mod process;
@@ -130,9 +131,8 @@ fn start() -> Execution {
 
 /// Otherwise the loader would bind its calls again in each execution.
 fn bind_cxx_library() {
-    let images = Image::all();
-    for library in images.iter().filter(|it| it.is_cxx_library()) {
-        library.bind_calls(&images[0].extent());
+    for library in Image::all().iter().filter(|it| it.is_cxx_library()) {
+        library.bind_calls(&Image::with_runtime().extent());
     }
 }
 

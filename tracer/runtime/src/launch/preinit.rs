@@ -13,7 +13,7 @@ static PREINIT: extern "C" fn(c_int, Ptr<Ptr>, Ptr<Ptr>) = before_any_constructo
 
 /// Starts the program again with address randomisation off, so that a seed fixes its addresses too.
 /// Nothing of it has run yet. Where that is not allowed, it goes on as it is.
-extern "C" fn before_any_constructor(_: c_int, arguments: Ptr<Ptr>, environment: Ptr<Ptr>) {
+pub extern "C" fn before_any_constructor(_: c_int, arguments: Ptr<Ptr>, environment: Ptr<Ptr>) {
     super::process::keep_strings(arguments, environment);
     super::process::refuse_small_stack();
     Entry::start_with(super::start);

@@ -7,7 +7,7 @@ use c11trace_format::Module;
 use libc::{Elf64_Phdr, Elf64_Sym, PF_W, PF_X, PT_DYNAMIC, PT_GNU_EH_FRAME, PT_GNU_RELRO, PT_LOAD};
 
 use super::pointer::Ptr;
-use super::{arch, loader};
+use super::{arch, loader, procfs};
 
 const DT_PLTRELSZ: u64 = 2;
 const DT_HASH: u64 = 4;
@@ -65,6 +65,11 @@ impl Image {
         Self::all().into_iter().find(|image| image.extent().contains(&address))
     }
 
+    /// The program, unless the runtime was preloaded.
+    pub fn with_runtime() -> Self {
+        Self::all().into_iter().find(Self::has_runtime).expect("it is loaded")
+    }
+
     /// As a trace has it.
     pub fn module(&self) -> Module {
         const NT_GNU_BUILD_ID: u32 = 3;
@@ -97,7 +102,8 @@ impl Image {
     }
 
     pub fn name(&self) -> String {
-        let name = self.path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        let path = if self.path.is_empty() { &procfs::executable() } else { &self.path };
+        let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
         String::from_utf8_lossy(name).into_owned()
     }
 
