@@ -221,6 +221,7 @@ pub const KEYS: &[&str] = &[
     "hold",
     "bursts",
     "fold",
+    "native",
     "patient",
     "mark_steps",
     "search",
@@ -268,6 +269,8 @@ pub struct Options {
     pub bursts: Bursts,
     /// Whether the trace of a long burst has only the first and the last of the operations that are alike.
     pub fold: bool,
+    /// The starts of the names of the prebuilt libraries that run untranslated, with commas between them.
+    pub native: String,
     /// Whether an execution that is at work when a soft `timeout` ends gets as long again.
     pub patient: bool,
     /// Whether the trace has an event for the start of each step.
@@ -305,6 +308,7 @@ impl Default for Options {
             hold: true,
             bursts: Bursts::default(),
             fold: true,
+            native: String::new(),
             patient: false,
             mark_steps: false,
             search: false,
@@ -355,7 +359,7 @@ pub(crate) fn pairs_split_by(
 }
 
 /// The keys that a runtime of protocol 2 would refuse.
-const LATER_KEYS: [&str; 5] = ["soft_limit", "bursts", "fold", "patient", "mark_steps"];
+const LATER_KEYS: [&str; 6] = ["soft_limit", "bursts", "fold", "native", "patient", "mark_steps"];
 
 /// Takes their pairs out of `text`, and gives each behind a space.
 pub(crate) fn take_later(text: &mut String) -> String {
@@ -458,6 +462,10 @@ impl Options {
             "pace" => self.pace = value.parse()?,
             "hold" => self.hold = number(value, 0..=1)? == 1,
             "bursts" => self.bursts = value.parse()?,
+            "native" if value.contains(|it: char| !it.is_ascii_alphanumeric() && !"._+-,".contains(it)) => {
+                return Err("names of libraries, such as libz.so,libcrypto".into());
+            }
+            "native" => self.native = value.into(),
             "fold" => self.fold = number(value, 0..=1)? == 1,
             "patient" => self.patient = number(value, 0..=1)? == 1,
             "mark_steps" => self.mark_steps = number(value, 0..=1)? == 1,
@@ -505,6 +513,9 @@ impl fmt::Display for Options {
             write!(out, " bursts={}", self.bursts)?;
         }
         out.write_str(if self.fold { "" } else { " fold=0" })?;
+        if !self.native.is_empty() {
+            write!(out, " native={}", self.native)?;
+        }
         out.write_str(if self.patient { " patient=1" } else { "" })?;
         out.write_str(if self.mark_steps { " mark_steps=1" } else { "" })?;
         out.write_str(if self.search { " search=1" } else { "" })

@@ -341,7 +341,7 @@ impl Execution {
             if !self.foreign.prebuilt().is_active() {
                 return self.atomics.make_location(span, &[], &mut self.trace);
             }
-            let keys = self.foreign.prebuilt().sources(span);
+            let keys = self.foreign.prebuilt().make_atomic(span);
             let seen = keys.into_iter().filter_map(|key| self.objects.released(key));
             let seen = Vec::from_iter(seen.map(|(object, clock)| Source::Seen(object, clock)));
             self.atomics.make_location(span, &seen, &mut self.trace)

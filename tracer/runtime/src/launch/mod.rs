@@ -97,6 +97,7 @@ fn start() -> Execution {
         (None, None) => (String::new(), standalone::plan(), None),
     };
     let (options, explored) = (options_of(&plan), sink.is_some());
+    libraries::leave_native(&options.native);
     remarks.iter().filter(|_| !explored).for_each(|remark| sys::say(remark));
     let sink = sink.or_else(|| standalone::sink(&options, &command, plan.trap.is_some()));
     let paths = match &folder {

@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 
-use c11trace_format::{Event, Op, Span, ThreadId};
+use c11trace_format::{Event, ObjectId, Op, Span, ThreadId};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use crate::execution::scene::Scene;
@@ -14,8 +14,6 @@ const MOST_VARIABLES: usize = 256;
 const OWN_VARIABLES: usize = 8;
 const LARGEST: u64 = 4096;
 const MOST_VALUES: usize = 64;
-/// Objects count as bytes from here on.
-const OBJECTS: u64 = 1 << 60;
 
 /// Some threads, as far as it matters which.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -59,6 +57,8 @@ impl Variable {
 pub struct Footprint {
     /// By address and size.
     variables: FxHashMap<(u64, u64), Variable>,
+    /// Those that have acquired from each, and released to it.
+    objects: FxHashMap<ObjectId, [Users; 2]>,
     /// Each thread that has read an atomic and left it as it was, with that atomic.
     polls: FxHashSet<(ThreadId, (u64, u64))>,
     changes_objects: bool,
@@ -86,8 +86,10 @@ impl Footprint {
                     )
                 }
                 Op::Acquire { object } | Op::Release { object } => {
-                    let acquires = matches!(op, Op::Acquire { .. });
-                    (Span::new(OBJECTS + u64::from(object.0), 1), None, acquires, !acquires)
+                    let side = usize::from(matches!(op, Op::Release { .. }));
+                    let users = &mut self.objects.entry(object).or_default()[side];
+                    *users = users.with(Users::One(thread));
+                    continue;
                 }
                 _ => {
                     self.works = matches!(op, Op::Spawn { .. } | Op::Exit);
@@ -142,7 +144,10 @@ impl Footprint {
     /// Whether one thread may read what another has written.
     pub fn has_interference(&self) -> bool {
         let mut written = self.variables.iter().filter(|(_, it)| it.writers != Users::None);
-        written.any(|(&(start, size), written)| {
+        let passes_on = |&[readers, writers]: &[Users; 2]| {
+            readers != Users::None && writers != Users::None && readers.with(writers) == Users::Several
+        };
+        self.objects.values().any(passes_on) || written.any(|(&(start, size), written)| {
             self.variables.iter().any(|(&(other, other_size), read)| {
                 Span::new(start, size).overlaps(Span::new(other, other_size))
                     && read.readers != Users::None
@@ -153,8 +158,7 @@ impl Footprint {
 
     /// The address of each variable, and whether it was written.
     pub fn addresses(&self) -> impl Iterator<Item = (u64, bool)> {
-        let in_memory = self.variables.iter().filter(|(key, _)| key.0 < OBJECTS);
-        in_memory.map(|(key, variable)| (key.0, variable.writers != Users::None))
+        self.variables.iter().map(|(key, variable)| (key.0, variable.writers != Users::None))
     }
 
     /// Each value that a variable of several threads has had, with its address.

@@ -1,17 +1,21 @@
 //! What the stores of uninstrumented code release.
 //!
 //! An *epoch* is a stretch of a thread with no event in it, so all its stores release the same past. It is
-//! an object, to which the thread releases once, and it lasts while some byte holds one of those stores.
+//! an object, to which the thread releases once. When no byte holds one of those stores any more, the object
+//! serves a later epoch of the same thread, whose past takes in all that it had.
 
 use c11trace_format::{Pc, ThreadId};
 use rustc_hash::FxHashMap;
 
 use super::ordering::Ordering;
-use super::shadow::Tag;
+use super::shadow::{Shadow, Tag};
 use crate::execution::key::Key;
 
 /// Each has a clock here and in the analyzer.
 const MOST_EPOCHS: usize = 1 << 20;
+/// So many new ones, and so many more for each chunk of the shadow, pay for a search for those not in use.
+const BETWEEN_SWEEPS: usize = 64;
+const FOR_EACH_CHUNK: usize = 2;
 
 #[derive(Clone, Copy)]
 struct Epoch {
@@ -20,20 +24,24 @@ struct Epoch {
     reader: ThreadId,
     /// Later epochs have greater ones.
     serial: u64,
-    /// The bytes that are tagged with it, and one more while it is its thread's latest.
-    uses: u64,
+}
+
+#[derive(Clone, Default)]
+struct Writer {
+    latest: usize,
+    /// Those of its epochs that no byte has.
+    unused: Vec<usize>,
 }
 
 #[derive(Default)]
 pub struct Epochs {
     /// By number. Number 0 is none.
     list: Vec<Epoch>,
-    /// The numbers whose objects have ended, and those whose objects are yet to.
-    vacant: Vec<usize>,
-    unused: Vec<usize>,
+    /// By slot.
+    writers: Vec<Writer>,
+    /// The count of epochs so far, and that at the last sweep.
     serials: u64,
-    /// By thread, its latest epoch.
-    latest: Vec<usize>,
+    swept_at: u64,
     /// The thread that released last, and the count of events then.
     released: Option<(ThreadId, u64)>,
     /// By reader and writer, the greatest serial that was acquired. A thread knows all that the last in its
@@ -49,51 +57,46 @@ impl Epochs {
     }
 
     /// The number of the running thread's epoch, to which it has released all that it has done.
-    pub fn current(&mut self, pc: Pc, to: &mut Ordering<'_>) -> usize {
+    pub fn current(&mut self, pc: Pc, shadow: &Shadow, to: &mut Ordering<'_>) -> usize {
         let me = to.threads.me();
         if self.released != Some((me, to.trace.unfolded_events())) {
-            self.latest.resize(self.latest.len().max(me.index() + 1), 0);
-            self.begin(me, to);
-            to.release(pc, Key::epoch(self.latest[me.index()]));
+            self.writers.resize(self.writers.len().max(me.index() + 1), Writer::default());
+            let number = self.take_number(me, shadow);
+            self.serials += 1;
+            let fresh = Epoch { writer: me, reader: me, serial: self.serials };
+            self.list.resize(self.list.len().max(number + 1), fresh);
+            (self.list[number], self.writers[me.index()].latest) = (fresh, number);
+            to.release(pc, Key::epoch(number));
             self.released = Some((me, to.trace.unfolded_events()));
         }
-        self.latest[me.index()]
+        self.writers[me.index()].latest
     }
 
-    fn begin(&mut self, me: ThreadId, to: &mut Ordering<'_>) {
-        for number in self.unused.drain(..) {
-            to.objects.end(Key::epoch(number));
-            self.vacant.push(number);
+    fn take_number(&mut self, me: ThreadId, shadow: &Shadow) -> usize {
+        let gap = (BETWEEN_SWEEPS + FOR_EACH_CHUNK * shadow.chunks()).min(MOST_EPOCHS / 4) + self.list.len() / 4;
+        if self.writers[me.index()].unused.is_empty() && self.serials - self.swept_at > gap as u64 {
+            self.sweep(shadow);
         }
-        self.serials += 1;
-        let (fresh, old) =
-            (Epoch { writer: me, reader: me, serial: self.serials, uses: 1 }, self.latest[me.index()]);
-        let is_full = self.vacant.is_empty() && self.list.len() > MOST_EPOCHS;
-        if old != 0 && (self.list[old].uses == 1 || is_full) {
-            self.has_merged |= self.list[old].uses > 1;
-            self.list[old] = Epoch { uses: self.list[old].uses, ..fresh };
-            return;
-        }
-        let number = self.vacant.pop().unwrap_or(self.list.len().max(1));
-        self.list.resize(self.list.len().max(number + 1), fresh);
-        (self.list[number], self.latest[me.index()]) = (fresh, number);
-        self.lose(Tag::new(old, 0), 1);
+        let Writer { latest, unused } = &mut self.writers[me.index()];
+        unused.pop().unwrap_or_else(|| {
+            let is_full = self.list.len() > MOST_EPOCHS && *latest != 0;
+            self.has_merged |= is_full;
+            if is_full { *latest } else { self.list.len().max(1) }
+        })
     }
 
-    /// So many bytes get this tag.
-    #[inline(always)]
-    pub fn gain(&mut self, tag: Tag, bytes: usize) {
-        self.list[tag.epoch()].uses += bytes as u64;
-    }
-
-    #[inline(always)]
-    pub fn lose(&mut self, tag: Tag, bytes: usize) {
-        if let number @ 1.. = tag.epoch() {
-            self.list[number].uses -= bytes as u64;
-            if self.list[number].uses == 0 {
-                self.unused.push(number);
-            }
+    #[cold]
+    fn sweep(&mut self, shadow: &Shadow) {
+        let mut is_used = vec![false; self.list.len()];
+        shadow.tags().for_each(|tag| is_used[tag.epoch()] = true);
+        for writer in &mut self.writers {
+            writer.unused.clear();
+            is_used[writer.latest] = true;
         }
+        for (number, epoch) in self.list.iter().enumerate().skip(1).filter(|(at, _)| !is_used[*at]) {
+            self.writers[epoch.writer.index()].unused.push(number);
+        }
+        self.swept_at = self.serials;
     }
 
     /// Whether it takes no search to see that a thread has acquired what a store released.

@@ -37,6 +37,8 @@ struct Table {
     /// Whether there has been a second thread, and whether translated code has run.
     has_threads: bool,
     has_translated: bool,
+    /// The starts of the names of those that are left to run as they are.
+    native: Vec<String>,
     /// The functions that look at their return addresses.
     curious: [u64; 2],
 }
@@ -48,6 +50,7 @@ local! {
         loads: 0,
         has_threads: false,
         has_translated: false,
+        native: Vec::new(),
         curious: [0; 2],
     };
 }
@@ -80,6 +83,15 @@ pub fn refresh() -> bool {
         TABLE.with(|table| table.update(modules, libraries));
     }
     TABLE.with(|table| table.has_threads && !table.libraries.is_empty())
+}
+
+/// Lets some libraries run as they are, and order nothing. It comes before any translated code has run.
+pub fn leave_native(names: &str) {
+    TABLE.with(|table| {
+        table.native = names.split(',').filter(|name| !name.is_empty()).map(String::from).collect();
+        let Table { libraries, native, .. } = table;
+        libraries.extract_if(.., |it| it.is_among(native)).for_each(|it| it.open());
+    });
 }
 
 /// Comes before each thread is created. Says whether that has changed how any library runs.
@@ -153,6 +165,14 @@ fn set_executable(pages: Range<u64>, is_executable: bool) {
 }
 
 impl Library {
+    fn is_among(&self, starts: &[String]) -> bool {
+        starts.iter().any(|start| self.name.starts_with(start))
+    }
+
+    fn open(&self) {
+        self.code.iter().for_each(|code| set_executable(code.clone(), true));
+    }
+
     fn guard(&self, is_whole: bool) {
         match is_whole {
             true => self.code.iter().for_each(|code| set_executable(code.clone(), false)),
@@ -166,12 +186,13 @@ impl Table {
         self.libraries.iter().find(|it| it.code.iter().any(|code| code.contains(&address)))
     }
 
-    fn update(&mut self, modules: Vec<Module>, fresh: Vec<Library>) {
+    fn update(&mut self, modules: Vec<Module>, mut fresh: Vec<Library>) {
         let old = std::mem::replace(&mut self.modules, modules);
         let gone = old.iter().filter(|it| !self.modules.contains(it));
         let changed = Vec::from_iter(gone.chain(self.modules.iter().filter(|it| !old.contains(it))));
         let has_changed = |address| changed.iter().any(|it| (it.start..it.end).contains(&address));
         self.libraries.retain(|library| !has_changed(library.module));
+        fresh.retain(|library| !library.is_among(&self.native));
         fresh.iter().for_each(|library| library.guard(self.has_threads));
         self.libraries.extend(fresh);
         if self.has_translated && !changed.is_empty() {
@@ -181,7 +202,7 @@ impl Table {
 
     fn digest(&self) -> u64 {
         let mix = |digest, it: &Module| FxBuildHasher.hash_one((digest, &it.path, &it.build_id, it.start));
-        self.modules.iter().fold(1, mix)
+        self.modules.iter().fold(FxBuildHasher.hash_one(&self.native), mix)
     }
 }
 
@@ -191,7 +212,7 @@ pub fn is_guarded(address: u64) -> Option<bool> {
     let mut table = TABLE.try_borrow_mut().ok()?;
     let library = table.at(address)?;
     if !table.has_threads && !library.clock_pages.contains(&(address / PAGE * PAGE)) {
-        library.code.iter().for_each(|code| set_executable(code.clone(), true));
+        library.open();
         library.guard(false);
         return Some(false);
     }

@@ -122,15 +122,14 @@ impl Prebuilt {
 
     #[inline(never)]
     fn follow_log(&mut self, to: &mut Ordering<'_>) -> bool {
-        let (accesses, stack) = (log::take(), to.threads.running().stack.clone());
+        let (mut accesses, me) = (log::take(), to.threads.me());
+        let mut all = accesses.clone();
         to.trace.filter().expose();
-        if !self.is_active() {
-            return false;
-        }
         // The current epoch, if it is known, and the atomics that have been read lately.
         let (mut tag, mut observed) = (None, SmallVec::<[Span; 4]>::new());
-        let (mut has_stored, mut has_acquired) = (false, false);
-        for Access { span, reads, writes } in accesses {
+        let mut has_acquired = false;
+        while let Some(access) = self.shadow.take_passing(&mut accesses, (me, tag)) {
+            let (span, [reads, writes]) = (access.span(), [Access::READS, Access::WRITES].map(|it| access.kind() & it != 0));
             let is_atomic = to.atomics.table().any_in(span);
             if reads && self.read(Pc(0), span, to) {
                 (tag, has_acquired) = (None, true);
@@ -147,11 +146,13 @@ impl Prebuilt {
                     to.atomics.meet_plain_access(span, true, to.trace);
                 }
                 let tag = *tag.get_or_insert_with(|| self.tag(Pc(0), 0, to));
-                self.write(span, tag);
-                has_stored |= !stack.contains(&{ span.address });
+                self.shadow.write(span, me, tag);
             }
+            self.shadow.issue_pass(span.address, me, |chunk| to.atomics.table().any_in(chunk));
         }
-        if has_stored {
+        let stack = &to.threads.running().stack;
+        let is_beyond_stack = |it: Access| it.kind() & Access::WRITES != 0 && !stack.contains(&it.usual_address());
+        if self.is_active() && all.any(is_beyond_stack) {
             self.has_stored = true;
             to.threads.progress();
         }
@@ -171,18 +172,12 @@ impl Prebuilt {
     /// The tag for the running thread's stores, until its next event.
     #[inline(never)]
     fn tag(&mut self, pc: Pc, flags: u32, to: &mut Ordering<'_>) -> Tag {
-        let tag = Tag::new(self.epochs.current(pc, to), flags);
+        let tag = Tag::new(self.epochs.current(pc, &self.shadow, to), flags);
         if self.epochs.has_merged() {
             let name = libraries::name_at(self.entered_at).unwrap_or("with inline assembly".into());
             self.trusted.extend(Some(name).filter(|name| !self.trusted.contains(name)));
         }
         tag
-    }
-
-    #[inline(always)]
-    fn write(&mut self, span: Span, tag: Tag) {
-        self.epochs.gain(tag, span.size as usize);
-        self.shadow.write(span, tag, |old, bytes| self.epochs.lose(old, bytes));
     }
 
     /// A locked instruction, or one of inline assembly, is about to read or write `span`.
@@ -201,7 +196,7 @@ impl Prebuilt {
         if writes {
             to.atomics.meet_plain_access(span, true, to.trace);
             let tag = self.tag(pc, Tag::LOCK, to);
-            self.write(span, tag);
+            self.shadow.write(span, to.threads.me(), tag);
             self.pending = Some((span, value_of(span)));
             Phase::Unfinished.comes_next();
         }
@@ -227,8 +222,9 @@ impl Prebuilt {
         self.tags(span).iter().any(|tag| !tag.has(Tag::VOLATILE))
     }
 
-    /// The objects to which the last stores to these bytes have released.
-    pub fn sources(&mut self, span: Span) -> SmallVec<[Key; 4]> {
+    /// An atomic is being made of these bytes. Gives the objects to which the last stores there have released.
+    pub fn make_atomic(&mut self, span: Span) -> SmallVec<[Key; 4]> {
+        self.shadow.revoke_passes(span);
         let tags = self.tags(span).into_iter().filter(|tag| !tag.has(Tag::VOLATILE));
         tags.map(|tag| Key::epoch(tag.epoch())).collect()
     }
@@ -237,7 +233,7 @@ impl Prebuilt {
     pub fn volatile_store(&mut self, pc: Pc, span: Span, to: &mut Ordering<'_>) {
         if self.is_active() {
             let tag = self.tag(pc, Tag::VOLATILE, to);
-            self.write(span, tag);
+            self.shadow.write(span, to.threads.me(), tag);
         }
     }
 
@@ -247,7 +243,7 @@ impl Prebuilt {
         let tags = self.tags(span);
         if write && tags.iter().any(|tag| tag.has(Tag::LOCK)) {
             let tag = self.tag(pc, Tag::LOCK, to);
-            self.write(span, tag);
+            self.shadow.write(span, to.threads.me(), tag);
         } else if write {
             self.forget(span);
         } else if let ([tag], 8) = (&tags[..], span.size)
@@ -261,7 +257,7 @@ impl Prebuilt {
     #[inline]
     pub fn forget(&mut self, span: Span) {
         if self.is_active() {
-            self.shadow.clear(span, |old, bytes| self.epochs.lose(old, bytes));
+            self.shadow.clear(span);
         }
     }
 

@@ -15,15 +15,38 @@ pub(super) static ENTRIES: [AtomicU64; FULL as usize / 8 + 4096] = [const { Atom
 pub(super) static WRITTEN: AtomicU64 = AtomicU64::new(0);
 pub(super) static READ: AtomicU64 = AtomicU64::new(0);
 
-/// An entry's top 16 bits have the size and these.
-pub(super) const READS: u16 = 1 << 8;
-pub(super) const WRITES: u16 = 1 << 9;
-pub(super) const THREAD_LOCAL: u16 = 1 << 10;
+/// An entry: an address, then a byte for the size, then a byte for the [kind](Self::kind).
+#[derive(Clone, Copy)]
+pub struct Access(u64);
 
-pub struct Access {
-    pub span: Span,
-    pub reads: bool,
-    pub writes: bool,
+impl Access {
+    pub const READS: u8 = 1;
+    pub const WRITES: u8 = 2;
+    /// Its address counts from the thread pointer.
+    pub(super) const THREAD_LOCAL: u8 = 4;
+
+    #[inline(always)]
+    pub fn kind(self) -> u8 {
+        (self.0 >> 56) as u8
+    }
+
+    /// Its address, if its kind is only to read or write.
+    #[inline(always)]
+    pub fn usual_address(self) -> u64 {
+        self.0 & ((1 << 48) - 1)
+    }
+
+    /// The same with its size. An access that crosses a cache line is no atomic, and stands for its first byte.
+    #[inline(always)]
+    pub fn usual_span(self) -> Span {
+        let (address, size) = (self.usual_address(), self.0 >> 48 & 0xFF);
+        Span::new(address, if address % 64 + size > 64 { 1 } else { size })
+    }
+
+    pub fn span(self) -> Span {
+        let base = if self.kind() & Self::THREAD_LOCAL != 0 { fiber::thread_pointer() } else { 0 };
+        Self(self.0.wrapping_add(base) & ((1 << 47) - 1) | self.0 >> 48 << 48).usual_span()
+    }
 }
 
 pub(super) fn start() -> u64 {
@@ -47,14 +70,8 @@ pub fn has_news() -> bool {
 
 /// The new entries, which are the running thread's.
 #[inline(always)]
-pub fn take() -> impl Iterator<Item = Access> {
-    let (written, thread_pointer) = (WRITTEN.load(Relaxed), fiber::thread_pointer());
-    let [from, to] = [READ.swap(written, Relaxed), written].map(|at| (at - start()) as usize / 8);
-    ENTRIES[from..to].iter().map(move |entry| {
-        let entry = entry.load(Relaxed);
-        let has = |flag: u16| (entry >> 48) as u16 & flag != 0;
-        let address = entry.wrapping_add(if has(THREAD_LOCAL) { thread_pointer } else { 0 });
-        let span = Span::new(address & ((1 << 47) - 1), entry >> 48 & 0xFF);
-        Access { span, reads: has(READS), writes: has(WRITES) }
-    })
+pub fn take() -> impl Iterator<Item = Access> + Clone {
+    let [from, to] = [&READ, &WRITTEN].map(|at| (at.load(Relaxed) - start()) as usize / 8);
+    READ.store(WRITTEN.load(Relaxed), Relaxed);
+    ENTRIES[from..to].iter().map(|entry| Access(entry.load(Relaxed)))
 }

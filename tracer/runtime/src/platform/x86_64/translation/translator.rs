@@ -10,6 +10,7 @@ use iced_x86::{
     Code, Decoder, FlowControl, Instruction, Mnemonic, OpKind, Register,
 };
 
+use super::log::Access;
 use super::lookup::{BRANCH, FOREIGN, Routine, SAVED};
 use super::{Label, cache, log};
 use crate::platform::arch::assembler::{Assembler, JUMP, condition};
@@ -225,16 +226,16 @@ impl Block<'_> {
             return;
         }
         let is_thread_local = it.segment_prefix() == Register::FS;
-        let flags = [(reads, log::READS), (writes, log::WRITES), (is_thread_local, log::THREAD_LOCAL)];
-        let detail = flags.iter().filter(|it| it.0).fold(size as u16, |all, it| all | it.1);
+        let flags = [(reads, Access::READS), (writes, Access::WRITES), (is_thread_local, Access::THREAD_LOCAL)];
+        let kind = flags.iter().filter(|it| it.0).fold(0, |all, it| all | it.1);
         let (code, written) = (&mut *self.code, log::WRITTEN.as_ptr() as u64);
         code.save(Register::R10, saved(0));
         code.address_of(Register::R10, it);
         code.save(Register::R11, saved(1));
         code.load(Register::R11, written);
-        // `mov [r11], r10`, `mov word [r11 + 6], detail` and `lea r11, [r11 + 8]`.
+        // `mov [r11], r10`, `mov word [r11 + 6], size and kind` and `lea r11, [r11 + 8]`.
         code.bytes(&[0x4D, 0x89, 0x13, 0x66, 0x41, 0xC7, 0x43, 6]);
-        code.bytes(&detail.to_le_bytes());
+        code.bytes(&[size as u8, kind]);
         code.bytes(&[0x4D, 0x8D, 0x5B, 8]);
         code.save(Register::R11, written);
         code.load(Register::R10, saved(0));
