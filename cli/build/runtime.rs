@@ -77,7 +77,7 @@ fn shared_library<'a>(name: &str, exports: &[&str], shown: impl Iterator<Item = 
     let names: String = shown.map(|name| format!("{name}; ")).collect();
     fs::write(&script, format!("{{ global: {names}local: *; }};\n")).expect("OUT_DIR is writable");
     let mut link = Command::new("cc");
-    link.args(["-shared", "-nostartfiles", "-s", "-Wl,-Bsymbolic,-z,now,-z,initfirst,--build-id"]);
+    link.args(["-shared", "-nostartfiles", "-Wl,-Bsymbolic,-z,now,-z,norelro,-z,initfirst,--build-id"]);
     link.arg(format!("-Wl,-init=__c11trace_start_{name}"));
     link.args(exports.iter().filter_map(|it| it.strip_prefix("__wrap_")).map(|it| format!("-Wl,--wrap={it}")));
     link.args(["-Xlinker", "--version-script", "-Xlinker"]).arg(script).arg(object);

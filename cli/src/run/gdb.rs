@@ -57,8 +57,8 @@ pub fn debug(replayed: &Replayed<'_>, more: &[OsString]) -> Result<()> {
             .arg(format!("with language c -- tbreak *__c11trace_panic if $edx == {line}"));
     }
     for command in [
-        // The runtime's watchdog, and the system calls that it traps.
-        "handle SIG63 SIGSYS nostop noprint pass",
+        // The runtime's watchdog, and the system calls and the ways into libraries that it traps.
+        "handle SIG63 SIGSYS SIGSEGV nostop noprint pass",
         "set print thread-events off",
         "set $c11_level = 0",
         "run",

@@ -28,6 +28,11 @@ pub fn stop_in_prebuilt_code(stop: Stop, saved: &mut Saved) {
     match stop {
         Stop::Assembly | Stop::Instruction => before_instruction(&mut rt, saved, stop == Stop::Instruction),
         _ if is_call && rt.called_by_program() => enter(&mut rt, saved),
+        // It has come by way of a page that reads the clock, and has no need to stay.
+        Stop::FullLog if !rt.foreign.prebuilt().is_active() => {
+            log::restart();
+            saved.leave_translation();
+        }
         _ if log::is_full() => {
             let spins = rt.foreign.prebuilt().seems_to_spin();
             if !spins {

@@ -10,6 +10,7 @@ use c11trace_format::control::{HOSTS_VARIABLE, PRELOADED, SCOUT};
 
 use super::{preinit, process};
 use crate::execution::{Entry, Execution};
+use crate::platform::image::Image;
 use crate::platform::pointer::{Ptr, Zeroed};
 use crate::platform::procfs;
 use crate::platform::sys::{self, syscall};
@@ -32,6 +33,8 @@ extern "C" fn start_scout(_: c_int, arguments: Ptr<Ptr>, environment: Ptr<Ptr>) 
 #[unsafe(export_name = "__c11trace_start_preloaded")]
 #[unsafe(link_section = ".text.c11trace")]
 extern "C" fn start_preloaded(count: c_int, arguments: Ptr<Ptr>, environment: Ptr<Ptr>) {
+    // The host's code will be guarded.
+    Image::with_runtime().bind_past(&Image::all()[0].extent());
     preinit::before_any_constructor(count, arguments, environment);
     preload(SCOUT, PRELOADED);
 }

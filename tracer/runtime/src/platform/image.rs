@@ -13,9 +13,13 @@ const DT_PLTRELSZ: u64 = 2;
 const DT_HASH: u64 = 4;
 const DT_STRTAB: u64 = 5;
 const DT_SYMTAB: u64 = 6;
+const DT_RELA: u64 = 7;
+const DT_RELASZ: u64 = 8;
 const DT_FINI: u64 = 13;
 const DT_JMPREL: u64 = 23;
 const DT_GNU_HASH: u64 = 0x6FFF_FEF5;
+const STT_OBJECT: u8 = 1;
+const STT_FUNC: u8 = 2;
 
 /// The C and C++ libraries. The runtime replaces the calls by which they synchronise.
 const MODELLED: &str = "ld-linux linux-vdso libc.so libm.so libmvec.so libpthread.so libdl.so \
@@ -164,23 +168,43 @@ impl Image {
         Some(self.at(if address < self.bias { address + self.bias } else { address }))
     }
 
-    /// Does now what lazy binding would do for its calls to itself and to the program. A call to another
-    /// library may be for an older version of its function, and is left to the loader.
-    pub fn bind_calls(&self, program: &Range<u64>) -> Option<()> {
+    /// The relocations of one table that fill in a function's address: each slot, and the function's name.
+    fn bindings(&self, table: u64, size: u64) -> Option<Vec<(u64, CString)>> {
         let (names, symbols) = (self.table::<u8>(DT_STRTAB)?, self.table::<Elf64_Sym>(DT_SYMTAB)?);
-        let count = self.dynamic(DT_PLTRELSZ)? as usize / size_of::<[u64; 3]>();
+        let count = self.dynamic(size)? as usize / size_of::<[u64; 3]>();
+        let binding = |[offset, info, _]: [u64; 3]| {
+            let symbol = symbols.add((info >> 32) as usize).read();
+            (arch::BINDINGS.contains(&(info as u32)) && symbol.st_info & 15 != STT_OBJECT).then_some(())?;
+            Some((self.bias + offset, CString::new(names.add(symbol.st_name as usize).c_bytes()).ok()?))
+        };
+        Some(self.table::<[u64; 3]>(table)?.to_vec(count).into_iter().filter_map(binding).collect())
+    }
+
+    /// Does now what lazy binding would do for its calls to itself and to the runtime. A call to another
+    /// library may be for an older version of its function, and is left to the loader.
+    pub fn bind_calls(&self, runtime: &Range<u64>) {
         let (constants, own) = (self.constants(), self.extent());
-        for [offset, info, _] in self.table::<[u64; 3]>(DT_JMPREL)?.to_vec(count) {
-            let (slot, symbol) = (self.bias + offset, symbols.add((info >> 32) as usize).read());
-            if info as u32 == arch::JUMP_SLOT && !constants.iter().any(|it| it.contains(&slot)) {
-                let name = CString::new(names.add(symbol.st_name as usize).c_bytes()).ok()?;
+        for (slot, name) in self.bindings(DT_JMPREL, DT_PLTRELSZ).unwrap_or_default() {
+            if !constants.iter().any(|it| it.contains(&slot)) {
                 let function = loader::variable(&name);
-                if own.contains(&function) || program.contains(&function) {
+                if own.contains(&function) || runtime.contains(&function) {
                     self.at(slot).write(function);
                 }
             }
         }
-        Some(())
+    }
+
+    /// For the preloaded runtime, has its calls go past the `host`. One that is not position-independent
+    /// stands in for each function whose address it takes.
+    pub fn bind_past(&self, host: &Range<u64>) {
+        let tables = [(DT_RELA, DT_RELASZ), (DT_JMPREL, DT_PLTRELSZ)];
+        for (slot, name) in tables.into_iter().flat_map(|it| self.bindings(it.0, it.1)).flatten() {
+            if host.contains(&self.at(slot).read())
+                && let function @ 1.. = loader::next_definition(&name)
+            {
+                self.at(slot).write(function);
+            }
+        }
     }
 
     /// Only a hash table says how many symbols there are.
@@ -226,7 +250,6 @@ impl Image {
     }
 
     pub fn exports(&self) -> impl Iterator<Item = Export> {
-        const STT_FUNC: u8 = 2;
         let defined =
             self.symbols().filter(|(_, it)| it.st_info & 15 == STT_FUNC && it.st_shndx != 0);
         defined.map(|(name, symbol)| {

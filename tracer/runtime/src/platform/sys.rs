@@ -152,8 +152,8 @@ pub fn timespec(nanoseconds: u64) -> libc::timespec {
     libc::timespec { tv_sec: (nanoseconds / SECOND) as i64, tv_nsec: (nanoseconds % SECOND) as i64 }
 }
 
-/// The kernel kills a process whose call it traps while `SIGSYS` is blocked.
-pub const BLOCKABLE: u64 = !(1 << (libc::SIGSYS - 1));
+/// The kernel kills a process that has the signal blocked by which a call, or a way into a library, is trapped.
+pub const BLOCKABLE: u64 = !(1 << (libc::SIGSYS - 1) | 1 << (libc::SIGSEGV - 1));
 
 /// Changes the kernel thread's signal mask, and gives the old one.
 pub fn mask_signals(how: c_int, set: u64) -> u64 {

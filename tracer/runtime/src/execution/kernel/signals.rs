@@ -196,7 +196,7 @@ impl Signals {
             kernel_action(signal, Some(action.handler), kept);
             return;
         }
-        let own_stack = FAULTS & sys::BLOCKABLE & bit(signal) != 0 || signal == WATCHDOG_SIGNAL;
+        let own_stack = FAULTS & !bit(libc::SIGSYS) & bit(signal) != 0 || signal == WATCHDOG_SIGNAL;
         let flags = (libc::SA_SIGINFO | libc::SA_NODEFER | kept)
             | if own_stack { libc::SA_ONSTACK } else { 0 }
             | if action.handler == libc::SIG_DFL { libc::SA_RESTART } else { 0 };

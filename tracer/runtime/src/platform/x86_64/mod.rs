@@ -24,8 +24,8 @@ use super::pointer::Ptr;
 /// Where in a thread's control block the C library may keep the kernel's id for it.
 pub const THREAD_ID_OFFSETS: Range<usize> = 0x280..0x400;
 
-/// The kind of relocation that lazy binding fills in.
-pub const JUMP_SLOT: u32 = 7;
+/// The kinds of relocation that fill in a symbol's address, for reading and for a call.
+pub const BINDINGS: [u32; 2] = [6, 7];
 
 /// Stops in the debugger.
 #[inline(always)]

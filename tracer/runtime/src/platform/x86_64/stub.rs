@@ -89,6 +89,11 @@ impl Saved {
         self.registers[RDI]
     }
 
+    /// Has the thread go on in the original code, and not in its translation.
+    pub fn leave_translation(&mut self) {
+        self.resume_at = Label::Original(self.resume_at).key();
+    }
+
     pub fn label(&self) -> Label {
         Label::of(self.registers[RCX])
     }

@@ -127,7 +127,7 @@ impl Prebuilt {
         to.trace.filter().expose();
         // The current epoch, if it is known, and the atomics that have been read lately.
         let (mut tag, mut observed) = (None, SmallVec::<[Span; 4]>::new());
-        let mut has_acquired = false;
+        let (mut has_acquired, mut has_written) = (false, false);
         while let Some(access) = self.shadow.take_passing(&mut accesses, (me, tag)) {
             let (span, [reads, writes]) = (access.span(), [Access::READS, Access::WRITES].map(|it| access.kind() & it != 0));
             let is_atomic = to.atomics.table().any_in(span);
@@ -147,12 +147,13 @@ impl Prebuilt {
                 }
                 let tag = *tag.get_or_insert_with(|| self.tag(Pc(0), 0, to));
                 self.shadow.write(span, me, tag);
+                has_written = true;
             }
             self.shadow.issue_pass(span.address, me, |chunk| to.atomics.table().any_in(chunk));
         }
         let stack = &to.threads.running().stack;
         let is_beyond_stack = |it: Access| it.kind() & Access::WRITES != 0 && !stack.contains(&it.usual_address());
-        if self.is_active() && all.any(is_beyond_stack) {
+        if has_written && all.any(is_beyond_stack) {
             self.has_stored = true;
             to.threads.progress();
         }

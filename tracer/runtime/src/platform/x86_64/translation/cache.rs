@@ -55,7 +55,7 @@ pub(super) enum Part {
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 struct Header {
-    /// That of the modules whose code it holds.
+    /// That of the modules whose code it holds, or 0.
     digest: u64,
     /// The bytes in use, by part.
     used: [u64; 3],
@@ -157,7 +157,7 @@ pub(super) fn publish(block: u64) {
 }
 
 /// Moves what it holds into a new mapping. Fails if the system lets no written memory be executed.
-fn remap(sharing: Sharing, keeps: bool) -> bool {
+fn remap(sharing: Sharing) -> bool {
     let kind = if sharing == Sharing::Shared { libc::MAP_SHARED } else { libc::MAP_PRIVATE };
     let (rights, flags) = (
         libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC,
@@ -167,7 +167,7 @@ fn remap(sharing: Sharing, keeps: bool) -> bool {
     else {
         return false;
     };
-    if keeps && SHARING.load(Relaxed) != Sharing::Unmapped as u8 {
+    if SHARING.load(Relaxed) != Sharing::Unmapped as u8 && header().read().digest != 0 {
         for part in [start()..used(Part::Code).end, used(Part::Exits), used(Part::Origins)] {
             let size = (part.end - part.start) as usize;
             code_at::<u8>(fresh + (part.start - start())).copy_from(code_at(part.start), size);
@@ -180,13 +180,13 @@ fn remap(sharing: Sharing, keeps: bool) -> bool {
 
 /// Makes it usable, if the system allows.
 pub fn map() -> bool {
-    SHARING.load(Relaxed) != Sharing::Unmapped as u8 || remap(Sharing::Private, false)
+    SHARING.load(Relaxed) != Sharing::Unmapped as u8 || remap(Sharing::Private)
 }
 
 /// For a server, before it forks workers.
 pub fn share() {
     if SHARING.load(Relaxed) != Sharing::Shared as u8 {
-        remap(Sharing::Shared, true);
+        remap(Sharing::Shared);
     }
 }
 
@@ -195,7 +195,7 @@ pub fn unshare() {
     if SHARING.load(Relaxed) == Sharing::Shared as u8 {
         // A reset would not undo it.
         accounting::give_up();
-        remap(Sharing::Private, true);
+        remap(Sharing::Private);
     }
 }
 

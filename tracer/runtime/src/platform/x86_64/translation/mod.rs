@@ -18,10 +18,13 @@ pub enum Label {
     Return(u64),
     /// An instruction whose stop has been made.
     AfterStop(u64),
+    /// A way out to the original code.
+    Original(u64),
 }
 
 impl Label {
     const AFTER_STOP: u64 = 1 << 62;
+    const ORIGINAL: u64 = 2 << 62;
 
     /// As the cache and the lookup have it.
     pub fn key(self) -> u64 {
@@ -29,19 +32,21 @@ impl Label {
             Self::Jump(pc) => pc,
             Self::Return(pc) => !pc,
             Self::AfterStop(pc) => pc | Self::AFTER_STOP,
+            Self::Original(pc) => pc | Self::ORIGINAL,
         }
     }
 
     pub fn of(key: u64) -> Self {
         match key >> 62 {
             3 => Self::Return(!key),
+            2 => Self::Original(key ^ Self::ORIGINAL),
             1 => Self::AfterStop(key ^ Self::AFTER_STOP),
             _ => Self::Jump(key),
         }
     }
 
     pub fn pc(self) -> u64 {
-        let (Self::Jump(pc) | Self::Return(pc) | Self::AfterStop(pc)) = self;
+        let (Self::Jump(pc) | Self::Return(pc) | Self::AfterStop(pc) | Self::Original(pc)) = self;
         pc
     }
 }

@@ -64,6 +64,7 @@ impl Block<'_> {
     fn write(&mut self, label: Label, kind: Kind<'_>) -> u64 {
         let (start, pc) = (cache::begin_block(self.code, label), label.pc());
         match (label, kind) {
+            (Label::Original(_), _) => self.leave(Routine::Leave, pc),
             (Label::Return(_), Kind::Translated { .. }) => self.branch_with_test(pc),
             (_, Kind::Translated { constants }) => self.translate(label, constants),
             (Label::Jump(_), Kind::Callable) => self.leave(Routine::CallOut, pc),
