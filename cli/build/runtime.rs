@@ -63,23 +63,35 @@ pub fn build() {
     run(hide.arg(&object));
 
     // The scout must replace nothing of the C and C++ libraries'.
-    let is_hook = |name: &&str| is_ours_alone(name) || name.contains("Annotate") || name.contains("__sanitizer_");
+    let is_hook = |name: &&str| {
+        is_ours_alone(name) || name.contains("Annotate") || name.contains("__sanitizer_")
+    };
     shared_library("scout", &exports, exports.iter().copied().filter(is_hook));
     shared_library("preloaded", &exports, exports.iter().copied());
 }
 
 /// Links `runtime.o` as a library that starts before any other, and shows only some of its `exports`.
 fn shared_library<'a>(name: &str, exports: &[&str], shown: impl Iterator<Item = &'a str>) {
-    let [object, script, library] = ["o", "map", "so"].map(|it| out_dir().join(format!("{name}.{it}")));
+    let [object, script, library] =
+        ["o", "map", "so"].map(|it| out_dir().join(format!("{name}.{it}")));
     // Only an executable may have that section.
     let mut copy = Command::new("objcopy");
     run(copy.arg("--remove-section=.preinit_array").arg(out_dir().join("runtime.o")).arg(&object));
     let names: String = shown.map(|name| format!("{name}; ")).collect();
     fs::write(&script, format!("{{ global: {names}local: *; }};\n")).expect("OUT_DIR is writable");
     let mut link = Command::new("cc");
-    link.args(["-shared", "-nostartfiles", "-Wl,-Bsymbolic,-z,now,-z,norelro,-z,initfirst,--build-id"]);
+    link.args([
+        "-shared",
+        "-nostartfiles",
+        "-Wl,-Bsymbolic,-z,now,-z,norelro,-z,initfirst,--build-id",
+    ]);
     link.arg(format!("-Wl,-init=__c11trace_start_{name}"));
-    link.args(exports.iter().filter_map(|it| it.strip_prefix("__wrap_")).map(|it| format!("-Wl,--wrap={it}")));
+    link.args(
+        exports
+            .iter()
+            .filter_map(|it| it.strip_prefix("__wrap_"))
+            .map(|it| format!("-Wl,--wrap={it}")),
+    );
     link.args(["-Xlinker", "--version-script", "-Xlinker"]).arg(script).arg(object);
     run(link.args(["-Wl,--as-needed", "-lpthread", "-ldl", "-lm", "-lgcc_s", "-o"]).arg(library));
 }

@@ -462,7 +462,10 @@ impl Options {
             "pace" => self.pace = value.parse()?,
             "hold" => self.hold = number(value, 0..=1)? == 1,
             "bursts" => self.bursts = value.parse()?,
-            "native" if value.contains(|it: char| !it.is_ascii_alphanumeric() && !"._+-,".contains(it)) => {
+            "native"
+                if value
+                    .contains(|it: char| !it.is_ascii_alphanumeric() && !"._+-,".contains(it)) =>
+            {
                 return Err("names of libraries, such as libz.so,libcrypto".into());
             }
             "native" => self.native = value.into(),

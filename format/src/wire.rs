@@ -201,7 +201,9 @@ impl Numbers<'_> {
                 from: LocationId(cell(numbers.varint()?)?),
                 age: Age(numbers.number()?),
             },
-            kind::ADOPT => Op::Adopt { location: location()?, object: ObjectId(cell(numbers.varint()?)?) },
+            kind::ADOPT => {
+                Op::Adopt { location: location()?, object: ObjectId(cell(numbers.varint()?)?) }
+            }
             kind::FOREIGN => Op::Foreign { location: location()? },
             kind::PRUNE => {
                 Op::Prune { location: location()?, keep: numbers.number()?, cut: detail != 0 }

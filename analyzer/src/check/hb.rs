@@ -443,7 +443,9 @@ impl HappensBefore {
             }
             Op::Adopt { location: id, object: from } => {
                 let released = &object(&mut self.objects, from, now)?.released;
-                location(&mut self.locations, id, now)?.initial(&mut self.store_room).join(released);
+                location(&mut self.locations, id, now)?
+                    .initial(&mut self.store_room)
+                    .join(released);
             }
             Op::Foreign { location: id } => {
                 let released =

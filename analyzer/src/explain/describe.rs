@@ -172,7 +172,9 @@ impl<'a> Describer<'a> {
             Op::Location { .. } => format!("begins an atomic of {bytes} at {it}"),
             Op::Initial { value: first, .. } => format!("finds {} in {it}", value(first.0, size)),
             Op::Inherit { .. } => format!("takes {it} over from an atomic of another size"),
-            Op::Adopt { .. } | Op::Foreign { .. } => format!("finds {it} written by uninstrumented code"),
+            Op::Adopt { .. } | Op::Foreign { .. } => {
+                format!("finds {it} written by uninstrumented code")
+            }
             Op::Settle { .. } => format!("keeps only the last store to {it}"),
             Op::Bursts { begin: true } => "begins the long bursts".into(),
             Op::Bursts { begin: false } => "ends the long bursts".into(),

@@ -30,7 +30,9 @@ const NAMING_FILES: [&str; 7] =
 pub fn mark(words: &[String], compiler: &Compiler, cache: &Cache) -> Result<Option<Vec<OsString>>> {
     let (mut marked, mut found, mut previous) = (Vec::<OsString>::new(), false, "");
     let mut add = |own: &[&str], name: Option<String>| -> Result<()> {
-        let mark = |name| Ok::<_, anyhow::Error>(["-Xlinker".into(), marker(name, compiler, cache)?.into()]);
+        let mark = |name| {
+            Ok::<_, anyhow::Error>(["-Xlinker".into(), marker(name, compiler, cache)?.into()])
+        };
         marked.extend(name.as_deref().map(mark).transpose()?.into_iter().flatten());
         marked.extend(own.iter().map(OsString::from));
         marked.extend(name.as_ref().map(|_| mark("")).transpose()?.into_iter().flatten());
@@ -78,12 +80,14 @@ fn archive_name(argument: &str) -> Option<String> {
         return library_name(library);
     }
     let path = Path::new(argument.strip_prefix('@').unwrap_or(argument));
-    let name = path.file_name()?.to_str().filter(|_| !argument.starts_with('-') && path.is_file())?;
+    let name =
+        path.file_name()?.to_str().filter(|_| !argument.starts_with('-') && path.is_file())?;
     let mut magic = [0; 8];
     File::open(path).ok()?.read_exact(&mut magic).ok()?;
     // A list of arguments, or a linker script in a library's place, may name archives.
     let is_list = argument.starts_with('@')
-        || (!magic.starts_with(b"\x7fELF") && [".a", ".so", ".ld"].iter().any(|it| name.ends_with(it)));
+        || (!magic.starts_with(b"\x7fELF")
+            && [".a", ".so", ".ld"].iter().any(|it| name.ends_with(it)));
     let is_archive = [b"!<arch>\n", b"!<thin>\n"].contains(&&magic) && !name.ends_with(".rlib");
     (is_archive || is_list).then(|| name.to_owned()).filter(|name| !is_modelled(name))
 }
@@ -101,7 +105,9 @@ fn is_modelled(name: &str) -> bool {
 /// The object that says that `name` starts here. An empty name says that what came before has ended.
 fn marker(name: &str, compiler: &Compiler, cache: &Cache) -> Result<PathBuf> {
     let bytes: String = name.bytes().map(|byte| format!("{byte}, ")).collect();
-    let places = SECTIONS.map(|it| format!(".section {it}, \"ax\", @progbits\n.balign 4096\n.L{it}:\n")).concat();
+    let places = SECTIONS
+        .map(|it| format!(".section {it}, \"ax\", @progbits\n.balign 4096\n.L{it}:\n"))
+        .concat();
     let offsets = SECTIONS.map(|it| format!(".long .L{it} - .\n")).concat();
     let source = format!(
         "{places}.section .note.c11trace, \"a\", @note\n.balign 4\n\

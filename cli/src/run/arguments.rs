@@ -236,7 +236,8 @@ impl Arguments {
         arguments: Vec<OsString>,
     ) -> Result<(Program, Option<TempDir>)> {
         let input = Input::of_this_process(ask_for_input);
-        let (mut program, folder) = Program::prepare(inputs, &self.cflags, arguments, input, crate::cc::shared_runtime)?;
+        let (mut program, folder) =
+            Program::prepare(inputs, &self.cflags, arguments, input, crate::cc::shared_runtime)?;
         program.reset = Reset {
             private_folder: self.private_folder.is_some(),
             template: self.private_folder.clone().flatten(),

@@ -115,7 +115,8 @@ pub(crate) fn investigate(arguments: &Arguments, program: Program) -> Result<Res
         None => {
             // An interpreter lists its script's folder, so that must not change with the first finding.
             let out = &arguments.settings().out;
-            let is_made = campaign.program.has_runtime != Some(true) && std::fs::create_dir(out).is_ok();
+            let is_made =
+                campaign.program.has_runtime != Some(true) && std::fs::create_dir(out).is_ok();
             let results = session.explore(&campaign);
             if is_made {
                 // It stays if it has anything in it.

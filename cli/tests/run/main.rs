@@ -9,6 +9,7 @@ mod explore;
 mod false_passes;
 mod faults;
 mod files;
+mod hosts;
 mod large;
 mod machine;
 mod processes;

@@ -61,7 +61,10 @@ impl Preload {
         command.env(HOSTS_VARIABLE, marks.path());
         // A space ends a path in the one list, and not in the other.
         if libraries.as_os_str().as_encoded_bytes().contains(&b' ') {
-            command.envs([before_own("LD_PRELOAD", SCOUT.into()), before_own("LD_LIBRARY_PATH", libraries.into())]);
+            command.envs([
+                before_own("LD_PRELOAD", SCOUT.into()),
+                before_own("LD_LIBRARY_PATH", libraries.into()),
+            ]);
         } else {
             command.envs([before_own("LD_PRELOAD", libraries.join(SCOUT).into())]);
         }

@@ -72,7 +72,9 @@ impl Program {
     ) -> Result<(Self, Option<TempDir>)> {
         // An interpreter's script needs no `--` before it.
         let inputs = match inputs {
-            [first, rest @ ..] if !rest.is_empty() && language(first).is_none() && !may_have_runtime(first) => {
+            [first, rest @ ..]
+                if !rest.is_empty() && language(first).is_none() && !may_have_runtime(first) =>
+            {
                 arguments.splice(..0, rest.iter().map(Into::into));
                 &inputs[..1]
             }
@@ -112,7 +114,17 @@ impl Program {
         }
         let (input, reset) = (Arc::new(input), Reset::default());
         Ok((
-            Self { path, arguments, input, reset, host: None, preload, has_runtime, zeroth, spelling },
+            Self {
+                path,
+                arguments,
+                input,
+                reset,
+                host: None,
+                preload,
+                has_runtime,
+                zeroth,
+                spelling,
+            },
             folder,
         ))
     }

@@ -90,9 +90,11 @@ pub fn deed(op: Op) -> String {
             format!("updates an atomic to {value} ({})", order.name())
         }
         Op::Fence { order } => format!("runs a fence ({})", order.name()),
-        Op::Location { .. } | Op::Initial { .. } | Op::Inherit { .. } | Op::Adopt { .. } | Op::Foreign { .. } => {
-            "first uses an atomic".into()
-        }
+        Op::Location { .. }
+        | Op::Initial { .. }
+        | Op::Inherit { .. }
+        | Op::Adopt { .. }
+        | Op::Foreign { .. } => "first uses an atomic".into(),
         Op::Prune { .. } | Op::Settle { .. } | Op::Relaxed { .. } => "uses an atomic".into(),
         Op::Bursts { begin: true } => "begins the long bursts".into(),
         Op::Bursts { begin: false } => "ends the long bursts".into(),

@@ -13,9 +13,9 @@ use c11trace_format::{Pc, Span, ThreadId};
 
 use super::Execution;
 use super::driver::mode::News;
-use crate::platform::phase::Phase;
 use crate::platform::export::Caller;
 use crate::platform::global::Global;
+use crate::platform::phase::Phase;
 
 // SAFETY: only entries use it, and no other kernel thread makes one.
 static EXECUTION: Global<UnsafeCell<MaybeUninit<Execution>>> =

@@ -52,13 +52,13 @@ use c11trace_format::control::Plan;
 use c11trace_format::{Compression, Encoder, Options, Writer};
 use c11trace_model::{Memory, Rng, Scheduler};
 
+pub use crate::platform::phase::Phase;
 pub use entry::Entry;
 pub use key::Key;
 pub use modules::Modules;
-pub use crate::platform::phase::Phase;
 
-use crate::platform::arch::translation::cache;
 use crate::platform::arch::entry::{KEEPS_STATE, forget_registers};
+use crate::platform::arch::translation::cache;
 use crate::platform::context::Pool;
 use crate::platform::export::Caller;
 use crate::platform::heartbeat::Heartbeat;
@@ -141,7 +141,8 @@ impl Execution {
     fn scene(&mut self, caller: Caller) -> (Scene<'_>, &mut Driver, &mut Progress, &Options) {
         let Self { threads, atomics, objects, trace, clock, kernel, foreign, .. } = self;
         let (modules, prebuilt) = foreign.code();
-        let scene = Scene { threads, atomics, objects, trace, clock, kernel, modules, prebuilt, caller };
+        let scene =
+            Scene { threads, atomics, objects, trace, clock, kernel, modules, prebuilt, caller };
         (scene, &mut self.driver, &mut self.progress, &self.options)
     }
 

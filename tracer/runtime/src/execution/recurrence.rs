@@ -50,7 +50,8 @@ impl MemoryState {
         }
         let stacks = threads.living().map(|slot| threads[slot].stack.clone());
         let known = Vec::from_iter(ranges.iter().cloned().chain(stacks));
-        let is_apart = |part: &Range<u64>| known.iter().all(|it| it.end <= part.start || part.end <= it.start);
+        let is_apart =
+            |part: &Range<u64>| known.iter().all(|it| it.end <= part.start || part.end <= it.start);
         ranges.extend(scene.prebuilt.extents().filter(is_apart));
         let size: u64 = ranges.iter().map(|range| range.end - range.start).sum();
         let bytes = (size <= MOST_BYTES).then(|| procfs::read_safely(&ranges))??;

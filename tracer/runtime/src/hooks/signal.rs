@@ -46,7 +46,9 @@ fn fault_address(signal: c_int, info: Ptr<siginfo_t>) -> Option<u64> {
 }
 
 pub fn catch(signal: c_int, info: Ptr<siginfo_t>, context: Interrupted) {
-    if signal != libc::SIGSEGV || !fault_address(signal, info).is_some_and(|it| prebuilt::pass_guard(it, context)) {
+    if signal != libc::SIGSEGV
+        || !fault_address(signal, info).is_some_and(|it| prebuilt::pass_guard(it, context))
+    {
         handle(signal, info, context);
         // No other execution would have had this signal.
         accounting::give_up();

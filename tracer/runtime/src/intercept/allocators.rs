@@ -11,8 +11,8 @@ use c11trace_format::Span;
 
 use super::memory::{self, FOREIGN_FREE, FOREIGN_REALLOC};
 use crate::execution::{Entry, Phase};
-use crate::platform::arch::entry::is_entry_point;
 use crate::platform::arch::detour::{self, Detour};
+use crate::platform::arch::entry::is_entry_point;
 use crate::platform::export::Caller;
 use crate::platform::image::{Export, Image};
 use crate::platform::{arena, sys};
@@ -111,7 +111,10 @@ fn wrap(image: &Image, functions: &[(Export, Shape, &str)], wrapper: Wrapper) {
         ));
     }
     if !detours.is_empty() && !detour::detour(image, &detours) {
-        sys::fail(2, &format!("cannot patch the allocator in {name}; build with the system's allocator"));
+        sys::fail(
+            2,
+            &format!("cannot patch the allocator in {name}; build with the system's allocator"),
+        );
     }
 }
 

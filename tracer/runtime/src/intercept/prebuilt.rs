@@ -26,7 +26,9 @@ pub fn stop_in_prebuilt_code(stop: Stop, saved: &mut Saved) {
     let Some(mut rt) = Entry::new() else { return log::restart() };
     rt.settle_prebuilt();
     match stop {
-        Stop::Assembly | Stop::Instruction => before_instruction(&mut rt, saved, stop == Stop::Instruction),
+        Stop::Assembly | Stop::Instruction => {
+            before_instruction(&mut rt, saved, stop == Stop::Instruction)
+        }
         _ if is_call && rt.called_by_program() => enter(&mut rt, saved),
         // It has come by way of a page that reads the clock, and has no need to stay.
         Stop::FullLog if !rt.foreign.prebuilt().is_active() => {
@@ -54,7 +56,8 @@ fn step(rt: &mut Entry, operation: Operation) {
 
 /// The program has called a library.
 fn enter(rt: &mut Entry, start: &Saved) {
-    let (returns_to, function, (prebuilt, mut to)) = (rt.caller.pc(), start.resume_at, rt.prebuilt());
+    let (returns_to, function, (prebuilt, mut to)) =
+        (rt.caller.pc(), start.resume_at, rt.prebuilt());
     prebuilt.enter((function, start.first_argument()), scan::does_nothing, &mut to);
     if prebuilt.is_active()
         && prebuilt.count_call(returns_to)
@@ -89,8 +92,16 @@ fn before_instruction(rt: &mut Entry, saved: &mut Saved, is_in_library: bool) {
                 step(rt, Operation::Foreign(saved.operand().map_or(0, |(span, _)| span.address)));
             }
             let (site, (prebuilt, mut to)) = (rt.site(), rt.prebuilt());
-            to.full_fence(site);
-            saved.operand().inspect(|&(span, uses)| prebuilt.access(site, span, uses, &mut to));
+            // Compilers make a fence of a locked instruction on the stack. Any other is a read-modify-write,
+            // which only code with `volatile` for its atomics counts on to be a fence too.
+            let (operand, stack) = (saved.operand(), &to.threads.running().stack);
+            match operand.is_none_or(|(span, _)| stack.contains(&{ span.address }))
+                || to.atomics.used_volatile()
+            {
+                true => to.full_fence(site),
+                false => to.drain_stores(),
+            }
+            operand.inspect(|&(span, uses)| prebuilt.access(site, span, uses, &mut to));
             if rt.threads.live() > 1 {
                 rt.tell(News::Omitted(Omission::Call));
             }

@@ -58,6 +58,9 @@ fn leave_mark() -> Execution {
     let flags = libc::O_CREAT | libc::O_EXCL | libc::O_WRONLY;
     match mark().map(|mark| syscall!(unsafe SYS_open, &*mark, flags, 0o600)) {
         Some(made) if made >= 0 || made == sys::error(libc::EEXIST) => sys::exit(2),
-        _ => sys::fail(2, &format!("instrumented code was loaded by a process that has lost {HOSTS_VARIABLE}")),
+        _ => sys::fail(
+            2,
+            &format!("instrumented code was loaded by a process that has lost {HOSTS_VARIABLE}"),
+        ),
     }
 }

@@ -174,8 +174,12 @@ impl Image {
         let count = self.dynamic(size)? as usize / size_of::<[u64; 3]>();
         let binding = |[offset, info, _]: [u64; 3]| {
             let symbol = symbols.add((info >> 32) as usize).read();
-            (arch::BINDINGS.contains(&(info as u32)) && symbol.st_info & 15 != STT_OBJECT).then_some(())?;
-            Some((self.bias + offset, CString::new(names.add(symbol.st_name as usize).c_bytes()).ok()?))
+            (arch::BINDINGS.contains(&(info as u32)) && symbol.st_info & 15 != STT_OBJECT)
+                .then_some(())?;
+            Some((
+                self.bias + offset,
+                CString::new(names.add(symbol.st_name as usize).c_bytes()).ok()?,
+            ))
         };
         Some(self.table::<[u64; 3]>(table)?.to_vec(count).into_iter().filter_map(binding).collect())
     }
@@ -241,7 +245,8 @@ impl Image {
             })
             .collect();
         let archives = marks.as_chunks().0.iter().map(|[(starts, name), (ends, _)]| {
-            let mut runs: Vec<_> = starts.iter().zip(ends).map(|(&start, &end)| start..end).collect();
+            let mut runs: Vec<_> =
+                starts.iter().zip(ends).map(|(&start, &end)| start..end).collect();
             runs.retain(|run| !run.is_empty());
             runs.dedup();
             (name.clone(), runs)
@@ -265,14 +270,16 @@ impl Image {
         (self.at::<[u8; 4]>(header).read() == USUAL_ENCODINGS).then_some(())?;
         let count = self.at::<u32>(header + 8).read() as usize;
         // SAFETY: the loader has mapped the table, which is aligned and constant.
-        let table = unsafe { std::slice::from_raw_parts(self.at::<[i32; 2]>(header + 12).raw(), count) };
+        let table =
+            unsafe { std::slice::from_raw_parts(self.at::<[i32; 2]>(header + 12).raw(), count) };
         let place = |offset: i32| header.wrapping_add_signed(offset.into());
         let later = table.partition_point(|row| place(row[0]) <= address);
         let [start, entry] = table[later.checked_sub(1)?].map(place);
         // After an entry's length and parent come its function's start and size.
         let [relative, size] = self.at::<[i32; 2]>(entry + 8).read();
         let agrees = (entry + 8).wrapping_add_signed(relative.into()) == start;
-        Some(start..start.wrapping_add_signed(size.into())).filter(|it| agrees && it.contains(&address))
+        Some(start..start.wrapping_add_signed(size.into()))
+            .filter(|it| agrees && it.contains(&address))
     }
 }
 

@@ -20,8 +20,8 @@ use c11trace_model::{
 use rustc_hash::FxHashSet;
 use smallvec::{SmallVec, smallvec};
 
-use crate::platform::phase::Phase;
 use super::trace::Trace;
+use crate::platform::phase::Phase;
 use table::LocationTable;
 use values::Values;
 
@@ -342,7 +342,13 @@ impl Atomics {
     }
 
     /// The same for one location, whatever memory holds by now.
-    pub fn read_newest(&mut self, pc: Pc, location: LocationId, order: Order, trace: &mut Trace) -> bool {
+    pub fn read_newest(
+        &mut self,
+        pc: Pc,
+        location: LocationId,
+        order: Order,
+        trace: &mut Trace,
+    ) -> bool {
         self.memory.put_newest_last(location);
         if self.memory.is_in_bursts() {
             let at = (location, pc, self.table.span(location));
@@ -440,7 +446,12 @@ impl Atomics {
 
     /// `seen` has the last stores of uninstrumented code to these bytes.
     #[inline(never)]
-    pub fn make_location(&mut self, span: Span, seen: &[Source<'_>], trace: &mut Trace) -> LocationId {
+    pub fn make_location(
+        &mut self,
+        span: Span,
+        seen: &[Source<'_>],
+        trace: &mut Trace,
+    ) -> LocationId {
         // Plain accesses to these bytes must reach the hooks from now on.
         trace.filter().forget_bytes(span);
         let (old, has_changed) = match self.table.any_in(span) {
@@ -452,10 +463,15 @@ impl Atomics {
             }
         };
         if old.is_empty() {
-            return self.start_location(span, if has_changed { &[Source::Foreign] } else { seen }, trace);
+            return self.start_location(
+                span,
+                if has_changed { &[Source::Foreign] } else { seen },
+                trace,
+            );
         }
         self.reshapings += 1;
-        let mut sources: SmallVec<[_; 4]> = old.iter().map(|&location| self.source(location)).collect();
+        let mut sources: SmallVec<[_; 4]> =
+            old.iter().map(|&location| self.source(location)).collect();
         sources.extend_from_slice(seen);
         old.iter().for_each(|&location| self.carve(location, span, trace));
         let location = self.start_location(span, &sources, trace);
@@ -529,7 +545,12 @@ impl Atomics {
     }
 
     #[inline(always)]
-    fn start_location(&mut self, span: Span, sources: &[Source<'_>], trace: &mut Trace) -> LocationId {
+    fn start_location(
+        &mut self,
+        span: Span,
+        sources: &[Source<'_>],
+        trace: &mut Trace,
+    ) -> LocationId {
         let (value, location) = (self.values.read(span), self.table.add(span));
         if location.0 >= limits::CELLS {
             trace.refuse(format!("the program has over {} atomic locations", limits::CELLS));
@@ -553,7 +574,12 @@ impl Atomics {
 
     /// What the initial store of a location releases.
     #[inline(never)]
-    fn inherit(&mut self, location: LocationId, sources: &[Source<'_>], trace: &mut Trace) -> Clock {
+    fn inherit(
+        &mut self,
+        location: LocationId,
+        sources: &[Source<'_>],
+        trace: &mut Trace,
+    ) -> Clock {
         let mut released = Clock::default();
         for &source in sources {
             let op = match source {

@@ -145,15 +145,18 @@ impl Footprint {
     pub fn has_interference(&self) -> bool {
         let mut written = self.variables.iter().filter(|(_, it)| it.writers != Users::None);
         let passes_on = |&[readers, writers]: &[Users; 2]| {
-            readers != Users::None && writers != Users::None && readers.with(writers) == Users::Several
+            readers != Users::None
+                && writers != Users::None
+                && readers.with(writers) == Users::Several
         };
-        self.objects.values().any(passes_on) || written.any(|(&(start, size), written)| {
-            self.variables.iter().any(|(&(other, other_size), read)| {
-                Span::new(start, size).overlaps(Span::new(other, other_size))
-                    && read.readers != Users::None
-                    && read.readers.with(written.writers) == Users::Several
+        self.objects.values().any(passes_on)
+            || written.any(|(&(start, size), written)| {
+                self.variables.iter().any(|(&(other, other_size), read)| {
+                    Span::new(start, size).overlaps(Span::new(other, other_size))
+                        && read.readers != Users::None
+                        && read.readers.with(written.writers) == Users::Several
+                })
             })
-        })
     }
 
     /// The address of each variable, and whether it was written.

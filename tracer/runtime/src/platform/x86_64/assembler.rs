@@ -86,7 +86,8 @@ impl Assembler {
         if base.is_gpr32() || index.is_gpr32() {
             self.bytes(&[0x67]);
         }
-        let number = |it: Register, none| if it == Register::None { none } else { it.number() as u8 };
+        let number =
+            |it: Register, none| if it == Register::None { none } else { it.number() as u8 };
         let mode = if base == Register::None { 0 } else { 0x80 };
         let (register, base, index) = (register.number() as u8, number(base, 5), number(index, 4));
         self.bytes(&[

@@ -85,7 +85,9 @@ fn prologue(image: &Image, function: &Range<u64>) -> Option<Vec<Instruction>> {
             _ if it.op0_kind() == OpKind::NearBranch64 => {
                 it.is_jcc_short_or_near() || it.is_jmp_short_or_near() || it.is_call_near()
             }
-            FlowControl::IndirectCall => it.code() == Code::Call_rm64 && it.is_ip_rel_memory_operand(),
+            FlowControl::IndirectCall => {
+                it.code() == Code::Call_rm64 && it.is_ip_rel_memory_operand()
+            }
             flow => flow != FlowControl::Exception,
         };
         (can_move && (is_padding || (follows && it.ip() < function.end))).then_some(())?;
@@ -136,7 +138,8 @@ fn relocate(code: &mut Assembler, it: &Instruction) {
 }
 
 fn protect(range: Range<u64>, protection: i32) -> bool {
-    let (start, rights) = (range.start / PAGE * PAGE, libc::PROT_READ | libc::PROT_EXEC | protection);
+    let (start, rights) =
+        (range.start / PAGE * PAGE, libc::PROT_READ | libc::PROT_EXEC | protection);
     syscall!(unsafe SYS_mprotect, start, range.end - start, rights) == 0
 }
 

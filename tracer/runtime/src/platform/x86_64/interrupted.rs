@@ -40,7 +40,8 @@ impl Interrupted {
     /// Whether a page fault at `address` came as an instruction was fetched.
     pub fn is_fetching(self, address: u64) -> bool {
         const INSTRUCTION_FETCH: u64 = 1 << 4;
-        self.register(libc::REG_ERR).read() & INSTRUCTION_FETCH != 0 && address.wrapping_sub(self.pc()) < 15
+        self.register(libc::REG_ERR).read() & INSTRUCTION_FETCH != 0
+            && address.wrapping_sub(self.pc()) < 15
     }
 
     /// The system call that the registers describe.

@@ -20,7 +20,10 @@ pub fn clock_readings(image: &Image, code: Range<u64>) -> Vec<u64> {
     let (bytes, opcodes) = (bytes_of(code.clone()), [&[0x0F, 0x31][..], &[0x0F, 0x01, 0xF9]]);
     let found = opcodes.into_iter().flat_map(|opcode| memchr::memmem::find_iter(bytes, opcode));
     let reads_clock = |it: &Instruction| effect(it) == Some(Effect::Clock);
-    found.map(|at| code.start + at as u64).filter(|&at| may_belong(image, at, reads_clock)).collect()
+    found
+        .map(|at| code.start + at as u64)
+        .filter(|&at| may_belong(image, at, reads_clock))
+        .collect()
 }
 
 /// Whether some code calls or reads any of these addresses, which are in order.

@@ -4,16 +4,16 @@
 
 use std::arch::naked_asm;
 use std::sync::OnceLock;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::Span;
 use iced_x86::Mnemonic;
 
 use super::entry;
 use super::instruction::{self, Effect, RAX, RCX, RDI, RDX, RSP, Registers, decode, truncate};
-use super::translation::{Label, lookup};
 use super::syscall::Call;
+use super::translation::{Label, lookup};
 use crate::platform::export::Caller;
 use crate::platform::pointer::Ptr;
 
@@ -121,7 +121,8 @@ impl Saved {
         let expected = [self.registers[RAX], self.registers[RDX]];
         let holds = |offset: u64, size: u64, value| {
             let found = instruction::code_at::<u8>(span.address + offset);
-            let found = (0..size as usize).rfold(0, |all, at| all << 8 | u64::from(found.add(at).read()));
+            let found =
+                (0..size as usize).rfold(0, |all, at| all << 8 | u64::from(found.add(at).read()));
             found == truncate(value, size as usize)
         };
         let succeeds = match (next.mnemonic(), span.size / 2) {

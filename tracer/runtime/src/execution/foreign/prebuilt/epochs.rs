@@ -73,7 +73,8 @@ impl Epochs {
     }
 
     fn take_number(&mut self, me: ThreadId, shadow: &Shadow) -> usize {
-        let gap = (BETWEEN_SWEEPS + FOR_EACH_CHUNK * shadow.chunks()).min(MOST_EPOCHS / 4) + self.list.len() / 4;
+        let gap = (BETWEEN_SWEEPS + FOR_EACH_CHUNK * shadow.chunks()).min(MOST_EPOCHS / 4)
+            + self.list.len() / 4;
         if self.writers[me.index()].unused.is_empty() && self.serials - self.swept_at > gap as u64 {
             self.sweep(shadow);
         }
@@ -93,7 +94,8 @@ impl Epochs {
             writer.unused.clear();
             is_used[writer.latest] = true;
         }
-        for (number, epoch) in self.list.iter().enumerate().skip(1).filter(|(at, _)| !is_used[*at]) {
+        for (number, epoch) in self.list.iter().enumerate().skip(1).filter(|(at, _)| !is_used[*at])
+        {
             self.writers[epoch.writer.index()].unused.push(number);
         }
         self.swept_at = self.serials;

@@ -149,10 +149,12 @@ fn prebuilt_archives(program: &Image) -> Vec<(String, Vec<Range<u64>>)> {
     let is_detoured = |function| {
         arch::jump_target(program.at(function)).is_some_and(|it| !program.extent().contains(&it))
     };
-    let allocators = Vec::from_iter(program.exports().map(|it| it.code.start).filter(|&it| is_detoured(it)));
+    let allocators =
+        Vec::from_iter(program.exports().map(|it| it.code.start).filter(|&it| is_detoured(it)));
     archives.retain(|(_, code)| {
         !code.iter().any(|code| {
-            allocators.iter().any(|it| code.contains(it)) || scan::refers_to(program, code.clone(), &hooks)
+            allocators.iter().any(|it| code.contains(it))
+                || scan::refers_to(program, code.clone(), &hooks)
         })
     });
     archives
@@ -176,7 +178,9 @@ impl Library {
     fn guard(&self, is_whole: bool) {
         match is_whole {
             true => self.code.iter().for_each(|code| set_executable(code.clone(), false)),
-            false => self.clock_pages.iter().for_each(|&page| set_executable(page..page + PAGE, false)),
+            false => {
+                self.clock_pages.iter().for_each(|&page| set_executable(page..page + PAGE, false))
+            }
         }
     }
 }
@@ -189,7 +193,8 @@ impl Table {
     fn update(&mut self, modules: Vec<Module>, mut fresh: Vec<Library>) {
         let old = std::mem::replace(&mut self.modules, modules);
         let gone = old.iter().filter(|it| !self.modules.contains(it));
-        let changed = Vec::from_iter(gone.chain(self.modules.iter().filter(|it| !old.contains(it))));
+        let changed =
+            Vec::from_iter(gone.chain(self.modules.iter().filter(|it| !old.contains(it))));
         let has_changed = |address| changed.iter().any(|it| (it.start..it.end).contains(&address));
         self.libraries.retain(|library| !has_changed(library.module));
         fresh.retain(|library| !library.is_among(&self.native));
@@ -201,7 +206,9 @@ impl Table {
     }
 
     fn digest(&self) -> u64 {
-        let mix = |digest, it: &Module| FxBuildHasher.hash_one((digest, &it.path, &it.build_id, it.start));
+        let mix = |digest, it: &Module| {
+            FxBuildHasher.hash_one((digest, &it.path, &it.build_id, it.start))
+        };
         self.modules.iter().fold(FxBuildHasher.hash_one(&self.native), mix)
     }
 }
@@ -248,7 +255,12 @@ pub fn name_at(address: u64) -> Option<String> {
 /// The prebuilt code within the module that starts there, in order.
 pub fn code_in(module: u64) -> Vec<Range<u64>> {
     let mut code: Vec<_> = TABLE.with(|table| {
-        table.libraries.iter().filter(|it| it.module == module).flat_map(|it| it.code.clone()).collect()
+        table
+            .libraries
+            .iter()
+            .filter(|it| it.module == module)
+            .flat_map(|it| it.code.clone())
+            .collect()
     });
     code.sort_unstable_by_key(|code| code.start);
     code

@@ -129,7 +129,8 @@ impl Prebuilt {
         let (mut tag, mut observed) = (None, SmallVec::<[Span; 4]>::new());
         let (mut has_acquired, mut has_written) = (false, false);
         while let Some(access) = self.shadow.take_passing(&mut accesses, (me, tag)) {
-            let (span, [reads, writes]) = (access.span(), [Access::READS, Access::WRITES].map(|it| access.kind() & it != 0));
+            let (span, [reads, writes]) =
+                (access.span(), [Access::READS, Access::WRITES].map(|it| access.kind() & it != 0));
             let is_atomic = to.atomics.table().any_in(span);
             if reads && self.read(Pc(0), span, to) {
                 (tag, has_acquired) = (None, true);
@@ -152,7 +153,8 @@ impl Prebuilt {
             self.shadow.issue_pass(span.address, me, |chunk| to.atomics.table().any_in(chunk));
         }
         let stack = &to.threads.running().stack;
-        let is_beyond_stack = |it: Access| it.kind() & Access::WRITES != 0 && !stack.contains(&it.usual_address());
+        let is_beyond_stack =
+            |it: Access| it.kind() & Access::WRITES != 0 && !stack.contains(&it.usual_address());
         if has_written && all.any(is_beyond_stack) {
             self.has_stored = true;
             to.threads.progress();

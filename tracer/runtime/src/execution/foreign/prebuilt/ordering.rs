@@ -40,11 +40,17 @@ impl Ordering<'_> {
         }
     }
 
+    /// Keeps loads from being staler than a full fence would let them be. The trace has no such fence, so it
+    /// hides no race.
+    pub fn drain_stores(&mut self) {
+        self.atomics.make_fence(self.threads.me(), Order::SeqCst);
+        self.atomics.memory().close_places();
+    }
+
     /// A full fence, which comes last in the order of seq_cst events as it does on the machine.
     pub fn full_fence(&mut self, pc: Pc) {
         self.atomics.make_fence(self.threads.me(), Order::SeqCst);
         self.trace.note(pc, Op::Fence { order: Order::SeqCst });
         self.trace.filter().forget();
     }
-
 }

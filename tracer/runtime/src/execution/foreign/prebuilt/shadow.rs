@@ -103,7 +103,8 @@ pub struct Shadow {
 
 /// The number of each chunk of a span, with the span's bytes there.
 fn parts(span: Span) -> impl Iterator<Item = (u64, Range<usize>)> {
-    (span.address / CHUNK..span.end().div_ceil(CHUNK)).map(move |number| (number, part(span, number)))
+    (span.address / CHUNK..span.end().div_ceil(CHUNK))
+        .map(move |number| (number, part(span, number)))
 }
 
 fn part(span: Span, number: u64) -> Range<usize> {
@@ -157,7 +158,8 @@ impl Shadow {
         accesses: &mut (impl Iterator<Item = Access> + Clone),
         (thread, tag): (ThreadId, Option<Tag>),
     ) -> Option<Access> {
-        let (recent, chunks, mut rest) = (self.recent.as_deref()?, &mut self.chunks[..], accesses.clone());
+        let (recent, chunks, mut rest) =
+            (self.recent.as_deref()?, &mut self.chunks[..], accesses.clone());
         let first = rest.find(|&access| {
             let number = access.usual_address() / CHUNK;
             let Recent { pass, place } = &recent[slot(number)];
@@ -184,7 +186,12 @@ impl Shadow {
 
     /// Gives the thread what pass it can have around `address`, unless `has_atomic` says that of the chunk.
     #[inline(always)]
-    pub fn issue_pass(&mut self, address: u64, thread: ThreadId, has_atomic: impl FnOnce(Span) -> bool) {
+    pub fn issue_pass(
+        &mut self,
+        address: u64,
+        thread: ThreadId,
+        has_atomic: impl FnOnce(Span) -> bool,
+    ) {
         let (number, place) = (address / CHUNK, self.recent(address / CHUNK).place);
         let rights = match self.chunks[place as usize].writers {
             Writers::None => Access::READS,
@@ -256,7 +263,9 @@ impl Shadow {
     pub fn clear(&mut self, span: Span) {
         let numbers = span.address / CHUNK..span.end().div_ceil(CHUNK);
         let clear = |shadow: &mut Self, number| {
-            let (place @ 1.., bytes) = (shadow.recent(number).place, part(span, number)) else { return };
+            let (place @ 1.., bytes) = (shadow.recent(number).place, part(span, number)) else {
+                return;
+            };
             let chunk = &mut shadow.chunks[place as usize];
             chunk.tags[bytes.clone()].fill(Tag::default());
             if bytes.len() == CHUNK as usize {
@@ -276,7 +285,15 @@ impl Shadow {
     pub fn tags(&self) -> impl Iterator<Item = Tag> {
         let words = self.chunks.iter().flat_map(|chunk| chunk.tags.as_chunks::<8>().0);
         // Most words have just one.
-        words.flat_map(|word| if word.iter().fold(true, |same, &tag| same & (tag == word[0])) { &word[..1] } else { word }).copied()
+        words
+            .flat_map(|word| {
+                if word.iter().fold(true, |same, &tag| same & (tag == word[0])) {
+                    &word[..1]
+                } else {
+                    word
+                }
+            })
+            .copied()
     }
 
     /// The memory that may have a writer.

@@ -132,7 +132,8 @@ pub(super) fn find(label: Label) -> Option<u64> {
 
 /// Lets `write` add to each part, and then makes what it wrote count.
 pub(super) fn extend<R>(write: impl FnOnce(&mut [Assembler; 3]) -> R) -> R {
-    let mut parts = [Part::Code, Part::Exits, Part::Origins].map(|it| Assembler { at: used(it).end });
+    let mut parts =
+        [Part::Code, Part::Exits, Part::Origins].map(|it| Assembler { at: used(it).end });
     if (0..3).any(|part| parts[part].at + ROOM > start() + BOUNDS[part + 1]) {
         sys::fail(2, "the threads run more prebuilt code than c11trace has room to translate");
     }

@@ -6,9 +6,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use iced_x86::{
-    Code, Decoder, FlowControl, Instruction, Mnemonic, OpKind, Register,
-};
+use iced_x86::{Code, Decoder, FlowControl, Instruction, Mnemonic, OpKind, Register};
 
 use super::log::Access;
 use super::lookup::{BRANCH, FOREIGN, Routine, SAVED};
@@ -21,7 +19,9 @@ use crate::platform::region::PAGE;
 /// What the code at an address is.
 pub enum Kind<'a> {
     /// It is to be translated. Its module's `constants` are no messages between threads.
-    Translated { constants: &'a [Range<u64>] },
+    Translated {
+        constants: &'a [Range<u64>],
+    },
     /// It runs as it is, and does not mind what its return address is.
     Callable,
     Other,
@@ -34,7 +34,8 @@ pub fn block_for(label: Label, kind: Kind<'_>) -> u64 {
             let mut block = Block { code, exits, origins, shift: None, returns_to: None };
             let start = block.write(label, kind);
             // A function that is not translated returns there, so it must be ready before the call.
-            let after_call = block.returns_to.map(Label::Return).filter(|&it| cache::find(it).is_none());
+            let after_call =
+                block.returns_to.map(Label::Return).filter(|&it| cache::find(it).is_none());
             (start, after_call.map(|it| block.write(it, Kind::Translated { constants: &[] })))
         });
         for_return.into_iter().chain([block]).for_each(cache::publish);
@@ -227,7 +228,11 @@ impl Block<'_> {
             return;
         }
         let is_thread_local = it.segment_prefix() == Register::FS;
-        let flags = [(reads, Access::READS), (writes, Access::WRITES), (is_thread_local, Access::THREAD_LOCAL)];
+        let flags = [
+            (reads, Access::READS),
+            (writes, Access::WRITES),
+            (is_thread_local, Access::THREAD_LOCAL),
+        ];
         let kind = flags.iter().filter(|it| it.0).fold(0, |all, it| all | it.1);
         let (code, written) = (&mut *self.code, log::WRITTEN.as_ptr() as u64);
         code.save(Register::R10, saved(0));
@@ -278,7 +283,11 @@ impl Block<'_> {
     }
 
     fn branch(&mut self, it: &Instruction, target: u64) {
-        if needs_test(it, target) { self.branch_with_test(target) } else { self.link(&[JUMP], target) }
+        if needs_test(it, target) {
+            self.branch_with_test(target)
+        } else {
+            self.link(&[JUMP], target)
+        }
     }
 
     /// Stops first if the log is full.
