@@ -183,6 +183,11 @@ pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<String> {
             "the program's annotations kept some accesses from being checked for races",
         ),
         (
+            verdict.has_notice(Notice::BusyLibrary),
+            "prebuilt code made over 100 million accesses, which are slow to follow; a library that \
+             only computes can be left out with an option such as `native=libz`",
+        ),
+        (
             verdict.has_notice(Notice::CallsUnseen),
             "the kernel did not hand over the system calls that bypass the C library's functions, so \
              those ordered nothing; that needs Linux 5.11, and no debugger or filter in the way",

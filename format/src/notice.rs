@@ -35,11 +35,13 @@ pub enum Notice {
     CallsUnseen,
     /// A test has had one thread, and yet another execution may differ, as by a weak compare-exchange.
     MayFailSpuriously,
+    /// Prebuilt code has made so many accesses that following them takes most of the time.
+    BusyLibrary,
 }
 
 impl Notice {
     /// Every notice, indexed by its number in a trace.
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 16] = [
         Self::UnlockOfFree,
         Self::UnlockOfAnothers,
         Self::UnlockInWrongMode,
@@ -55,11 +57,15 @@ impl Notice {
         Self::AccessesIgnored,
         Self::CallsUnseen,
         Self::MayFailSpuriously,
+        Self::BusyLibrary,
     ];
 
     /// Whether it speaks of the execution, and of no fault in the program.
     pub fn is_remark(self) -> bool {
-        matches!(self, Self::AccessesIgnored | Self::CallsUnseen | Self::MayFailSpuriously)
+        matches!(
+            self,
+            Self::AccessesIgnored | Self::CallsUnseen | Self::MayFailSpuriously | Self::BusyLibrary
+        )
     }
 }
 

@@ -255,6 +255,7 @@ fn action(notice: Notice, it: &str) -> String {
         Notice::HandlerChangesErrno => "returns from this handler with errno changed".into(),
         Notice::AccessesIgnored => "begins to hide accesses by an annotation".into(),
         Notice::CallsUnseen => "runs where some system calls go unseen".into(),
+        Notice::BusyLibrary => "has spent long in prebuilt code".into(),
         Notice::MayFailSpuriously => "has made a call that may fail for no reason".into(),
     }
 }

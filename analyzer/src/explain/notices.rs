@@ -93,7 +93,10 @@ fn wording(notice: Notice, it: &str, signal: u64) -> (String, &'static str) {
             format!("the handler of signal {signal} changes errno"),
             "save errno as the handler begins, and restore it before it returns",
         ),
-        Notice::AccessesIgnored | Notice::CallsUnseen | Notice::MayFailSpuriously => {
+        Notice::AccessesIgnored
+        | Notice::CallsUnseen
+        | Notice::MayFailSpuriously
+        | Notice::BusyLibrary => {
             unreachable!("it has no key")
         }
     }

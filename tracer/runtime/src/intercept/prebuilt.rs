@@ -1,13 +1,14 @@
 //! Where translated code and inline assembly call the runtime, with every register saved.
 
-use c11trace_format::Order;
 use c11trace_format::search::Omission;
+use c11trace_format::{Notice, Order, Pc};
 
 use super::system_calls;
 use crate::execution::Entry;
 use crate::execution::driver::mode::News;
 use crate::execution::foreign::prebuilt::libraries;
 use crate::execution::operation::Operation;
+use crate::execution::trace::NO_EVENT;
 use crate::hooks::prebuilt::access_by_assembly;
 use crate::platform::accounting;
 use crate::platform::arch::instruction::Effect;
@@ -39,6 +40,9 @@ pub fn stop_in_prebuilt_code(stop: Stop, saved: &mut Saved) {
             let spins = rt.foreign.prebuilt().seems_to_spin();
             if !spins {
                 rt.threads.progress();
+                if rt.foreign.prebuilt().count_full_log() {
+                    rt.trace.notice(Pc(0), Notice::BusyLibrary, 0, NO_EVENT);
+                }
             }
             step(&mut rt, if spins { Operation::Yield } else { Operation::Foreign(0) });
         }

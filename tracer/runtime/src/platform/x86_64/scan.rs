@@ -29,7 +29,8 @@ pub fn clock_readings(image: &Image, code: Range<u64>) -> Vec<u64> {
 /// Whether some code calls or reads any of these addresses, which are in order.
 pub fn refers_to(image: &Image, code: Range<u64>, addresses: &[u64]) -> bool {
     let Some((&first, &last)) = addresses.first().zip(addresses.last()) else { return false };
-    (code.start..).zip(bytes_of(code).array_windows()).any(|(at, &offset)| {
+    (code.start..).zip(bytes_of(code).windows(4)).any(|(at, offset)| {
+        let offset = offset.try_into().expect("it has four bytes");
         let target = (at + 4).wrapping_add_signed(i32::from_le_bytes(offset).into());
         (first..=last).contains(&target)
             && addresses.binary_search(&target).is_ok()

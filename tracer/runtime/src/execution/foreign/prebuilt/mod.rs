@@ -28,6 +28,8 @@ use shadow::{Shadow, Tag};
 const FENCES_IN_A_STEP: u32 = 16;
 /// A call site is patched once it has cost so many faults.
 const FAULTS_OF_A_BUSY_CALL: u32 = 256;
+/// So many full logs take about a second to follow, which earns a remark.
+const LOGS_OF_A_BUSY_LIBRARY: u64 = 1 << 14;
 
 /// The state of an execution. Which libraries there are is the process's, in [`libraries`].
 #[derive(Default)]
@@ -43,7 +45,8 @@ pub struct Prebuilt {
     /// Since a library's last step: its fences, and whether it has stored beyond its stack.
     fences: u32,
     has_stored: bool,
-    /// The shadow's misses at the last full log.
+    /// The logs that were filled by work, and the shadow's misses at the last full one.
+    full_logs: u64,
     misses: u64,
     /// By return address, how often a call has arrived at a library.
     arrivals: FxHashMap<u64, u32>,
@@ -292,6 +295,12 @@ impl Prebuilt {
     pub fn count_fence(&mut self) -> bool {
         self.fences += 1;
         self.fences.is_multiple_of(FENCES_IN_A_STEP)
+    }
+
+    /// Counts a log that was filled by work, and says whether the libraries have just proved busy.
+    pub fn count_full_log(&mut self) -> bool {
+        self.full_logs += 1;
+        self.full_logs == LOGS_OF_A_BUSY_LIBRARY
     }
 
     /// For a log that is full, whether it looks like waiting: it has no store beyond the stack, and no load
