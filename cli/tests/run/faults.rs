@@ -88,7 +88,7 @@ fn on_a_full_disk_the_finding_is_still_reported_and_can_be_repeated() {
     let line = "trap '' XFSZ; ulimit -S -f 0; c11run --format json --seed 1 --runs 2000 unlimited";
     let report = sandbox.run(line).exits(1).complains("cannot save a trace").json();
     assert_eq!(column(&report["findings"], "trace"), json!([null]));
-    assert_eq!(sandbox.list("c11trace-findings"), [""; 0]);
+    assert!(!sandbox.path("c11trace-findings").exists());
     sandbox.run(report["findings"][0]["replay"].as_str().unwrap()).exits(1).says("assertion");
 }
 

@@ -19,14 +19,14 @@ use crate::platform::region::PAGE;
 use crate::platform::sys::{self, syscall};
 
 const MIB: u64 = 1 << 20;
-const BYTES: u64 = 128 * MIB;
+const BYTES: u64 = 64 * MIB;
 pub(super) const BUCKET_BITS: u32 = 15;
 pub(super) const HASH: u32 = 0x2545_F491;
 /// After the [`Header`] comes the first block of each bucket. Each block has two words before it: the next
 /// in its bucket, and its key.
 pub(super) const BUCKETS: u64 = PAGE;
 /// Where each [`Part`] starts, and where the last ends.
-const BOUNDS: [u64; 4] = [BUCKETS + (8 << BUCKET_BITS), 72 * MIB, 100 * MIB, BYTES];
+const BOUNDS: [u64; 4] = [BUCKETS + (8 << BUCKET_BITS), 42 * MIB, 54 * MIB, BYTES];
 /// More than one block can take of any part.
 const ROOM: u64 = MIB;
 
