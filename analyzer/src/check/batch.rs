@@ -66,6 +66,11 @@ pub enum Change {
         place: u32,
     },
     Ceiling(Ceiling),
+    /// The thread's last access has passed a fence that happens before it, which is at this place.
+    Bind {
+        thread: ThreadId,
+        place: u32,
+    },
 }
 
 const _: () = assert!(size_of::<LocationEvent>() == 32);

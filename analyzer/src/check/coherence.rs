@@ -25,6 +25,15 @@ struct Store {
     updated_by: Option<EventId>,
 }
 
+impl Store {
+    /// Whether a seq_cst load of it by this thread may take it before other threads can see it, as from
+    /// x86's store buffer. Such a load puts no access after it in S.
+    #[inline(always)]
+    fn is_forwarded_to(&self, thread: ThreadId) -> bool {
+        !self.seq_cst && self.writer == Some(thread)
+    }
+}
+
 #[derive(Clone)]
 struct Lane {
     thread: ThreadId,
@@ -33,6 +42,19 @@ struct Lane {
     writes: Touches<Touch>,
     /// The thread that followed it last, and up to which event.
     followed: (ThreadId, u32),
+}
+
+impl Lane {
+    /// Adds an access, which may be a read of `source`. A fence may pass a seq_cst write that happens before
+    /// it, and not a read of that, so the write does not stand for its own thread's read.
+    #[inline(always)]
+    fn add(&mut self, touch: Touch, source: Option<&Store>) {
+        let is_last = |write: &Store| self.accesses.last_before(u32::MAX).is_some_and(|it| it.event == write.touch.event);
+        match source.is_some_and(|store| store.seq_cst && is_last(store)) {
+            true => self.accesses.push(touch),
+            false => self.accesses.add(touch),
+        }
+    }
 }
 
 /// An atomic access, with what is ordered before it.
@@ -135,12 +157,13 @@ impl Location {
         }
         let touch =
             Touch { event, store: latest.touch.store + u32::from(writes), chain: self.last_chain };
+        lane.add(touch, (!writes).then_some(latest));
+        let place = place.filter(|_| writes || !latest.is_forwarded_to(thread));
         if writes {
             latest.updated_by = Some(event);
             let (writer, seq_cst) = (Some(thread), place.is_some());
             push_with(&mut self.stores, || Store { touch, writer, seq_cst, updated_by: None });
         }
-        lane.accesses.add(touch);
         if let Some(frontier) = &mut self.frontier {
             frontier.reopen(at);
         }
@@ -219,11 +242,13 @@ impl Location {
         if self.lanes.get(at).is_none_or(|lane| lane.thread != step.thread) {
             at = self.find_lane(step.thread);
         }
-        self.lanes[at].accesses.add(touch);
+        let source = (!step.writes).then(|| self.store(touch.store)).flatten();
+        self.lanes[at].add(touch, source.as_ref());
         if let Some(frontier) = &mut self.frontier {
             frontier.reopen(at);
         }
-        if step.seq_cst && (step.writes || !cpp11) {
+        let is_forwarded = source.is_some_and(|store| store.is_forwarded_to(step.thread));
+        if step.seq_cst && (step.writes || !cpp11) && !is_forwarded {
             self.seq_cst.insert(Placed { place: step.stamp.place, touch });
         }
         if step.writes {
@@ -237,6 +262,12 @@ impl Location {
                 }
             }
         }
+    }
+
+    /// The store with this number, unless it has been pruned.
+    #[inline(always)]
+    fn store(&self, number: u32) -> Option<Store> {
+        number.checked_sub(self.stores[0].touch.store).map(|at| self.stores[at as usize])
     }
 
     /// [atomics.order]: a read-modify-write reads the store just before its own, so no two share one.
@@ -285,18 +316,7 @@ impl Location {
         let mut follow = |from: Option<Touch>, reason: Reason| {
             let Some(from) = from else { return Ok(()) };
             highest = highest.max(Some(from.chain));
-            if from.chain == to.chain && from.store > to.store {
-                let ordered = Link { from: from.event, relation: reason.relation(), to: to.event };
-                let relation = "reads an earlier store in the chain of";
-                return Err((
-                    reason.axiom(),
-                    vec![ordered, Link { from: to.event, relation, to: from.event }],
-                ));
-            }
-            if from.chain > to.chain || (from.chain < to.chain && !implied) {
-                constraints.add(Edge { from, to, reason });
-            }
-            Ok(())
+            order(constraints, Edge { from, to, reason }, implied)
         };
         let cpp11 = step.model == Model::Cpp11;
         let (hb, fences) = (step.hb(), step.snapshots.get(step.stamp.fenced));
@@ -355,12 +375,14 @@ impl Location {
             return Ok(());
         }
         let reason = if seq_cst && hb.is_none() { Reason::SeqCst } else { Reason::Fence };
-        let kept = store.checked_sub(self.stores[0].touch.store).map(|at| self.stores[at as usize]);
+        let kept = self.store(store);
         for lane in &self.lanes {
             let own =
                 (lane.thread == thread).then(|| lane.accesses.last_before(u32::MAX)).flatten();
             let from = match hb {
-                None => own.map(|touch| Touch { event: inserted, ..touch }),
+                None => own
+                    .filter(|own| self.store(own.store).is_none_or(|it| !it.is_forwarded_to(thread)))
+                    .map(|touch| Touch { event: inserted, ..touch }),
                 Some(hb) => {
                     let known = snapshots.get(hb).bound(lane_of(lane.thread));
                     own.or_else(|| lane.accesses.last_before(known))
@@ -369,7 +391,7 @@ impl Location {
             let Some(from) = from else { continue };
             let relation = match kept.map(|kept| Touch { event: later, ..kept.touch }) {
                 None => "wrote or read a store that was pruned before",
-                Some(_) if from.store == store && wrote => "is read by",
+                Some(_) if from.store == store && wrote && from.event != later => "is read by",
                 Some(to) if from.chain != to.chain => {
                     self.constraints.add(Edge { from, to, reason });
                     continue;
@@ -384,6 +406,18 @@ impl Location {
             ));
         }
         Ok(())
+    }
+
+    /// Keeps the thread's access, which was just inserted into S, from falling behind the seq_cst accesses
+    /// that are before a fence at `place`.
+    #[cold]
+    pub fn bind(&mut self, inserted: EventId, thread: ThreadId, place: u32) -> Result<(), Cycle> {
+        let lane = self.find_lane(thread);
+        let own = self.lanes[lane].accesses.last_before(u32::MAX);
+        match self.seq_cst.last_before(place).zip(own) {
+            Some((from, own)) => order(&mut self.constraints, Edge { from, to: Touch { event: inserted, ..own }, reason: Reason::Fence }, false),
+            None => Ok(()),
+        }
     }
 
     /// Checks that a store can be the last in modification order.
@@ -441,4 +475,19 @@ impl Location {
             + self.last_seq_cst.as_ref().map_or(0, |(_, hb)| size_of_val(&hb[..]))
             + self.constraints.footprint()
     }
+}
+
+/// Puts one access's store no later than another's. An edge to a later chain may be `implied`.
+#[inline(always)]
+fn order(constraints: &mut Constraints, edge: Edge, implied: bool) -> Result<(), Cycle> {
+    let Edge { from, to, reason } = edge;
+    if from.chain == to.chain && from.store > to.store {
+        let ordered = Link { from: from.event, relation: reason.relation(), to: to.event };
+        let relation = "reads an earlier store in the chain of";
+        return Err((reason.axiom(), vec![ordered, Link { from: to.event, relation, to: from.event }]));
+    }
+    if from.chain > to.chain || (from.chain < to.chain && !implied) {
+        constraints.add(edge);
+    }
+    Ok(())
 }

@@ -126,7 +126,7 @@ impl Atomic {
             let deal = |batch: &mut Batch, fenced, place| {
                 batch.add(now, location, access(fenced, place));
             };
-            return total_order.access(step, touched(), &thread.fenced, batch, deal);
+            return total_order.access(step, touched(), &mut thread.fenced, batch, deal);
         }
         let (fenced, place) =
             total_order.weaker_access(step, touched, &mut thread.fenced, &mut batch.snapshots);
@@ -365,7 +365,8 @@ impl HappensBefore {
                 return Err(Halt::senseless(now, "inserts into the seq_cst order in a long burst"));
             }
             Op::Insert { passed } => {
-                self.seq_cst.as_mut().map_or(Ok(()), |it| it.announce(now, me, passed))?;
+                let step = Step { event: now, thread: me, hb: &thread.clock };
+                self.seq_cst.as_mut().map_or(Ok(()), |it| it.announce(step, passed))?;
             }
             Op::Acquire { object: id } => {
                 thread.acquire(&object(&mut self.objects, id, now)?.released)

@@ -141,6 +141,10 @@ impl Coherence {
                 followed.map_err(|cycle| location.blame(cycle))?;
                 self.growth += location.threads() * 2 * size_of::<Edge>();
             }
+            Change::Bind { thread, place } => {
+                let location = self.in_full(at, snapshots);
+                location.bind(event, thread, place).map_err(|cycle| location.blame(cycle))?;
+            }
             Change::Start(span) => self.start(at, span, event)?,
         }
         if self.growth > self.memory_limit { self.weigh(event) } else { Ok(()) }

@@ -33,7 +33,7 @@ pub struct Step<'a> {
     pub hb: &'a Clock,
 }
 
-/// A recent seq_cst event, or a weaker access with the place of the last fence that happens before it.
+/// A recent seq_cst event, or an access with the later place of the last fence that happens before it.
 #[derive(Clone, Copy)]
 struct Recent {
     event: EventId,
@@ -76,8 +76,8 @@ pub struct SeqCst {
     /// Counts atomic accesses and seq_cst fences.
     ticks: u32,
     insertions: u32,
-    /// The thread whose next event is to be inserted, and how many it passes.
-    pending: Option<(ThreadId, u32)>,
+    /// The thread whose next event is to be inserted, how many it passes, and what happens before its last.
+    pending: Option<(ThreadId, u32, Clock)>,
     /// In order of execution.
     recent: VecDeque<Recent>,
     /// In the order of S.
@@ -110,14 +110,14 @@ impl SeqCst {
     }
 
     /// Takes in an `Insert`.
-    pub fn announce(&mut self, event: EventId, thread: ThreadId, passed: u32) -> Result<(), Halt> {
+    pub fn announce(&mut self, Step { event, thread, hb }: Step<'_>, passed: u32) -> Result<(), Halt> {
         if self.model == Model::Cpp11 {
             return Err(Halt::senseless(
                 event,
                 "inserts into the seq_cst order, which cpp11 never does",
             ));
         }
-        match self.pending.replace((thread, passed)) {
+        match self.pending.replace((thread, passed, hb.clone())) {
             None => Ok(()),
             Some(_) => Err(Halt::senseless(event, "gives a second place to one seq_cst event")),
         }
@@ -130,7 +130,7 @@ impl SeqCst {
         &mut self,
         step: Step<'_>,
         touched: Touched,
-        view: &FenceView,
+        view: &mut FenceView,
         batch: &mut Batch,
         deal: impl FnOnce(&mut Batch, Snapshot, u32),
     ) -> Result<(), Halt> {
@@ -143,7 +143,9 @@ impl SeqCst {
             (self.length, *self.snapshot.get_or_insert_with(all), Vec::new())
         } else {
             let (place, passed) = self.make_room(step, batch)?;
-            let before = self.fences.iter().rfind(|fence| fence.place < place);
+            // It may have passed a fence that happens before it, and is still bound by that.
+            self.catch_up(step, view);
+            let before = self.fences.iter().rfind(|fence| fence.place <= place.max(view.place));
             let fenced = before.map(|fence| batch.snapshots.take(&fence.orders));
             (place, fenced.unwrap_or_default(), passed)
         };
@@ -154,6 +156,10 @@ impl SeqCst {
             deal_ceilings(step, Some(touched.location), &passed, batch);
         }
         self.remember(step, place, true, Some(touched));
+        if !passed.is_empty() && view.place > place {
+            batch.add(step.event, touched.location, || Change::Bind { thread: step.thread, place: view.place });
+            self.remember(step, view.place, false, Some(touched));
+        }
         Ok(())
     }
 
@@ -200,6 +206,8 @@ impl SeqCst {
         if self.pending.is_some() {
             let passed;
             (place, passed) = self.make_room(step, batch)?;
+            let is_known_fence = |it: &&Recent| it.touched.is_none() && step.knows(it.thread, it.event);
+            passed.iter().find(is_known_fence).map_or(Ok(()), |cause| Err(step.passes(cause.event)))?;
             deal_ceilings(step, None, &passed, batch);
         }
         // C++20 [atomics.order]/4 speaks of what happens before a fence. C++11 29.3/4-7 speaks
@@ -233,7 +241,7 @@ impl SeqCst {
 
     #[inline(always)]
     fn remember(&mut self, step: Step<'_>, place: u32, seq_cst: bool, touched: Option<Touched>) {
-        if self.recent.len() == limits::PASSABLE as usize {
+        while self.recent.front().is_some_and(|oldest| !self.is_passable(oldest.tick)) {
             self.recent.pop_front();
         }
         let (Step { event, thread, .. }, tick) = (step, self.ticks);
@@ -264,7 +272,7 @@ impl SeqCst {
     /// Frees the place that was announced for a step. Gives it, and all that is now after it.
     #[cold]
     fn make_room(&mut self, step: Step<'_>, batch: &mut Batch) -> Result<(u32, Vec<Recent>), Halt> {
-        let Some((_, count)) = self.pending.take().filter(|(thread, _)| *thread == step.thread)
+        let Some((_, count, before)) = self.pending.take().filter(|(thread, ..)| *thread == step.thread)
         else {
             return Err(Halt::senseless(
                 step.event,
@@ -278,16 +286,11 @@ impl SeqCst {
         if events().count() != count as usize {
             return Err(Halt::senseless(step.event, "passes more seq_cst events than it may"));
         }
-        if let Some(cause) = events().find(|recent| step.knows(recent.thread, recent.event)) {
-            let cycle = [
-                Link { from: cause.event, relation: "happens before", to: step.event },
-                Link {
-                    from: step.event,
-                    relation: "is before, in the seq_cst order,",
-                    to: cause.event,
-                },
-            ];
-            return Err(Halt::broken(Axiom::SeqCst, None, &cycle));
+        // [atomics.order]/4: S follows "strongly happens before". That is from an event whose thread's next
+        // happens before this thread's last.
+        let last = Step { hb: &before, ..step };
+        if let Some(cause) = events().find(|it| last.knows(it.thread, EventId(it.event.0 + 1))) {
+            return Err(step.passes(cause.event));
         }
 
         let places = self.recent.iter_mut().map(|recent| &mut recent.place);
@@ -307,6 +310,15 @@ impl SeqCst {
 }
 
 impl Step<'_> {
+    /// The violation of passing an event that S must put first.
+    fn passes(self, cause: EventId) -> Halt {
+        let cycle = [
+            Link { from: cause, relation: "happens before", to: self.event },
+            Link { from: self.event, relation: "is before, in the seq_cst order,", to: cause },
+        ];
+        Halt::broken(Axiom::SeqCst, None, &cycle)
+    }
+
     fn knows(self, thread: ThreadId, event: EventId) -> bool {
         thread == self.thread || event.0 < self.hb.bound(lane_of(thread))
     }

@@ -57,6 +57,11 @@ impl<T: Member> Touches<T> {
         }
     }
 
+    /// The same, even if it touches the last one's store.
+    pub fn push(&mut self, member: T) {
+        self.0.push(member);
+    }
+
     /// The last with a key below `bound`.
     #[inline]
     pub fn last_before(&self, bound: u32) -> Option<Touch> {

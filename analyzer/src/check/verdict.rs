@@ -127,7 +127,7 @@ pub enum Axiom {
     Coherence,
     /// A read-modify-write comes straight after the store that it reads ([atomics.order]).
     Atomicity,
-    /// S follows happens-before, and seq_cst accesses agree with it.
+    /// S follows "strongly happens before", and seq_cst accesses agree with it.
     SeqCst,
     /// Accesses around seq_cst fences agree with S.
     SeqCstFence,

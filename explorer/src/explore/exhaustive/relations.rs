@@ -166,6 +166,15 @@ impl Relations {
         self.happened.get(later)[self.lane[earlier]] as usize > earlier
     }
 
+    /// Whether `earlier` is before `later` in their thread, or the next of its thread happens before the last of
+    /// the other's. The two halves of a read-modify-write count as one, and are named by the second.
+    pub fn strongly_happens_before(&self, earlier: usize, later: usize) -> bool {
+        let first_half = self.previous[later].filter(|_| self.graph.events[later].updates());
+        let knows_next = |last| self.happened.get(last)[self.lane[earlier]] as usize > earlier + 1;
+        (self.lane[earlier] == self.lane[later] && earlier < later)
+            || self.previous[first_half.unwrap_or(later)].is_some_and(knows_next)
+    }
+
     /// The accesses to the cell of this one.
     pub fn beside(&self, access: usize) -> impl DoubleEndedIterator<Item = usize> + Clone {
         self.accesses[self.graph.events[access].cell as usize].iter().copied()

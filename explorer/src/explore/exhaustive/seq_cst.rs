@@ -1,7 +1,7 @@
 //! Finds an order S for a graph's seq_cst events, if it has one.
 //!
-//! [atomics.order]/4: S follows happens-before, and coherence order between seq_cst accesses and
-//! between the fences before and after accesses. To keep the edges few, each step of a location's
+//! [atomics.order]/4: S follows "strongly happens before", and coherence order between seq_cst accesses and
+//! between the fences before and after accesses. A load of its own thread's weaker store may come early. To keep the edges few, each step of a location's
 //! coherence order is a node of its own, and only a thread's nearest event gets an edge.
 
 use c11trace_format::Order;
@@ -14,7 +14,14 @@ use super::relations::Relations;
 
 pub fn order(relations: &Relations) -> Option<Vec<usize>> {
     let events = &relations.graph.events;
-    let is_seq_cst = |at: usize| events[at].order() == Order::SeqCst;
+    // A read-modify-write has one place, which is that of its write.
+    let is_seq_cst = |at: usize| {
+        events[at].order() == Order::SeqCst && !(events[at].role == Role::Read && events[at].updates())
+    };
+    let is_forwarded = |at: usize| {
+        let is_own_weaker = |store| relations.lane[store] == relations.lane[at] && !is_seq_cst(store);
+        events[at].role == Role::Read && events[at].source.is_some_and(is_own_weaker)
+    };
     let members: Vec<usize> = (0..events.len()).filter(|&at| is_seq_cst(at)).collect();
     if members.len() < 2 {
         return Some(members);
@@ -35,7 +42,10 @@ pub fn order(relations: &Relations) -> Option<Vec<usize>> {
 
     let mut edges: Vec<(usize, usize)> = Vec::new();
     for &at in &members {
-        edges.extend(by_lane.iter().filter_map(|lane| Some((latest_before(lane, at)?, at))));
+        for lane in &by_lane {
+            let count = lane.partition_point(|&it| relations.strongly_happens_before(it, at));
+            edges.extend(lane[..count].last().map(|&earlier| (earlier, at)));
+        }
     }
     // The kernel's look at a futex is a full barrier, and sees every store that has run. So whatever
     // comes after a store that it missed comes after all that was before it.
@@ -67,7 +77,7 @@ pub fn order(relations: &Relations) -> Option<Vec<usize>> {
                 let before = fences.iter().filter_map(|lane| latest_before(lane, at));
                 edges.extend(before.chain(own).map(|from| (from, node + 1)));
                 let after = fences.iter().filter_map(|lane| first_after(lane, at));
-                edges.extend(after.chain(own).map(|to| (node, to)));
+                edges.extend(after.chain(own.filter(|&at| !is_forwarded(at))).map(|to| (node, to)));
             }
             node += 1;
         }

@@ -244,6 +244,7 @@ impl Memory {
             visits.stale_run = if stale { visits.stale_run.saturating_add(1) } else { 0 };
         }
         let read = if reads { Some(history.stores[source].source()) } else { None };
+        let is_forwarded = !step.writes && read.is_some_and(|store| thread.forwards(me, store));
         let released = thread.access(me, self.now, order, read, written.is_some());
         let store = match (written, released) {
             (None, _) | (_, None) => source,
@@ -256,12 +257,12 @@ impl Memory {
                 }
             }
         };
-        history.touch(visitor, self.now, store, written.unwrap_or(value));
+        history.touch(visitor, self.now, store, written.unwrap_or(value), step.writes & (order == Order::SeqCst));
         let touch = Touch { location, store, wrote: step.writes };
         if self.model == Model::Cpp11 {
             self.remember_cpp11(step, touch);
         } else if order == Order::SeqCst {
-            self.enter_seq_cst(me, Some(touch));
+            self.enter_seq_cst(me, Some(touch), is_forwarded);
         } else {
             self.note_weak(me, touch);
         }
@@ -305,19 +306,20 @@ impl Memory {
         let (wrote, new) = (written.is_some(), written.unwrap_or(value) as u64);
         let read = locations.newest(at).filter(|_| reads);
         let read = read.map(|store| locations.source(store, &self.fences.nothing));
+        let is_forwarded = !wrote && read.is_some_and(|store| self.threads[me.index()].forwards(me, store));
         let released = self.threads[me.index()].access(me, self.now, order, read, wrote);
 
         let own = locations.log(at).find(|entry| entry.thread == me);
         let is_news = reads && own.is_none_or(|own| own.value != value as u64);
         let in_order = order == Order::SeqCst && self.model == Model::Cpp20;
         let is_repeat = !wrote
-            && locations.at_newest(at).any(|entry| entry.thread == me)
-            && (!in_order || locations.at_newest(at).any(|entry| entry.place != 0));
+            && locations.at_newest(at).any(|entry| entry.thread == me && !entry.is_seq_cst_write())
+            && (!in_order || is_forwarded || locations.at_newest(at).any(|entry| entry.place != 0));
         let store = StoreId(locations.newest_id(at).0 + u32::from(wrote));
         let (touch, mut place) = (Touch { location, store, wrote }, 0);
         if in_order {
             self.tail.length += 1;
-            place = self.append_to_tail(me, Some(touch));
+            place = self.append_to_tail(me, Some(touch)) * u32::from(!is_forwarded);
         } else if self.model == Model::Cpp20 {
             self.note_weak(me, touch);
         }
@@ -335,6 +337,10 @@ impl Memory {
         let thread = &self.threads[step.thread.index()];
         let last_place = self.tail.length - self.passing;
         let (fenced, last_place) = match (step.order, self.model) {
+            (Order::SeqCst, Model::Cpp20) if self.passing > 0 => {
+                let (fenced, last_place) = self.fences.before_access(last_place + 1, &thread.clock);
+                (fenced, Some(last_place))
+            }
             (Order::SeqCst, Model::Cpp20) => (self.fences.before(last_place + 1), Some(last_place)),
             (Order::SeqCst, Model::Cpp11) => (&self.fences.all, step.writes.then_some(last_place)),
             _ => (self.fences.binding(self.model, thread), None),
@@ -425,7 +431,7 @@ impl Memory {
         }
         self.locations[step.at].visits_mut(step.visitor).writes.add(self.now, store);
         if step.order == Order::SeqCst {
-            self.enter_seq_cst(step.thread, Some(touch));
+            self.enter_seq_cst(step.thread, Some(touch), false);
             let clock =
                 self.threads[step.thread.index()].publish(step.thread, step.order, self.now);
             self.locations[step.at].last_seq_cst = Some(Box::new((store, clock)));

@@ -73,6 +73,15 @@ impl Fences {
         self.history[..count].last().map_or(&self.nothing, |fence| &fence.orders)
     }
 
+    /// The same for a seq_cst access that is inserted, with the last place that is before it. It may pass a
+    /// fence that happens before it, and is still bound by that.
+    pub fn before_access(&self, place: u32, clock: &Clock) -> (&Clock, u32) {
+        match self.last_known(clock).filter(|fence| fence.place() >= place) {
+            Some(fence) => (&fence.orders, fence.place()),
+            None => (self.before(place), place - 1),
+        }
+    }
+
     /// Under `cpp20`, the last fence in S that happens before a thread with this clock. If the window
     /// has dropped that fence, a later one stands in, which only rules more out.
     #[inline]

@@ -45,17 +45,26 @@ pub struct Thread {
     for_acquire_fence: Clock,
     /// Under `cpp11`, what seq_cst fences put before its next step.
     pub fenced: Clock,
-    /// The time of the latest store that it has read without synchronising with it.
+    /// The time of the latest store that it has read, and that S need not put before its next step.
     pub unsynchronised: u32,
     pub binding: Binding,
+    /// The time of its creation. Earlier stores with its lane were another thread's.
+    pub born: u32,
     pub live: bool,
     /// The thread whose end it is waiting for, with no time limit.
     pub joining: Option<ThreadId>,
 }
 
 impl Thread {
-    pub fn starting_from(clock: Clock) -> Self {
-        Self { clock, live: true, ..Self::default() }
+    pub fn starting_from(clock: Clock, born: u32) -> Self {
+        Self { clock, born, live: true, ..Self::default() }
+    }
+
+    /// Whether a seq_cst load of a store may take it before other threads can see it, as from x86's store
+    /// buffer. Such a load puts nothing in S after that store.
+    #[inline(always)]
+    pub fn forwards(&self, me: ThreadId, store: Source<'_>) -> bool {
+        !store.seq_cst & (store.lane == lane_of(me)) & (store.time > self.born)
     }
 
     /// An atomic access that may read a store. If it `writes`, this gives what its own store releases.
@@ -74,7 +83,9 @@ impl Thread {
         // [atomics.order]/2 and [atomics.fences]/4: a read synchronises at once if it acquires, and
         // otherwise at the thread's next acquire fence.
         if order.acquires() { &mut self.clock } else { &mut self.for_acquire_fence }.join(released);
-        if !(seq_cst & order.acquires()) && lane != lane_of(me) && self.clock.get(lane) < time {
+        // To acquire a seq_cst store is not enough for it to strongly happen before the next step.
+        let is_ordered = (seq_cst & (order == Order::SeqCst)) || lane == lane_of(me);
+        if !is_ordered && self.clock.get(lane) < time + u32::from(seq_cst) {
             self.unsynchronised = self.unsynchronised.max(time);
         }
         if !writes {

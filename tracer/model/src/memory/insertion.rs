@@ -1,7 +1,7 @@
 //! Puts a seq_cst access or fence before the end of S, which only `cpp20` allows.
 //!
-//! S follows happens-before and need not be the order of execution. An event that passes others has a
-//! prior set from what is before its place, and a *ceiling* from the accesses that have already run and
+//! S follows only "strongly happens before", and need not be the order of execution. An event that passes
+//! others has a prior set from what is before its place, and a *ceiling* from the accesses that have already run and
 //! are after it. A place fits if the edges to the ceiling close no cycle, so nothing is rolled back.
 //!
 //! The caller first asks for a place, then takes the step as usual, and then collects the
@@ -28,7 +28,7 @@ const DORMANT_AFTER: u32 = 1 << 14;
 /// Where in S a seq_cst event should go. If that does not fit, it goes later.
 ///
 /// The sampled places, `Earliest` and `Uniform`, are taken only by a thread that has heard of a passed
-/// event without synchronising with it. Any other order is also that of some interleaving.
+/// event by reads that leave S free. Any other order is also that of some interleaving.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Place {
     /// At the end.
@@ -98,12 +98,13 @@ impl Memory {
         for passed in self.attempts(site.thread, &clock, place, matches!(pick, Pick::Exactly(_))) {
             let own = self.locations[at].visits_of(visitor).accesses.last();
             let place = self.tail.length + 1 - passed;
+            let (fenced, last_place) = self.fences.before_access(place, &clock);
             let view = View {
                 model: self.model,
                 own,
                 clock: &clock,
-                fenced: self.fences.before(place),
-                last_place: place - 1,
+                fenced,
+                last_place,
                 visible: self.visible,
                 anchor: None,
             };
@@ -133,18 +134,26 @@ impl Memory {
     #[inline(never)]
     pub fn place_fence(&mut self, me: ThreadId, place: Place) {
         let mut thread = self.threads[me.index()].clone();
+        let attempts = self.attempts(me, &thread.clock, place, false);
         thread.acquire_fence();
         let (clock, sampled) = (&thread.clock, !matches!(place, Place::Passing(_)));
-        for passed in self.attempts(me, clock, place, false) {
+        for passed in attempts {
             let place = self.tail.length + 1 - passed;
             if sampled && !self.has_heard(me, clock, 0, place) {
                 return;
             }
+            // One fence happens before another only by a read of a later store, which orders the two.
+            if self.tail.from(place).any(|it| it.touch.is_none() && it.is_known(clock, lane_of(me))) {
+                continue;
+            }
             let ceiling = self.ceiling(place);
             let fits = |above: &[Touch]| {
                 self.gather_known(me, clock, above[0].location);
-                self.locations[above[0].location.0 as usize]
-                    .can_order(self.prior_set.stores(), above)
+                let location = &self.locations[above[0].location.0 as usize];
+                // A write that happens before the fence may be on both sides of it. A read of that may not.
+                let is_read = |store| location.is_read_before(me, clock, self.visible, store);
+                let above = above.iter().map(|&it| Touch { wrote: it.wrote && is_read(it.store), ..it });
+                location.can_order(self.prior_set.stores(), &Vec::from_iter(above))
             };
             if ceiling.chunk_by(|a, b| a.location == b.location).all(fits) {
                 self.passing = passed;
@@ -224,20 +233,19 @@ impl Memory {
         if !self.prior_set.allows(history, source) || (writes && is_blocked()) {
             return false;
         }
-        let mut clock = self.threads[me.index()].clock.clone();
-        clock.join(&store.released);
-        let mut passed = self.tail.from(place).filter(|entry| entry.role != Role::Bound);
-        let heard = if store.is_known(&clock, lane_of(me)) { 0 } else { store.time };
+        let thread = &self.threads[me.index()];
+        let is_old = usize::from(store.lane) == lane_of(me) || thread.clock.get(store.lane.into()) > store.time;
+        let heard = if is_old { 0 } else { store.time };
+        let ceiling = if !writes && thread.forwards(me, store.source()) { &[] } else { ceiling };
         let own = Touch { location, store: source, wrote: false };
-        !passed.any(|entry| entry.is_known(&clock, lane_of(me)))
-            && (!sampled || self.has_heard(me, &clock, heard, place))
+        (!sampled || self.has_heard(me, &thread.clock.joined(&store.released), heard, place))
             && history.can_order(
                 &[self.prior_set.stores(), &[source]].concat(),
                 &[ceiling, &[own]].concat(),
             )
     }
 
-    /// Whether a read that did not synchronise may have told this thread of an event from `place` on.
+    /// Whether a read that leaves S free may have told this thread of an event from `place` on.
     /// `heard` is the time of the store that the present step reads so, or 0.
     fn has_heard(&self, me: ThreadId, clock: &Clock, heard: u32, place: u32) -> bool {
         let through = self.threads.iter().enumerate().map(|(slot, thread)| {
@@ -268,15 +276,16 @@ impl Memory {
         self.prior_set.gather(location, &view);
     }
 
-    /// Adds the present step to S, and gives its place. `touch` is `None` for a fence.
+    /// Adds the present step to S, and gives its place. `touch` is `None` for a fence. A load that
+    /// [`is_forwarded`](super::happens_before::Thread::forwards) puts no access after its store.
     #[inline(always)]
-    pub(super) fn enter_seq_cst(&mut self, me: ThreadId, touch: Option<Touch>) -> u32 {
+    pub(super) fn enter_seq_cst(&mut self, me: ThreadId, touch: Option<Touch>, is_forwarded: bool) -> u32 {
         self.tail.length += 1;
         if self.passing > 0 {
-            return self.insert(me, touch);
+            return self.insert(me, touch, is_forwarded);
         }
         let place = self.append_to_tail(me, touch);
-        if let Some(Touch { location, store, .. }) = touch {
+        if let (Some(Touch { location, store, .. }), false) = (touch, is_forwarded) {
             self.locations[location.0 as usize].seq_cst.add(place, store);
         }
         place
@@ -295,14 +304,14 @@ impl Memory {
     }
 
     #[cold]
-    fn insert(&mut self, me: ThreadId, touch: Option<Touch>) -> u32 {
+    fn insert(&mut self, me: ThreadId, touch: Option<Touch>, is_forwarded: bool) -> u32 {
         let passed = std::mem::take(&mut self.passing);
         let place = self.tail.length - passed;
         let (clock, mut changed) = (self.threads[me.index()].clock.clone(), Vec::new());
         for above in self.ceiling(place).chunk_by(|a, b| a.location == b.location) {
             let id = above[0].location;
             let below = match touch {
-                Some(own) => Vec::from_iter((own.location == id).then_some(own.store)),
+                Some(own) => Vec::from_iter((own.location == id && !is_forwarded).then_some(own.store)),
                 None => {
                     self.gather_known(me, &clock, id);
                     self.prior_set.stores().to_vec()
@@ -318,14 +327,19 @@ impl Memory {
         self.fences.make_room(place);
         let (time, lane) = (self.now, lane_of(me) as u16);
         self.tail.push(Entry { time, place, lane, role: Role::Inserted, touch });
-        if let Some(Touch { location, store, .. }) = touch {
-            self.locations[location.0 as usize].seq_cst.insert(place, store);
+        if let Some(own @ Touch { location, store, .. }) = touch {
+            if !is_forwarded {
+                self.locations[location.0 as usize].seq_cst.insert(place, store);
+            }
+            if self.fences.bind(&mut self.threads[me.index()]).place > place {
+                self.bind(me, own);
+            }
         }
         self.insertion = Some(Insertion { passed, changed });
         place
     }
 
-    /// Notes an access that is not seq_cst, if a fence that can still be passed happens before it.
+    /// Notes an access with no later place of its own, if a fence that can still be passed happens before it.
     #[inline(always)]
     pub(super) fn bind(&mut self, me: ThreadId, touch: Touch) {
         let fence = self.fences.bind(&mut self.threads[me.index()]);
@@ -337,6 +351,16 @@ impl Memory {
 }
 
 impl Location {
+    /// Whether some thread's last access that is before the next step of `me` is a read of this store.
+    fn is_read_before(&self, me: ThreadId, clock: &Clock, visible: u32, store: StoreId) -> bool {
+        self.stores.is_live(store)
+            && self.visits.iter().any(|visits| {
+                let known = if visits.thread == me { u32::MAX } else { clock.get(lane_of(visits.thread)).max(visible) };
+                let last = visits.accesses.0.iter().rfind(|&&(time, _)| time <= known);
+                last.is_some_and(|&(time, touched)| touched == store && time != self.stores[store].time)
+            })
+    }
+
     /// Whether all of `below` can be put no later than all of `above`, and before those that wrote.
     fn can_order(&self, below: &[StoreId], above: &[Touch]) -> bool {
         let is_over = |upper: &Touch| {

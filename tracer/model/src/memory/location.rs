@@ -121,6 +121,7 @@ impl Location {
             stale_run: 0,
             last_value: None,
             last: None,
+            has_just_written: false,
             accesses,
             writes,
         });
@@ -137,10 +138,11 @@ impl Location {
 
     /// Notes the store that an access wrote or read, for the prior sets of later ones.
     #[inline(always)]
-    pub fn touch(&mut self, visitor: Visitor, now: u32, store: StoreId, value: u128) {
+    pub fn touch(&mut self, visitor: Visitor, now: u32, store: StoreId, value: u128, is_seq_cst_write: bool) {
         let visits = self.visits_mut(visitor);
         visits.last_value = Some(value as u64);
-        if visits.last.replace(store) != Some(store) {
+        let follows_write = std::mem::replace(&mut visits.has_just_written, is_seq_cst_write);
+        if (visits.last.replace(store) != Some(store)) | follows_write {
             visits.accesses.0.push((now, store));
             if let Some(crowd) = &mut self.crowd {
                 crowd.touched(visitor);

@@ -35,7 +35,7 @@ pub struct Entry {
     /// What it wrote, or else read.
     pub value: u64,
     pub time: u32,
-    /// Its place in S, or 0.
+    /// Its place in S, or 0 if it has none or is a load that was forwarded.
     pub place: u32,
     released: u32,
     previous: u32,
@@ -46,6 +46,12 @@ pub struct Entry {
 }
 
 const _: () = assert!(size_of::<Entry>() == 28);
+
+impl Entry {
+    pub fn is_seq_cst_write(&self) -> bool {
+        self.place != 0 && self.action != Action::Load
+    }
+}
 
 #[derive(Clone, Debug)]
 enum Form {
@@ -271,7 +277,7 @@ impl Locations {
                 Action::Store => location.append(store()),
                 Action::Update => location.extend(location.newest, store()),
             };
-            location.touch(visitor, entry.time, touched, value);
+            location.touch(visitor, entry.time, touched, value, entry.is_seq_cst_write());
             if entry.place != 0 {
                 location.seq_cst.add(entry.place, touched);
             }

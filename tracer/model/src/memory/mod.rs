@@ -88,7 +88,7 @@ impl Memory {
         Self {
             model: options.model,
             now: 0,
-            threads: vec![Thread::starting_from(Clock::default())],
+            threads: vec![Thread::starting_from(Clock::default(), 0)],
             locations: Locations::new(options.model, first_log, policy.next_at(0, FIRST_LOG)),
             fences: Fences::default(),
             tail: Tail::default(),
@@ -204,7 +204,7 @@ impl Memory {
             self.threads[me.index()].acquire_fence();
         }
         if order == Order::SeqCst {
-            let place = self.enter_seq_cst(me, None);
+            let place = self.enter_seq_cst(me, None, false);
             self.fences.add(
                 self.model,
                 &mut self.threads[me.index()],
@@ -263,7 +263,7 @@ impl Memory {
         }
         let mut clock = std::mem::take(&mut self.threads[child.index()].clock);
         self.release(parent, &mut clock);
-        self.threads[child.index()] = Thread::starting_from(clock);
+        self.threads[child.index()] = Thread::starting_from(clock, self.now);
         self.spawned_at = self.now;
     }
 

@@ -16,7 +16,7 @@ pub enum Role {
     /// It went at the end, so every entry that ran before it has an earlier place.
     Appended,
     Inserted,
-    /// It is not seq_cst, and has the place of the last fence that happens before it.
+    /// It has the place of the last fence that happens before it, and none of its own that is later.
     Bound,
 }
 
@@ -44,6 +44,12 @@ impl Entry {
     pub fn is_known(&self, clock: &Clock, lane: usize) -> bool {
         usize::from(self.lane) == lane || clock.get(self.lane.into()) >= self.time
     }
+
+    /// [intro.races]/12: whether it strongly does, so that S must have it first. The clock is that before
+    /// the step's own acquire, and must know of a later event of its thread.
+    pub fn is_strongly_known(&self, clock: &Clock, lane: usize) -> bool {
+        usize::from(self.lane) == lane || clock.get(self.lane.into()) > self.time
+    }
 }
 
 /// The places before the end of S that a thread's next seq_cst event may try.
@@ -51,7 +57,7 @@ impl Entry {
 pub struct OpenPlaces {
     /// It may pass up to this many events. Which of those places fit depends on the event.
     pub count: u32,
-    /// Whether earlier places were closed by a limit, and not by happens-before.
+    /// Whether earlier places were closed by a limit, and not by the model.
     pub cut: bool,
 }
 
@@ -111,7 +117,7 @@ impl Tail {
     pub fn open_places(&self, clock: &Clock, lane: usize, expired: u32, most: u32) -> OpenPlaces {
         let (mut known, mut closed) = (0, self.closed.max(self.length.saturating_sub(most)));
         for entry in self.entries.iter().rev().filter(|entry| entry.role != Role::Bound) {
-            if entry.is_known(clock, lane) {
+            if entry.is_strongly_known(clock, lane) {
                 known = known.max(entry.place);
             } else if entry.time <= expired {
                 closed = closed.max(entry.place);

@@ -66,12 +66,6 @@ impl Store {
         Source { released, time: *time, lane: (*lane).into(), seq_cst: *seq_cst }
     }
 
-    /// Whether it happens before the next step of the thread with this clock and lane.
-    #[inline(always)]
-    pub fn is_known(&self, clock: &Clock, lane: usize) -> bool {
-        (usize::from(self.lane) == lane) | (clock.get(self.lane.into()) >= self.time)
-    }
-
     #[inline(always)]
     pub fn summary(&self) -> Summary {
         Summary { value: self.value, time: self.time, lane: self.lane }
@@ -162,6 +156,9 @@ pub struct Visits {
     pub last_value: Option<u64>,
     /// The store that it last read or wrote, even if that has been pruned.
     pub last: Option<StoreId>,
+    /// Whether that access was a seq_cst write. Its next counts even if it reads that store, as a fence
+    /// may pass the write and not such a read.
+    pub has_just_written: bool,
     pub accesses: Touches,
     /// Kept only under `cpp11`.
     pub writes: Touches,

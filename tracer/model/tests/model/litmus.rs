@@ -187,6 +187,10 @@ fn seq_cst_tests() -> Vec<Test> {
     tests(include_str!("../../../../fixtures/litmus/seq_cst.jsonl"), 120)
 }
 
+fn mixed_tests() -> Vec<Test> {
+    tests(include_str!("../../../../fixtures/litmus/mixed.jsonl"), 60)
+}
+
 fn search(test: &Test, model: Model, places: Places) -> Search<'_> {
     let (next, values, outcomes) = (vec![0; test.threads.len()], BTreeMap::new(), BTreeSet::new());
     let mut search =
@@ -197,7 +201,7 @@ fn search(test: &Test, model: Model, places: Places) -> Search<'_> {
 }
 
 fn enumerate(model: Model, places: Places) {
-    for test in general_tests().iter().chain(&seq_cst_tests()) {
+    for test in general_tests().iter().chain(&seq_cst_tests()).chain(&mixed_tests()) {
         let allowed = if model == Model::Cpp20 { &test.cpp20 } else { &test.cpp11 };
         let found = search(test, model, places);
         assert_eq!(found.racy, allowed.racy, "{}", test.name);
