@@ -126,12 +126,14 @@ pub enum Quirk {
     OthersHeld,
     /// The thread began a step that a script counts. Only the option `mark_steps` has this recorded.
     Step,
+    /// Memory keeps another thread's earlier store, and not the one that this thread has just made.
+    Overtaken,
 }
 
 impl Quirk {
     /// Every quirk, indexed by its number in a trace.
-    pub const ALL: [Self; 5] =
-        [Self::SpuriousFailure, Self::SpuriousWake, Self::TimedOut, Self::OthersHeld, Self::Step];
+    pub const ALL: [Self; 6] =
+        [Self::SpuriousFailure, Self::SpuriousWake, Self::TimedOut, Self::OthersHeld, Self::Step, Self::Overtaken];
 }
 
 /// What an event did.

@@ -87,7 +87,7 @@ impl SyncOp {
 pub enum Act {
     Load(Order),
     /// A load that misses no store which has led to it, synchronised or not: the kernel's look at a
-    /// futex, or one piece of a load that covers several atomics.
+    /// library's futex, or one piece of a load that covers several atomics.
     Inspect(Order),
     Store(Order),
     Update(Order),
@@ -111,6 +111,9 @@ pub enum Act {
     Follow {
         acquires: bool,
     },
+    /// The kernel's load of the program's futex, with its queue locked. It misses no store that happens before
+    /// an earlier wake there, and no releasing read-modify-write that has led to it.
+    FutexLoad,
 }
 
 impl Act {

@@ -260,6 +260,10 @@ impl Describer<'_> {
                  in a loop"
             }
             Quirk::Step => "a step began",
+            Quirk::Overtaken => {
+                "this store was overwritten by one that another thread had made earlier, as nothing \
+                 orders the two"
+            }
             Quirk::TimedOut => "a timed wait ran out",
             Quirk::OthersHeld => {
                 "other threads did not run while this one spun, yielded or slept, as when they are \

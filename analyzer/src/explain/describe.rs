@@ -201,6 +201,7 @@ impl<'a> Describer<'a> {
                 action(notice, &self.memory(Some(Span::new(address.0, 1))))
             }
             Op::Hold { since, .. } => format!("holds the lock that it took in event {}", since.0),
+            Op::Quirk(Quirk::Overtaken) => "has its store overwritten by an earlier one".to_owned(),
             Op::Quirk(Quirk::OthersHeld) => "waits, and the other threads are held".to_owned(),
             Op::Insert { passed } => format!("goes back by {passed} in the seq_cst order"),
         }

@@ -113,6 +113,7 @@ pub fn deed(op: Op) -> String {
         Op::Return { .. } => "returns".into(),
         Op::Insert { .. } => "takes an earlier place in the seq_cst order".into(),
         Op::Quirk(Quirk::OthersHeld) => "waits while the other threads are held".into(),
+        Op::Quirk(Quirk::Overtaken) => "has its store overwritten".into(),
         Op::Quirk(_) => "wakes or fails without cause".into(),
     }
 }

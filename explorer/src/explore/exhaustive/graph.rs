@@ -71,6 +71,11 @@ impl Event {
         }
     }
 
+    /// Whether it is the write of an atomic read-modify-write that releases.
+    pub fn is_releasing_update(&self) -> bool {
+        self.role == Role::Write && self.updates() && self.order().releases()
+    }
+
     /// That of an atomic access or fence. Anything else is relaxed.
     pub fn order(&self) -> Order {
         match self.act {

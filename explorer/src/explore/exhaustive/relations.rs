@@ -3,7 +3,7 @@
 //! Both are vector clocks, with a lane for each thread that holds one more than the position of the
 //! latest event known. The rules are those of `cpp20`, as in `docs/reference/memory-models.md`.
 
-use c11trace_format::search::Act;
+use c11trace_format::search::{Act, Effect};
 
 use super::graph::{Graph, Outcome, Role, Store};
 
@@ -183,11 +183,19 @@ impl Relations {
     /// The lowest rank that an access may read or follow, whatever it reads now.
     pub fn floor(&self, access: usize) -> u32 {
         let Some(previous) = self.previous[access] else { return 0 };
-        let misses_nothing =
-            matches!(self.graph.events[access].act, Act::Sync(_) | Act::Inspect(_));
-        let is_known = |&other: &usize| match misses_nothing {
-            true => self.causes(other, previous),
-            false => self.happens_before(other, previous),
+        let events = &self.graph.events;
+        let is_wake = |&at: &usize| {
+            matches!(events[at].act, Act::Sync(op) if matches!(op.effect, Effect::WakeOne | Effect::Set(_)))
+                && self.causes(at, previous)
+        };
+        let is_known = |&other: &usize| match events[access].act {
+            Act::Sync(_) | Act::Inspect(_) => self.causes(other, previous),
+            _ if self.happens_before(other, previous) => true,
+            Act::FutexLoad => {
+                (events[other].is_releasing_update() && self.causes(other, previous))
+                    || self.beside(previous).filter(is_wake).any(|wake| self.happens_before(other, wake))
+            }
+            _ => false,
         };
         let known = self.beside(access).filter(is_known);
         known.map(|other| self.graph.rank_touched(other)).max().unwrap_or(0)

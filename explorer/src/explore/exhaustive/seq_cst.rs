@@ -47,15 +47,16 @@ pub fn order(relations: &Relations) -> Option<Vec<usize>> {
             edges.extend(lane[..count].last().map(|&earlier| (earlier, at)));
         }
     }
-    // The kernel's look at a futex is a full barrier, and sees every store that has run. So whatever
-    // comes after a store that it missed comes after all that was before it.
+    // The kernel's look at a futex sees every releasing read-modify-write that has run, and for a library
+    // every store. So whatever comes after one that it missed comes after all that was before it.
     let is_futex = |&at: &usize| {
-        matches!(events[at].act, Act::Inspect(_))
+        matches!(events[at].act, Act::Inspect(_) | Act::FutexLoad)
             && relations.previous[at].is_some_and(|previous| events[previous].is_sync())
     };
     for look in (0..events.len()).filter(is_futex) {
         let missed = relations.stores(look, relations.graph.rank_touched(look) + 1, |_| true);
-        for store in missed.into_iter().flatten() {
+        let is_seen_at_once = |&at: &usize| events[look].act != Act::FutexLoad || events[at].is_releasing_update();
+        for store in missed.into_iter().flatten().filter(is_seen_at_once) {
             for from in by_lane.iter().filter_map(|lane| latest_before(lane, look)) {
                 edges.extend(
                     by_lane.iter().filter_map(|lane| Some((from, first_after(lane, store)?))),

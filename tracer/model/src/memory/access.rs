@@ -165,9 +165,20 @@ impl Memory {
         mut spuriously: impl FnMut() -> bool,
     ) -> Access {
         self.unsettle(site.location);
-        if let Some(made) = self.usual_access(site, intent, pick, &mut spuriously) {
-            return made;
-        }
+        let made = self.usual_access(site, intent, pick, &mut spuriously);
+        let made = made.unwrap_or_else(|| self.unusual_access(site, intent, pick, spuriously));
+        self.unmissable.clear();
+        made
+    }
+
+    #[inline(always)]
+    fn unusual_access(
+        &mut self,
+        site: Site,
+        intent: Intent<'_>,
+        pick: Pick,
+        spuriously: impl FnMut() -> bool,
+    ) -> Access {
         self.now += 1;
         let at = site.location.0 as usize;
         if self.locations.is_log(at) && self.fits_log(site, intent, pick) {
@@ -258,6 +269,13 @@ impl Memory {
             }
         };
         history.touch(visitor, self.now, store, written.unwrap_or(value), step.writes & (order == Order::SeqCst));
+        if reads & step.writes & order.releases() {
+            history.releasing_update = store;
+            // Its thread's next seq_cst load is to find the waiter.
+            if history.futex.as_ref().is_some_and(|futex| futex.is_awaited) && self.passing == 0 {
+                self.close_places();
+            }
+        }
         let touch = Touch { location, store, wrote: step.writes };
         if self.model == Model::Cpp11 {
             self.remember_cpp11(step, touch);
@@ -358,6 +376,7 @@ impl Memory {
             anchor,
         };
         self.prior_set.gather(location, &view);
+        self.prior_set.extend(location, &self.unmissable);
         if let Some(crowd) = &mut location.crowd {
             crowd.consider((step.thread, &thread.clock, self.now), anchor, &location.visits);
         }

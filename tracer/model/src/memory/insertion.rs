@@ -261,7 +261,7 @@ impl Memory {
     }
 
     /// Gathers the stores of the accesses to a location that happen before a thread with this clock.
-    fn gather_known(&mut self, me: ThreadId, clock: &Clock, location: LocationId) {
+    pub(super) fn gather_known(&mut self, me: ThreadId, clock: &Clock, location: LocationId) {
         let location = &mut self.locations[location.0 as usize];
         let own = location.known_visitor(me).map(|visitor| location.visits_of(visitor));
         let view = View {

@@ -7,6 +7,7 @@ use c11trace_format::{Age, ThreadId};
 
 use super::clock::Clock;
 use super::crowd::Crowd;
+use super::futex::Futex;
 use super::mo_graph::MoGraph;
 use super::prior_set::PriorSet;
 use super::stores::{ChainId, Store, StoreId, Stores, Summary, Touches, Visitor, Visits};
@@ -32,6 +33,9 @@ pub struct Location {
     /// Whether every other store precedes it.
     pub newest_is_last: bool,
     pub last_chain: ChainId,
+    /// The latest read-modify-write that released, or else the initial store.
+    pub releasing_update: StoreId,
+    pub futex: Option<Box<Futex>>,
     /// The number of stores at which to prune next.
     pub prune_at: usize,
     /// Accesses up to this time were to an earlier location with its number.
@@ -66,6 +70,8 @@ impl Location {
             newest: StoreId(0),
             newest_is_last: true,
             last_chain: chain,
+            releasing_update: StoreId(0),
+            futex: None,
             prune_at,
             started,
         }

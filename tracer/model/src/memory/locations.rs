@@ -277,6 +277,10 @@ impl Locations {
                 Action::Store => location.append(store()),
                 Action::Update => location.extend(location.newest, store()),
             };
+            // A log does not say whether it was the access or an earlier fence that released.
+            if entry.action == Action::Update && self.released(entry).is_some() {
+                location.releasing_update = touched;
+            }
             location.touch(visitor, entry.time, touched, value, entry.is_seq_cst_write());
             if entry.place != 0 {
                 location.seq_cst.add(entry.place, touched);

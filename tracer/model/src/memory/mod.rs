@@ -7,6 +7,7 @@ mod access;
 mod clock;
 mod crowd;
 mod fences;
+mod futex;
 mod happens_before;
 mod insertion;
 mod location;
@@ -61,6 +62,8 @@ pub struct Memory {
     visible: u32,
     /// The prior set of the current step, kept for its allocation.
     prior_set: PriorSet,
+    /// What that has besides, if the step is the load of a [wait](futex).
+    unmissable: Vec<stores::StoreId>,
     /// How many stale reads of one location a thread makes in a row before it gets the newest.
     max_stale_run: u16,
     policy: Policy,
@@ -99,6 +102,7 @@ impl Memory {
             spawned_at: 0,
             visible: 0,
             prior_set: PriorSet::default(),
+            unmissable: Vec::new(),
             max_stale_run,
             policy,
             horizon: (Clock::default(), 0),
@@ -174,6 +178,11 @@ impl Memory {
     /// The store whose value is in memory.
     pub fn newest(&self, location: LocationId) -> Age {
         self.locations.history(location.0 as usize).map_or(Age(0), |it| it.age(it.newest))
+    }
+
+    /// Whether no other store could be.
+    pub fn is_newest_last(&self, location: LocationId) -> bool {
+        self.locations.history(location.0 as usize).is_none_or(|it| it.newest_is_last)
     }
 
     /// Makes that this store instead, unless it is known to precede another.

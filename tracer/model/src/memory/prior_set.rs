@@ -68,6 +68,11 @@ impl PriorSet {
         }
     }
 
+    /// Adds those of some stores that have not been pruned.
+    pub fn extend(&mut self, location: &Location, stores: &[StoreId]) {
+        stores.iter().filter(|&&it| location.stores.is_live(it)).for_each(|&it| self.add(location, it));
+    }
+
     #[inline]
     fn add(&mut self, location: &Location, store: StoreId) {
         if !self.0.iter().any(|&known| known == store || location.precedes(store, known)) {

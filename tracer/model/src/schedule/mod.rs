@@ -445,6 +445,13 @@ impl Scheduler {
         self.alternative(2, |rng| u32::from(odds != 0 && rng.u32(..odds) == 0)) == 1
     }
 
+    /// Whether the running thread's store is to come before one that ran earlier, which nothing orders before
+    /// it. Loads that take the newest store then keep to that one.
+    pub fn overtakes(&mut self) -> bool {
+        let (may, odds) = (self.reads.may_be_stale() && !self.is_calm, if self.age() > LONG_RUN { 256 } else { 4 });
+        self.alternative(2, |rng| u32::from(may && rng.u32(..odds) == 0)) == 1
+    }
+
     /// Whether it has had the choice of a surprise, since the caller last cleared this.
     pub fn may_have_surprised(&mut self) -> &mut bool {
         &mut self.may_have_surprised

@@ -18,6 +18,10 @@ impl ReadPolicy {
         Self { reads, mixed: Mixed::new(rng) }
     }
 
+    pub fn may_be_stale(&self) -> bool {
+        self.reads != Reads::Newest
+    }
+
     #[inline(always)]
     pub fn pick(
         &mut self,

@@ -2,7 +2,7 @@
 
 use c11trace_format::search::{Act, EventName, SPURIOUS};
 use c11trace_format::{LocationId, Op, Order, Pc, Quirk, Span};
-use c11trace_model::{Access, CompareExchange, Intent, Surprise};
+use c11trace_model::{Access, CompareExchange, Intent, Site, Surprise};
 
 use super::atomics::{Chosen, Source, Unfinished, kind_of, shared};
 use super::driver::mode::News;
@@ -191,7 +191,29 @@ impl Entry {
         (value, source)
     }
 
-    /// Reads a futex as the kernel does: the last store there.
+    /// The kernel's load for a wait on the program's own futex, which may be stale.
+    pub fn load_futex(&mut self, span: Span) -> u128 {
+        let (pc, intent) = (self.site(), Intent::Load(Order::Relaxed));
+        self.step(Operation::Access(span, kind_of(intent), Act::FutexLoad));
+        // A driver that sees every access says itself what is read.
+        if let Some(site) = self.atomics.find(span).and_then(|_| self.futex_site(span)) {
+            self.atomics.memory().await_futex(site);
+        }
+        self.finish_access(pc, span, intent).0.0
+    }
+
+    pub fn wake_futex(&mut self, span: Span) {
+        if let Some(site) = self.futex_site(span) {
+            self.atomics.memory().wake_futex(site);
+        }
+    }
+
+    fn futex_site(&mut self, span: Span) -> Option<Site> {
+        let location = self.atomics.table().find(span).filter(|_| !self.driver.mode().wants_all())?;
+        Some(Site { thread: self.threads.me(), location })
+    }
+
+    /// Reads the last store to a futex.
     pub fn inspect(&mut self, span: Span, order: Order) -> u128 {
         if self.driver.mode().wants_all() {
             return self.read_as_event(self.site(), span, order).0;

@@ -67,7 +67,7 @@ impl Operation {
     #[inline(always)]
     pub fn step(self) -> Option<Step> {
         Some(match self {
-            Self::Access(_, _, Act::Inspect(_)) => return None,
+            Self::Access(_, _, Act::Inspect(_) | Act::FutexLoad) => return None,
             Self::Access(span, kind, _) => Step { kind, ..Step::at(span.address) },
             Self::Fence(Order::SeqCst) => Step { kind: Kind::Fence, ..Step::at(0) },
             Self::UncheckedRead(at) => Step { kind: Kind::Load, ..Step::at(at) },

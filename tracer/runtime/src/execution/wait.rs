@@ -43,6 +43,10 @@ impl Entry {
         if self.thread().woke().is_some() {
             self.threads.enqueue(me, key, what);
         }
+        // A timeout overruns as a sleep does, so that the two can end together.
+        let Execution { clock, kernel, .. } = &mut **self;
+        let overrun = |it| if what == WaitKind::Sleep { it } else { clock.end_of_sleep(it, kernel.rng()) };
+        let deadline = deadline.map(overrun);
         let waiting = Waiting { key, what, deadline, since: self.clock.now() };
         if let Some(deadline) = deadline {
             self.progress.count_sleep(me);
@@ -123,16 +127,19 @@ impl Entry {
 
     /// Joins a futex's queue if it holds `expected`, which no waker can overtake. Says whether it did.
     pub fn join_queue_if(&mut self, word: Span, expected: u128, what: WaitKind) -> bool {
-        let (key, me) = (Key::at(word.address), self.threads.me());
+        // The kernel reads the word behind a full barrier. What a library has done before is not known, so
+        // its wait misses nothing.
+        let (key, me, is_own) = (Key::at(word.address), self.threads.me(), self.called_by_program());
+        if is_own {
+            self.fence(self.site(), Order::SeqCst);
+        }
         self.step_to_queue(key, Effect::Add(LOCKED), false);
         self.threads.set_queue_locked(key, true);
-        let joins = self.inspect(word, Order::Relaxed) == expected;
+        let joins = expected == if is_own { self.load_futex(word) } else { self.inspect(word, Order::Relaxed) };
         self.step_to_queue(key, Effect::Add(i128::from(joins) - LOCKED), true);
         self.threads.set_queue_locked(key, false);
         if joins {
-            // The kernel has read the word behind a full barrier. A waker that changes it later, and then
-            // counts the waiters with a seq_cst load, as libstdc++'s does, finds this one on any machine.
-            if !self.driver.mode().wants_all() {
+            if !is_own && !self.driver.mode().wants_all() {
                 self.atomics.memory().close_places();
             }
             self.threads.enqueue(me, key, what);

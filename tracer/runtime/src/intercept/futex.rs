@@ -1,6 +1,7 @@
 //! Futexes.
 //!
-//! A wake orders no memory. A wait reads the word as the kernel does: the last store there.
+//! A wake orders no memory. A wait is a full barrier and then a load, which sees what happens before an
+//! earlier wake and may otherwise be stale.
 
 use std::ffi::c_int;
 
@@ -63,6 +64,7 @@ fn is_safety_net(rt: &Entry, duration: u64) -> bool {
 
 fn wake(rt: &mut Entry, word: Ptr<u32>, count: c_int, bits: u32) -> isize {
     let fits = |what| matches!(what, WaitKind::Futex(wanted) if wanted & bits != 0);
+    rt.wake_futex(word.span(1));
     rt.notify(Key::at(word.address()), count.max(0) as usize, fits) as isize
 }
 

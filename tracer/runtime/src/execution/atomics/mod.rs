@@ -12,7 +12,7 @@ use std::mem::{forget, replace, take};
 
 use c11trace_format::options::Volatile;
 use c11trace_format::{
-    Change, Fix, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value, limits,
+    Age, Change, Fix, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value, limits,
 };
 use c11trace_model::{
     Access, Clock, Intent, Kind, Memory, Operation, Pick, Place, Scheduler, Site, Surprise,
@@ -179,6 +179,7 @@ impl Atomics {
         trace: &mut Trace,
     ) -> Option<Access> {
         let (site, memory) = (Site { thread: trace.thread(), location }, &mut self.memory);
+        let newest = if USUAL { Age(0) } else { memory.newest(location) };
         let fails = || scheduler.surprise(Surprise::FailedExchange);
         let made = match (USUAL, place) {
             (true, Place::Last) => memory.usual_access(site, intent, pick, fails)?,
@@ -201,6 +202,11 @@ impl Atomics {
             self.restore(location);
         }
         record(pc, location, made, trace);
+        if !USUAL && made.age.is_none() && !self.memory.is_newest_last(location) && scheduler.overtakes() {
+            self.memory.prefer(location, Age(newest.0 + 1));
+            self.restore(location);
+            trace.note(pc, Op::Quirk(Quirk::Overtaken));
+        }
         if made.written.is_some()
             && let Some(pruned) = self.memory.prune_if_due(location)
         {

@@ -85,7 +85,7 @@ impl Mode for Search {
         let (step, pending) = match operation {
             Operation::Access(span, kind, act) => {
                 match act {
-                    Act::Store(_) | Act::Inspect(_) => {}
+                    Act::Store(_) | Act::Inspect(_) | Act::FutexLoad => {}
                     Act::CompareExchange { expected, desired, .. } => {
                         self.look_for_idle_turn(&[span.address.into(), expected, desired], scene);
                     }
