@@ -4,6 +4,9 @@
 //! held. The waiter goes on by itself, into the slow path that follows its spinning. New threads may
 //! be held from their creation. Held threads stay
 //! runnable, and are let go when no other can run or after a number of steps, so spin loops still end.
+//!
+//! When the waiter gives up its spin and is about to sleep, the hold may turn round. The others then run first,
+//! and what the waiter saw before its spin is as far out of date as it can be.
 
 use c11trace_format::{Action, Options, ThreadId};
 use fastrand::Rng;
@@ -60,6 +63,18 @@ impl Scheduler {
     pub fn offer_hold(&mut self, blocking: bool) -> bool {
         self.consider_hold(self.holds.odds, self.holds.length, blocking);
         self.is_holding() && !std::mem::replace(&mut self.holds.is_felt, true)
+    }
+
+    /// Comes as the running thread is about to join a queue. If this says so, it is held and must give way.
+    pub fn offer_turn_round(&mut self) -> bool {
+        let is_possible = self.is_holding() && self.holds.is_felt && self.holds.free.len() < self.runnable.len();
+        let is_calm = self.is_calm;
+        let turns = is_possible && self.alternative(2, |rng| u32::from(!is_calm && rng.bool())) == 1;
+        if turns {
+            let free = std::mem::take(&mut self.holds.free);
+            self.holds.free = self.runnable.iter().copied().filter(|it| !free.contains(it)).collect();
+        }
+        turns
     }
 
     /// Comes once a new thread is runnable. It joins any that are held.

@@ -129,6 +129,8 @@ pub struct Scheduler {
     /// One surprise in this many chances; 0 for none.
     surprise_odds: u32,
     may_have_surprised: bool,
+    /// See [`Moment::value`].
+    last_value: u64,
     counts: Counts,
     spin_steps: u64,
     /// The step at which the set-up ended.
@@ -176,6 +178,7 @@ impl Scheduler {
             longest_wait,
             may_have_surprised: false,
             surprise_odds,
+            last_value: 0,
             counts: Counts::default(),
             spin_steps: 0,
             began: 0,
@@ -311,6 +314,7 @@ impl Scheduler {
                 yielding,
                 fruitless_yields: self.fruitless_yields,
                 step: now - self.began,
+                value: self.last_value,
                 rng: &mut self.rng,
             };
             let turn = match self.bursts.is_on {
@@ -403,6 +407,7 @@ impl Scheduler {
     /// Takes note of what a read took. `picked` is the decision's place, from [`Self::decision`].
     #[inline(always)]
     pub fn did_read(&mut self, picked: u32, pick: Pick, read: &Access) {
+        self.last_value = read.written.unwrap_or(read.value) as u64;
         if read.progress {
             self.progress();
         }

@@ -119,7 +119,14 @@ impl Entry {
         }
     }
 
+    fn offer_turn_round(&mut self) {
+        if self.thread().pins == 0 && self.threads.scheduler().offer_turn_round() {
+            self.give_way();
+        }
+    }
+
     pub fn join_queue(&mut self, key: Key, what: WaitKind) {
+        self.offer_turn_round();
         self.step_to_queue(key, Effect::Add(1), false);
         let me = self.threads.me();
         self.threads.enqueue(me, key, what);
@@ -130,6 +137,7 @@ impl Entry {
         // The kernel reads the word behind a full barrier. What a library has done before is not known, so
         // its wait misses nothing.
         let (key, me, is_own) = (Key::at(word.address), self.threads.me(), self.called_by_program());
+        self.offer_turn_round();
         if is_own {
             self.fence(self.site(), Order::SeqCst);
         }

@@ -4,6 +4,7 @@
 //! [hold](super::hold) it is shown only the threads that are free.
 
 mod burst;
+mod exchanges;
 mod lockstep;
 mod mixed;
 mod pct;
@@ -71,6 +72,8 @@ pub struct Moment<'a> {
     /// Yields since any thread made progress.
     pub fruitless_yields: u32,
     pub step: u64,
+    /// The low bits of what the last atomic access wrote, or else read.
+    pub value: u64,
     pub rng: &'a mut Rng,
 }
 
@@ -131,8 +134,13 @@ pub fn named(name: options::Strategy, length: u32, rng: &mut Rng) -> Box<dyn Str
         options::Strategy::Pct => Box::new(pct::Pct::new(length, rng)),
         options::Strategy::Pctwm => Box::new(pctwm::Pctwm::new(length, rng)),
         options::Strategy::Pos => Box::new(pos::Pos::default()),
-        options::Strategy::Burst => Box::new(burst::Burst::new(rng)),
+        options::Strategy::Burst => or_exchanges(Box::new(burst::Burst::new(rng)), rng),
         options::Strategy::Lockstep => Box::new(lockstep::Lockstep::new(rng)),
-        options::Strategy::Stall => Box::new(stall::Stall::new(rng)),
+        options::Strategy::Stall => or_exchanges(Box::new(stall::Stall::new(rng)), rng),
     }
+}
+
+/// The strategies that let one thread wait while others run on do so, for half of the seeds, at compare-exchanges.
+fn or_exchanges(strategy: Box<dyn Strategy>, rng: &mut Rng) -> Box<dyn Strategy> {
+    if rng.bool() { Box::new(exchanges::Exchanges::after(strategy, rng)) } else { strategy }
 }

@@ -7,7 +7,7 @@ use c11trace_format::{Pc, ThreadId};
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 
-use super::{Kind, Moment, Strategy, Turn, any_scale};
+use super::{Moment, Strategy, Turn, any_scale};
 
 struct Stalled {
     thread: ThreadId,
@@ -69,11 +69,6 @@ impl Strategy for Stall {
         let fresh = std::mem::take(&mut self.fresh[moment.current.index()]);
         if moment.may_stay() && moment.runnable.len() > 1 && !fresh {
             self.consider_stalling(moment);
-        }
-        // A thread that gives up its spin is about to sleep, and the two then change places.
-        let gives_up = moment.may_stay() && moment.kinds[1] == Kind::Sync && moment.fruitless_yields > 0;
-        if let Some(stalled) = self.stalled.as_mut().filter(|_| gives_up && moment.rng.bool()) {
-            stalled.thread = moment.current;
         }
         let stuck = moment.runnable.len() == 1 || moment.fruitless_yields > self.max_yields;
         if let Some(stalled) = self.stalled.take_if(|stalled| stuck || moment.step >= stalled.until)
