@@ -232,7 +232,10 @@ fn ending_key(trace: &Trace<'_>) -> Option<Key> {
     };
     let (kind, digest) = match &ending.outcome {
         _ if is_parents_business(trace) => return None,
-        Outcome::Exited { status: 0 } | Outcome::Replaced | Outcome::Abandoned { .. } => {
+        Outcome::Exited { status: 0 }
+        | Outcome::Replaced
+        | Outcome::Dropped
+        | Outcome::Abandoned { .. } => {
             return None;
         }
         Outcome::Exited { status } => (Kind::ExitStatus, digest(status)),

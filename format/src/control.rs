@@ -111,7 +111,13 @@ impl Plan {
         }
         if let Some(script) = plan.script.as_mut().filter(|_| protocol < 3) {
             script.retain(|choice| {
-                !matches!(choice.action, Action::Interrupt(_) | Action::Bursts(_))
+                !matches!(
+                    choice.action,
+                    Action::Interrupt(_)
+                        | Action::Bursts(_)
+                        | Action::Promise(_)
+                        | Action::Witness(..)
+                )
             });
         }
         send(sink, &(plan, later))

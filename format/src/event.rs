@@ -128,12 +128,21 @@ pub enum Quirk {
     Step,
     /// Memory keeps another thread's earlier store, and not the one that this thread has just made.
     Overtaken,
+    /// The thread's next atomic access is a [promise](crate::promise). It counts only if an [`Op::Keep`] follows.
+    Promise,
 }
 
 impl Quirk {
     /// Every quirk, indexed by its number in a trace.
-    pub const ALL: [Self; 6] =
-        [Self::SpuriousFailure, Self::SpuriousWake, Self::TimedOut, Self::OthersHeld, Self::Step, Self::Overtaken];
+    pub const ALL: [Self; 7] = [
+        Self::SpuriousFailure,
+        Self::SpuriousWake,
+        Self::TimedOut,
+        Self::OthersHeld,
+        Self::Step,
+        Self::Overtaken,
+        Self::Promise,
+    ];
 }
 
 /// What an event did.
@@ -217,6 +226,8 @@ pub enum Op {
     Bursts { begin: bool },
     /// This store is the last in the location's modification order, and the only one left.
     Settle { location: LocationId, age: Age },
+    /// The thread has come, in its own order, to the access that it made early after this [`Quirk::Promise`].
+    Keep { promise: EventId },
 }
 
 /// One step of one thread.

@@ -19,6 +19,7 @@ mod notice;
 pub mod options;
 mod origin;
 mod packed;
+pub mod promise;
 mod reader;
 pub mod sanitizer;
 pub mod search;

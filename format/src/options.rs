@@ -10,6 +10,8 @@ use std::time::Duration;
 
 use thiserror::Error;
 
+use crate::promise::Promise;
+
 /// The environment variable that holds the options.
 pub const VARIABLE: &str = "C11TRACE_OPTIONS";
 
@@ -222,6 +224,8 @@ pub const KEYS: &[&str] = &[
     "bursts",
     "fold",
     "native",
+    "buffering",
+    "promises",
     "patient",
     "mark_steps",
     "search",
@@ -271,6 +275,10 @@ pub struct Options {
     pub fold: bool,
     /// The starts of the names of the prebuilt libraries that run untranslated, with commas between them.
     pub native: String,
+    /// Whether `c11run` tries load buffering.
+    pub buffering: bool,
+    /// Those that it has planned for this execution. A script takes their place.
+    pub promises: Vec<Promise>,
     /// Whether an execution that is at work when a soft `timeout` ends gets as long again.
     pub patient: bool,
     /// Whether the trace has an event for the start of each step.
@@ -309,6 +317,8 @@ impl Default for Options {
             bursts: Bursts::default(),
             fold: true,
             native: String::new(),
+            buffering: true,
+            promises: Vec::new(),
             patient: false,
             mark_steps: false,
             search: false,
@@ -359,7 +369,8 @@ pub(crate) fn pairs_split_by(
 }
 
 /// The keys that a runtime of protocol 2 would refuse.
-const LATER_KEYS: [&str; 6] = ["soft_limit", "bursts", "fold", "native", "patient", "mark_steps"];
+const LATER_KEYS: [&str; 8] =
+    ["soft_limit", "bursts", "fold", "native", "buffering", "promises", "patient", "mark_steps"];
 
 /// Takes their pairs out of `text`, and gives each behind a space.
 pub(crate) fn take_later(text: &mut String) -> String {
@@ -411,6 +422,11 @@ impl Options {
     pub fn has_bursts(&self) -> bool {
         self.bursts == Bursts::On
             || (self.bursts, self.strategy) == (Bursts::Auto, Strategy::Portfolio)
+    }
+
+    /// Whether the model has load buffering, and that is to be tried.
+    pub fn has_buffering(&self) -> bool {
+        self.buffering && self.model == Model::Cpp20
     }
 
     /// Makes one limit hold for every execution, and leaves the other as it is.
@@ -469,6 +485,11 @@ impl Options {
                 return Err("names of libraries, such as libz.so,libcrypto".into());
             }
             "native" => self.native = value.into(),
+            "buffering" => self.buffering = number(value, 0..=1)? == 1,
+            "promises" => {
+                self.promises =
+                    value.split_terminator(',').map(str::parse).collect::<Result<_, _>>()?
+            }
             "fold" => self.fold = number(value, 0..=1)? == 1,
             "patient" => self.patient = number(value, 0..=1)? == 1,
             "mark_steps" => self.mark_steps = number(value, 0..=1)? == 1,
@@ -518,6 +539,10 @@ impl fmt::Display for Options {
         out.write_str(if self.fold { "" } else { " fold=0" })?;
         if !self.native.is_empty() {
             write!(out, " native={}", self.native)?;
+        }
+        out.write_str(if self.buffering { "" } else { " buffering=0" })?;
+        for (nth, promise) in self.promises.iter().enumerate() {
+            write!(out, "{}{promise}", if nth == 0 { " promises=" } else { "," })?;
         }
         out.write_str(if self.patient { " patient=1" } else { "" })?;
         out.write_str(if self.mark_steps { " mark_steps=1" } else { "" })?;

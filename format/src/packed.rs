@@ -129,6 +129,7 @@ impl Packed {
             Op::Call => bare(kind::CALL, 0),
             Op::Return { frames } => bare(kind::RETURN, frames),
             Op::Quirk(quirk) => on(kind::QUIRK, quirk as u8, 0),
+            Op::Keep { promise } => on(kind::QUIRK, crate::wire::KEEP, promise.0.into()),
             Op::Insert { passed } => bare(kind::INSERT, passed),
             Op::Notice { notice, address, earlier, callers } => {
                 two(kind::NOTICE, notice as u8, address.0, earlier.0, callers)

@@ -252,6 +252,11 @@ impl<'a> Trace<'a> {
         Self::open_in(bytes, None)
     }
 
+    /// Whether it is of this release. The runtimes of earlier ones make no promises.
+    pub fn has_current_version(&self) -> bool {
+        self.version == VERSION
+    }
+
     /// The same for a file, of which only the part that is being read then stays in memory.
     ///
     /// # Errors

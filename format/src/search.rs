@@ -114,12 +114,15 @@ pub enum Act {
     /// The kernel's load of the program's futex, with its queue locked. It misses no store that happens before
     /// an earlier wake there, and no releasing read-modify-write that has led to it.
     FutexLoad,
+    /// The thread comes to the access that it has promised, which is the source.
+    Keep,
 }
 
 impl Act {
     /// Whether it has a turn of its own. The others come as soon as their thread gets to them.
     pub fn is_scheduled(self) -> bool {
-        !matches!(self, Self::Signal) && !matches!(self, Self::Fence(it) if it != Order::SeqCst)
+        !matches!(self, Self::Signal | Self::Keep)
+            && !matches!(self, Self::Fence(it) if it != Order::SeqCst)
     }
 }
 
@@ -178,6 +181,8 @@ pub enum Omission {
     Size,
     /// An event of the prefix could not be performed.
     Refusal,
+    /// A promise whose witness could not be run.
+    Promise,
 }
 
 /// Why the runtime stopped choosing who runs.
@@ -192,6 +197,8 @@ pub enum Stop {
     Stale,
     /// The same, and none had.
     Stuck,
+    /// The prefix has a promise of an access that cannot pass what comes before it.
+    Barred,
 }
 
 /// The answer to a plan's schedule prefix.

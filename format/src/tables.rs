@@ -126,6 +126,10 @@ pub enum Action {
     Interrupt(u32),
     /// Begin the [long bursts](crate::Op::Bursts), or end them.
     Bursts(bool),
+    /// Make a [promise](crate::promise) of the thread's access that comes after so many others.
+    Promise(u32),
+    /// In the witness of that promise, have the access with this number, from 0, read this store.
+    Witness(u32, Age),
 }
 
 /// How well an execution followed the script that it was given.
@@ -184,6 +188,8 @@ pub enum Outcome {
     /// The tracer could not go on, through no bug of the program: a call that is not modelled, a
     /// limit, the cap on the trace's size or a request to terminate. `reason` is a whole message.
     Abandoned { reason: String },
+    /// A thread broke its [promise](crate::promise), so this is no execution of the program.
+    Dropped,
 }
 
 impl Default for Outcome {

@@ -13,6 +13,8 @@ use crate::notice::Notice;
 pub(crate) const SHORT_SPAN: u64 = 64;
 /// In the detail of such an access, it says that it is [`Op::Relaxed`].
 pub(crate) const ATOMIC: u8 = 0x80;
+/// The detail of a quirk that is [`Op::Keep`].
+pub(crate) const KEEP: u8 = 0x80;
 pub(crate) const PC_BITS: u32 = 48;
 
 pub(crate) mod kind {
@@ -221,6 +223,9 @@ impl Numbers<'_> {
             kind::FRESH => Op::Fresh(range(numbers)?),
             kind::CALL => Op::Call,
             kind::RETURN => Op::Return { frames: subject.try_into().ok()? },
+            kind::QUIRK if site.detail() == KEEP => {
+                Op::Keep { promise: EventId(subject.try_into().ok()?) }
+            }
             kind::QUIRK => Op::Quirk(*Quirk::ALL.get(detail)?),
             kind::INSERT => Op::Insert { passed: subject.try_into().ok()? },
             kind::NOTICE => Op::Notice {

@@ -49,7 +49,9 @@ impl Lane {
     /// it, and not a read of that, so the write does not stand for its own thread's read.
     #[inline(always)]
     fn add(&mut self, touch: Touch, source: Option<&Store>) {
-        let is_last = |write: &Store| self.accesses.last_before(u32::MAX).is_some_and(|it| it.event == write.touch.event);
+        let is_last = |write: &Store| {
+            self.accesses.last_before(u32::MAX).is_some_and(|it| it.event == write.touch.event)
+        };
         match source.is_some_and(|store| store.seq_cst && is_last(store)) {
             true => self.accesses.push(touch),
             false => self.accesses.add(touch),
@@ -381,7 +383,9 @@ impl Location {
                 (lane.thread == thread).then(|| lane.accesses.last_before(u32::MAX)).flatten();
             let from = match hb {
                 None => own
-                    .filter(|own| self.store(own.store).is_none_or(|it| !it.is_forwarded_to(thread)))
+                    .filter(|own| {
+                        self.store(own.store).is_none_or(|it| !it.is_forwarded_to(thread))
+                    })
                     .map(|touch| Touch { event: inserted, ..touch }),
                 Some(hb) => {
                     let known = snapshots.get(hb).bound(lane_of(lane.thread));
@@ -415,7 +419,11 @@ impl Location {
         let lane = self.find_lane(thread);
         let own = self.lanes[lane].accesses.last_before(u32::MAX);
         match self.seq_cst.last_before(place).zip(own) {
-            Some((from, own)) => order(&mut self.constraints, Edge { from, to: Touch { event: inserted, ..own }, reason: Reason::Fence }, false),
+            Some((from, own)) => order(
+                &mut self.constraints,
+                Edge { from, to: Touch { event: inserted, ..own }, reason: Reason::Fence },
+                false,
+            ),
             None => Ok(()),
         }
     }
@@ -484,7 +492,10 @@ fn order(constraints: &mut Constraints, edge: Edge, implied: bool) -> Result<(),
     if from.chain == to.chain && from.store > to.store {
         let ordered = Link { from: from.event, relation: reason.relation(), to: to.event };
         let relation = "reads an earlier store in the chain of";
-        return Err((reason.axiom(), vec![ordered, Link { from: to.event, relation, to: from.event }]));
+        return Err((
+            reason.axiom(),
+            vec![ordered, Link { from: to.event, relation, to: from.event }],
+        ));
     }
     if from.chain > to.chain || (from.chain < to.chain && !implied) {
         constraints.add(edge);

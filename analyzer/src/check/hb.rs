@@ -4,8 +4,8 @@
 //! check of modification order, which relies on each location and store that they name being there.
 
 use c11trace_format::{
-    Age, Brief, EventId, LocationId, Model, Numbers, ObjectId, Op, Order, Pc, Run, ShortAccess,
-    ThreadId,
+    Age, Brief, EventId, LocationId, Model, Numbers, ObjectId, Op, Order, Pc, Quirk, Run,
+    ShortAccess, ThreadId,
 };
 use multiversion::multiversion;
 
@@ -143,6 +143,7 @@ pub struct HappensBefore {
     pub incidents: Incidents,
     pub lock_order: LockOrder,
     pub has_had_bursts: bool,
+    pub has_promises: bool,
     threads: Vec<Thread>,
     /// The threads that have not been joined. If there is only one, every event so far happens before
     /// its next, and so before all that are to come.
@@ -222,6 +223,7 @@ impl HappensBefore {
             objects: Vec::new(),
             seq_cst: axioms.then(|| SeqCst::new(model)),
             has_had_bursts: false,
+            has_promises: false,
             is_in_bursts: false,
             store_room: 0,
         }
@@ -456,6 +458,7 @@ impl HappensBefore {
                     self.threads[usize::from(slot)].epoch = now.0 + 1;
                 }
             }
+            Op::Quirk(Quirk::Promise) | Op::Keep { .. } => self.has_promises = true,
             Op::Prune { keep: 0, .. } => return Err(Halt::senseless(now, "prunes every store")),
             Op::Prune { location: id, keep, .. } => {
                 let location = location(&mut self.locations, id, now)?;

@@ -19,6 +19,7 @@ mod lock_order;
 mod mo;
 mod notices;
 mod pipeline;
+mod promises;
 mod races;
 mod releases;
 mod sc;

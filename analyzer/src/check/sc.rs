@@ -110,7 +110,11 @@ impl SeqCst {
     }
 
     /// Takes in an `Insert`.
-    pub fn announce(&mut self, Step { event, thread, hb }: Step<'_>, passed: u32) -> Result<(), Halt> {
+    pub fn announce(
+        &mut self,
+        Step { event, thread, hb }: Step<'_>,
+        passed: u32,
+    ) -> Result<(), Halt> {
         if self.model == Model::Cpp11 {
             return Err(Halt::senseless(
                 event,
@@ -157,7 +161,10 @@ impl SeqCst {
         }
         self.remember(step, place, true, Some(touched));
         if !passed.is_empty() && view.place > place {
-            batch.add(step.event, touched.location, || Change::Bind { thread: step.thread, place: view.place });
+            batch.add(step.event, touched.location, || Change::Bind {
+                thread: step.thread,
+                place: view.place,
+            });
             self.remember(step, view.place, false, Some(touched));
         }
         Ok(())
@@ -206,8 +213,12 @@ impl SeqCst {
         if self.pending.is_some() {
             let passed;
             (place, passed) = self.make_room(step, batch)?;
-            let is_known_fence = |it: &&Recent| it.touched.is_none() && step.knows(it.thread, it.event);
-            passed.iter().find(is_known_fence).map_or(Ok(()), |cause| Err(step.passes(cause.event)))?;
+            let is_known_fence =
+                |it: &&Recent| it.touched.is_none() && step.knows(it.thread, it.event);
+            passed
+                .iter()
+                .find(is_known_fence)
+                .map_or(Ok(()), |cause| Err(step.passes(cause.event)))?;
             deal_ceilings(step, None, &passed, batch);
         }
         // C++20 [atomics.order]/4 speaks of what happens before a fence. C++11 29.3/4-7 speaks
@@ -272,7 +283,8 @@ impl SeqCst {
     /// Frees the place that was announced for a step. Gives it, and all that is now after it.
     #[cold]
     fn make_room(&mut self, step: Step<'_>, batch: &mut Batch) -> Result<(u32, Vec<Recent>), Halt> {
-        let Some((_, count, before)) = self.pending.take().filter(|(thread, ..)| *thread == step.thread)
+        let Some((_, count, before)) =
+            self.pending.take().filter(|(thread, ..)| *thread == step.thread)
         else {
             return Err(Halt::senseless(
                 step.event,

@@ -7,6 +7,7 @@ use super::budget::most_conflicts;
 use super::detector::Detector;
 use super::hb::HappensBefore;
 use super::locations::Coherence;
+use super::promises;
 use super::races::Races;
 use super::screen::Screen;
 use super::verdict::{Halt, Unread, Verdict};
@@ -53,6 +54,12 @@ impl Stages {
         let Self { stamper: Stamper { hb, detector: screen, memory, halt, .. }, checkers } = self;
         let unread = trace.ending.as_ref().err().cloned().map(Into::into);
         let mut verdict = Verdict { events: hb.stamped.0.into(), unread, ..Verdict::default() };
+        if let Some(broken) =
+            hb.has_promises.then(|| promises::first_broken(trace, verdict.events)).flatten()
+            && halt.is_none()
+        {
+            return Verdict { unread: Some(Unread::Dropped(broken)), ..verdict };
+        }
         (verdict.lock_cycles, verdict.more_incidents) = hb.lock_order.cycles();
         verdict.more_incidents |= hb.incidents.overflowed;
         verdict.has_bursts = hb.has_had_bursts;

@@ -50,6 +50,8 @@ pub enum Unread {
     Senseless { event: EventId, why: &'static str },
     #[error("analysis needs more than its memory limit at event {}; raise --max-memory", .0.0)]
     Memory(EventId),
+    #[error("the promise in event {} is not kept, so this is no execution of the program", .0.0)]
+    Dropped(EventId),
 }
 
 /// What an access did.

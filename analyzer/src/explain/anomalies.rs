@@ -29,6 +29,8 @@ pub struct Anomaly {
     pub stands: bool,
     /// Whether it was its thread's last atomic read before the finding.
     pub is_last: bool,
+    /// For a promise: its store, and the read that it passed.
+    pub passing: Option<(EventId, Step)>,
 }
 
 impl Anomaly {
@@ -45,6 +47,8 @@ pub struct Anomalies {
     pinned: Vec<Anomaly>,
     /// By slot.
     last_reads: Vec<EventId>,
+    /// The promises that are open, each with its place and its access.
+    promises: Vec<(u64, Anomaly, Option<Step>)>,
 }
 
 impl Anomalies {
@@ -56,11 +60,15 @@ impl Anomalies {
             needed: needed.collect(),
             pinned: Vec::new(),
             last_reads: Vec::new(),
+            promises: Vec::new(),
         }
     }
 
     #[inline]
     pub fn note(&mut self, step: &Step, history: &History) {
+        if !self.promises.is_empty() {
+            self.follow_promises(step);
+        }
         let location = match step.event.op {
             Op::Load { location, .. } | Op::Update { location, .. } => Some(location),
             Op::Quirk(_) => None,
@@ -79,7 +87,11 @@ impl Anomalies {
             stores: history.slot(step.event.thread).map(|slot| slot.stores).unwrap_or_default(),
             stands: true,
             is_last: false,
+            passing: None,
         };
+        if step.event.op == Op::Quirk(Quirk::Promise) {
+            return self.promises.push((place(None), anomaly(), None));
+        }
         if location.is_some() {
             let slot = step.event.thread.index();
             self.last_reads.resize(self.last_reads.len().max(slot + 1), EventId(0));
@@ -97,6 +109,38 @@ impl Anomalies {
             if matches!(step.event.op, Op::Update { .. }) {
                 self.forget_failure(place(None));
             }
+        }
+    }
+
+    /// A promised store matters once a read that it has passed takes a store that ran after it.
+    fn follow_promises(&mut self, step: &Step) {
+        for (_, anomaly, access) in
+            self.promises.iter_mut().filter(|it| it.1.step.thread == step.thread)
+        {
+            match (&*access, step.read) {
+                (None, _) => *access = step.is_atomic().then_some(*step),
+                (Some(store), Some(read)) if !matches!(store.event.op, Op::Load { .. }) => {
+                    let is_later =
+                        read.order.is_some() && read.event > store.id && read.thread != step.thread;
+                    anomaly.passing = anomaly.passing.or(is_later.then_some((store.id, *step)));
+                }
+                _ => {}
+            }
+        }
+        let Op::Keep { promise } = step.event.op else { return };
+        let kept = self
+            .promises
+            .iter()
+            .position(|it| it.1.step.id == promise)
+            .map(|at| self.promises.remove(at));
+        if let Some((place, anomaly, _)) = kept.filter(|it| it.1.passing.is_some()) {
+            self.make_room();
+            self.pinned.extend(
+                self.needed
+                    .contains(&promise)
+                    .then(|| Anomaly { stands: false, ..anomaly.clone() }),
+            );
+            self.standing.insert(place, anomaly);
         }
     }
 

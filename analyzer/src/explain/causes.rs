@@ -28,14 +28,16 @@ pub enum Weight {
 pub struct Cause {
     step: Step,
     weight: Weight,
+    passing: Option<(EventId, Step)>,
     pub search: Option<PathSearch>,
 }
 
 impl Cause {
-    pub fn new(&Anomaly { step, stores, .. }: &Anomaly, weight: Weight) -> Self {
+    pub fn new(&Anomaly { step, stores, passing, .. }: &Anomaly, weight: Weight) -> Self {
         Self {
             step,
             weight,
+            passing,
             search: step.missed.map(|missed| PathSearch::stale(missed.event, step.id, stores)),
         }
     }
@@ -45,6 +47,10 @@ impl Cause {
         let stores = [self.step.read, self.step.missed].into_iter().flatten();
         let mut events: Vec<EventId> = stores.filter_map(|store| store.site()).collect();
         events.push(self.step.id);
+        if let Some((store, load)) = self.passing {
+            events
+                .extend([store, load.id].into_iter().chain(load.read.and_then(|read| read.site())));
+        }
         events.extend(self.helpful_search().into_iter().flat_map(events_of));
         events
     }
@@ -107,6 +113,11 @@ impl Describer<'_> {
         for cause in causes {
             let step = &cause.step;
             let mut note = match (step.event.op, step.read.zip(step.missed)) {
+                (Op::Quirk(Quirk::Promise), _) => {
+                    let Some((store, load)) = cause.passing else { continue };
+                    advice.extend(cause.is_tested().then(|| self.advice_on_passing(store)));
+                    self.load_buffering(store, &load)
+                }
                 (Op::Quirk(quirk), _) => self.quirk(step, quirk),
                 (_, Some((read, missed))) => {
                     let search = cause.helpful_search();
@@ -249,6 +260,30 @@ impl Describer<'_> {
         Some(Note { tone: Tone::Help, message, sites: sites.into() })
     }
 
+    fn load_buffering(&mut self, store: EventId, load: &Step) -> Note {
+        let (who, it) = (self.thread(load.thread), self.memory_of(load));
+        let read = load.read.map(|read| value(read.value, load.span.map_or(8, |span| span.size)));
+        let message = format!(
+            "load buffering: a relaxed store by {who} took effect before its earlier load of {it}, which \
+             then read {}",
+            read.unwrap_or_default()
+        );
+        let mut sites =
+            vec![self.site(load.id, ""), self.site(store, ": the store that passed the load")];
+        let source = load.read.and_then(|read| read.site());
+        sites.extend(source.map(|source| self.site(source, ": the store that was read")));
+        Note { tone: Tone::Cause, message, sites }
+    }
+
+    fn advice_on_passing(&mut self, store: EventId) -> Note {
+        let message = "a store that releases passes no earlier load of its thread".to_owned();
+        Note {
+            tone: Tone::Help,
+            message,
+            sites: vec![self.end_of_edge(store, Order::Release, true)],
+        }
+    }
+
     fn quirk(&mut self, step: &Step, quirk: Quirk) -> Note {
         let message = match quirk {
             Quirk::SpuriousFailure => {
@@ -260,6 +295,7 @@ impl Describer<'_> {
                  in a loop"
             }
             Quirk::Step => "a step began",
+            Quirk::Promise => "this access took effect early",
             Quirk::Overtaken => {
                 "this store was overwritten by one that another thread had made earlier, as nothing \
                  orders the two"

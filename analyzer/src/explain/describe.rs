@@ -203,6 +203,10 @@ impl<'a> Describer<'a> {
             Op::Hold { since, .. } => format!("holds the lock that it took in event {}", since.0),
             Op::Quirk(Quirk::Overtaken) => "has its store overwritten by an earlier one".to_owned(),
             Op::Quirk(Quirk::OthersHeld) => "waits, and the other threads are held".to_owned(),
+            Op::Quirk(Quirk::Promise) => "makes its next access ahead of earlier ones".to_owned(),
+            Op::Keep { promise } => {
+                format!("comes to the access that it promised in event {}", promise.0)
+            }
             Op::Insert { passed } => format!("goes back by {passed} in the seq_cst order"),
         }
     }

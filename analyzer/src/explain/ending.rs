@@ -195,7 +195,7 @@ fn title(outcome: &Outcome) -> String {
         Outcome::Exited { status } => format!("the program exited with status {status}"),
         Outcome::Deadlock => "every thread is blocked".to_owned(),
         Outcome::Timeout { reason } => format!("no progress: {}", clipped(reason)),
-        Outcome::Replaced | Outcome::Abandoned { .. } => String::new(),
+        Outcome::Replaced | Outcome::Dropped | Outcome::Abandoned { .. } => String::new(),
     }
 }
 

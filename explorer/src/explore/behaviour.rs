@@ -171,7 +171,7 @@ impl State {
     }
 }
 
-fn slot<T: Default>(table: &mut Vec<T>, index: usize) -> &mut T {
+pub fn slot<T: Default>(table: &mut Vec<T>, index: usize) -> &mut T {
     if index >= table.len() {
         table.resize_with(index + 1, T::default);
     }

@@ -46,6 +46,7 @@ pub struct Coverage {
     pub estimate: Option<f64>,
     pub read_clock: bool,
     pub has_timed_wait: bool,
+    pub omits_buffering: bool,
 }
 
 impl Coverage {

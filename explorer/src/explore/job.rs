@@ -267,11 +267,12 @@ impl<S: PlanSource> Job<'_, S> {
         // A failure is a finding or is suppressed, and so never gives the program's own status.
         let has_failed = judged.iter().flat_map(|it| &it.keys).any(Key::is_failure);
         let status = if has_failed { ExitStatus::default() } else { execution.status };
+        let counts = !judged.iter().any(Judged::is_dropped);
         TaskResult {
-            behaviour: Some(behaviour),
+            behaviour: counts.then_some(behaviour),
             sanitizer: judged[0].trace.header.sanitizer.options.clone(),
             feedback: S::observe(task, &busiest.unwrap_or(&judged[0]).trace, features),
-            stdout: campaign.outputs.then(|| stdout.abridged()),
+            stdout: (campaign.outputs && counts).then(|| stdout.abridged()),
             shown: is_shown.then(|| {
                 Box::new(ShownExecution { stdout: stdout.kept(), stderr: stderr.kept(), status })
             }),

@@ -18,6 +18,7 @@ mod seeds;
 mod shared;
 mod source;
 mod statistics;
+mod witnesses;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -205,7 +205,8 @@ impl<S: PlanSource> Queue<S> {
             statistics.shown = result.shown.map(|shown| *shown);
         }
         let failed = result.keys.iter().any(|key| !key.is_warning());
-        let is_whole = result.unjudged.is_none() && result.cut_off.is_none();
+        let is_whole =
+            result.unjudged.is_none() && result.cut_off.is_none() && result.behaviour.is_some();
         let is_sampled = campaign.exhaustive.is_none();
         if statistics.first_pass.is_none()
             && is_sampled

@@ -27,13 +27,21 @@ pub fn needed(
 ) -> Result<Option<Vec<u32>>> {
     let Some(script) = case.plan().script else {
         // Its choices were too many to keep, so they can only be taken away all at once.
-        let options = Options { reads: Reads::Newest, spurious: false, ..plan.options.parse()? };
+        let options = Options {
+            reads: Reads::Newest,
+            spurious: false,
+            promises: Vec::new(),
+            ..plan.options.parse()?
+        };
         let plain = Plan { options: options.to_string(), script: None, ..plan };
         let shown = executor.showing(&plain, finding)?;
         return Ok(shown.filter(|case| case.counts().stale_reads == 0).map(|_| Vec::new()));
     };
     let is_suspect = |at: &usize| {
-        matches!(script[*at].action, Action::Read(_) | Action::Other(_) | Action::Hold(_))
+        matches!(
+            script[*at].action,
+            Action::Read(_) | Action::Other(_) | Action::Hold(_) | Action::Promise(_)
+        )
     };
     let suspects: Vec<usize> = (0..script.len()).filter(is_suspect).collect();
     let mut test =

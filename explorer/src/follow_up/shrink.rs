@@ -153,6 +153,8 @@ impl Search<'_, '_> {
             | Action::Insert(_)
             | Action::Hold(_)
             | Action::Bursts(_)
+            | Action::Promise(_)
+            | Action::Witness(..)
             | Action::Interrupt(_) => None,
         };
         let (mut gained, mut turn) = (false, 0);

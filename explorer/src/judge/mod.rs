@@ -106,7 +106,12 @@ pub fn judge<'a>(
 ) -> Result<(Vec<Judged<'a>>, Vec<Gap>), Failure> {
     let (opened, gaps) = processes::open_all(execution)?;
     let judged = opened.into_iter().map(|opened| Judged::of(opened, execution, verify, set_ups));
-    Ok((judged.collect(), gaps))
+    let mut judged: Vec<_> = judged.collect();
+    if judged.iter().any(Judged::is_dropped) {
+        judged.iter_mut().for_each(|it| (it.keys, it.unjudged) = Default::default());
+        return Ok((judged, Vec::new()));
+    }
+    Ok((judged, gaps))
 }
 
 impl<'a> Judged<'a> {
@@ -152,6 +157,11 @@ impl<'a> Judged<'a> {
             _ => None,
         };
         Self { bytes, trace, verdict, keys, unjudged, is_shortened, failed_check }
+    }
+
+    /// Whether it has a promise that is not kept. Nothing that its execution did counts then.
+    pub fn is_dropped(&self) -> bool {
+        matches!(self.verdict.unread, Some(Unread::Dropped(_)))
     }
 
     /// As in [`c11trace_format::Process::name`].
@@ -201,6 +211,7 @@ fn keys(trace: &Trace<'_>, verdict: &Verdict, set_up: &mut Checkpoint<CallStacks
             let warnings = analyzer::warnings(trace, verdict).into_iter();
             findings.into_iter().map(key).chain(warnings.map(|it| Key::Finding(it, 0))).collect()
         }
+        (None, Some(Unread::Dropped(_))) => Vec::new(),
         (None, Some(_)) => vec![Key::Damaged],
     }
 }

@@ -106,7 +106,7 @@ fn passes_on(trace: &Trace<'_>, status: ExitStatus) -> bool {
         Ok(Outcome::Deadlock | Outcome::Timeout { .. } | Outcome::Abandoned { .. }) => {
             return is_program;
         }
-        Ok(Outcome::Replaced) | Err(_) => return false,
+        Ok(Outcome::Replaced | Outcome::Dropped) | Err(_) => return false,
     };
     is_program && status.code().or(status.signal().map(|signal| 128 + signal)) == Some(own)
 }

@@ -114,6 +114,8 @@ pub fn deed(op: Op) -> String {
         Op::Insert { .. } => "takes an earlier place in the seq_cst order".into(),
         Op::Quirk(Quirk::OthersHeld) => "waits while the other threads are held".into(),
         Op::Quirk(Quirk::Overtaken) => "has its store overwritten".into(),
+        Op::Quirk(Quirk::Promise) => "makes an access early".into(),
+        Op::Keep { .. } => "comes to an access that it made early".into(),
         Op::Quirk(_) => "wakes or fails without cause".into(),
     }
 }

@@ -45,6 +45,10 @@ fn describe(gap: &Gap) -> String {
         Gap::Omitted(Omission::Reshaped) => {
             "an atomic is written in two sizes, or by code that is not instrumented"
         }
+        Gap::Omitted(Omission::Promise) => {
+            "load buffering could not be tried, which takes a fork and Linux 5.11; `--set buffering=0` assumes \
+             that there is none"
+        }
         Gap::Omitted(Omission::Random) => "the program draws random numbers",
         Gap::Omitted(Omission::Timer) => "the program sets a timer, which the search never rings",
         Gap::Omitted(Omission::Size) => {
@@ -72,7 +76,8 @@ fn assumptions(bounds: Bounds, coverage: &Coverage) -> String {
         1 => "at most 1 spurious failure or wake-up in an execution".into(),
         most => format!("at most {most} spurious failures and wake-ups in an execution"),
     };
-    let mut list = vec!["this input".into(), "this binary".into(), "no load buffering".into()];
+    let mut list = vec!["this input".into(), "this binary".into()];
+    list.extend(coverage.omits_buffering.then(|| "no load buffering".into()));
     if coverage.has_timed_wait {
         list.push(format!("at most {} of each wait", counted(bounds.timeouts.into(), "timeout")));
     }

@@ -147,7 +147,7 @@ fn is_maximal(relations: &Relations, at: usize, write: usize) -> bool {
     };
     let has_revisited =
         || relations.beside(at).any(|it| it < at && graph.events[it].source == Some(at));
-    (event.origin != Origin::Chosen && event.alternative == 0)
+    (matches!(event.origin, Origin::Plain | Origin::Revisited) && event.alternative == 0)
         && match event.role {
             Role::Read if event.outcome == Outcome::Blocked => event.source.is_none_or(is_before),
             Role::Read => event.source.is_none_or(is_before) && is_last(),

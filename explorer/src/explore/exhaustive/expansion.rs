@@ -5,19 +5,20 @@
 
 use std::sync::Arc;
 
-use c11trace_format::search::{Act, Effect, PrefixEvent};
+use c11trace_format::search::{Act, Effect};
 
 use super::Bounds;
 use super::branch::{Branch, Choice, add_revisits, readings, ways};
 use super::graph::{Event, Graph, Origin, Outcome, Role};
 use super::relations::Relations;
-use super::{schedule, seq_cst};
+use super::schedule::{self, Schedule};
+use super::seq_cst;
 
 /// A consistent graph, and how to make the runtime perform it.
 #[derive(Default)]
 pub struct Prefix {
     pub graph: Graph,
-    pub schedule: Vec<PrefixEvent>,
+    pub schedule: Schedule,
 }
 
 impl Prefix {

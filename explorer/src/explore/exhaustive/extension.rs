@@ -11,7 +11,7 @@ const SMALL: u128 = 1 << 32;
 /// The graph with the log's other events, and with this execution's cells and values. `None` if the
 /// log departs from it or lacks part of it.
 pub fn extend(known: &Graph, log: &Log) -> Option<Graph> {
-    let mut graph = Graph { events: known.events.clone(), initial: log.initial.clone() };
+    let mut graph = Graph { initial: log.initial.clone(), ..known.clone() };
     // The first and the last half of each event.
     let mut positions: FxHashMap<EventName, [usize; 2]> = FxHashMap::default();
     for (at, event) in known.events.iter().enumerate() {
@@ -52,7 +52,9 @@ pub fn extend(known: &Graph, log: &Log) -> Option<Graph> {
 fn halves(graph: &Graph, logged: &Logged, source: Store) -> Option<(Event, Option<Event>)> {
     let role = match logged.act {
         Act::Store(_) => Role::Write,
-        Act::Fence(_) | Act::Wait { .. } | Act::Signal | Act::Follow { .. } => Role::Other,
+        Act::Fence(_) | Act::Wait { .. } | Act::Signal | Act::Follow { .. } | Act::Keep => {
+            Role::Other
+        }
         _ => Role::Read,
     };
     if role != Role::Other && logged.cell as usize >= graph.initial.len() {

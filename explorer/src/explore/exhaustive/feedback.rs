@@ -7,9 +7,10 @@ use c11trace_format::{Ending, Outcome, Trace, write_trace};
 
 use super::Bounds;
 use super::branch::{Branch, at_new_events};
+use super::buffering::{self, Outline};
 use super::expansion::Prefix;
 use super::extension::extend;
-use super::graph::{self, Origin};
+use super::graph::{self, Graph, Origin};
 use super::open::Open;
 use super::relations::Relations;
 use crate::explore::completeness::{Gap, Place};
@@ -18,11 +19,14 @@ pub struct Feedback {
     pub branches: Vec<Branch>,
     /// What those have become, if they are for the search itself.
     pub open: Vec<Open>,
+    pub roots: Vec<(Outline, Graph)>,
     pub gaps: Vec<(Gap, Option<Place>)>,
     /// For the first execution, the whole of it.
     pub whole: Option<Prefix>,
     pub read_clock: bool,
     pub has_timed_wait: bool,
+    /// Whether it is a witness for a promise that is not to be tried, or that its runtime cannot make.
+    pub omits_buffering: bool,
 }
 
 impl Default for Feedback {
@@ -30,10 +34,12 @@ impl Default for Feedback {
         Self {
             branches: Vec::new(),
             open: Vec::new(),
+            roots: Vec::new(),
             gaps: vec![(Gap::Unfinished, None)],
             whole: None,
             read_clock: false,
             has_timed_wait: false,
+            omits_buffering: false,
         }
     }
 }
@@ -71,9 +77,14 @@ impl Feedback {
         }
         // Any other end is a finding, or is reported as it is.
         let has_exited = ending.outcome == Outcome::default();
+        let is_dropped = ending.outcome == Outcome::Dropped;
         let Some(graph) = extend(&prefix.graph, log) else {
             let was_guess = prefix.graph.events.iter().any(|event| event.is_guess);
-            if has_exited && !was_guess && self.gaps.is_empty() {
+            if (has_exited || is_dropped)
+                && !was_guess
+                && log.stop != Stop::Barred
+                && self.gaps.is_empty()
+            {
                 self.gaps.push((Gap::Nondeterminism, None));
             }
             return;
@@ -87,10 +98,18 @@ impl Feedback {
             Stop::Stuck if has_exited => {
                 self.gaps.extend(escape(&relations, bounds).map(|it| (it, None)))
             }
-            Stop::Early if has_exited && self.gaps.is_empty() => {
+            Stop::Early
+                if (has_exited || relations.graph.has_open_promise()) && self.gaps.is_empty() =>
+            {
                 self.gaps.push((Gap::Unfinished, None))
             }
             _ => {}
+        }
+        let roots = buffering::roots(&relations);
+        if trace.has_current_version() && !trace.header.options.contains("buffering=0") {
+            self.roots = roots.into_iter().map(|root| (Outline::of(&root), root)).collect();
+        } else {
+            self.omits_buffering = !roots.is_empty();
         }
         self.whole = is_first.then(|| Prefix::of(&relations)).flatten();
         // A thread whose idle turn ends in a read that is settled stays parked in every graph from here.

@@ -1,6 +1,8 @@
 //! An execution graph: its events in the order in which they were added, what each reads, and the
 //! modification order. A read-modify-write is two events, and may be without its second for a while.
 
+use std::sync::Arc;
+
 use c11trace_format::Order;
 use c11trace_format::search::{Act, EventName, SPURIOUS, TIMEOUT};
 
@@ -30,6 +32,32 @@ pub enum Origin {
     Chosen,
     /// A write that was added later revisited it.
     Revisited,
+    /// It is made ahead of earlier events of its thread, and stays as it is.
+    Promised,
+}
+
+impl Origin {
+    /// What it is in a [root](super::buffering).
+    pub fn frozen(self) -> Self {
+        if self == Self::Promised { self } else { Self::Chosen }
+    }
+}
+
+/// What an access reads in the witness of a promise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Seen {
+    /// Nothing, or the witness's own store.
+    Latest,
+    Initial,
+    Store(usize),
+}
+
+#[derive(Clone, Debug)]
+pub struct Promised {
+    /// Its event, or the last half of that.
+    pub at: usize,
+    /// For each access that it passes, and for itself.
+    pub reads: Vec<Seen>,
 }
 
 /// A write, or `None` for a cell's initial value.
@@ -98,6 +126,8 @@ pub struct Graph {
     pub events: Vec<Event>,
     /// By cell.
     pub initial: Vec<u128>,
+    /// They are in its root, so their positions hold in every graph that comes from it.
+    pub promises: Arc<[Promised]>,
 }
 
 impl Graph {
@@ -105,7 +135,7 @@ impl Graph {
     pub fn up_to(&self, last: usize) -> Self {
         let mut events = Vec::with_capacity(last + 3);
         events.extend_from_slice(&self.events[..=last]);
-        Self { events, initial: self.initial.clone() }
+        Self { events, initial: self.initial.clone(), promises: Arc::clone(&self.promises) }
     }
 
     /// Drops the events that are not `kept`, which no other may read.
@@ -142,6 +172,17 @@ impl Graph {
             |it: &&mut Event| it.role == Role::Write && it.cell == cell && it.rank >= rank;
         self.events.iter_mut().filter(is_later).for_each(|event| event.rank += 1);
         self.events[write].rank = rank;
+    }
+
+    /// The stores that the witness has read, if the event is a promise.
+    pub fn witnessed(&self, at: usize) -> impl Iterator<Item = usize> {
+        let reads = self.promises.iter().filter(move |it| it.at == at).flat_map(|it| &it.reads);
+        reads.filter_map(|&seen| if let Seen::Store(at) = seen { Some(at) } else { None })
+    }
+
+    pub fn has_open_promise(&self) -> bool {
+        !self.promises.is_empty()
+            && self.events.iter().filter(|it| it.act == Act::Keep).count() < self.promises.len()
     }
 
     pub fn may_be_spurious(&self, bounds: Bounds) -> bool {

@@ -5,6 +5,7 @@
 //! carried over to real binaries, locks and loops. This file keeps the branches that are still open.
 
 mod branch;
+mod buffering;
 mod estimate;
 mod expansion;
 mod extension;
@@ -22,11 +23,13 @@ use c11trace_format::control::Plan;
 use c11trace_format::options::{Heap, Pace, Strategy};
 use c11trace_format::search::{MOST_EVENTS, Omission};
 use c11trace_format::{Options, Trace};
+use rustc_hash::FxHashSet;
 
 use super::campaign::{Bounds, Campaign};
 use super::completeness::{Coverage, Gap};
 use super::seeds::Shard;
 use super::source::{Next, PlanSource};
+use buffering::Outline;
 use estimate::{Descent, Estimator};
 use expansion::Prefix;
 use feedback::Feedback;
@@ -67,6 +70,8 @@ pub struct Exhaustive {
     shard: Option<Shard>,
     ready: Vec<(Prefix, Purpose)>,
     branches: VecDeque<Open>,
+    /// Those that have been given a search.
+    roots: FxHashSet<Outline>,
     /// What has come back and is not taken up yet, and how many executions are.
     returned: VecDeque<(Purpose, Feedback)>,
     taken_up: u64,
@@ -85,6 +90,7 @@ impl Exhaustive {
             shard: Some(shard).filter(|shard| shard.of > 1),
             ready: vec![(Prefix::default(), Purpose::First)],
             branches: VecDeque::new(),
+            roots: FxHashSet::default(),
             returned: VecDeque::new(),
             taken_up: 0,
             issued: 0,
@@ -144,6 +150,14 @@ impl Exhaustive {
         self.coverage.read_clock |= feedback.read_clock;
         self.coverage.has_timed_wait |= feedback.has_timed_wait;
         self.ready.extend(feedback.whole.map(|whole| (whole, Purpose::Repetition)));
+        self.coverage.omits_buffering |= feedback.omits_buffering;
+        if matches!(purpose, Purpose::First | Purpose::Search) {
+            let new = feedback
+                .roots
+                .into_iter()
+                .filter_map(|(outline, root)| self.roots.insert(outline).then_some(root));
+            self.branches.extend(new.map(Open::Root));
+        }
         match purpose {
             Purpose::First => {
                 self.estimator.root.clone_from(&feedback.branches);
@@ -183,7 +197,7 @@ impl PlanSource for Exhaustive {
         }
     }
 
-    fn options(_: &Task, campaign: &Campaign) -> Options {
+    fn options(task: &Task, campaign: &Campaign) -> Options {
         // The runtime is told each spurious event, and nothing may be left to the seed.
         Options {
             search: true,
@@ -194,12 +208,14 @@ impl PlanSource for Exhaustive {
             window: campaign.options.window.max(MOST_EVENTS as u32),
             pace: Pace::True,
             hold: false,
+            promises: task.prefix.schedule.promises.clone(),
             ..campaign.options.clone()
         }
     }
 
     fn plan(task: &Task, campaign: &Campaign) -> Plan {
-        let (options, schedule) = (Self::options(task, campaign), task.prefix.schedule.clone());
+        let (options, schedule) =
+            (Self::options(task, campaign), task.prefix.schedule.turns.clone());
         Plan { options: options.to_string(), prefix: Some(schedule), ..Plan::default() }
     }
 

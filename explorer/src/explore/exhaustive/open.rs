@@ -6,6 +6,8 @@
 use super::Bounds;
 use super::branch::Branch;
 use super::expansion::{Expansion, Prefix};
+use super::graph::Graph;
+use super::relations::Relations;
 
 /// The events in the graphs that one execution's branches are expanded to ahead of need. It bounds their memory.
 const MOST_EVENTS_AHEAD: usize = 1000;
@@ -13,6 +15,7 @@ const MOST_EVENTS_AHEAD: usize = 1000;
 pub enum Open {
     Unexpanded(Branch),
     Expanded(Vec<Prefix>, Vec<Open>),
+    Root(Graph),
 }
 
 impl Open {
@@ -39,6 +42,7 @@ impl Open {
     pub fn expand(self, bounds: Bounds) -> (Vec<Prefix>, Vec<Self>) {
         match self {
             Self::Expanded(prefixes, branches) => (prefixes, branches),
+            Self::Root(graph) => (Vec::from_iter(Prefix::of(&Relations::of(graph))), Vec::new()),
             Self::Unexpanded(branch) => {
                 let Expansion { prefixes, branches } = Expansion::of(&branch, bounds);
                 (prefixes, branches.into_iter().map(Self::Unexpanded).collect())

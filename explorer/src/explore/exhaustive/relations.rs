@@ -54,6 +54,14 @@ pub struct Relations {
     happened: Clocks,
 }
 
+fn direct_causes(
+    graph: &Graph,
+    previous: &[Option<usize>],
+    at: usize,
+) -> impl Iterator<Item = usize> {
+    previous[at].into_iter().chain(graph.events[at].source).chain(graph.witnessed(at))
+}
+
 impl Relations {
     pub fn of(graph: Graph) -> Self {
         let count = graph.events.len();
@@ -86,8 +94,14 @@ impl Relations {
     }
 
     /// The events that one follows directly.
-    pub fn direct_causes(&self, at: usize) -> impl Iterator<Item = usize> + use<> {
-        self.previous[at].into_iter().chain(self.graph.events[at].source)
+    pub fn direct_causes(&self, at: usize) -> impl Iterator<Item = usize> {
+        direct_causes(&self.graph, &self.previous, at)
+    }
+
+    /// The latest event of each other thread that has led to this one.
+    pub fn last_causes(&self, at: usize) -> impl Iterator<Item = usize> {
+        let lanes = self.causes.get(at).iter().enumerate().filter(move |it| it.0 != self.lane[at]);
+        lanes.filter_map(|(_, time)| (*time as usize).checked_sub(1))
     }
 
     fn find_causes(&mut self) {
@@ -99,7 +113,8 @@ impl Relations {
                     waiting.push(cause);
                     continue;
                 }
-                self.direct_causes(at).for_each(|cause| self.causes.join_within(at, cause));
+                direct_causes(&self.graph, &self.previous, at)
+                    .for_each(|cause| self.causes.join_within(at, cause));
                 self.causes.get_mut(at)[self.lane[at]] = at as u32 + 1;
                 self.causal_order.extend(waiting.pop());
                 is_done[at] = true;
@@ -193,7 +208,10 @@ impl Relations {
             _ if self.happens_before(other, previous) => true,
             Act::FutexLoad => {
                 (events[other].is_releasing_update() && self.causes(other, previous))
-                    || self.beside(previous).filter(is_wake).any(|wake| self.happens_before(other, wake))
+                    || self
+                        .beside(previous)
+                        .filter(is_wake)
+                        .any(|wake| self.happens_before(other, wake))
             }
             _ => false,
         };

@@ -1,13 +1,21 @@
 //! Turns a graph into the turns by which the runtime performs it.
 
+use c11trace_format::Age;
+use c11trace_format::promise::{OLDEST, Promise};
 use c11trace_format::search::{Act, PrefixEvent};
 
-use super::graph::{Outcome, Role};
+use super::graph::{Event, Outcome, Promised, Role, Seen};
 use super::relations::Relations;
+
+#[derive(Clone, Default)]
+pub struct Schedule {
+    pub turns: Vec<PrefixEvent>,
+    pub promises: Vec<Promise>,
+}
 
 /// `seq_cst` is the graph's order S. Events run in that order as far as their causes let them, since
 /// the runtime can put an event only a short way before the end of S.
-pub fn of(relations: &Relations, seq_cst: &[usize]) -> Vec<PrefixEvent> {
+pub fn of(relations: &Relations, seq_cst: &[usize]) -> Schedule {
     let events = &relations.graph.events;
     let mut place = vec![usize::MAX; events.len()];
     seq_cst.iter().enumerate().for_each(|(rank, &at)| place[at] = rank);
@@ -18,7 +26,9 @@ pub fn of(relations: &Relations, seq_cst: &[usize]) -> Vec<PrefixEvent> {
         }
     }
     let mut order = relations.causal_order.clone();
-    order.sort_by_key(|&at| needed_by[at]);
+    // A witness must find memory as the root leaves it.
+    let root = relations.graph.promises.iter().map(|it| it.at + 1).max().unwrap_or(0);
+    order.sort_by_key(|&at| (at >= root, needed_by[at]));
     // A read-modify-write runs as one, in the turn of its write.
     order.retain(|&at| {
         events[at].act.is_scheduled() && !(events[at].role == Role::Read && events[at].updates())
@@ -48,5 +58,28 @@ pub fn of(relations: &Relations, seq_cst: &[usize]) -> Vec<PrefixEvent> {
         }
         turn
     };
-    order.into_iter().map(turn).collect()
+    let promises = relations.graph.promises.iter().map(|it| promise(events, it, &order)).collect();
+    Schedule { turns: order.into_iter().map(turn).collect(), promises }
+}
+
+/// `order` has the events as they will run.
+fn promise(events: &[Event], promised: &Promised, order: &[usize]) -> Promise {
+    let age = |seen: &Seen| match *seen {
+        Seen::Latest => Age(0),
+        Seen::Initial => OLDEST,
+        Seen::Store(store) => {
+            let later = order
+                .iter()
+                .take_while(|&&at| at != promised.at)
+                .skip_while(|&&at| at != store)
+                .skip(1);
+            Age(later
+                .filter(|&&at| {
+                    (events[at].role, events[at].cell) == (Role::Write, events[store].cell)
+                })
+                .count() as u32)
+        }
+    };
+    let (name, reads) = (events[promised.at].name, promised.reads.iter().map(age).collect());
+    Promise { process: Promise::digest_of(""), thread: name.thread, at: name.index, reads }
 }

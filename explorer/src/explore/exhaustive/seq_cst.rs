@@ -16,10 +16,12 @@ pub fn order(relations: &Relations) -> Option<Vec<usize>> {
     let events = &relations.graph.events;
     // A read-modify-write has one place, which is that of its write.
     let is_seq_cst = |at: usize| {
-        events[at].order() == Order::SeqCst && !(events[at].role == Role::Read && events[at].updates())
+        events[at].order() == Order::SeqCst
+            && !(events[at].role == Role::Read && events[at].updates())
     };
     let is_forwarded = |at: usize| {
-        let is_own_weaker = |store| relations.lane[store] == relations.lane[at] && !is_seq_cst(store);
+        let is_own_weaker =
+            |store| relations.lane[store] == relations.lane[at] && !is_seq_cst(store);
         events[at].role == Role::Read && events[at].source.is_some_and(is_own_weaker)
     };
     let members: Vec<usize> = (0..events.len()).filter(|&at| is_seq_cst(at)).collect();
@@ -55,7 +57,8 @@ pub fn order(relations: &Relations) -> Option<Vec<usize>> {
     };
     for look in (0..events.len()).filter(is_futex) {
         let missed = relations.stores(look, relations.graph.rank_touched(look) + 1, |_| true);
-        let is_seen_at_once = |&at: &usize| events[look].act != Act::FutexLoad || events[at].is_releasing_update();
+        let is_seen_at_once =
+            |&at: &usize| events[look].act != Act::FutexLoad || events[at].is_releasing_update();
         for store in missed.into_iter().flatten().filter(is_seen_at_once) {
             for from in by_lane.iter().filter_map(|lane| latest_before(lane, look)) {
                 edges.extend(

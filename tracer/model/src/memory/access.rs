@@ -268,7 +268,13 @@ impl Memory {
                 }
             }
         };
-        history.touch(visitor, self.now, store, written.unwrap_or(value), step.writes & (order == Order::SeqCst));
+        history.touch(
+            visitor,
+            self.now,
+            store,
+            written.unwrap_or(value),
+            step.writes & (order == Order::SeqCst),
+        );
         if reads & step.writes & order.releases() {
             history.releasing_update = store;
             // Its thread's next seq_cst load is to find the waiter.
@@ -324,7 +330,8 @@ impl Memory {
         let (wrote, new) = (written.is_some(), written.unwrap_or(value) as u64);
         let read = locations.newest(at).filter(|_| reads);
         let read = read.map(|store| locations.source(store, &self.fences.nothing));
-        let is_forwarded = !wrote && read.is_some_and(|store| self.threads[me.index()].forwards(me, store));
+        let is_forwarded =
+            !wrote && read.is_some_and(|store| self.threads[me.index()].forwards(me, store));
         let released = self.threads[me.index()].access(me, self.now, order, read, wrote);
 
         let own = locations.log(at).find(|entry| entry.thread == me);

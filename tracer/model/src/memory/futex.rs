@@ -35,7 +35,8 @@ impl Memory {
             let history = &mut self.locations[site.location.0 as usize];
             let futex = history.futex.get_or_insert_default();
             futex.is_awaited = true;
-            self.unmissable = futex.woken.iter().copied().chain([history.releasing_update]).collect();
+            self.unmissable =
+                futex.woken.iter().copied().chain([history.releasing_update]).collect();
         }
     }
 }

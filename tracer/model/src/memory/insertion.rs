@@ -143,7 +143,8 @@ impl Memory {
                 return;
             }
             // One fence happens before another only by a read of a later store, which orders the two.
-            if self.tail.from(place).any(|it| it.touch.is_none() && it.is_known(clock, lane_of(me))) {
+            if self.tail.from(place).any(|it| it.touch.is_none() && it.is_known(clock, lane_of(me)))
+            {
                 continue;
             }
             let ceiling = self.ceiling(place);
@@ -152,7 +153,8 @@ impl Memory {
                 let location = &self.locations[above[0].location.0 as usize];
                 // A write that happens before the fence may be on both sides of it. A read of that may not.
                 let is_read = |store| location.is_read_before(me, clock, self.visible, store);
-                let above = above.iter().map(|&it| Touch { wrote: it.wrote && is_read(it.store), ..it });
+                let above =
+                    above.iter().map(|&it| Touch { wrote: it.wrote && is_read(it.store), ..it });
                 location.can_order(self.prior_set.stores(), &Vec::from_iter(above))
             };
             if ceiling.chunk_by(|a, b| a.location == b.location).all(fits) {
@@ -234,7 +236,8 @@ impl Memory {
             return false;
         }
         let thread = &self.threads[me.index()];
-        let is_old = usize::from(store.lane) == lane_of(me) || thread.clock.get(store.lane.into()) > store.time;
+        let is_old = usize::from(store.lane) == lane_of(me)
+            || thread.clock.get(store.lane.into()) > store.time;
         let heard = if is_old { 0 } else { store.time };
         let ceiling = if !writes && thread.forwards(me, store.source()) { &[] } else { ceiling };
         let own = Touch { location, store: source, wrote: false };
@@ -279,7 +282,12 @@ impl Memory {
     /// Adds the present step to S, and gives its place. `touch` is `None` for a fence. A load that
     /// [`is_forwarded`](super::happens_before::Thread::forwards) puts no access after its store.
     #[inline(always)]
-    pub(super) fn enter_seq_cst(&mut self, me: ThreadId, touch: Option<Touch>, is_forwarded: bool) -> u32 {
+    pub(super) fn enter_seq_cst(
+        &mut self,
+        me: ThreadId,
+        touch: Option<Touch>,
+        is_forwarded: bool,
+    ) -> u32 {
         self.tail.length += 1;
         if self.passing > 0 {
             return self.insert(me, touch, is_forwarded);
@@ -311,7 +319,9 @@ impl Memory {
         for above in self.ceiling(place).chunk_by(|a, b| a.location == b.location) {
             let id = above[0].location;
             let below = match touch {
-                Some(own) => Vec::from_iter((own.location == id && !is_forwarded).then_some(own.store)),
+                Some(own) => {
+                    Vec::from_iter((own.location == id && !is_forwarded).then_some(own.store))
+                }
                 None => {
                     self.gather_known(me, &clock, id);
                     self.prior_set.stores().to_vec()
@@ -355,9 +365,15 @@ impl Location {
     fn is_read_before(&self, me: ThreadId, clock: &Clock, visible: u32, store: StoreId) -> bool {
         self.stores.is_live(store)
             && self.visits.iter().any(|visits| {
-                let known = if visits.thread == me { u32::MAX } else { clock.get(lane_of(visits.thread)).max(visible) };
+                let known = if visits.thread == me {
+                    u32::MAX
+                } else {
+                    clock.get(lane_of(visits.thread)).max(visible)
+                };
                 let last = visits.accesses.0.iter().rfind(|&&(time, _)| time <= known);
-                last.is_some_and(|&(time, touched)| touched == store && time != self.stores[store].time)
+                last.is_some_and(|&(time, touched)| {
+                    touched == store && time != self.stores[store].time
+                })
             })
     }
 

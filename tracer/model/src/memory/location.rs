@@ -144,7 +144,14 @@ impl Location {
 
     /// Notes the store that an access wrote or read, for the prior sets of later ones.
     #[inline(always)]
-    pub fn touch(&mut self, visitor: Visitor, now: u32, store: StoreId, value: u128, is_seq_cst_write: bool) {
+    pub fn touch(
+        &mut self,
+        visitor: Visitor,
+        now: u32,
+        store: StoreId,
+        value: u128,
+        is_seq_cst_write: bool,
+    ) {
         let visits = self.visits_mut(visitor);
         visits.last_value = Some(value as u64);
         let follows_write = std::mem::replace(&mut visits.has_just_written, is_seq_cst_write);

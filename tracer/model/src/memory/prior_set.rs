@@ -70,7 +70,10 @@ impl PriorSet {
 
     /// Adds those of some stores that have not been pruned.
     pub fn extend(&mut self, location: &Location, stores: &[StoreId]) {
-        stores.iter().filter(|&&it| location.stores.is_live(it)).for_each(|&it| self.add(location, it));
+        stores
+            .iter()
+            .filter(|&&it| location.stores.is_live(it))
+            .for_each(|&it| self.add(location, it));
     }
 
     #[inline]

@@ -6,7 +6,8 @@
 //! runnable, and are let go when no other can run or after a number of steps, so spin loops still end.
 //!
 //! When the waiter gives up its spin and is about to sleep, the hold may turn round. The others then run first,
-//! and what the waiter saw before its spin is as far out of date as it can be.
+//! and what the waiter saw before its spin is as far out of date as it can be. A thread that has made a promise
+//! is held likewise, so that the others can act on that.
 
 use c11trace_format::{Action, Options, ThreadId};
 use fastrand::Rng;
@@ -67,12 +68,15 @@ impl Scheduler {
 
     /// Comes as the running thread is about to join a queue. If this says so, it is held and must give way.
     pub fn offer_turn_round(&mut self) -> bool {
-        let is_possible = self.is_holding() && self.holds.is_felt && self.holds.free.len() < self.runnable.len();
+        let is_possible =
+            self.is_holding() && self.holds.is_felt && self.holds.free.len() < self.runnable.len();
         let is_calm = self.is_calm;
-        let turns = is_possible && self.alternative(2, |rng| u32::from(!is_calm && rng.bool())) == 1;
+        let turns =
+            is_possible && self.alternative(2, |rng| u32::from(!is_calm && rng.bool())) == 1;
         if turns {
             let free = std::mem::take(&mut self.holds.free);
-            self.holds.free = self.runnable.iter().copied().filter(|it| !free.contains(it)).collect();
+            self.holds.free =
+                self.runnable.iter().copied().filter(|it| !free.contains(it)).collect();
         }
         turns
     }
@@ -103,6 +107,26 @@ impl Scheduler {
         };
         let Some(steps) = chosen else { return };
         self.holds.free = self.runnable.iter().copied().filter(is_free).collect();
+        self.begin_hold(point, steps);
+    }
+
+    /// Comes once the running thread has made a promise, and before its next step.
+    pub fn hold_promiser(&mut self, is_wanted: bool) {
+        let point = Point { decision: self.point.decision + 1, ..self.point };
+        let chosen = match &mut self.script {
+            Some(script) => script.hold(point),
+            None => is_wanted
+                .then(|| [self.rng.u32(2..16), self.holds.length, LENGTHS[0]][self.rng.usize(..3)]),
+        };
+        let Some(steps) = chosen else { return };
+        self.end_hold();
+        self.holds.free = self.runnable.iter().copied().filter(|&it| it != self.current).collect();
+        self.begin_hold(point, steps);
+        self.holds.is_felt = true;
+    }
+
+    fn begin_hold(&mut self, point: Point, steps: u32) {
+        let now = self.counts.steps;
         (self.holds.began, self.holds.ends) = (now, now + u64::from(steps).clamp(1, FIRST_STEPS));
         self.recorder.add(point, Action::Hold(steps));
         self.holds.is_felt = false;

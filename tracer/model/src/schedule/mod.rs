@@ -6,6 +6,7 @@
 mod bursts;
 mod hold;
 mod places;
+mod promises;
 mod reads;
 mod script;
 mod set_up;
@@ -99,7 +100,7 @@ pub struct Scheduler {
     /// Where a place in S was last chosen.
     placed_at: Point,
     script: Option<Script>,
-    /// Heeded only by a scheduler with a script.
+    /// Heeded only by a scheduler with a script, or for a read by one that is calm.
     pub prescribed: Prescription,
     recorder: Recorder,
     rng: Rng,
@@ -231,8 +232,9 @@ impl Scheduler {
     }
 
     /// While it is calm it chooses no stale read, early place in S, surprise or hold. A script still may.
-    pub fn set_calm(&mut self, is_calm: bool) {
-        self.is_calm = is_calm;
+    /// Says whether it was calm before.
+    pub fn set_calm(&mut self, is_calm: bool) -> bool {
+        std::mem::replace(&mut self.is_calm, is_calm)
     }
 
     /// Whether to set the running thread aside in a loop that takes no steps and has come after so many
@@ -391,15 +393,12 @@ impl Scheduler {
     pub fn pick(&mut self, read: Operation) -> Pick {
         self.point.decision += 1;
         if let Some(script) = &mut self.script {
-            return self
-                .prescribed
-                .read
-                .take()
-                .map_or_else(|| script.pick(self.point), Pick::Exactly);
+            let scripted = script.pick(self.point);
+            return self.prescribed.read.take().unwrap_or(scripted);
         }
         // A thread that waits for a store must not be kept from seeing it.
         if self.spinning | self.is_calm {
-            return Pick::Newest;
+            return self.prescribed.read.take().unwrap_or(Pick::Newest);
         }
         self.reads.pick(&mut *self.strategy, self.current, read, &mut self.rng)
     }
@@ -453,7 +452,10 @@ impl Scheduler {
     /// Whether the running thread's store is to come before one that ran earlier, which nothing orders before
     /// it. Loads that take the newest store then keep to that one.
     pub fn overtakes(&mut self) -> bool {
-        let (may, odds) = (self.reads.may_be_stale() && !self.is_calm, if self.age() > LONG_RUN { 256 } else { 4 });
+        let (may, odds) = (
+            self.reads.may_be_stale() && !self.is_calm,
+            if self.age() > LONG_RUN { 256 } else { 4 },
+        );
         self.alternative(2, |rng| u32::from(may && rng.u32(..odds) == 0)) == 1
     }
 

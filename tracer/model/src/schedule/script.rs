@@ -3,6 +3,7 @@
 //! A choice is tied to a thread's own progress and not to a global count, so the rest of a script
 //! still means something when a choice is removed or the program changes a little.
 
+use c11trace_format::search::MOST_EVENTS;
 use c11trace_format::{Action, Age, Choice, Fidelity, ThreadId, limits};
 use rustc_hash::FxHashMap;
 
@@ -23,7 +24,7 @@ pub struct Prescription {
     /// Who runs. It must be runnable.
     pub thread: Option<ThreadId>,
     /// The store to read.
-    pub read: Option<Age>,
+    pub read: Option<Pick>,
     /// How many events of S to pass.
     pub passed: u32,
     /// The alternative to take.
@@ -65,7 +66,7 @@ struct Entry {
     fate: Fate,
 }
 
-/// A place in S, a hold, an interruption and the bursts share their point with another decision. They would otherwise renumber
+/// A place in S, a hold, an interruption, the bursts and a promise share their point with another decision. They would otherwise renumber
 /// the decisions of an access whose order is changed, and of older scripts.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Topic {
@@ -74,10 +75,16 @@ enum Topic {
     Hold,
     Interruption,
     Bursts,
+    Promise,
+    Witness(u32),
 }
 
 /// Choices to take. Where there is none, or it does not fit, the plain course is taken.
-pub struct Script(FxHashMap<(Point, Topic), Entry>);
+pub struct Script {
+    entries: FxHashMap<(Point, Topic), Entry>,
+    /// How many promises are yet to come.
+    promises: usize,
+}
 
 impl Script {
     pub fn new(choices: Vec<Choice>) -> Self {
@@ -93,11 +100,14 @@ impl Script {
                 Action::Hold(_) => Topic::Hold,
                 Action::Interrupt(_) => Topic::Interruption,
                 Action::Bursts(_) => Topic::Bursts,
+                Action::Promise(_) => Topic::Promise,
+                Action::Witness(nth, _) => Topic::Witness(nth),
                 _ => Topic::Decision,
             };
             ((Point { thread, step, decision }, topic), Entry { index, action, fate })
         };
-        Self(choices.into_iter().zip(0..).map(entry).collect())
+        let promises = choices.iter().filter(|it| matches!(it.action, Action::Promise(_))).count();
+        Self { entries: choices.into_iter().zip(0..).map(entry).collect(), promises }
     }
 
     fn take<T>(&mut self, point: Point, fits: impl FnOnce(Action) -> Option<T>) -> Option<T> {
@@ -109,7 +119,7 @@ impl Script {
         key: (Point, Topic),
         fits: impl FnOnce(Action) -> Option<T>,
     ) -> Option<T> {
-        let entry = self.0.get_mut(&key)?;
+        let entry = self.entries.get_mut(&key)?;
         fits(entry.action).inspect(|_| entry.fate = Fate::Taken)
     }
 
@@ -161,8 +171,32 @@ impl Script {
         self.take_on((point, Topic::Bursts), begin)
     }
 
+    pub fn awaits_promise(&self) -> bool {
+        self.promises > 0
+    }
+
+    /// What the witness of a promise reads.
+    pub fn promise(&mut self, point: Point) -> Option<Vec<Age>> {
+        let fits = |action| match action {
+            Action::Promise(passed) if (1..MOST_EVENTS as u32).contains(&passed) => Some(passed),
+            _ => None,
+        };
+        let passed = self.take_on((point, Topic::Promise), fits)?;
+        self.promises = self.promises.saturating_sub(1);
+        let age = |action| if let Action::Witness(_, age) = action { Some(age) } else { None };
+        Some(
+            (0..=passed)
+                .map(|nth| self.take_on((point, Topic::Witness(nth)), age).unwrap_or_default())
+                .collect(),
+        )
+    }
+
+    pub fn did_promise(&mut self, point: Point, is_made: bool) {
+        self.refuse_unless(is_made, (point, Topic::Promise));
+    }
+
     fn refuse_unless(&mut self, allowed: bool, key: (Point, Topic)) {
-        if let (false, Some(entry)) = (allowed, self.0.get_mut(&key)) {
+        if let (false, Some(entry)) = (allowed, self.entries.get_mut(&key)) {
             entry.fate = Fate::Refused;
         }
     }
@@ -177,7 +211,7 @@ impl Script {
     }
 
     pub fn fidelity(&self) -> Fidelity {
-        let missed = self.0.values().filter(|entry| entry.fate != Fate::Taken);
+        let missed = self.entries.values().filter(|entry| entry.fate != Fate::Taken);
         match missed.min_by_key(|entry| entry.index) {
             None => Fidelity::Followed,
             Some(entry) if entry.fate == Fate::Refused => Fidelity::ReadRefused(entry.index),

@@ -10,7 +10,7 @@ use super::operation::{Operation, Step};
 use super::{Entry, Execution, Key};
 
 #[inline(always)]
-fn operation_of(span: Span, intent: Intent<'_>) -> Operation {
+pub(super) fn operation_of(span: Span, intent: Intent<'_>) -> Operation {
     let act = match intent {
         Intent::Load(order) => Act::Load(order),
         Intent::Store(order, _) => Act::Store(order),
@@ -121,7 +121,10 @@ impl Entry {
             self.trace.note(pc, Op::Quirk(Quirk::SpuriousFailure));
             intent = Intent::Load(it.failure);
         }
-        let (result, _) = self.finish_access(pc, span, intent);
+        let result = match self.has_promised(span) {
+            true => self.keep_promise(pc, span, intent),
+            false => self.finish_access(pc, span, intent).0,
+        };
         fence_after.into_iter().for_each(|order| self.fence(pc, order));
         result
     }
@@ -142,11 +145,13 @@ impl Entry {
         let (intent, [before, after]) = self.atomics.changed(pc, intent, &self.trace);
         before.into_iter().for_each(|order| self.fence(pc, order));
         self.threads.scheduler().see_access(pc);
-        (intent, after, self.step(operation_of(span, intent)))
+        let operation =
+            if self.has_promised(span) { Operation::Keep } else { operation_of(span, intent) };
+        (intent, after, self.step(operation))
     }
 
     /// Also gives the event that it read from, if the driver names events.
-    fn finish_access(
+    pub(super) fn finish_access(
         &mut self,
         pc: Pc,
         span: Span,
@@ -154,7 +159,7 @@ impl Entry {
     ) -> ((u128, bool), Option<EventName>) {
         let ((result, made), caller) = (self.access_anywhere(pc, span, intent), self.caller);
         let (mut scene, driver, ..) = self.scene(caller);
-        (result, driver.mode().accessed(span, made, &mut scene))
+        (result, driver.mode().accessed((pc, span), made, &mut scene))
     }
 
     /// It orders this process's threads as the strongest order would.
@@ -209,7 +214,8 @@ impl Entry {
     }
 
     fn futex_site(&mut self, span: Span) -> Option<Site> {
-        let location = self.atomics.table().find(span).filter(|_| !self.driver.mode().wants_all())?;
+        let location =
+            self.atomics.table().find(span).filter(|_| !self.driver.mode().wants_all())?;
         Some(Site { thread: self.threads.me(), location })
     }
 
@@ -266,11 +272,16 @@ impl Entry {
     pub(super) fn finish_volatile(&mut self) {
         match self.atomics.take_unfinished() {
             Some(Unfinished::Read { location, planted }) => self.atomics.unplant(location, planted),
+            Some(Unfinished::Write { location, pc, span, order }) if self.has_promised(span) => {
+                let value = self.atomics.values().read(span);
+                self.atomics.restore(location);
+                self.keep_promise(pc, span, Intent::Store(order, value));
+            }
             Some(Unfinished::Write { location, pc, span, order }) => {
                 let (value, caller) = (self.atomics.values().read(span), self.caller);
                 let made = self.access_at((location, pc, span), Intent::Store(order, value));
                 let (mut scene, driver, ..) = self.scene(caller);
-                driver.mode().accessed(span, Some(made), &mut scene);
+                driver.mode().accessed((pc, span), Some(made), &mut scene);
             }
             None => {}
         }

@@ -74,7 +74,7 @@ impl Execution {
         if let Some(panic) = self.foreign.panics().behind(&outcome, &threads) {
             (outcome, threads) = panic;
         }
-        if outcome != Outcome::default() {
+        if ![Outcome::default(), Outcome::Dropped].contains(&outcome) {
             self.foreign.modules_mut().refresh();
             self.list_modules();
         }
@@ -143,7 +143,8 @@ impl Execution {
 
     /// Ends the trace and the process, which cannot go on. `top` is the innermost frames.
     pub fn stop_at(&mut self, top: &[Pc], outcome: Outcome) -> ! {
-        let status = if matches!(outcome, Outcome::Abandoned { .. }) { 2 } else { 1 };
+        let status =
+            if matches!(outcome, Outcome::Abandoned { .. } | Outcome::Dropped) { 2 } else { 1 };
         if self.kernel.processes().is_first() {
             self.flush_stdout();
         }

@@ -11,7 +11,7 @@
 //! | [`Kernel`] | descriptors, signals, timers, other processes and the watchdog |
 //! | [`Foreign`] | the modules, prebuilt code, the program's own allocator and Rust's panics |
 //! | [`Progress`] | the test for a spin, and the budget |
-//! | [`Driver`] | sampling or searching |
+//! | [`Driver`] | sampling or searching, and promises |
 //!
 //! An owner is handed those above it in this table that it needs, and knows of none below. The files beside
 //! their folders join them up into the operations that hooks and interceptors are written over. Methods of
@@ -39,6 +39,7 @@ mod ending;
 #[macro_use]
 mod entry;
 mod plain;
+mod promise;
 pub mod signal;
 mod step;
 mod sync;
@@ -122,7 +123,7 @@ impl Execution {
             // Every process of an execution has the same time of day.
             clock: Clock::new(options.pace, set_up::family(&options)),
             threads: Threads::new(scheduler, setup.pool, setup.main_stack),
-            driver: Driver::new(&plan, &options),
+            driver: Driver::new(&plan, &own_options),
             atomics: Atomics::new(Memory::new(&own_options, 0), plan.changes),
             objects: Objects::default(),
             kernel: Kernel::new(setup.signals, processes, rng, setup.heartbeat, is_explored),
@@ -158,6 +159,8 @@ impl Execution {
             (self.driver.mode().wants_all(), self.progress.wants_all());
         self.is_unusual = searches
             || watches
+            || self.driver.promises().are_active()
+            || self.threads.scheduler().awaits_promise()
             || self.kernel.may_share_memory()
             || self.atomics.has_changes()
             || self.options.mark_steps;
@@ -206,7 +209,7 @@ impl Execution {
     pub fn take_over(&mut self, plan: Plan, options: Options, sink: Sink, frames: &[u8]) {
         self.threads.take_over();
         self.threads.scheduler().take_over(driver::script_of(&plan, &options));
-        self.driver.mode().take_over(plan.prefix.clone());
+        self.driver.take_over(&plan, &self.kernel.processes().own_options(&options));
         self.kernel.processes().take_over(plan);
         *self.kernel.rng() = set_up::program_rng(&options);
         self.clock.set_time_of_day(set_up::family(&options));
@@ -249,12 +252,12 @@ impl Execution {
         ));
         self.clock.restart_in_fork();
         self.kernel.restart_in_fork(&self.threads, rng);
-        self.threads.restart_in_fork(Scheduler::new(&options, plan.script));
-        self.atomics.restart_in_fork(memory, plan.changes);
+        self.threads.restart_in_fork(Scheduler::new(&options, plan.script.clone()));
+        self.atomics.restart_in_fork(memory, plan.changes.clone());
         self.objects.restart_in_fork(me);
         self.foreign.restart_in_fork(me);
         self.progress = Progress::default();
-        self.driver.restart_in_fork(&options);
+        self.driver.restart_in_fork(plan, &options);
         self.list_modules();
         self.show_threads();
     }

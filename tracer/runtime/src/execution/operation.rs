@@ -43,6 +43,10 @@ pub enum Operation {
     UncheckedRead(u64),
     /// Any other call, on this address or 0.
     Call(u64),
+    /// An access that it has made already, as a promise.
+    Keep,
+    /// It has broken a promise, and will never go on.
+    Drop,
 }
 
 /// A point at which another thread may run.
@@ -74,12 +78,29 @@ impl Operation {
             Self::Spawn => Step { kind: Kind::Spawn, ..Step::at(0) },
             Self::Object(key, _, transition) if !transition.is_inner => Step::at(key.address()),
             Self::Yield | Self::Sleep { is_over: true } => Step::YIELD,
-            Self::Sleep { .. } | Self::ReadClock | Self::Private => Step::at(0),
+            Self::Sleep { .. } | Self::ReadClock | Self::Private | Self::Keep => Step::at(0),
             Self::Join(at, _) | Self::Unseen(at) | Self::Foreign(at) | Self::Call(at) => {
                 Step::at(at)
             }
             _ => return None,
         })
+    }
+
+    /// Whether a later access of the thread may take effect before it.
+    pub fn can_be_passed(self) -> bool {
+        use Order::Relaxed;
+        matches!(
+            self,
+            Self::Keep
+                | Self::Access(
+                    _,
+                    _,
+                    Act::Load(Relaxed)
+                        | Act::Store(Relaxed)
+                        | Act::Update(Relaxed)
+                        | Act::CompareExchange { success: Relaxed, failure: Relaxed, .. }
+                )
+        )
     }
 
     /// Whether every driver has a say in it.

@@ -53,21 +53,44 @@ impl Entry {
 
     #[inline(never)]
     fn step_unusually(&mut self, operation: Operation) -> u32 {
+        if !operation.can_be_passed() {
+            self.break_promises();
+        }
+        self.await_turn(operation, false);
+        let is_relaxed_access =
+            matches!(operation, Operation::Access(..)) && operation.can_be_passed();
+        while is_relaxed_access && self.offer_promise() {
+            self.await_turn(operation, true);
+        }
+        self.perform(operation)
+    }
+
+    /// The step itself. One that comes `again` after a promise counts in a script no more than a fence does.
+    pub(super) fn await_turn(&mut self, operation: Operation, again: bool) {
         let caller = self.caller;
         let (mut scene, driver, ..) = self.scene(caller);
-        if let Some(step) = driver.mode().announce(operation, &mut scene) {
-            if self.options.mark_steps && step.kind != Kind::Fence {
-                self.note(Op::Quirk(Quirk::Step));
-            }
-            let is_due = self.count(step);
-            let (mut scene, driver, progress, options) = self.scene(caller);
-            let (turn, verdict) = progress.step(operation, step, options, &mut scene);
-            let is_due = is_due || step.yields || turn.is_some() || driver.mode().wants_all();
-            self.obey(verdict);
-            if is_due {
-                self.decide(step, turn);
-            }
+        let Some(step) = driver.mode().announce(operation, &mut scene) else { return };
+        if again {
+            let step =
+                Step { kind: Kind::Fence, yields: self.threads.scheduler().is_holding(), ..step };
+            self.count(step);
+            return self.decide(step, None);
         }
+        if self.options.mark_steps && step.kind != Kind::Fence {
+            self.note(Op::Quirk(Quirk::Step));
+        }
+        let is_due = self.count(step);
+        let (mut scene, driver, progress, options) = self.scene(caller);
+        let (turn, verdict) = progress.step(operation, step, options, &mut scene);
+        let is_due = is_due || step.yields || turn.is_some() || driver.mode().wants_all();
+        self.obey(verdict);
+        if is_due {
+            self.decide(step, turn);
+        }
+    }
+
+    pub(super) fn perform(&mut self, operation: Operation) -> u32 {
+        let caller = self.caller;
         let (mut scene, driver, ..) = self.scene(caller);
         driver.mode().perform(operation, &mut scene)
     }
@@ -82,6 +105,9 @@ impl Entry {
 
     #[inline(never)]
     pub fn tell_anyway(&mut self, news: News) {
+        if !news.can_be_passed() {
+            self.break_promises();
+        }
         let caller = self.caller;
         let (mut scene, driver, ..) = self.scene(caller);
         driver.mode().hear(news, &mut scene);

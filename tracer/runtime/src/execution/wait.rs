@@ -45,7 +45,8 @@ impl Entry {
         }
         // A timeout overruns as a sleep does, so that the two can end together.
         let Execution { clock, kernel, .. } = &mut **self;
-        let overrun = |it| if what == WaitKind::Sleep { it } else { clock.end_of_sleep(it, kernel.rng()) };
+        let overrun =
+            |it| if what == WaitKind::Sleep { it } else { clock.end_of_sleep(it, kernel.rng()) };
         let deadline = deadline.map(overrun);
         let waiting = Waiting { key, what, deadline, since: self.clock.now() };
         if let Some(deadline) = deadline {
@@ -136,14 +137,16 @@ impl Entry {
     pub fn join_queue_if(&mut self, word: Span, expected: u128, what: WaitKind) -> bool {
         // The kernel reads the word behind a full barrier. What a library has done before is not known, so
         // its wait misses nothing.
-        let (key, me, is_own) = (Key::at(word.address), self.threads.me(), self.called_by_program());
+        let (key, me, is_own) =
+            (Key::at(word.address), self.threads.me(), self.called_by_program());
         self.offer_turn_round();
         if is_own {
             self.fence(self.site(), Order::SeqCst);
         }
         self.step_to_queue(key, Effect::Add(LOCKED), false);
         self.threads.set_queue_locked(key, true);
-        let joins = expected == if is_own { self.load_futex(word) } else { self.inspect(word, Order::Relaxed) };
+        let joins = expected
+            == if is_own { self.load_futex(word) } else { self.inspect(word, Order::Relaxed) };
         self.step_to_queue(key, Effect::Add(i128::from(joins) - LOCKED), true);
         self.threads.set_queue_locked(key, false);
         if joins {

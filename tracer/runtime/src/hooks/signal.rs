@@ -8,6 +8,7 @@ use c11trace_format::{Outcome, Pc};
 use libc::siginfo_t;
 
 use super::prebuilt;
+use crate::execution::driver::mode::News;
 use crate::execution::kernel::pending::{Info, keep_arrival};
 use crate::execution::kernel::signals::FAULTS;
 use crate::execution::signal::Occasion;
@@ -125,6 +126,7 @@ fn crash(
     in_runtime: bool,
 ) -> ! {
     const SIGNAL_FRAME: u64 = 16 << 10;
+    entry.tell(News::Failing);
     let access = fault_address(signal, info);
     let (is_access, address) = (access.is_some(), access.unwrap_or(0));
     let (limit, stack_pointer) = (entry.thread().stack.start, context.stack_pointer());

@@ -5,6 +5,7 @@ use std::ffi::c_int;
 use c11trace_format::Outcome;
 
 use crate::execution::Entry;
+use crate::execution::driver::mode::News;
 use crate::platform::arch::JumpBuffer;
 use crate::platform::arch::forward::{Forwarded, Frame};
 use crate::platform::pointer::Ptr;
@@ -51,6 +52,7 @@ jumps!(longjmp _longjmp siglongjmp __longjmp_chk);
 intercept! {
     fn __assert_fail(rt, expression: Ptr, file: Ptr, line: u32, function: Ptr) -> ! {
         let threads = rt.thread_states(&[rt.site()]);
+        rt.tell(News::Failing);
         if rt.kernel.is_servers_execution() {
             rt.flush_stdout();
         }

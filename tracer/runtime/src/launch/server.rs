@@ -116,7 +116,7 @@ fn work<O: Origin>(link: Link, origin: &mut O, plan: Plan, resets: bool, watches
         Marked::Reset(status) => {
             // The ledger is for the program's calls. Signals stay blocked, as the return from a
             // handler would end the watch and close the socket.
-            let was_diverted = sys::IS_DIVERTED.swap(false, Relaxed);
+            let diversion = sys::divert(None);
             if !link.heartbeat.end_unless_doomed() {
                 sys::exit(status);
             }
@@ -127,7 +127,7 @@ fn work<O: Origin>(link: Link, origin: &mut O, plan: Plan, resets: bool, watches
                 next_plan(link, origin)
             });
             discard_late_requests();
-            sys::IS_DIVERTED.store(was_diverted, Relaxed);
+            sys::divert(diversion);
             sys::set_signal_mask(0);
             Worker { plan, is_marked: true }
         }

@@ -5,7 +5,6 @@
 
 use std::cell::Cell;
 use std::ffi::c_int;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::global::Global;
 use super::ledger::{Entered, Ledger};
@@ -27,14 +26,13 @@ local! { unsafe static LEDGER: Ledger = Ledger::EMPTY; }
 pub fn start(hidden: c_int, at_exit: fn(c_int)) {
     LEDGER.with(|ledger| ledger.clear(hidden));
     TERMS.set(Some(Terms { hidden, at_exit }));
-    sys::DIVERSION.get_or_init(|| diverted);
-    sys::IS_DIVERTED.store(true, Relaxed);
+    sys::divert(Some(diverted));
 }
 
 /// The hidden descriptor stays open.
 pub fn stop() {
     TERMS.set(None);
-    sys::IS_DIVERTED.store(false, Relaxed);
+    sys::divert(None);
 }
 
 /// Stops for good.

@@ -25,6 +25,7 @@ pub mod pointer;
 pub mod procfs;
 pub mod region;
 pub mod reset;
+pub mod scratch;
 pub mod signal;
 pub mod sys;
 pub mod watchdog;

@@ -3,13 +3,12 @@
 //! A result below zero is an error number. Arguments that are addresses follow the rules of
 //! [`Ptr`]: they are the program's, or point to a live value of the right type.
 
+use std::cell::Cell;
 use std::ffi::{CStr, c_int};
 use std::io;
-use std::sync::OnceLock;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
 pub use super::arch::syscall::{Call, call_directly};
+use super::global::Global;
 use super::pointer::Ptr;
 
 /// Something that fits an argument register.
@@ -62,18 +61,23 @@ impl Word for &CStr {
     }
 }
 
-/// Whether the runtime's calls go to [`DIVERSION`], which makes them in its place. Other kernel threads
-/// make only direct calls.
-pub static IS_DIVERTED: AtomicBool = AtomicBool::new(false);
-pub static DIVERSION: OnceLock<unsafe fn(Call) -> isize> = OnceLock::new();
+/// Makes the runtime's calls in its place.
+pub type Diversion = unsafe fn(Call) -> isize;
+
+// SAFETY: other kernel threads make only direct calls.
+static DIVERSION: Global<Cell<Option<Diversion>>> = unsafe { Global::new(Cell::new(None)) };
+
+/// Gives the one that there was.
+pub fn divert(diversion: Option<Diversion>) -> Option<Diversion> {
+    DIVERSION.replace(diversion)
+}
 
 /// # Safety
 /// As for [`call_directly`].
 #[inline]
 pub unsafe fn call(call: Call) -> isize {
-    let diversion = DIVERSION.get().filter(|_| IS_DIVERTED.load(Relaxed));
     // SAFETY: the caller's promise.
-    unsafe { diversion.map_or_else(|| call_directly(call), |diverted| diverted(call)) }
+    unsafe { DIVERSION.get().map_or_else(|| call_directly(call), |diverted| diverted(call)) }
 }
 
 /// Makes a call. By the word `unsafe` its writer vouches for the arguments, and `direct` keeps it from

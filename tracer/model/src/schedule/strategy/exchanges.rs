@@ -54,7 +54,8 @@ impl Exchanges {
     }
 
     fn choose(&mut self, moment: &mut Moment<'_>, back: Option<ThreadId>) -> ThreadId {
-        let (thread, Operation { kind, address, .. }) = (moment.current, moment.pending(moment.current));
+        let (thread, Operation { kind, address, .. }) =
+            (moment.current, moment.pending(moment.current));
         let exchanges = moment.may_stay() && kind == Kind::CompareExchange;
         moment.yielding |= exchanges && moment.rng.u32(..self.odds) == 0;
         let next = back.unwrap_or_else(|| if moment.may_stay() { thread } else { moment.any() });

@@ -202,7 +202,11 @@ impl Atomics {
             self.restore(location);
         }
         record(pc, location, made, trace);
-        if !USUAL && made.age.is_none() && !self.memory.is_newest_last(location) && scheduler.overtakes() {
+        if !USUAL
+            && made.age.is_none()
+            && !self.memory.is_newest_last(location)
+            && scheduler.overtakes()
+        {
             self.memory.prefer(location, Age(newest.0 + 1));
             self.restore(location);
             trace.note(pc, Op::Quirk(Quirk::Overtaken));

@@ -1,7 +1,8 @@
 //! The seam between the runtime and the way in which an execution is chosen.
 
+use c11trace_format::promise::Promise;
 use c11trace_format::search::{EventName, Log, Omission, PrefixEvent, SPURIOUS};
-use c11trace_format::{Span, ThreadId};
+use c11trace_format::{Pc, Span, ThreadId};
 use c11trace_model::{Access, Kind, Surprise};
 
 use crate::execution::key::Key;
@@ -33,6 +34,23 @@ pub enum News {
     /// It does something that a search cannot vouch for, or cannot go on after.
     Omitted(Omission),
     Unsearchable(Omission),
+    /// It has crashed, or failed an assertion.
+    Failing,
+    /// Its last access was a promise, or it has kept the one with this place among its open ones.
+    Promised,
+    Kept(usize),
+    /// It was to make a promise and has no witness. That may be for lack of the means to look for one.
+    Unwitnessed {
+        is_certain: bool,
+    },
+}
+
+impl News {
+    /// Whether a promise may pass what it tells of.
+    pub fn can_be_passed(self) -> bool {
+        use News::{Acquiring, Allocating, Ended, Failing, Omitted, Unsearchable};
+        !matches!(self, Acquiring(_) | Allocating | Ended | Failing | Omitted(_) | Unsearchable(_))
+    }
 }
 
 /// The provided methods are those of sampling.
@@ -61,13 +79,24 @@ pub trait Mode {
     }
 
     /// Comes after an atomic access. Gives the event that it read from, if events have names.
-    fn accessed(&mut self, _: Span, _: Option<Access>, _: &mut Scene<'_>) -> Option<EventName> {
+    fn accessed(
+        &mut self,
+        _: (Pc, Span),
+        _: Option<Access>,
+        _: &mut Scene<'_>,
+    ) -> Option<EventName> {
         None
     }
 
     fn hear(&mut self, news: News, scene: &mut Scene<'_>) {
         // A switch there would be wasted.
         scene.threads.running().pins += u32::from(matches!(news, News::Starting));
+    }
+
+    /// Whether the running thread is to make this promise before its present access.
+    fn is_due(&self, promise: &Promise, scene: &Scene<'_>) -> bool {
+        ThreadId(promise.thread) == scene.threads.me()
+            && scene.trace.unfolded_events() >= promise.at.into()
     }
 
     /// Goes by another plan, before any thread has been created.

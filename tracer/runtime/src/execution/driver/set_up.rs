@@ -24,7 +24,15 @@ pub fn family(options: &Options) -> u64 {
 /// The options as far as a set-up heeds them.
 pub fn heeded(options: &Options) -> Options {
     let (seed, strategy, reads) = (Some(family(options)), Strategy::Burst, Reads::Newest);
-    Options { seed, strategy, reads, length: 0, bursts: Bursts::Off, ..options.clone() }
+    Options {
+        seed,
+        strategy,
+        reads,
+        length: 0,
+        bursts: Bursts::Off,
+        promises: Vec::new(),
+        ..options.clone()
+    }
 }
 
 /// The generator for what the program draws.

@@ -9,6 +9,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use c11trace_format::control::Plan;
+use c11trace_format::promise::Promise;
 use c11trace_format::{Header, Options, Process, sanitizer};
 use rustc_hash::FxBuildHasher;
 
@@ -93,11 +94,13 @@ impl Processes {
         Plan { changes: self.plan.changes.clone(), ..Plan::default() }
     }
 
-    /// The execution's options, with a seed that no other of its processes has.
+    /// The execution's options, with a seed that no other of its processes has, and its own promises.
     pub fn own_options(&self, options: &Options) -> Options {
         let own =
             |seed| if self.is_first() { seed } else { FxBuildHasher.hash_one((seed, &self.name)) };
-        Options { seed: options.seed.map(own), ..options.clone() }
+        let mut options = Options { seed: options.seed.map(own), ..options.clone() };
+        options.promises.retain(|promise| promise.process == Promise::digest_of(&self.name));
+        options
     }
 
     pub fn header(&self, options: &Options) -> Header {

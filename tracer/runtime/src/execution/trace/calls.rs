@@ -80,6 +80,15 @@ impl CallStack {
         (self.intact, self.changed) = (0, true);
     }
 
+    /// Has these return addresses, innermost first, in place of its own. Gives a stack that has those.
+    pub fn pretend(&mut self, calls: &[Pc]) -> Self {
+        let frames =
+            calls.iter().rev().map(|&returns_to| Frame { returns_to, call: Caller::default() });
+        let mut other = Self { frames: frames.collect(), ..Self::default() };
+        self.swap_frames(&mut other);
+        other
+    }
+
     /// Puts the next new frame on the record.
     pub(super) fn record_call(&mut self) -> Option<Pc> {
         let pc = self.frames.get(self.recorded.len())?.returns_to;

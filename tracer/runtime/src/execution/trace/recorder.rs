@@ -195,6 +195,12 @@ impl Recorder {
         }
     }
 
+    /// Leaves the trace to the process of which this is a copy.
+    pub fn forsake(&mut self) {
+        std::mem::forget(self.writer.take());
+        (self.trap, self.last_event) = (None, u64::MAX);
+    }
+
     /// Goes on in another sink. `frames` is the trace so far, without its header.
     pub fn move_to(&mut self, sink: Sink, header: &Header, frames: &[u8]) {
         let done = self.writer.as_mut().map_or(Ok(()), |it| it.move_to(sink, header, frames));

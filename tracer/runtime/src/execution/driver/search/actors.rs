@@ -28,6 +28,8 @@ pub enum Pending {
     /// Its start, or its return from a wait.
     Wake,
     Exit,
+    /// None, as it has broken a promise.
+    Never,
 }
 
 /// An event that others may read or follow, and the time on its thread's clock.
@@ -53,6 +55,8 @@ pub struct Actor {
     pub object: Option<Key>,
     pub time: Instant,
     pub idle: Idle,
+    /// Its open promises.
+    pub promises: Vec<EventName>,
 }
 
 fn child_name(parent: u16, ordinal: u32) -> u16 {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use c11trace_format::search::{Act, EventName, MOST_EVENTS, PrefixEvent};
 use c11trace_format::{Age, LocationId, Span};
-use c11trace_model::Access;
+use c11trace_model::{Access, Pick};
 use rustc_hash::FxHashMap;
 
 use super::actors::{Actor, Source};
@@ -49,7 +49,8 @@ impl Histories {
             let stores = history.into_iter().flat_map(|history| history.stores.iter().rev());
             let age = stores.take_while(|store| Some(store.name) != turn.source).count();
             let prescribed = &mut scene.threads.scheduler().prescribed;
-            (prescribed.read, prescribed.passed) = (Some(Age(age as u32)), turn.passed);
+            (prescribed.read, prescribed.passed) =
+                (Some(Pick::Exactly(Age(age as u32))), turn.passed);
         }
         let newest = location.map_or(Age(0), |location| memory.newest(location));
         self.begun =

@@ -19,10 +19,11 @@ mod steering;
 use std::hash::BuildHasher;
 use std::mem::{replace, take};
 
+use c11trace_format::promise::Promise;
 use c11trace_format::search::{
     Act, Effect, EventName, Log, MOST_EVENTS, Omission, PrefixEvent, Stop, TIMEOUT,
 };
-use c11trace_format::{Span, ThreadId};
+use c11trace_format::{Pc, Span, ThreadId};
 use c11trace_model::{Access, Kind};
 use rustc_hash::FxBuildHasher;
 
@@ -110,14 +111,14 @@ impl Mode for Search {
             }
             Operation::Wake(key) => (Step::at(key.address()), Pending::Wake),
             Operation::Exit => (Step::at(0), Pending::Exit),
+            Operation::Drop if self.logbook.is_steered() => (Step::YIELD, Pending::Never),
             _ => return self.announce_no_event(operation, scene),
         };
         // Each write in a turn of a loop must reach a hook.
         scene.trace.filter().forget();
         if self.logbook.is_steered() {
             // Only the place within a page is the same wherever the code is loaded.
-            let digest =
-                |hash, pc: c11trace_format::Pc| FxBuildHasher.hash_one((hash, pc.0 % 4096));
+            let digest = |hash, pc: Pc| FxBuildHasher.hash_one((hash, pc.0 % 4096));
             self.actors[me].site = scene.stack().take(SITE_FRAMES).fold(0, digest) as u32;
         }
         self.actors[me].pending = Some(pending);
@@ -181,7 +182,7 @@ impl Mode for Search {
 
     fn accessed(
         &mut self,
-        span: Span,
+        (_, span): (Pc, Span),
         made: Option<Access>,
         scene: &mut Scene<'_>,
     ) -> Option<EventName> {
@@ -239,8 +240,30 @@ impl Mode for Search {
             News::Plain(_, write) => self.actors[me].idle.see_plain_access(write),
             News::Allocating => choose_heap_lane(&mut self.actors[me], scene),
             News::Retrying => self.actors[me].idle.park_as_redundant(),
-            News::Starting => {}
+            News::Promised => {
+                let actor = &mut self.actors[me];
+                actor.promises.push(EventName { thread: actor.name, index: actor.events - 1 });
+                actor.idle.forget();
+            }
+            News::Kept(nth) => {
+                let promise = self.actors[me].promises.remove(nth);
+                self.logbook
+                    .add(&mut self.actors[me], Act::Keep, |event| event.source = Some(promise));
+            }
+            News::Unwitnessed { is_certain: true } => {
+                self.logbook.open().into_iter().for_each(|(log, _)| log.stop = Stop::Barred);
+                self.logbook.stop_steering(scene);
+            }
+            News::Unwitnessed { .. } => self.logbook.give_up(Omission::Promise, scene),
+            News::Starting | News::Failing => {}
         }
+    }
+
+    fn is_due(&self, promise: &Promise, scene: &Scene<'_>) -> bool {
+        let actor = || &self.actors[scene.threads.me()];
+        self.began.is_some()
+            && self.logbook.is_steered()
+            && (actor().name, actor().events) == (promise.thread, promise.at)
     }
 
     fn take_over(&mut self, prefix: Option<Vec<PrefixEvent>>) {
@@ -259,7 +282,8 @@ impl Search {
     }
 
     fn announce_no_event(&mut self, operation: Operation, scene: &mut Scene<'_>) -> Option<Step> {
-        let is_private = matches!(operation, Operation::Private | Operation::ReadClock);
+        let is_private =
+            matches!(operation, Operation::Private | Operation::ReadClock | Operation::Keep);
         if is_private {
             self.actors[scene.threads.me()].idle.forget();
         }

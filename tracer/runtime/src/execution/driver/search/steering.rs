@@ -46,7 +46,7 @@ impl Steering<'_> {
 
     fn can_run(&self, thread: ThreadId) -> bool {
         match self.actors[thread].pending {
-            None | Some(Pending::Exit) => false,
+            None | Some(Pending::Exit | Pending::Never) => false,
             Some(Pending::Act) => true,
             Some(Pending::Sync(key, op)) => !op.blocks || op.passes(self.chains.of(key).state),
             Some(Pending::Join(child)) => self.actors[child].end.is_some(),
