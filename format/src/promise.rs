@@ -1,4 +1,4 @@
-//! Load buffering: a relaxed access that is made ahead of earlier ones of its thread, as a *promise*.
+//! Load buffering: an access that is made ahead of earlier ones of its thread, as a *promise*.
 //!
 //! `docs/internals/load-buffering.md` gives the method.
 

@@ -1,16 +1,33 @@
 //! Checks that each promise is kept.
 //!
 //! A promised access stands in the trace where it took effect, and the other checks take it for an access
-//! of that moment. That is right if it could be moved there: it is relaxed, and until the thread keeps the
-//! promise, that only computes and makes plain or relaxed accesses to other bytes.
+//! of that moment. That is right if it could be moved there. It does not release, and until its thread keeps
+//! the promise, that only computes and accesses other bytes, with no acquire. Of two seq_cst accesses
+//! neither passes the other.
 
 use c11trace_format::{Decoder, EventId, Model, Op, Order, Quirk, Span, ThreadId, Trace};
 
 struct Open {
     thread: ThreadId,
     event: EventId,
-    /// Those of its access, once that has come.
-    bytes: Option<Span>,
+    /// Nothing until it has come.
+    access: Option<Access>,
+}
+
+#[derive(Clone, Copy)]
+struct Access {
+    bytes: Span,
+    acquires: bool,
+    is_seq_cst: bool,
+}
+
+impl Open {
+    fn can_pass(&self, earlier: Access) -> bool {
+        let is_free = |own: Access| {
+            !own.bytes.overlaps(earlier.bytes) && !(own.is_seq_cst && earlier.is_seq_cst)
+        };
+        !earlier.acquires && self.access.is_some_and(is_free)
+    }
 }
 
 /// The first promise that is broken, or is still open after so many `events`, which have been stamped.
@@ -45,7 +62,7 @@ const MOST_OPEN: usize = 4096;
 impl Promises {
     /// Says whether every promise can still be kept.
     fn take(&mut self, thread: ThreadId, event: EventId, op: Op) -> bool {
-        let touched = match op {
+        let passed = match op {
             Op::Location { location, address, size } => {
                 let (at, span) = (location.0 as usize, Span::new(address.0, size.into()));
                 self.spans.resize(self.spans.len().max(at + 1), span);
@@ -53,42 +70,50 @@ impl Promises {
                 return true;
             }
             Op::Quirk(Quirk::Promise) => {
-                self.open.push(Open { thread, event, bytes: None });
+                self.open.push(Open { thread, event, access: None });
                 return self.open.len() <= MOST_OPEN;
             }
             Op::Keep { promise } => return self.keep(thread, promise),
             // Accesses are folded away there.
             Op::Bursts { .. } => return self.open.is_empty(),
-            Op::Read(span) | Op::Write(span) => Some(span),
-            Op::Load { location, order: Order::Relaxed, .. }
-            | Op::Store { location, order: Order::Relaxed, .. }
-            | Op::Update { location, order: Order::Relaxed, .. } => {
-                let span = self.spans.get(location.0 as usize).copied();
-                let awaited =
-                    self.open.iter_mut().find(|it| it.thread == thread && it.bytes.is_none());
-                if let Some(promise) = awaited {
-                    promise.bytes = span;
-                    return true;
-                }
-                span
+            Op::Read(bytes) | Op::Write(bytes) => {
+                Some(Access { bytes, acquires: false, is_seq_cst: false })
             }
-            Op::Call | Op::Return { .. } | Op::Quirk(_) | Op::Prune { .. } => return true,
+            Op::Load { location, order, .. }
+            | Op::Store { location, order, .. }
+            | Op::Update { location, order, .. } => {
+                let acquires = order.acquires() && !matches!(op, Op::Store { .. });
+                let bytes = self.spans.get(location.0 as usize);
+                let access = bytes.map(|&bytes| Access {
+                    bytes,
+                    acquires,
+                    is_seq_cst: order == Order::SeqCst,
+                });
+                if let Some(promise) =
+                    self.open.iter_mut().find(|it| it.thread == thread && it.access.is_none())
+                {
+                    promise.access = access;
+                    return !order.releases() || matches!(op, Op::Load { .. });
+                }
+                access
+            }
+            Op::Call | Op::Return { .. } | Op::Quirk(_) | Op::Prune { .. } | Op::Insert { .. } => {
+                return true;
+            }
             Op::Initial { .. } | Op::Inherit { .. } | Op::Adopt { .. } => return true,
             _ => None,
         };
-        let is_apart =
-            |open: &Open| open.bytes.zip(touched).is_some_and(|(own, other)| !own.overlaps(other));
-        self.open.iter().filter(|open| open.thread == thread).all(is_apart)
+        let mut own = self.open.iter().filter(|open| open.thread == thread);
+        own.all(|open| passed.is_some_and(|earlier| open.can_pass(earlier)))
     }
 
-    /// Those of the same bytes are kept in the order in which they were made.
+    /// The thread's promises that were made sooner and are still open have passed this one.
     fn keep(&mut self, thread: ThreadId, promise: EventId) -> bool {
         let at = self.open.iter().position(|it| (it.thread, it.event) == (thread, promise));
-        let Some((at, bytes)) = at.and_then(|at| Some((at, self.open[at].bytes?))) else {
+        let Some((at, access)) = at.and_then(|at| Some((at, self.open[at].access?))) else {
             return false;
         };
-        let is_rival =
-            |it: &Open| it.thread == thread && it.bytes.is_none_or(|own| own.overlaps(bytes));
-        !self.open[..at].iter().any(is_rival) && self.open.remove(at).event == promise
+        let mut sooner = self.open[..at].iter().filter(|open| open.thread == thread);
+        sooner.all(|open| open.can_pass(access)) && self.open.remove(at).event == promise
     }
 }

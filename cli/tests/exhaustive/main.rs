@@ -4,6 +4,7 @@ mod brute_force;
 #[path = "../common/mod.rs"]
 mod common;
 mod random_programs;
+mod reorderings;
 
 use std::collections::BTreeSet;
 
@@ -112,7 +113,7 @@ fn what_is_left_out_is_named_and_is_no_proof() {
     assert_eq!(column(&hang["findings"], "kind"), json!(["timeout"]));
     sandbox.run("c11run --exhaustive --model cpp11 ./program").exits(2).complains("cpp20");
     sandbox.run("c11run --exhaustive ./program -- nothing").exits(0).says(
-        "Proved: no execution fails, assuming this input, this binary, no load buffering and at most 1 spurious",
+        "Proved: no execution fails, assuming this input, this binary and at most 1 spurious",
     );
 }
 

@@ -69,17 +69,21 @@ fn program(seed: u64) -> Vec<Vec<Instruction>> {
     programs.find(|threads| threads.concat().len() <= MOST_INSTRUCTIONS).unwrap()
 }
 
+/// The interpreter's arguments.
+pub fn words(threads: &[Vec<Instruction>]) -> String {
+    let words = threads.iter().map(|code| code.iter().map(ToString::to_string).collect::<String>());
+    words.collect::<Vec<_>>().join(" ")
+}
+
 #[test]
 fn the_search_agrees_with_brute_force() {
     let sandbox = built("proofs/interpreter.c", "");
     for seed in 0..PROGRAMS {
         let threads = program(seed);
         let expected = enumerate(&threads);
-        let words =
-            threads.iter().map(|code| code.iter().map(ToString::to_string).collect::<String>());
-        let words = words.collect::<Vec<_>>().join(" ");
+        let words = words(&threads);
         println!("seed {seed}: {words}");
-        let flags = "--exhaustive --outputs --verify --no-shrink --timeouts 11 --runs 1000000";
+        let flags = "--exhaustive --outputs --verify --no-shrink --set buffering=0 --timeouts 11 --runs 1000000";
         let report =
             sandbox.report(&format!("{flags} ./program -- {words}"), expected.deadlocks.into());
         let mut printed = outputs(&report);

@@ -11,6 +11,7 @@ mod coverage;
 mod deadline;
 mod exhaustive;
 mod job;
+mod passing;
 mod portfolio;
 mod queue;
 mod sampler;

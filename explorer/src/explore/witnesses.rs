@@ -1,7 +1,7 @@
 //! Finds, in a sampled execution, the promises that are worth a try, and rations those tries.
 //!
-//! A relaxed store is worth making early if it comes after a relaxed read of its thread, with nothing between
-//! that it cannot pass, and leads to another thread's store to the location of that read.
+//! A store is worth making early if it comes after a relaxed read of its thread, with only atomic and plain
+//! accesses between, and leads to another thread's store to the location of that read.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -11,6 +11,7 @@ use c11trace_format::{Age, Decoder, Event, Op, Order, Pc, Quirk, ThreadId, Trace
 use rustc_hash::FxHashMap;
 
 use super::behaviour::{mix, slot};
+use super::passing::{Shape, promised};
 use crate::code_offset::CodeOffset;
 
 /// How far an execution is followed: events from the first thread on, threads, and accesses that are passed.
@@ -72,9 +73,8 @@ struct Access {
     /// See [`Promise::at`].
     at: u32,
     pc: Pc,
-    /// The event that started its location, if that was seen, and the location's number.
-    cell: (u32, u32),
-    reads: bool,
+    /// Its cell is the event that started its location, if that was seen, and the location's number.
+    shape: Shape<(u32, u32)>,
     /// The first of its thread's accesses that it could pass.
     window: usize,
 }
@@ -82,7 +82,7 @@ struct Access {
 #[derive(Default)]
 struct Thread {
     causes: Causes,
-    /// Its relaxed accesses, and the first of them that the next could pass.
+    /// Its atomic accesses, and the first of them that the next could pass.
     accesses: Vec<Access>,
     window: usize,
     /// The events of the trace up to its own last access or the like.
@@ -95,13 +95,21 @@ struct Location {
     stores: Vec<Causes>,
 }
 
+/// The accesses from a load to a store that may pass it. Of many alike, that with the highest draw is kept.
+#[derive(Default)]
+struct Instance {
+    draw: u64,
+    thread: ThreadId,
+    accesses: Vec<Access>,
+}
+
 #[derive(Default)]
 struct Walk {
     threads: Vec<Thread>,
     locations: Vec<Location>,
     objects: Vec<Causes>,
-    /// By the two sites: the draw by which one instance was chosen, and its thread and accesses.
-    pairs: FxHashMap<(Pc, Pc), (u64, ThreadId, Vec<Access>)>,
+    /// By the sites of the load and of the store.
+    pairs: FxHashMap<(Pc, Pc), Instance>,
     seed: u64,
 }
 
@@ -128,26 +136,22 @@ pub fn candidates(trace: &Trace<'_>, seed: u64) -> Vec<Candidate> {
         }
     }
     let process = Promise::digest_of(trace.header.process.as_ref().map_or("", |it| &it.name));
-    let candidate =
-        |((load, store), (draw, thread, accesses)): (_, (u64, ThreadId, Vec<Access>))| {
-            let offset = |pc| CodeOffset::of(pc, &trace.modules).0;
-            // All accesses to the store's location go with it, and those to others by the draw.
-            let (first, last) = (accesses[0], accesses[accesses.len() - 1]);
-            let goes = |it: &Access| {
-                it.cell == last.cell
-                    || (it.cell != first.cell && mix(draw, it.cell.1.into()) % 3 == 0)
-            };
-            let promise = |passed| Promise {
-                process,
-                thread: thread.0,
-                at: first.at,
-                reads: vec![Age(0); passed + 1],
-            };
-            let promises =
-                (0..accesses.len()).filter(|&at| goes(&accesses[at])).map(promise).collect();
-            (draw, Candidate { pair: mix(offset(load), offset(store)), promises })
+    let candidate = |((load, store), Instance { draw, thread, accesses }): (_, Instance)| {
+        let offset = |pc| CodeOffset::of(pc, &trace.modules).0;
+        let shapes: Vec<_> = accesses.iter().map(|it| it.shape).collect();
+        // Now and then the stores in between go too, so that the others find them as well.
+        let is_drawn = |at: usize| shapes[at].writes && mix(draw, at as u64).is_multiple_of(3);
+        let goes = promised(&shapes, is_drawn).or_else(|| promised(&shapes, |_| false))?;
+        let promise = |passed| Promise {
+            process,
+            thread: thread.0,
+            at: accesses[0].at,
+            reads: vec![Age(0); passed + 1],
         };
-    let mut all: Vec<_> = walk.pairs.into_iter().map(candidate).collect();
+        let promises = (0..goes.len()).filter(|&at| goes[at]).map(promise).collect();
+        Some((draw, Candidate { pair: mix(offset(load), offset(store)), promises }))
+    };
+    let mut all: Vec<_> = walk.pairs.into_iter().filter_map(candidate).collect();
     all.sort_unstable_by_key(|it| it.0);
     all.into_iter().map(|it| it.1).collect()
 }
@@ -181,7 +185,12 @@ impl Walk {
                 return *slot(&mut self.locations, location.0 as usize) =
                     Location { start: number, stores: Vec::new() };
             }
-            Op::Read(_) | Op::Write(_) | Op::Call | Op::Return { .. } | Op::Initial { .. } => {
+            Op::Read(_)
+            | Op::Write(_)
+            | Op::Call
+            | Op::Return { .. }
+            | Op::Initial { .. }
+            | Op::Insert { .. } => {
                 return;
             }
             Op::Prune { .. } | Op::Quirk(Quirk::Step | Quirk::Overtaken | Quirk::OthersHeld) => {
@@ -223,18 +232,8 @@ impl Walk {
             join(&mut thread.causes, source);
         }
         let (cell, at) = ((*start, location), std::mem::replace(&mut thread.at, event + 1));
-        if order == Order::Relaxed {
-            thread.accesses.push(Access {
-                event,
-                at,
-                pc,
-                cell,
-                reads: read.is_some(),
-                window: thread.window,
-            });
-        } else {
-            thread.window = thread.accesses.len();
-        }
+        let shape = Shape { cell, order, reads: read.is_some(), writes };
+        thread.accesses.push(Access { event, at, pc, shape, window: thread.window });
         if writes {
             *slot(Rc::make_mut(&mut thread.causes), me.index()) = event + 1;
             let causes = Rc::clone(&thread.causes);
@@ -251,13 +250,16 @@ impl Walk {
     fn consider(&mut self, thread: ThreadId, event: u32, cell: (u32, u32)) {
         let accesses = &self.threads[thread.index()].accesses;
         let found = accesses.binary_search_by_key(&event, |it| it.event);
-        let Some(last) = found.ok().filter(|&last| accesses[last].cell != cell) else { return };
+        let may_pass =
+            |&last: &usize| accesses[last].shape.cell != cell && !accesses[last].shape.releases();
+        let Some(last) = found.ok().filter(may_pass) else { return };
         for first in accesses[last].window.max(last.saturating_sub(MOST_PASSED))..last {
-            if accesses[first].reads && accesses[first].cell == cell {
+            let shape = accesses[first].shape;
+            if shape.reads && shape.cell == cell && !shape.acquires() {
                 let draw = mix(mix(self.seed, event.into()), accesses[first].event.into());
                 let best = self.pairs.entry((accesses[first].pc, accesses[last].pc)).or_default();
-                if draw >= best.0 {
-                    *best = (draw, thread, accesses[first..=last].to_vec());
+                if draw >= best.draw {
+                    *best = Instance { draw, thread, accesses: accesses[first..=last].to_vec() };
                 }
             }
         }

@@ -8,6 +8,7 @@ use c11trace_format::search::{Act, EventName, SPURIOUS};
 
 use super::graph::{Event, Graph, Origin, Outcome, Promised, Role, Seen};
 use super::relations::Relations;
+use crate::explore::passing::{Shape, promised};
 
 /// A root as far as it is the same in every execution.
 #[derive(PartialEq, Eq, Hash)]
@@ -41,15 +42,24 @@ impl Outline {
     }
 }
 
-/// Whether a promise can pass it, and be of it.
-fn is_relaxed(event: &Event) -> bool {
-    use Order::Relaxed;
+/// Whether it may stand between a load and a store that passes it.
+fn is_access(event: &Event) -> bool {
     match event.act {
-        Act::Load(Relaxed) | Act::Store(Relaxed) | Act::Update(Relaxed) | Act::Keep => true,
-        Act::CompareExchange { success: Relaxed, failure: Relaxed, .. } => {
-            event.alternative != SPURIOUS
+        Act::Load(_) | Act::Store(_) | Act::Update(_) | Act::Keep => true,
+        Act::CompareExchange { failure, .. } => {
+            event.alternative != SPURIOUS && (event.updates() || failure != Order::SeqCst)
         }
         _ => false,
+    }
+}
+
+fn shape(event: &Event) -> Shape<u32> {
+    let writes = event.role == Role::Write || event.updates();
+    Shape {
+        cell: event.cell,
+        order: event.order(),
+        reads: !matches!(event.act, Act::Store(_)),
+        writes,
     }
 }
 
@@ -60,14 +70,15 @@ fn pairs(relations: &Relations) -> Vec<(usize, usize)> {
     for (at, store) in
         events.iter().enumerate().filter(|(_, it)| it.role == Role::Write && !it.is_sync())
     {
-        for write in relations
-            .last_causes(at)
-            .filter(|&it| events[it].role == Role::Write && events[it].cell != store.cell)
-        {
+        let may_pass =
+            |it: &Event| it.role == Role::Write && it.cell != store.cell && !shape(it).releases();
+        let is_passed =
+            |it: &Event| (it.role, it.cell) == (Role::Read, store.cell) && !shape(it).acquires();
+        for write in relations.last_causes(at).filter(|&it| may_pass(&events[it])) {
             let earlier = std::iter::successors(Some(write), |&it| relations.previous[it]);
-            let passed = earlier.take_while(|&it| is_relaxed(&events[it]));
-            let reads =
-                passed.filter(|&it| (events[it].role, events[it].cell) == (Role::Read, store.cell));
+            let reads = earlier
+                .take_while(|&it| is_access(&events[it]))
+                .filter(|&it| is_passed(&events[it]));
             pairs.extend(reads.map(|read| (read, write)));
         }
     }
@@ -84,7 +95,7 @@ pub fn roots(relations: &Relations) -> Vec<Graph> {
 fn window(relations: &Relations, first: usize, write: usize) -> Option<Vec<usize>> {
     let (events, mut window) = (&relations.graph.events, Vec::new());
     for at in (first..events.len()).filter(|&at| relations.lane[at] == relations.lane[first]) {
-        let event = Some(&events[at]).filter(|it| is_relaxed(it))?;
+        let event = Some(&events[at]).filter(|it| is_access(it))?;
         if event.origin != Origin::Promised && !(event.role == Role::Read && event.updates()) {
             window.push(if event.act == Act::Keep { event.source? } else { at });
         }
@@ -95,33 +106,28 @@ fn window(relations: &Relations, first: usize, write: usize) -> Option<Vec<usize
     None
 }
 
-/// The root in which `write` is promised just before `read`, and with it the accesses to its cell in between.
+/// The root in which `write` is promised just before `read`, with the accesses in between that must go too.
 /// There is none if the witness reads what it has itself brought about: another witness will do without that.
 fn root(relations: &Relations, read: usize, write: usize) -> Option<Graph> {
     let (graph, window) = (&relations.graph, window(relations, read, write)?);
-    let events = &graph.events;
-    let is_promised = |at: usize| at >= read && events[at].cell == events[write].cell;
+    let (events, goes) = (&graph.events, members(relations, read, &window)?);
     let mut needed: Vec<usize> = relations.previous[read].into_iter().collect();
     let mut seen = Vec::new();
     for (nth, &at) in window.iter().enumerate() {
-        let is_own_store = |&&it: &&usize| {
-            it >= read && (events[it].role, events[it].cell) == (Role::Write, events[at].cell)
+        let is_own_store = |&earlier: &usize| {
+            let store = &events[window[earlier]];
+            window[earlier] >= read && (store.role, store.cell) == (Role::Write, events[at].cell)
         };
-        let own_store = window[..nth].iter().rfind(is_own_store).copied();
-        seen.push(match events[at].source {
-            _ if at < read || matches!(events[at].act, Act::Store(_)) => Seen::Latest,
-            Some(source) if Some(source) == own_store => {
-                if is_promised(source) {
-                    Seen::Store(source)
-                } else {
-                    Seen::Latest
-                }
+        let own_store = (0..nth).rfind(is_own_store);
+        seen.push(match (events[at].source, own_store) {
+            _ if at < read || !shape(&events[at]).reads => Seen::Latest,
+            (source, Some(own)) if !goes[own] => {
+                (source == Some(window[own])).then_some(Seen::Latest)?
             }
-            _ if own_store.is_some() && !is_promised(at) => return None,
-            None => Seen::Initial,
-            Some(source) if relations.causes(read, source) => return None,
-            Some(source) => {
-                needed.push(source);
+            (Some(source), Some(own)) if source == window[own] => Seen::Store(source),
+            (None, _) => Seen::Initial,
+            (Some(source), _) => {
+                needed.push((!relations.causes(read, source)).then_some(source)?);
                 Seen::Store(source)
             }
         });
@@ -129,40 +135,52 @@ fn root(relations: &Relations, read: usize, write: usize) -> Option<Graph> {
     // Earlier promises stay unless they rest on the read.
     needed.extend(graph.promises.iter().map(|it| it.at).filter(|&at| !relations.causes(read, at)));
     let is_needed = |&at: &usize| needed.iter().any(|&last| relations.causes(at, last));
-    let mut order: Vec<usize> = (0..events.len()).filter(is_needed).collect();
-    let mut promises: Vec<Promised> =
-        graph.promises.iter().filter(|it| is_needed(&it.at)).cloned().collect();
-    let mut root: Vec<Event> = order
-        .iter()
-        .map(|&at| Event { origin: events[at].origin.frozen(), ..events[at] })
-        .collect();
+    let frozen = |at: usize| (at, Event { origin: events[at].origin.frozen(), ..events[at] });
+    let mut root: Vec<(usize, Event)> = (0..events.len()).filter(is_needed).map(frozen).collect();
+    let mut promises =
+        Vec::from_iter(graph.promises.iter().filter(|it| is_needed(&it.at)).cloned());
 
     let Event { mut name, site, .. } = events[read];
-    for (nth, &at) in window.iter().enumerate().filter(|&(_, &at)| is_promised(at)) {
-        (nth > 0).then_some(())?;
+    for (nth, &at) in window.iter().enumerate().filter(|&(nth, _)| goes[nth]) {
+        let order = events[at].order();
         let (act, first_half) = match (events[at].updates(), events[at].role) {
-            (true, _) => (Act::Update(Order::Relaxed), relations.previous[at]),
-            (_, Role::Read) => (Act::Load(Order::Relaxed), None),
-            _ => (Act::Store(Order::Relaxed), None),
+            (true, _) => (Act::Update(order), relations.previous[at]),
+            (_, Role::Read) => (Act::Load(order), None),
+            _ => (Act::Store(order), None),
         };
-        for half in first_half.into_iter().chain([at]) {
-            let (origin, outcome) = (Origin::Promised, Outcome::Succeeds);
-            root.push(Event { name, site, act, origin, outcome, ..events[half] });
-            order.push(half);
-        }
-        let is_open = |(&at, &seen): (&usize, &Seen)| {
-            if is_promised(at) && at != window[nth] { Seen::Latest } else { seen }
-        };
-        promises.push(Promised {
-            at,
-            reads: window.iter().zip(&seen).take(nth + 1).map(is_open).collect(),
-        });
+        let (origin, outcome) = (Origin::Promised, Outcome::Succeeds);
+        let promise =
+            |half: usize| (half, Event { name, site, act, origin, outcome, ..events[half] });
+        root.extend(first_half.into_iter().chain([at]).map(promise));
+        let reads = (0..=nth).map(|it| if goes[it] && it < nth { Seen::Latest } else { seen[it] });
+        promises.push(Promised { at, reads: reads.collect() });
         name.index += 1;
     }
+    Some(renumbered(graph, &root, promises))
+}
 
-    let mut moved_to = vec![0; events.len()];
-    order.iter().enumerate().for_each(|(to, &at)| moved_to[at] = to);
-    root.iter_mut().for_each(|event| event.source = event.source.map(|at| moved_to[at]));
+/// Which accesses of a window are promised. Those that are already, before `read`, stay where they are.
+fn members(relations: &Relations, read: usize, window: &[usize]) -> Option<Vec<bool>> {
+    let (graph, write) = (&relations.graph, *window.last()?);
+    let open: Vec<usize> = window.iter().copied().filter(|&at| at >= read).collect();
+    // A read cannot stay behind an acquire that would hide its store.
+    let is_hidden = |nth: usize| {
+        let hides = |other: usize| {
+            relations.lane[other] != relations.lane[write]
+                && relations.happens_before(other, write)
+                && graph.rank_touched(other) > graph.rank_touched(open[nth])
+        };
+        graph.events[open[nth]].role == Role::Read && relations.beside(open[nth]).any(hides)
+    };
+    let shapes: Vec<_> = open.iter().map(|&at| shape(&graph.events[at])).collect();
+    let mut goes = promised(&shapes, is_hidden)?.into_iter();
+    Some(window.iter().map(|&at| at >= read && goes.next() == Some(true)).collect())
+}
+
+/// A graph of some events, each given with its position in the `witness`, to which they all still refer.
+fn renumbered(witness: &Graph, events: &[(usize, Event)], mut promises: Vec<Promised>) -> Graph {
+    let mut moved_to = vec![0; witness.events.len()];
+    events.iter().enumerate().for_each(|(to, &(at, _))| moved_to[at] = to);
     for promise in &mut promises {
         promise.at = moved_to[promise.at];
         for seen in &mut promise.reads {
@@ -171,5 +189,13 @@ fn root(relations: &Relations, read: usize, write: usize) -> Option<Graph> {
             }
         }
     }
-    Some(Graph { events: root, initial: graph.initial.clone(), promises: promises.into() })
+    let moved = |&(_, event): &(usize, Event)| Event {
+        source: event.source.map(|at| moved_to[at]),
+        ..event
+    };
+    Graph {
+        events: events.iter().map(moved).collect(),
+        initial: witness.initial.clone(),
+        promises: promises.into(),
+    }
 }

@@ -6,6 +6,7 @@ use c11trace_model::{Access, CompareExchange, Intent, Site, Surprise};
 
 use super::atomics::{Chosen, Source, Unfinished, kind_of, shared};
 use super::driver::mode::News;
+use super::driver::promises::UNPLACED;
 use super::operation::{Operation, Step};
 use super::{Entry, Execution, Key};
 
@@ -121,9 +122,12 @@ impl Entry {
             self.trace.note(pc, Op::Quirk(Quirk::SpuriousFailure));
             intent = Intent::Load(it.failure);
         }
+        if alternative == UNPLACED {
+            intent = Intent::Load(Order::Acquire);
+        }
         let result = match self.has_promised(span) {
             true => self.keep_promise(pc, span, intent),
-            false => self.finish_access(pc, span, intent).0,
+            false => self.pass_access(pc, span, intent),
         };
         fence_after.into_iter().for_each(|order| self.fence(pc, order));
         result

@@ -86,21 +86,13 @@ impl Operation {
         })
     }
 
-    /// Whether a later access of the thread may take effect before it.
+    /// Whether a later access of the thread may take effect before it. For an access that also depends on
+    /// the order which it turns out to have.
     pub fn can_be_passed(self) -> bool {
-        use Order::Relaxed;
-        matches!(
-            self,
-            Self::Keep
-                | Self::Access(
-                    _,
-                    _,
-                    Act::Load(Relaxed)
-                        | Act::Store(Relaxed)
-                        | Act::Update(Relaxed)
-                        | Act::CompareExchange { success: Relaxed, failure: Relaxed, .. }
-                )
-        )
+        match self {
+            Self::Access(_, _, act) => !matches!(act, Act::Inspect(_) | Act::FutexLoad),
+            _ => matches!(self, Self::Keep),
+        }
     }
 
     /// Whether every driver has a say in it.

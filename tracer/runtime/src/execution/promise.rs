@@ -1,6 +1,6 @@
 //! Making, keeping and breaking [promises](super::driver::promises).
 
-use c11trace_format::{Age, Model, Op, Order, Outcome, Pc, Quirk, Span};
+use c11trace_format::{Age, Model, Op, Outcome, Pc, Quirk, Span};
 use c11trace_model::{Intent, Pick};
 
 use super::Entry;
@@ -11,7 +11,7 @@ use super::operation::Operation;
 use crate::platform::scratch::{self, Forked};
 
 impl Entry {
-    /// Comes once it is the thread's turn for a relaxed access. Makes a promise first, if one is due. The
+    /// Comes once it is the thread's turn for an access. Makes a promise first, if one is due. The
     /// thread must then wait for another turn.
     pub(super) fn offer_promise(&mut self) -> bool {
         let caller = self.caller;
@@ -53,9 +53,9 @@ impl Entry {
         let (span, pc, written) = (access.span(), access.stack[0], access.written.unwrap_or(0));
         let change = |_| written;
         let intent = match (access.read, access.written) {
-            (None, _) => Intent::Store(Order::Relaxed, written),
-            (_, None) => Intent::Load(Order::Relaxed),
-            _ => Intent::Update(Order::Relaxed, &change),
+            (None, _) => Intent::Store(access.order, written),
+            (_, None) => Intent::Load(access.order),
+            _ => Intent::Update(access.order, &change),
         };
         self.perform(operation_of(span, intent));
         let own_calls = self.trace.calls_mut().pretend(&access.stack[1..]);
@@ -101,6 +101,15 @@ impl Entry {
         self.tell_anyway(News::Kept(nth));
         self.update_unusual();
         result
+    }
+
+    /// Makes an access that is not promised. No promise can pass one that acquires.
+    pub(super) fn pass_access(&mut self, pc: Pc, span: Span, intent: Intent<'_>) -> (u128, bool) {
+        let ((found, wrote), _) = self.finish_access(pc, span, intent);
+        if !matches!(intent, Intent::Store(..)) && intent.effect(found, || !wrote).0.acquires() {
+            self.break_promises();
+        }
+        (found, wrote)
     }
 
     /// Comes as the thread does what no access can pass. It does not return if the thread has made a promise.

@@ -57,9 +57,8 @@ impl Entry {
             self.break_promises();
         }
         self.await_turn(operation, false);
-        let is_relaxed_access =
-            matches!(operation, Operation::Access(..)) && operation.can_be_passed();
-        while is_relaxed_access && self.offer_promise() {
+        let is_access = matches!(operation, Operation::Access(..)) && operation.can_be_passed();
+        while is_access && self.offer_promise() {
             self.await_turn(operation, true);
         }
         self.perform(operation)

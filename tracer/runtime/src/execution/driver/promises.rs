@@ -1,4 +1,4 @@
-//! Load buffering. A thread makes a relaxed access early, as a *promise*, and *keeps* that when it comes to
+//! Load buffering. A thread makes an access early, as a *promise*, and *keeps* that when it comes to
 //! the same access in its own order. On the way it may do only what a processor lets a store pass.
 //!
 //! What to promise comes from a *witness*: a scratch copy of the process, in which the thread runs on
@@ -6,7 +6,7 @@
 
 use bincode::{Decode, Encode};
 use c11trace_format::promise::{OLDEST, Promise};
-use c11trace_format::search::EventName;
+use c11trace_format::search::{Act, EventName};
 use c11trace_format::{Age, EventId, Order, Pc, Span, ThreadId};
 use c11trace_model::{Access, Intent, Pick};
 
@@ -18,11 +18,15 @@ use crate::platform::scratch::{self, Answer};
 /// The most calls that a promised access is recorded with.
 const MOST_CALLS: usize = 1024;
 
+/// The alternative by which a seq_cst load only acquires. A witness needs its value, and no place in S.
+pub const UNPLACED: u32 = u32::MAX;
+
 /// An access as the witness made it.
 #[derive(Clone, Encode, Decode)]
 pub struct Witnessed {
     address: u64,
     size: u64,
+    pub order: Order,
     /// The store that it read, with its value.
     pub read: Option<(Age, u128)>,
     pub written: Option<u128>,
@@ -39,9 +43,8 @@ impl Witnessed {
     pub fn is_made_by(&self, span: Span, intent: Intent<'_>) -> bool {
         let found = self.read.map_or(0, |(_, value)| value);
         span == self.span()
-            && intent.orders()[1] == Order::Relaxed
             && self.read.is_none() == matches!(intent, Intent::Store(..))
-            && intent.effect(found, || false).1 == self.written
+            && intent.effect(found, || false) == (self.order, self.written)
     }
 }
 
@@ -99,13 +102,20 @@ pub struct Witness {
     reads: std::vec::IntoIter<Age>,
     /// What the access under way is to read.
     age: Age,
+    is_unplaced: bool,
     passed: Vec<Span>,
     answer: Answer,
 }
 
 impl Witness {
     pub fn new(reads: Vec<Age>, answer: Answer) -> Self {
-        Self { reads: reads.into_iter(), age: Age(0), passed: Vec::new(), answer }
+        Self {
+            reads: reads.into_iter(),
+            age: Age(0),
+            is_unplaced: false,
+            passed: Vec::new(),
+            answer,
+        }
     }
 
     fn next_access(&mut self) {
@@ -128,7 +138,8 @@ impl Mode for Witness {
             let pick = if self.age == OLDEST { Pick::Oldest } else { Pick::Exactly(self.age) };
             scene.threads.scheduler().prescribed.read = Some(pick);
         }
-        0
+        self.is_unplaced = matches!(operation, Operation::Access(_, _, Act::Load(Order::SeqCst)));
+        if self.is_unplaced { UNPLACED } else { 0 }
     }
 
     fn accessed(
@@ -137,19 +148,24 @@ impl Mode for Witness {
         made: Option<Access>,
         scene: &mut Scene<'_>,
     ) -> Option<EventName> {
-        let Some(Access { value, age, written, .. }) = made else { scratch::give_up() };
+        let Some(Access { order, value, age, written, .. }) = made else { scratch::give_up() };
         if age.is_some_and(|age| ![age, OLDEST].contains(&self.age)) {
             scratch::fail();
-        } else if self.reads.len() > 0 {
+        }
+        if self.reads.len() > 0 && !(age.is_some() && order.acquires()) {
             self.passed.push(span);
             return None;
-        } else if span.size > 16 || self.passed.iter().any(|passed| passed.overlaps(span)) {
+        }
+        let is_held_back =
+            order.releases() || self.passed.iter().any(|passed| passed.overlaps(span));
+        if self.reads.len() > 0 || span.size > 16 || is_held_back {
             scratch::give_up();
         }
+        let order = if self.is_unplaced { Order::SeqCst } else { order };
         let stack =
             std::iter::once(pc).chain(scene.trace.calls().iter()).take(MOST_CALLS).collect();
         let (read, Span { address, size }) = (age.map(|age| (age, value)), span);
-        let access = Witnessed { address, size, read, written, stack };
+        let access = Witnessed { address, size, order, read, written, stack };
         let bytes = bincode::encode_to_vec(access, bincode::config::standard());
         self.answer.give(&bytes.unwrap_or_default())
     }
