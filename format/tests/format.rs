@@ -47,6 +47,7 @@ fn every_op(number: u32, wide: u64, order: Order, flag: bool) -> Vec<Op> {
         Op::Relaxed { span: Span::new(span.address, 1 + u64::from(number % 64)), writes: flag },
         Op::Bursts { begin: flag },
         Op::Settle { location, age },
+        Op::Keep { promise: EventId(number) },
         Op::Notice {
             notice: Notice::ALL[number as usize % Notice::ALL.len()],
             address: Value(span.address),

@@ -4,5 +4,6 @@ mod builder;
 mod bursts;
 mod cores;
 mod phases;
+mod promises;
 mod races;
 mod senseless;

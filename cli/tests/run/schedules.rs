@@ -63,3 +63,39 @@ fn a_program_that_runs_by_itself_is_not_hurried_into_failing() {
         sandbox.run(&format!("C11TRACE_OPTIONS='seed=1 trace=t' ./program {scenario}")).exits(0);
     }
 }
+
+#[test]
+fn a_promise_survives_shrinking_and_its_store_is_mended_by_a_release() {
+    let sandbox = built("promises.c");
+    let (finding, actions) = shrunk(&sandbox, "-- in_another_function");
+    assert_eq!(
+        actions.iter().filter(|it| matches!(it, Action::Promise(_))).count(),
+        1,
+        "{actions:?}"
+    );
+    let trace = finding["trace"].as_str().unwrap();
+    sandbox
+        .run(&format!("c11analyze {trace}"))
+        .exits(1)
+        .says("load buffering")
+        .says("make it release");
+    let report = sandbox.report("--suggest program -- in_another_function", 1);
+    assert_eq!(report["findings"][0]["suggestion"]["changes"].as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_saved_promise_brings_no_value_from_thin_air_into_a_changed_program() {
+    let sandbox = Sandbox::new();
+    let source = fs::read_to_string(crate::common::fixture("schedules/promises.c")).unwrap();
+    let build = |source: &str| {
+        fs::write(sandbox.path("program.c"), source).unwrap();
+        sandbox.run("c11cc -g -O1 -pthread program.c -o program").exits(0);
+    };
+    build(&source);
+    let (finding, _) = shrunk(&sandbox, "-- in_another_function");
+    build(&source.replace(
+        "(in_another_function) seen = LOAD(slot), hand_back()",
+        "(in_another_function) seen = LOAD(slot), STORE(taken, seen)",
+    ));
+    sandbox.report(&format!("--replay {} program", finding["trace"]), 0);
+}

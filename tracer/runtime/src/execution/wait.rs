@@ -139,7 +139,10 @@ impl Entry {
         // its wait misses nothing.
         let (key, me, is_own) =
             (Key::at(word.address), self.threads.me(), self.called_by_program());
-        self.offer_turn_round();
+        // If it would sleep anyway, the others could only keep it from that.
+        if self.atomics.values().read(word) != expected {
+            self.offer_turn_round();
+        }
         if is_own {
             self.fence(self.site(), Order::SeqCst);
         }
