@@ -23,6 +23,7 @@ mod follow_up;
 mod judge;
 mod launch;
 mod progress;
+mod proof_check;
 mod replay;
 mod results;
 mod saved_trace;

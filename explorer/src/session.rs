@@ -16,7 +16,7 @@ use crate::progress::{Activity, Progress};
 use crate::replay::{ReplayRequest, Replayer, reopened};
 use crate::results::{Results, Work, proof, unjudged};
 use crate::trace_folder::TraceFolder;
-use crate::{cross_check, suggest};
+use crate::{cross_check, proof_check, suggest};
 
 /// What to do with the findings.
 #[derive(Clone, Debug)]
@@ -92,8 +92,11 @@ impl<'a> Session<'a> {
         let activity = Activity::new(self.progress, "Exploring");
         let mut observer = FirstSight::new(&mut self.findings, &campaign.program, self.progress);
         let (mut statistics, ended) = explore(campaign, &activity, &mut observer);
-        observer.finish(&mut statistics);
         drop(activity);
+        let ended = ended.and_then(|()| {
+            proof_check::sample(campaign, &mut statistics, self.progress, &mut observer)
+        });
+        observer.finish(&mut statistics);
         match ended {
             Err(why) if statistics.executions == 0 => return Err(why),
             ended => self.findings.errors.extend(ended.err()),

@@ -229,6 +229,8 @@ pub const KEYS: &[&str] = &[
     "patient",
     "mark_steps",
     "search",
+    "search_from",
+    "spins",
     "explore",
     "c11run",
 ];
@@ -285,6 +287,10 @@ pub struct Options {
     pub mark_steps: bool,
     /// Whether threads, waits, clocks and the heap behave as `c11run --exhaustive` needs them to.
     pub search: bool,
+    /// Unless it is 0, the search begins by taking that chance for a spurious event before the first thread.
+    pub search_from: u32,
+    /// The sites at which the standard library's spins are known to pause.
+    pub spins: Vec<u32>,
     /// How much a program that is run by itself has `c11run` explore.
     pub explore: Option<Extent>,
     /// More arguments for that `c11run`.
@@ -322,6 +328,8 @@ impl Default for Options {
             patient: false,
             mark_steps: false,
             search: false,
+            search_from: 0,
+            spins: Vec::new(),
             explore: None,
             c11run: String::new(),
         }
@@ -369,8 +377,18 @@ pub(crate) fn pairs_split_by(
 }
 
 /// The keys that a runtime of protocol 2 would refuse.
-const LATER_KEYS: [&str; 8] =
-    ["soft_limit", "bursts", "fold", "native", "buffering", "promises", "patient", "mark_steps"];
+const LATER_KEYS: [&str; 10] = [
+    "soft_limit",
+    "bursts",
+    "fold",
+    "native",
+    "buffering",
+    "promises",
+    "patient",
+    "mark_steps",
+    "search_from",
+    "spins",
+];
 
 /// Takes their pairs out of `text`, and gives each behind a space.
 pub(crate) fn take_later(text: &mut String) -> String {
@@ -494,6 +512,13 @@ impl Options {
             "patient" => self.patient = number(value, 0..=1)? == 1,
             "mark_steps" => self.mark_steps = number(value, 0..=1)? == 1,
             "search" => self.search = number(value, 0..=1)? == 1,
+            "search_from" => self.search_from = number(value, 0..=u32::MAX)?,
+            "spins" => {
+                self.spins = value
+                    .split_terminator(',')
+                    .map(|it| number(it, 0..=u32::MAX))
+                    .collect::<Result<_, _>>()?
+            }
             "runaway" => self.runaway = long()?,
             "explore" => self.explore = extent(value)?,
             "c11run" => self.c11run = value.into(),
@@ -511,6 +536,12 @@ impl FromStr for Options {
         options.apply(text)?;
         Ok(options)
     }
+}
+
+fn write_list(out: &mut fmt::Formatter<'_>, key: &str, list: &[impl fmt::Display]) -> fmt::Result {
+    let Some((first, rest)) = list.split_first() else { return Ok(()) };
+    write!(out, " {key}={first}")?;
+    rest.iter().try_for_each(|item| write!(out, ",{item}"))
 }
 
 /// Spells out every option that shapes an execution, so that the text outlives a change of defaults.
@@ -541,8 +572,10 @@ impl fmt::Display for Options {
             write!(out, " native={}", self.native)?;
         }
         out.write_str(if self.buffering { "" } else { " buffering=0" })?;
-        for (nth, promise) in self.promises.iter().enumerate() {
-            write!(out, "{}{promise}", if nth == 0 { " promises=" } else { "," })?;
+        write_list(out, "promises", &self.promises)?;
+        write_list(out, "spins", &self.spins)?;
+        if self.search_from > 0 {
+            write!(out, " search_from={}", self.search_from)?;
         }
         out.write_str(if self.patient { " patient=1" } else { "" })?;
         out.write_str(if self.mark_steps { " mark_steps=1" } else { "" })?;

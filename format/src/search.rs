@@ -3,7 +3,9 @@
 //! A plan gives a schedule prefix. The runtime performs its events, goes on in a fixed way, and logs every event
 //! from the creation of the first thread. `docs/internals/exhaustive-search.md` gives the method.
 
-use bincode::{Decode, Encode};
+use bincode::de::{BorrowDecoder, Decoder};
+use bincode::error::DecodeError;
+use bincode::{BorrowDecode, Decode, Encode};
 
 use crate::event::{Order, Pc};
 
@@ -43,6 +45,8 @@ pub enum Effect {
     WakeOne,
     /// Takes the thread off that count, unless it has been woken.
     Leave,
+    /// Counts one more of the so many threads that a barrier waits for. The last starts the count again.
+    Arrive(u32),
 }
 
 /// An operation on a lock, a semaphore, a queue of waiters or the like. It reads the object's state
@@ -77,6 +81,7 @@ impl SyncOp {
             Effect::RaiseTo(least) => state.max(least),
             Effect::WakeOne => state.saturating_sub(1),
             Effect::Leave => state,
+            Effect::Arrive(count) => (state + 1) % u128::from(count.max(1)),
         }
     }
 }
@@ -183,6 +188,10 @@ pub enum Omission {
     Refusal,
     /// A promise whose witness could not be run.
     Promise,
+    /// A call of a library's function that is not known to be covered. Its stack starts in that function.
+    Function,
+    /// Code that was linked in and not instrumented. Its stack is one address there.
+    Object,
 }
 
 /// Why the runtime stopped choosing who runs.
@@ -201,6 +210,40 @@ pub enum Stop {
     Barred,
 }
 
+/// Something that lets the search leave executions out, or asks it for more.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Hint {
+    /// These events each end a stretch of their thread, and the execution could do without all of those.
+    Vain(Vec<EventName>),
+    /// A loop has repeated a turn, and pauses at this site and stack. It may be a standard library's spin.
+    Spin(u32, Vec<Pc>),
+    /// These two threads were created alike. They can change places if nothing has told them apart.
+    Twins([u16; 2], bool),
+    /// Before the log begins there was a chance for a spurious event, or it begins with one.
+    EarlyChance,
+}
+
+/// A table's last field, which the runtimes of an earlier protocol do not write.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode)]
+pub struct Later<T>(pub T);
+
+impl<C, T: Decode<C> + Default> Decode<C> for Later<T> {
+    fn decode<D: Decoder<Context = C>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        match T::decode(decoder) {
+            Err(DecodeError::UnexpectedEnd { .. }) => Ok(Self(T::default())),
+            decoded => decoded.map(Self),
+        }
+    }
+}
+
+impl<'de, C, T: Decode<C> + Default> BorrowDecode<'de, C> for Later<T> {
+    fn borrow_decode<D: BorrowDecoder<'de, Context = C>>(
+        decoder: &mut D,
+    ) -> Result<Self, DecodeError> {
+        Self::decode(decoder)
+    }
+}
+
 /// The answer to a plan's schedule prefix.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Log {
@@ -216,4 +259,6 @@ pub struct Log {
     pub omissions: Vec<(Omission, Vec<Pc>)>,
     /// Whether a clock was read while there were threads.
     pub read_clock: bool,
+    /// In no order.
+    pub hints: Later<Vec<Hint>>,
 }

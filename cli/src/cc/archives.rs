@@ -1,5 +1,5 @@
 //! Marks where the code of each archive lands in an executable. The runtime treats one that calls no hook
-//! as it does a shared library.
+//! as it does a shared library. An object that was not instrumented is marked too, as it rules out a proof.
 //!
 //! Linkers lay code out in the order of their inputs. A small object goes on each side of whatever may be an
 //! archive, so it does not matter how the linker finds that. It starts a new page, and has a note that
@@ -11,6 +11,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use c11trace_format::MappedFile;
 
 use super::arguments::with_values;
 use super::cache::{self, Cache};
@@ -88,8 +89,20 @@ fn archive_name(argument: &str) -> Option<String> {
     let is_list = argument.starts_with('@')
         || (!magic.starts_with(b"\x7fELF")
             && [".a", ".so", ".ld"].iter().any(|it| name.ends_with(it)));
+    if is_uninstrumented_object(path) {
+        return Some(format!("{}.o", name.trim_end_matches(".o")));
+    }
     let is_archive = [b"!<arch>\n", b"!<thin>\n"].contains(&&magic) && !name.ends_with(".rlib");
     (is_archive || is_list).then(|| name.to_owned()).filter(|name| !is_modelled(name))
+}
+
+/// Every object that the compilers instrument calls `__tsan_init`.
+fn is_uninstrumented_object(path: &Path) -> bool {
+    const RELOCATABLE: &[u8] = &[1, 0];
+    let bytes = MappedFile::open(path);
+    let is_object =
+        |bytes: &[u8]| bytes.starts_with(b"\x7fELF") && bytes.get(16..18) == Some(RELOCATABLE);
+    bytes.is_ok_and(|bytes| is_object(&bytes) && memchr::memmem::find(&bytes, b"__tsan_").is_none())
 }
 
 /// The same for the value of `-l`.

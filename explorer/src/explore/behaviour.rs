@@ -12,6 +12,8 @@ use rustc_hash::FxHashSet;
 use super::coverage::Features;
 use crate::code_offset::CodeOffset;
 
+/// Marks the features that are pairs of a store's site and a load's.
+pub const READ: u64 = 1 << 63;
 /// A spin loop over more locations than this counts as a new behaviour for each of its lengths.
 const SPIN_LOADS: usize = 4;
 
@@ -101,7 +103,9 @@ impl BehaviourHasher {
         'chunks: for (at, chunk) in trace.chunks.iter().enumerate().skip(skipped) {
             let Ok((mut columns, mut numbers)) = self.decoder.open(chunk) else { break };
             self.set_up.offer(&trace.chunks[..at], || columns.has_spawn(), state);
-            state.reached.extend(columns.places().map(|pc| CodeOffset::of(pc, &trace.modules).0));
+            state
+                .reached
+                .extend(columns.places().map(|pc| CodeOffset::of(pc, &trace.modules).0 & !READ));
             while columns.read(&mut self.run) {
                 for event in self.run.iter().filter(|event| event.short_access().is_none()) {
                     match event.op(&mut numbers) {
@@ -161,7 +165,7 @@ impl State {
         let stores = slot(&mut self.stores, location as usize);
         let store = stores.get(age.0 as usize).copied().unwrap_or_default();
         if slot(&mut self.threads, thread).observe(site, store.name) {
-            self.reached.insert(mix(store.site.0, site.0));
+            self.reached.insert(mix(store.site.0, site.0) | READ);
         }
     }
 

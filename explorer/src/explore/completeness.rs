@@ -44,9 +44,39 @@ pub struct Coverage {
     pub gaps: BTreeMap<Gap, Option<Place>>,
     /// The executions that the whole would take.
     pub estimate: Option<f64>,
-    pub read_clock: bool,
-    pub has_timed_wait: bool,
-    pub omits_buffering: bool,
+    pub assumed: Assumed,
+    /// How far a search that was stopped has got.
+    pub reach: Option<Reach>,
+}
+
+/// What a search that was stopped has left nothing out of. Neither has load buffering.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// The executions with at most so many preemptions, waits and stale reads.
+    UpTo(usize),
+    All,
+}
+
+/// What the program has done, for which a proof needs an assumption.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Assumed {
+    pub clocks: bool,
+    pub timeouts: bool,
+    pub no_buffering: bool,
+    /// It has had more chances for a spurious event before its first thread than are taken.
+    pub few_early_chances: bool,
+    /// Its runtime does not tell what the C library does.
+    pub old_runtime: bool,
+}
+
+impl Assumed {
+    pub fn add(&mut self, more: Self) {
+        self.clocks |= more.clocks;
+        self.timeouts |= more.timeouts;
+        self.no_buffering |= more.no_buffering;
+        self.few_early_chances |= more.few_early_chances;
+        self.old_runtime |= more.old_runtime;
+    }
 }
 
 impl Coverage {

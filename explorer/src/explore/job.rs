@@ -12,7 +12,7 @@ use c11trace_format::control::Plan;
 use c11trace_format::options::Pace;
 use c11trace_format::{Notice, Options, Outcome, write_trace};
 
-use super::behaviour::{BehaviourHasher, mix};
+use super::behaviour::{BehaviourHasher, READ, mix};
 use super::confirm::{REFUTED, Ruling, UNDECIDED};
 use super::queue::{LONG_EXECUTION, TaskResult};
 use super::shared::Shared;
@@ -269,6 +269,7 @@ impl<S: PlanSource> Job<'_, S> {
         let status = if has_failed { ExitStatus::default() } else { execution.status };
         let counts = !judged.iter().any(Judged::is_dropped);
         TaskResult {
+            reads: features.iter().copied().filter(|it| it & READ != 0 && counts).collect(),
             behaviour: counts.then_some(behaviour),
             sanitizer: judged[0].trace.header.sanitizer.options.clone(),
             feedback: S::observe(task, &busiest.unwrap_or(&judged[0]).trace, features),

@@ -33,9 +33,10 @@ use crate::text::{SMALLER_TEST, counted, roughly, roughly_as_time};
 pub use campaign::{
     Bounds, Budget, Campaign, Stretch, apply_options, default_options, inherited_options,
 };
-pub use completeness::{Coverage, Gap};
+pub use completeness::{Coverage, Gap, Reach};
 pub use deadline::follow_up_time;
 use exhaustive::Exhaustive;
+pub use exhaustive::MOST_EARLY_CHANCES;
 use sampler::Sampler;
 pub use seeds::{Seeds, Shard};
 use shared::Shared;
@@ -70,9 +71,7 @@ pub fn explore(
     observer: &mut dyn Observer,
 ) -> (Statistics, Result<()>) {
     match campaign.exhaustive {
-        Some(bounds) => {
-            supervise(campaign, Exhaustive::new(bounds, campaign.seeds.shard), progress, observer)
-        }
+        Some(bounds) => supervise(campaign, Exhaustive::new(bounds, campaign), progress, observer),
         None => supervise(campaign, Sampler::default(), progress, observer),
     }
 }

@@ -30,6 +30,8 @@ pub struct TaskResult<F> {
     /// Each process that may be the first to show one of the keys.
     pub cases: Vec<Case>,
     pub behaviour: Option<u64>,
+    /// See [`Statistics::reads`].
+    pub reads: Vec<u64>,
     /// For the source of plans.
     pub feedback: F,
     pub caveats: Vec<String>,
@@ -219,6 +221,10 @@ impl<S: PlanSource> Queue<S> {
         if statistics.sanitizer.is_none() && !result.sanitizer.is_empty() {
             statistics.sanitizer = result.sanitizer.parse().ok();
         }
+        result
+            .reads
+            .into_iter()
+            .for_each(|read| _ = statistics.reads.entry(read).or_insert(statistics.executions));
         statistics.add_execution(classes);
         statistics.used_volatile |= result.used_volatile;
         for gap in result.gaps {

@@ -5,7 +5,7 @@ use std::process::ExitStatus;
 use std::time::Duration;
 
 use c11trace_format::Options;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::judge::Gap;
 
@@ -66,6 +66,8 @@ pub struct Statistics {
     /// For each [`Class::number`], the executions that showed it.
     pub counts: Vec<u64>,
     behaviours: FxHashSet<u64>,
+    /// Each pair of a store's site and that of a load which read it, with the first execution that had it.
+    pub reads: FxHashMap<u64, u64>,
     /// The executions since the last that behaved in a new way.
     pub since_new_behaviour: u64,
     /// What may have kept findings out of sight, and in how many executions.
@@ -110,6 +112,14 @@ impl Statistics {
             self.counts.resize(self.counts.len().max(number + 1), 0);
             self.counts[number] += 1;
         }
+    }
+
+    /// Takes in the buggy executions of another exploration with the same classes.
+    pub fn add_findings_of(&mut self, other: &Self) {
+        self.executions += other.buggy_executions;
+        self.buggy_executions += other.buggy_executions;
+        self.counts.resize(self.counts.len().max(other.counts.len()), 0);
+        self.counts.iter_mut().zip(&other.counts).for_each(|(count, more)| *count += more);
     }
 
     pub(super) fn add_behaviour(&mut self, hash: u64) {

@@ -7,6 +7,7 @@ use c11trace_analyzer::{Group, Report, groups};
 use serde::Serialize;
 
 use super::{Results, Work, replay_command};
+use crate::explore::Reach;
 use crate::findings::{Finding, Reduction, Suggestion};
 use crate::replay::Replay;
 
@@ -38,6 +39,8 @@ enum JsonWork<'a> {
 struct JsonSearch {
     complete: bool,
     left_out: Vec<String>,
+    assumptions: Vec<String>,
+    complete_up_to: Option<usize>,
 }
 
 #[derive(Serialize)]
@@ -98,9 +101,14 @@ impl Results {
                     caveats: self.caveats(),
                 },
             },
-            search: self
-                .is_complete()
-                .map(|complete| JsonSearch { complete, left_out: self.left_out() }),
+            search: self.is_complete().map(|complete| JsonSearch {
+                complete,
+                left_out: self.left_out(),
+                assumptions: self.assumptions(),
+                complete_up_to: self.reach().and_then(|reach| {
+                    if let Reach::UpTo(most) = reach { Some(most) } else { None }
+                }),
+            }),
             not_judged: self.not_judged(),
             errors: self.errors(),
         }

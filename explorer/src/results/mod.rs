@@ -66,10 +66,14 @@ impl Results {
         self.findings.found.iter().filter(|found| found.entry.report.kind == Kind::BrokenAxiom)
     }
 
+    fn is_faulty(&self) -> bool {
+        self.findings.errors.iter().any(anyhow::Error::is::<Fault>)
+            || self.broken_axioms().next().is_some()
+    }
+
     /// 0 for nothing found, 1 for findings, 2 for work that is not whole, 3 for a fault of ours.
     pub fn status(&self) -> u8 {
-        let faulty = self.findings.errors.iter().any(anyhow::Error::is::<Fault>);
-        if faulty || self.broken_axioms().next().is_some() {
+        if self.is_faulty() {
             3
         } else if self.bugs().next().is_some()
             || (self.deny_warnings && self.warnings().next().is_some())

@@ -197,5 +197,7 @@ fn renumbered(witness: &Graph, events: &[(usize, Event)], mut promises: Vec<Prom
         events: events.iter().map(moved).collect(),
         initial: witness.initial.clone(),
         promises: promises.into(),
+        search_from: witness.search_from,
+        ..Graph::default()
     }
 }

@@ -9,7 +9,9 @@ use c11trace_format::search::{Act, Effect};
 
 use super::Bounds;
 use super::branch::{Branch, Choice, add_revisits, readings, ways};
+use super::frozen::Frozen;
 use super::graph::{Event, Graph, Origin, Outcome, Role};
+use super::reductions::is_redundant;
 use super::relations::Relations;
 use super::schedule::{self, Schedule};
 use super::seq_cst;
@@ -19,13 +21,15 @@ use super::seq_cst;
 pub struct Prefix {
     pub graph: Graph,
     pub schedule: Schedule,
+    /// See [`Frozen::least_cost`].
+    pub cost: usize,
 }
 
 impl Prefix {
     /// `None` if it has no order S.
     pub fn of(relations: &Relations) -> Option<Self> {
         let schedule = schedule::of(relations, &seq_cst::order(relations)?);
-        Some(Self { graph: relations.graph.clone(), schedule })
+        Some(Self { graph: relations.graph.clone(), schedule, cost: 0 })
     }
 }
 
@@ -89,7 +93,7 @@ impl Expansion {
                         is_guess: !written.is_exact && readings.len() > 1,
                         ..graph.events[read]
                     };
-                    graph.retain(kept);
+                    graph.retain(read, kept);
                     self.finish(graph);
                 }
             }
@@ -102,11 +106,15 @@ impl Expansion {
     }
 
     fn complete(&mut self, relations: Arc<Relations>) {
-        let Some(order) = seq_cst::order(&relations) else { return };
+        let frozen = Frozen::of(&relations);
+        let Some(order) = (!is_redundant(&frozen)).then(|| seq_cst::order(&relations)).flatten()
+        else {
+            return;
+        };
         let mut lasts = relations.last.iter().map(|&at| relations.graph.events[at]);
         let Some(read) = lasts.find(|last| last.role == Role::Read && last.updates()) else {
-            let schedule = schedule::of(&relations, &order);
-            return self.prefixes.push(Prefix { graph: graph_of(relations), schedule });
+            let (schedule, cost) = (schedule::of(&relations, &order), frozen.least_cost());
+            return self.prefixes.push(Prefix { graph: graph_of(relations), schedule, cost });
         };
         let mut graph = graph_of(relations);
         let is_rival = |it: &Event| {

@@ -1,6 +1,6 @@
 //! Reads a log: checks that the execution repeated the graph, and adds the events that came after.
 
-use c11trace_format::search::{Act, EventName, Log, Logged, SPURIOUS};
+use c11trace_format::search::{Act, EventName, Hint, Log, Logged, SPURIOUS};
 use rustc_hash::FxHashMap;
 
 use super::graph::{Event, Graph, Origin, Outcome, Role, Store};
@@ -45,6 +45,15 @@ pub fn extend(known: &Graph, log: &Log) -> Option<Graph> {
             }
         }
     }
+    let polls = log.polls.iter().map(std::slice::from_ref);
+    let vain = log
+        .hints
+        .0
+        .iter()
+        .filter_map(|hint| if let Hint::Vain(ends) = hint { Some(&ends[..]) } else { None });
+    let ends =
+        |names: &[EventName]| names.iter().map(|name| Some(positions.get(name)?[1])).collect();
+    graph.vain = polls.chain(vain).filter_map(ends).collect();
     (repeated == known.events.len()).then_some(graph)
 }
 

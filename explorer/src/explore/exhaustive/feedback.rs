@@ -2,20 +2,25 @@
 
 use std::sync::Arc;
 
-use c11trace_format::search::{Act, Log, Omission, Stop};
-use c11trace_format::{Ending, Outcome, Trace, write_trace};
+use c11trace_format::search::{Act, Hint, Log, Omission, Stop};
+use c11trace_format::{Ending, Outcome, Pc, Trace, write_trace};
 
-use super::Bounds;
 use super::branch::{Branch, at_new_events};
 use super::buffering::{self, Outline};
 use super::expansion::Prefix;
 use super::extension::extend;
-use super::graph::{self, Graph, Origin};
+use super::frozen::Frozen;
+use super::graph::{self, Graph};
 use super::open::Open;
+use super::reductions::is_vain;
 use super::relations::Relations;
-use crate::explore::completeness::{Gap, Place};
+use super::{Bounds, Purpose, Task};
+use crate::explore::completeness::{Assumed, Gap, Place};
 
+#[derive(Default)]
 pub struct Feedback {
+    /// Whether the execution has left an ending.
+    pub is_finished: bool,
     pub branches: Vec<Branch>,
     /// What those have become, if they are for the search itself.
     pub open: Vec<Open>,
@@ -23,32 +28,22 @@ pub struct Feedback {
     pub gaps: Vec<(Gap, Option<Place>)>,
     /// For the first execution, the whole of it.
     pub whole: Option<Prefix>,
-    pub read_clock: bool,
-    pub has_timed_wait: bool,
-    /// Whether it is a witness for a promise that is not to be tried, or that its runtime cannot make.
-    pub omits_buffering: bool,
+    pub assumed: Assumed,
+    /// The runtime's [hints](Hint) that are for the search as a whole.
+    pub spins: Vec<(u32, Place)>,
+    pub twins: Vec<([u16; 2], bool)>,
+    pub has_early_chance: bool,
 }
 
-impl Default for Feedback {
-    fn default() -> Self {
-        Self {
-            branches: Vec::new(),
-            open: Vec::new(),
-            roots: Vec::new(),
-            gaps: vec![(Gap::Unfinished, None)],
-            whole: None,
-            read_clock: false,
-            has_timed_wait: false,
-            omits_buffering: false,
-        }
-    }
+fn place(trace: &Trace<'_>, stack: &[Pc]) -> Option<Place> {
+    let trace = write_trace(&trace.header, &trace.modules, [], &Ending::default()).ok()?;
+    Some(Place { trace, stack: stack.to_vec() })
 }
 
 impl Feedback {
-    pub fn of(prefix: &Prefix, is_first: bool, trace: &Trace<'_>, bounds: Bounds) -> Self {
-        let mut feedback = Self::default();
-        let Ok(ending) = &trace.ending else { return feedback };
-        feedback.gaps.clear();
+    pub fn of(task: &Task, trace: &Trace<'_>) -> Self {
+        let Ok(ending) = &trace.ending else { return Self::default() };
+        let mut feedback = Self { is_finished: true, ..Self::default() };
         let mut add = |gap, applies: bool| feedback.gaps.extend(applies.then_some((gap, None)));
         let has_others = ending.activity.children > 0
             || trace.header.process.is_some()
@@ -57,43 +52,91 @@ impl Feedback {
         add(Gap::Unfinished, matches!(ending.outcome, Outcome::Abandoned { .. }));
         add(Gap::OldRuntime, ending.search.is_none() && !has_others);
         feedback.gaps.extend(ending.trusted.iter().map(|name| (Gap::Trusted(name.clone()), None)));
-        if let Some(log) = &ending.search {
-            feedback.read(prefix, is_first, (trace, ending, log), bounds);
+        let Some(log) = &ending.search else { return feedback };
+        for (omission, stack) in log.omissions.iter().filter(|it| it.0 != Omission::Refusal) {
+            feedback.gaps.push((Gap::Omitted(*omission), place(trace, stack)));
         }
+        for hint in &log.hints.0 {
+            match hint {
+                Hint::Spin(site, stack) if !task.spins.others.contains(site) => {
+                    feedback.spins.extend(place(trace, stack).map(|place| (*site, place)));
+                }
+                &Hint::Twins(names, are_alike) => feedback.twins.push((names, are_alike)),
+                Hint::EarlyChance => feedback.has_early_chance = true,
+                _ => {}
+            }
+        }
+        feedback.read(task, trace, ending, log);
         feedback
     }
 
-    fn read(
-        &mut self,
-        prefix: &Prefix,
-        is_first: bool,
-        (trace, ending, log): (&Trace<'_>, &Ending, &Log),
-        bounds: Bounds,
-    ) {
-        for (omission, stack) in log.omissions.iter().filter(|it| it.0 != Omission::Refusal) {
-            let bytes = write_trace(&trace.header, &trace.modules, [], &Ending::default());
-            let place = bytes.ok().map(|trace| Place { trace, stack: stack.clone() });
-            self.gaps.push((Gap::Omitted(*omission), place));
-        }
+    fn read(&mut self, task: &Task, trace: &Trace<'_>, ending: &Ending, log: &Log) {
+        let (known, bounds) = (&task.prefix.graph, task.bounds);
         // Any other end is a finding, or is reported as it is.
         let has_exited = ending.outcome == Outcome::default();
-        let is_dropped = ending.outcome == Outcome::Dropped;
-        let Some(graph) = extend(&prefix.graph, log) else {
-            let was_guess = prefix.graph.events.iter().any(|event| event.is_guess);
-            if (has_exited || is_dropped)
-                && !was_guess
-                && log.stop != Stop::Barred
+        let Some(mut graph) = extend(known, log) else {
+            let is_expected =
+                log.stop == Stop::Barred || known.events.iter().any(|event| event.is_guess);
+            if (has_exited || ending.outcome == Outcome::Dropped)
+                && !is_expected
                 && self.gaps.is_empty()
             {
+                if std::env::var_os("DBG").is_some() {
+                    for e in &known.events {
+                        eprintln!(
+                            "K {:?} {:?} {:?} site {} src {:?} v {}",
+                            e.name,
+                            e.role,
+                            e.act,
+                            e.site,
+                            e.source.map(|s| known.events[s].name),
+                            e.value
+                        );
+                    }
+                    for e in &log.events {
+                        eprintln!(
+                            "L {:?} {:?} site {} src {:?} v {:?}",
+                            e.name, e.act, e.site, e.source, e.written
+                        );
+                    }
+                    eprintln!("END {:?}", log.omissions);
+                } //DBG
                 self.gaps.push((Gap::Nondeterminism, None));
             }
             return;
         };
+        graph.twins =
+            self.twins.iter().filter(|it| it.1 && task.has_twins).map(|it| it.0).collect();
+        if std::env::var_os("ALL").is_some() {
+            eprintln!(
+                "{} {:?} p{} from{} {}",
+                log.events.len(),
+                log.stop,
+                known.promises.len(),
+                known.search_from,
+                log.events
+                    .iter()
+                    .map(|e| format!(
+                        "{}{}{}{}{} ",
+                        e.name.thread,
+                        &format!("{:?}", e.act)[..2],
+                        e.cell,
+                        e.source.map_or(String::new(), |s| format!("<{}.{}", s.thread, s.index)),
+                        if e.alternative > 0 { "!" } else { "" }
+                    ))
+                    .collect::<String>()
+            );
+        } //DBG
         let relations = Arc::new(Relations::of(graph));
         let events = &relations.graph.events;
-        self.read_clock = log.read_clock;
-        self.has_timed_wait =
-            events.iter().any(|it| matches!(it.act, Act::Wait { may_time_out: true, .. }));
+        self.assumed = Assumed {
+            clocks: log.read_clock,
+            timeouts: events
+                .iter()
+                .any(|it| matches!(it.act, Act::Wait { may_time_out: true, .. })),
+            old_runtime: !trace.has_current_version(),
+            ..Assumed::default()
+        };
         match log.stop {
             Stop::Stuck if has_exited => {
                 self.gaps.extend(escape(&relations, bounds).map(|it| (it, None)))
@@ -106,17 +149,17 @@ impl Feedback {
             _ => {}
         }
         let roots = buffering::roots(&relations);
-        if trace.has_current_version() && !trace.header.options.contains("buffering=0") {
+        if task.has_buffering && trace.has_current_version() {
             self.roots = roots.into_iter().map(|root| (Outline::of(&root), root)).collect();
         } else {
-            self.omits_buffering = !roots.is_empty();
+            self.assumed.no_buffering = !roots.is_empty();
         }
-        self.whole = is_first.then(|| Prefix::of(&relations)).flatten();
-        // A thread whose idle turn ends in a read that is settled stays parked in every graph from here.
-        let is_settled =
-            |poll| events.iter().any(|event| event.name == poll && event.origin == Origin::Chosen);
-        if !log.polls.iter().copied().any(is_settled) {
-            self.branches = at_new_events(&relations, prefix.graph.events.len(), bounds);
+        self.whole =
+            matches!(task.purpose, Purpose::First).then(|| Prefix::of(&relations)).flatten();
+        // An early chance is the first event, and is not to be taken back.
+        let first = known.events.len().max(usize::from(known.search_from > 0));
+        if relations.graph.vain.is_empty() || !is_vain(&Frozen::of(&relations)) {
+            self.branches = at_new_events(&relations, first, bounds);
         }
     }
 }

@@ -128,24 +128,35 @@ pub struct Graph {
     pub initial: Vec<u128>,
     /// They are in its root, so their positions hold in every graph that comes from it.
     pub promises: Arc<[Promised]>,
+    /// The option of that name.
+    pub search_from: u32,
+    /// The runtime's [hints](c11trace_format::search::Hint), as far as they still hold.
+    pub vain: Vec<Vec<usize>>,
+    pub twins: Arc<[[u16; 2]]>,
 }
 
 impl Graph {
-    /// The graph as it was when the event at `last` had been added.
+    /// The graph as it was when the event at `last` had been added. That event is about to change.
     pub fn up_to(&self, last: usize) -> Self {
         let mut events = Vec::with_capacity(last + 3);
         events.extend_from_slice(&self.events[..=last]);
-        Self { events, initial: self.initial.clone(), promises: Arc::clone(&self.promises) }
+        let vain =
+            self.vain.iter().filter(|ends| ends.iter().all(|&at| at < last)).cloned().collect();
+        let (initial, promises, twins) =
+            (self.initial.clone(), self.promises.clone(), self.twins.clone());
+        Self { events, initial, promises, search_from: self.search_from, vain, twins }
     }
 
-    /// Drops the events that are not `kept`, which no other may read.
-    pub fn retain(&mut self, kept: impl Fn(usize) -> bool) {
+    /// Drops the events that are not `kept`, which no other may read, now that one has been `revisited`.
+    pub fn retain(&mut self, revisited: usize, kept: impl Fn(usize) -> bool) {
+        self.vain.retain(|ends| ends.iter().all(|&at| at != revisited && kept(at)));
         let (mut moved_to, mut count) = (vec![0; self.events.len()], 0);
         for at in (0..self.events.len()).filter(|&at| kept(at)) {
             (moved_to[at], self.events[count]) = (count, self.events[at]);
             count += 1;
         }
         self.events.truncate(count);
+        self.vain.iter_mut().flatten().for_each(|at| *at = moved_to[*at]);
         self.events.iter_mut().for_each(|it| it.source = it.source.map(|at| moved_to[at]));
     }
 

@@ -2,19 +2,23 @@
 //!
 //! The method is that of Kokologiannakis, Marmanis, Gladstein and Vafeiadis, *Truly Stateless, Optimal
 //! Dynamic Partial Order Reduction* (POPL 2022). `docs/internals/exhaustive-search.md` says how it is
-//! carried over to real binaries, locks and loops. This file keeps the branches that are still open.
+//! carried over to real binaries, locks and loops. This file hands out the executions.
 
+mod agenda;
 mod branch;
 mod buffering;
 mod estimate;
 mod expansion;
 mod extension;
 mod feedback;
+mod frozen;
 mod graph;
 mod open;
+mod reductions;
 mod relations;
 mod schedule;
 mod seq_cst;
+mod spins;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -23,17 +27,20 @@ use c11trace_format::control::Plan;
 use c11trace_format::options::{Heap, Pace, Strategy};
 use c11trace_format::search::{MOST_EVENTS, Omission};
 use c11trace_format::{Options, Trace};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::campaign::{Bounds, Campaign};
-use super::completeness::{Coverage, Gap};
+use super::completeness::{Coverage, Gap, Reach};
 use super::seeds::Shard;
 use super::source::{Next, PlanSource};
+use agenda::{Agenda, BUFFERED};
 use buffering::Outline;
 use estimate::{Descent, Estimator};
 use expansion::Prefix;
 use feedback::Feedback;
+use graph::Graph;
 use open::Open;
+use spins::{Sites, Spins};
 
 /// An execution's branches are taken up this many executions later, or once no others are left. The
 /// order of the search thus does not depend on the number of jobs.
@@ -48,11 +55,16 @@ const ESTIMATE_EVERY: u64 = 24;
 const AFTER_A_GAP: u64 = 10_000;
 const AFTER_A_LONG_ONE: u64 = 100;
 
+/// The chances for a spurious event before the first thread that are taken. Each needs the set-up run again.
+pub const MOST_EARLY_CHANCES: u32 = 256;
+
 #[derive(Clone, Copy)]
 enum Purpose {
     First,
     /// The first again, to see that the program is deterministic.
     Repetition,
+    /// The first with a spurious event before its first thread.
+    Early,
     Search,
     Estimate(Descent),
 }
@@ -62,114 +74,177 @@ pub struct Task {
     prefix: Arc<Prefix>,
     purpose: Purpose,
     bounds: Bounds,
+    spins: Arc<Sites>,
+    has_twins: bool,
+    has_buffering: bool,
 }
 
 pub struct Exhaustive {
     bounds: Bounds,
-    /// Until the branches have been dealt out, this search's share.
-    shard: Option<Shard>,
-    ready: Vec<(Prefix, Purpose)>,
-    branches: VecDeque<Open>,
+    has_buffering: bool,
+    /// This search's share, and whether the branches have yet to be dealt out.
+    shard: Shard,
+    is_undealt: bool,
+    ready: Vec<(Arc<Prefix>, Purpose)>,
+    agenda: Agenda,
     /// Those that have been given a search.
     roots: FxHashSet<Outline>,
-    /// What has come back and is not taken up yet, and how many executions are.
-    returned: VecDeque<(Purpose, Feedback)>,
+    spins: Spins,
+    /// Whether each pair is alike. Nothing once that has been so in one execution and not in another.
+    twins: Option<FxHashMap<[u16; 2], bool>>,
+    /// The costs of the executions that have been handed out and not taken up, and those that have come back.
+    under_way: VecDeque<usize>,
+    returned: VecDeque<(Task, Feedback)>,
     taken_up: u64,
-    issued: u64,
     give_up_at: u64,
     estimator: Estimator,
-    /// The part of the whole search that is this one's.
-    share: f64,
     coverage: Coverage,
 }
 
 impl Exhaustive {
-    pub fn new(bounds: Bounds, shard: Shard) -> Self {
+    pub fn new(bounds: Bounds, campaign: &Campaign) -> Self {
+        let shard = campaign.seeds.shard;
         Self {
             bounds,
-            shard: Some(shard).filter(|shard| shard.of > 1),
-            ready: vec![(Prefix::default(), Purpose::First)],
-            branches: VecDeque::new(),
+            has_buffering: campaign.options.has_buffering(),
+            shard,
+            is_undealt: shard.of > 1,
+            ready: vec![(Arc::default(), Purpose::First)],
+            agenda: Agenda::default(),
             roots: FxHashSet::default(),
+            spins: Spins::default(),
+            // Twins may print in either order, and shards could not agree on giving them up.
+            twins: (!campaign.outputs && shard.of == 1).then(FxHashMap::default),
+            under_way: VecDeque::new(),
             returned: VecDeque::new(),
             taken_up: 0,
-            issued: 0,
             give_up_at: u64::MAX,
             estimator: Estimator::default(),
-            share: 1.0 / f64::from(shard.of),
             coverage: Coverage::default(),
         }
     }
 
+    fn issued(&self) -> u64 {
+        self.taken_up + self.under_way.len() as u64
+    }
+
     fn is_ready_to_deal(&self) -> bool {
-        self.shard.is_some_and(|it| self.branches.len() >= BRANCHES_PER_SHARD * it.of as usize)
+        self.is_undealt && self.agenda.len() >= BRANCHES_PER_SHARD * self.shard.of as usize
     }
 
     /// Expands branches until there is something to run: the newest, or the oldest before the deal.
     fn prepare(&mut self) -> bool {
         while self.ready.is_empty() && !self.is_ready_to_deal() {
-            let branch = match self.shard {
-                Some(_) => self.branches.pop_front(),
-                None => self.branches.pop_back(),
-            };
-            let Some(branch) = branch else { break };
-            let (prefixes, branches) = branch.expand(self.bounds);
-            self.branches.extend(branches);
-            self.ready.extend(prefixes.into_iter().map(|prefix| (prefix, Purpose::Search)));
+            let Some(prefixes) = self.agenda.expand(self.bounds, self.is_undealt) else { break };
+            self.ready.extend(prefixes.into_iter().map(|prefix| (prefix.into(), Purpose::Search)));
         }
         !self.ready.is_empty()
     }
 
     /// Every shard has come to the same branches, and keeps its own.
     fn deal(&mut self) {
-        let Some(Shard { number, of }) = self.shard.take() else { return };
-        let all = std::mem::take(&mut self.branches).into_iter();
-        self.branches = all.skip(number as usize - 1).step_by(of as usize).collect();
-        self.coverage.is_shared = true;
+        self.agenda.deal(self.shard.number as usize - 1, self.shard.of as usize);
+        (self.is_undealt, self.coverage.is_shared) = (false, true);
     }
 
     fn issue(&mut self) -> Option<Task> {
-        let is_due = self.issued >= ESTIMATE_FROM && self.issued.is_multiple_of(ESTIMATE_EVERY);
+        let is_due = self.issued() >= ESTIMATE_FROM && self.issued().is_multiple_of(ESTIMATE_EVERY);
         let descent = is_due.then(|| self.estimator.next(self.bounds)).flatten();
-        let descent = descent.map(|(descent, prefix)| (prefix, Purpose::Estimate(descent)));
+        let descent = descent.map(|(descent, prefix)| (prefix.into(), Purpose::Estimate(descent)));
         let (prefix, purpose) = descent.or_else(|| self.ready.pop())?;
-        self.issued += 1;
-        Some(Task { prefix: Arc::new(prefix), purpose, bounds: self.bounds })
+        self.under_way.push_back(if matches!(purpose, Purpose::Estimate(_)) {
+            BUFFERED
+        } else {
+            prefix.cost
+        });
+        let (spins, has_twins) = (Arc::clone(&self.spins.known), self.twins.is_some());
+        Some(Task {
+            prefix,
+            purpose,
+            bounds: self.bounds,
+            spins,
+            has_twins,
+            has_buffering: self.has_buffering,
+        })
     }
 
     /// Takes up the oldest feedback, if it has come back.
     fn take_up(&mut self) -> bool {
-        let Some((purpose, feedback)) = self.returned.pop_front() else { return false };
+        let Some((task, feedback)) = self.returned.pop_front() else { return false };
+        self.under_way.pop_front();
         self.taken_up += 1;
-        for (gap, place) in feedback.gaps {
+        let has_failed = feedback.gaps.iter().any(|it| it.0 == Gap::Failure);
+        if !has_failed
+            && feedback.spins.iter().filter(|(site, place)| self.spins.learn(*site, place)).count()
+                > 0
+        {
+            // Its turns are merged the next time.
+            self.ready.push((task.prefix, task.purpose));
+        } else if task.has_twins && !self.keeps_twins(&feedback.twins) {
+            self.gaps_of(feedback);
+        } else {
+            self.go_on_from(&task, feedback);
+        }
+        true
+    }
+
+    /// Begins again if twins turn out not to be alike, since what was left out for them is then missing.
+    fn keeps_twins(&mut self, seen: &[([u16; 2], bool)]) -> bool {
+        let Some(twins) = &mut self.twins else { return false };
+        if seen
+            .iter()
+            .any(|&(names, are_alike)| *twins.entry(names).or_insert(are_alike) != are_alike)
+        {
+            (self.twins, self.agenda, self.roots, self.estimator) = Default::default();
+            self.ready = vec![(Arc::default(), Purpose::First)];
+        }
+        self.twins.is_some()
+    }
+
+    fn gaps_of(&mut self, mut feedback: Feedback) -> Feedback {
+        for (gap, place) in feedback.gaps.drain(..) {
             let is_long = gap == Gap::Omitted(Omission::Length);
             let more = if is_long { AFTER_A_LONG_ONE } else { AFTER_A_GAP };
             self.give_up_at = self.give_up_at.min(self.taken_up + more);
             self.coverage.gaps.entry(gap).or_insert(place);
         }
-        self.coverage.read_clock |= feedback.read_clock;
-        self.coverage.has_timed_wait |= feedback.has_timed_wait;
-        self.ready.extend(feedback.whole.map(|whole| (whole, Purpose::Repetition)));
-        self.coverage.omits_buffering |= feedback.omits_buffering;
-        if matches!(purpose, Purpose::First | Purpose::Search) {
-            let new = feedback
-                .roots
-                .into_iter()
-                .filter_map(|(outline, root)| self.roots.insert(outline).then_some(root));
-            self.branches.extend(new.map(Open::Root));
-        }
-        match purpose {
-            Purpose::First => {
-                self.estimator.root.clone_from(&feedback.branches);
-                self.branches.extend(feedback.branches.into_iter().map(Open::Unexpanded));
-            }
-            Purpose::Search => self.branches.extend(feedback.open),
+        self.coverage.assumed.add(feedback.assumed);
+        feedback
+    }
+
+    fn go_on_from(&mut self, Task { prefix, purpose, .. }: &Task, feedback: Feedback) {
+        let Feedback { branches, open, roots, whole, has_early_chance, .. } =
+            self.gaps_of(feedback);
+        match *purpose {
             Purpose::Estimate(descent) => {
-                self.estimator.descend(descent, feedback.branches, self.bounds);
+                return self.estimator.descend(descent, branches, self.bounds);
             }
-            Purpose::Repetition => {}
+            Purpose::Repetition => return,
+            Purpose::Early if !has_early_chance => return,
+            Purpose::First => self.estimator.root.clone_from(&branches),
+            Purpose::Early | Purpose::Search => {}
         }
-        true
+        if has_early_chance && self.bounds.spurious > 0 && !matches!(purpose, Purpose::Search) {
+            let graph = Graph { search_from: prefix.graph.search_from + 1, ..Graph::default() };
+            match graph.search_from <= MOST_EARLY_CHANCES {
+                true => {
+                    self.ready.push((Prefix { graph, ..Prefix::default() }.into(), Purpose::Early))
+                }
+                false => self.coverage.assumed.few_early_chances = true,
+            }
+        }
+        self.ready.extend(whole.map(|whole| (whole.into(), Purpose::Repetition)));
+        self.agenda.extend(prefix.cost, branches.into_iter().map(Open::Unexpanded).chain(open));
+        let new = roots
+            .into_iter()
+            .filter_map(|(outline, root)| self.roots.insert(outline).then_some(root));
+        self.agenda.extend(BUFFERED, new.map(Open::Root));
+    }
+
+    /// The least cost of an execution that is yet to be searched.
+    fn least_open_cost(&self) -> Option<usize> {
+        let ready = self.ready.iter().map(|it| it.0.cost);
+        ready.chain(self.under_way.iter().copied()).chain(self.agenda.least_cost()).min()
     }
 }
 
@@ -209,6 +284,8 @@ impl PlanSource for Exhaustive {
             pace: Pace::True,
             hold: false,
             promises: task.prefix.schedule.promises.clone(),
+            search_from: task.prefix.graph.search_from,
+            spins: task.spins.of_library.clone(),
             ..campaign.options.clone()
         }
     }
@@ -220,8 +297,7 @@ impl PlanSource for Exhaustive {
     }
 
     fn observe(task: &Task, trace: &Trace<'_>, _: Vec<u64>) -> Feedback {
-        let is_first = matches!(task.purpose, Purpose::First);
-        let mut feedback = Feedback::of(&task.prefix, is_first, trace, task.bounds);
+        let mut feedback = Feedback::of(task, trace);
         if matches!(task.purpose, Purpose::Search) {
             feedback.open = Open::ahead(std::mem::take(&mut feedback.branches), task.bounds);
         }
@@ -230,18 +306,27 @@ impl PlanSource for Exhaustive {
 
     fn learn(&mut self, task: Task, mut feedback: Feedback, failed: bool) {
         feedback.gaps.extend(failed.then_some((Gap::Failure, None)));
-        self.returned.push_back((task.purpose, feedback));
+        feedback.gaps.extend((!feedback.is_finished).then_some((Gap::Unfinished, None)));
+        self.returned.push_back((task, feedback));
     }
 
     fn estimate(&self) -> Option<f64> {
-        let known = (self.issued + self.branches.len() as u64) as f64;
-        self.estimator.total().map(|total| (total * self.share).max(known))
+        let known = (self.issued() + self.agenda.len() as u64) as f64;
+        self.estimator.total().map(|total| (total / f64::from(self.shard.of)).max(known))
     }
 
     fn conclude(&mut self) -> Option<Coverage> {
         while self.take_up() {}
-        let is_open = self.taken_up < self.issued || self.prepare() || !self.branches.is_empty();
-        let (is_exhausted, estimate) = (!is_open, self.estimate());
-        Some(Coverage { is_exhausted, estimate, ..std::mem::take(&mut self.coverage) })
+        self.prepare();
+        let (open, estimate) = (self.least_open_cost(), self.estimate());
+        let reach = open.and_then(|cost| {
+            if cost == BUFFERED { Some(Reach::All) } else { cost.checked_sub(1).map(Reach::UpTo) }
+        });
+        Some(Coverage {
+            is_exhausted: open.is_none(),
+            estimate,
+            reach,
+            ..std::mem::take(&mut self.coverage)
+        })
     }
 }

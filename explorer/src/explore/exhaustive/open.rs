@@ -38,6 +38,17 @@ impl Open {
         open
     }
 
+    /// Those of its own graphs. A branch shares its graph with others.
+    pub fn events(&self) -> usize {
+        match self {
+            Self::Unexpanded(_) => 0,
+            Self::Expanded(prefixes, _) => {
+                prefixes.iter().map(|prefix| prefix.graph.events.len()).sum()
+            }
+            Self::Root(graph) => graph.events.len(),
+        }
+    }
+
     /// The graphs to run, and the branches that it divides into.
     pub fn expand(self, bounds: Bounds) -> (Vec<Prefix>, Vec<Self>) {
         match self {

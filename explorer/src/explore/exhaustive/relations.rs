@@ -98,6 +98,11 @@ impl Relations {
         direct_causes(&self.graph, &self.previous, at)
     }
 
+    /// For each lane, one more than the position of its latest event that is this one or has led to it.
+    pub fn causal_clock(&self, at: usize) -> &[u32] {
+        self.causes.get(at)
+    }
+
     /// The latest event of each other thread that has led to this one.
     pub fn last_causes(&self, at: usize) -> impl Iterator<Item = usize> {
         let lanes = self.causes.get(at).iter().enumerate().filter(move |it| it.0 != self.lane[at]);

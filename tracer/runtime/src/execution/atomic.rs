@@ -117,6 +117,9 @@ impl Entry {
         {
             return (self.load_in_pieces(pc, span, &pieces, order), false);
         }
+        if let Some(value) = (!intent.may_write()).then(|| self.merge(span.address)).flatten() {
+            return (value, false);
+        }
         let (mut intent, fence_after, alternative) = self.step_to_access(pc, span, intent);
         if let (Intent::CompareExchange(it), SPURIOUS) = (intent, alternative) {
             self.trace.note(pc, Op::Quirk(Quirk::SpuriousFailure));
@@ -131,6 +134,13 @@ impl Entry {
         };
         fence_after.into_iter().for_each(|order| self.fence(pc, order));
         result
+    }
+
+    #[inline(never)]
+    fn merge(&mut self, address: u64) -> Option<u128> {
+        let caller = self.caller;
+        let (mut scene, driver, ..) = self.scene(caller);
+        driver.mode().merge(address, &mut scene)
     }
 
     /// One that a library would have made for its caller. Gives the value that it found.
@@ -243,6 +253,9 @@ impl Entry {
 
     #[inline(always)]
     pub fn fence(&mut self, pc: Pc, order: Order) {
+        if self.is_unusual && self.merge(0).is_some() {
+            return;
+        }
         self.step(Operation::Fence(order));
         let execution = &mut **self;
         execution.atomics.fence(pc, order, execution.threads.scheduler(), &mut execution.trace);

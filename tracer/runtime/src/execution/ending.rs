@@ -211,7 +211,7 @@ impl Entry {
     /// Ends the trace of a program that is exiting.
     pub fn exit(&mut self, status: i32, site: Option<Pc>) {
         let (status, caller) = (status & 0xFF, std::mem::take(&mut self.caller));
-        self.step(Operation::Exit);
+        self.step(Operation::Exit(status != 0));
         self.caller = caller;
         if status == 0 {
             self.notice_leaked_threads();

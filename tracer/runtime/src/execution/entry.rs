@@ -34,7 +34,11 @@ macro_rules! intercept {
         const _: () = {
             extern "C-unwind" fn enter($($arg: $type),*) $(-> $result)? {
                 match $crate::execution::Entry::new() {
-                    Some(mut entry) => $name(&mut entry $(, $arg)*),
+                    Some(mut entry) => {
+                        let effect = const { $crate::execution::foreign::functions::effect_of(stringify!($name).as_bytes()) };
+                        entry.tell_of_call(effect, enter as *const () as u64);
+                        $name(&mut entry $(, $arg)*)
+                    }
                     None => real!(unsafe stringify!($name), extern "C-unwind" fn($($type),*) $(-> $result)?)($($arg),*),
                 }
             }

@@ -163,7 +163,8 @@ impl Execution {
             || self.threads.scheduler().awaits_promise()
             || self.kernel.may_share_memory()
             || self.atomics.has_changes()
-            || self.options.mark_steps;
+            || self.options.mark_steps
+            || self.options.search;
         if KEEPS_STATE.load(Relaxed) != (searches || compares) {
             KEEPS_STATE.store(searches || compares, Relaxed);
             forget_registers();

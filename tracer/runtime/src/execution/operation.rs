@@ -15,7 +15,8 @@ pub enum Operation {
     Spawn,
     /// A join by this handle, with its thread if the join waits for as long as it takes.
     Join(u64, Option<ThreadId>),
-    Exit,
+    /// The end of the process, and whether it fails.
+    Exit(bool),
     /// A change to a lock or the like, which is now in the given state.
     Object(Key, u128, Transition),
     /// The choice of how a wait ends. It is in a queue of this kind, or else for a lock, and may be timed.
@@ -98,7 +99,7 @@ impl Operation {
     /// Whether every driver has a say in it.
     #[inline(always)]
     pub fn needs_driver(self) -> bool {
-        matches!(self, Self::Wait(..) | Self::Recheck { .. } | Self::Exit)
+        matches!(self, Self::Wait(..) | Self::Recheck { .. } | Self::Exit(_))
     }
 }
 
@@ -111,6 +112,8 @@ pub enum Role {
     Probe,
     /// A probe that is news only the first time.
     Visit,
+    /// It joins or leaves a queue of waiters.
+    Queue,
     Change,
 }
 

@@ -64,7 +64,7 @@ impl Entry {
         if self.is_unusual || self.trace.filter().is_hidden() {
             return self.watched_range(pc, span, write);
         }
-        self.plain_bytes(pc, span, write);
+        self.plain_bytes(pc, span, write, false);
     }
 
     #[inline(never)]
@@ -76,14 +76,14 @@ impl Entry {
         if spins {
             self.give_way();
         }
-        self.plain_bytes(pc, span, write);
+        self.plain_bytes(pc, span, write, false);
         if spins {
             self.trace.filter().forget();
         }
     }
 
     #[inline(always)]
-    fn plain_bytes(&mut self, pc: Pc, span: Span, write: bool) {
+    fn plain_bytes(&mut self, pc: Pc, span: Span, write: bool, is_late: bool) {
         let Execution { atomics, trace, .. } = &mut **self;
         if span.size > NOTED || atomics.table().any_in(span) {
             atomics.meet_plain_access(span, write, trace);
@@ -91,7 +91,7 @@ impl Entry {
             return;
         }
         if self.record_plain(pc, span, write) {
-            self.tell(News::Plain(span, write));
+            self.tell(News::Plain { span, write, is_late });
             if let (prebuilt, mut to) = self.prebuilt()
                 && prebuilt.is_active()
             {
@@ -106,7 +106,7 @@ impl Entry {
     pub fn access_for_program(&mut self, span: Span, write: bool) {
         if self.called_by_program() {
             let pc = self.caller.pc();
-            self.plain_bytes(pc, span, write);
+            self.plain_bytes(pc, span, write, true);
         }
     }
 
@@ -163,6 +163,7 @@ impl Entry {
     }
 
     pub fn freed(&mut self, pc: Pc, span: Span, library: bool) {
+        self.tell(News::Plain { span, write: true, is_late: true });
         let Execution { atomics, trace, .. } = &mut **self;
         if span.size >= SELDOM_REUSED {
             atomics.meet_plain_access(span, true, trace);

@@ -8,6 +8,7 @@ use c11trace_model::Kind;
 
 use super::Entry;
 use super::driver::mode::News;
+use super::foreign::functions::Effect;
 use super::operation::{Operation, Step};
 use super::progress::Verdict;
 
@@ -110,6 +111,14 @@ impl Entry {
         let caller = self.caller;
         let (mut scene, driver, ..) = self.scene(caller);
         driver.mode().hear(news, &mut scene);
+    }
+
+    /// The thread calls the library's function at this address.
+    #[inline(always)]
+    pub fn tell_of_call(&mut self, effect: Effect, function: u64) {
+        if effect != Effect::Seen {
+            self.tell(News::Calling(effect, function));
+        }
     }
 
     /// The thread does something that a search cannot vouch for.

@@ -113,7 +113,12 @@ impl Entry {
         let (queues, unlocks) = (self.threads.queues(), matches!(effect, Effect::Add(..0)));
         let state = queues.of(key).len() as i128 + LOCKED * i128::from(queues.is_locked(key));
         let guard = Guard::Clear(if unlocks { 0 } else { LOCKED as u128 });
-        let transition = Transition::new(Role::Change, effect).when(guard).inner(is_inner);
+        let role = if matches!(effect, Effect::Add(_) | Effect::Leave) {
+            Role::Queue
+        } else {
+            Role::Change
+        };
+        let transition = Transition::new(role, effect).when(guard).inner(is_inner);
         self.step(Operation::Object(key, state as u128, transition));
         while !unlocks && self.threads.queues().is_locked(key) {
             self.give_way();
@@ -127,6 +132,7 @@ impl Entry {
     }
 
     pub fn join_queue(&mut self, key: Key, what: WaitKind) {
+        self.tell(News::Waiting);
         self.offer_turn_round();
         self.step_to_queue(key, Effect::Add(1), false);
         let me = self.threads.me();
@@ -139,6 +145,7 @@ impl Entry {
         // its wait misses nothing.
         let (key, me, is_own) =
             (Key::at(word.address), self.threads.me(), self.called_by_program());
+        self.tell(News::Waiting);
         // If it would sleep anyway, the others could only keep it from that.
         if self.atomics.values().read(word) != expected {
             self.offer_turn_round();

@@ -42,9 +42,9 @@ intercept! {
     }
 
     fn pthread_barrier_wait(rt, barrier: Ptr<Barrier>) -> c_int {
-        const ARRIVAL: Transition = Transition::new(Role::Change, Effect::Add(0)).acquiring(1).releasing(1);
-        step(rt, barrier.address(), Limit::Never, |_| Some((0, ARRIVAL)));
         let (queue, round, me) = (Key::at(barrier.address()), Key::beside(barrier.address()), rt.threads.me());
+        let arrival = Transition::new(Role::Change, Effect::Arrive(barrier.read().count)).acquiring(1).releasing(1);
+        step(rt, barrier.address(), Limit::Never, |rt| Some((rt.objects.holders(round).len() as u128, arrival)));
         lifetime::used(rt, barrier);
         if rt.is_process_shared(barrier.address()) {
             let arrivals = barrier.field(std::mem::offset_of!(Barrier, arrivals));

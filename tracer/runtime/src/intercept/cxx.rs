@@ -7,8 +7,10 @@
 use std::sync::OnceLock;
 
 use c11trace_format::Order;
+use c11trace_format::search::Effect;
 use c11trace_model::{CompareExchange, Intent};
 
+use crate::execution::operation::{Operation, Role, Transition};
 use crate::execution::{Entry, Key};
 use crate::platform::image::Image;
 use crate::platform::loader;
@@ -17,6 +19,8 @@ use crate::platform::pointer::Ptr;
 fn drop_reference(rt: &mut Entry, object: u64) {
     if object != 0 {
         let key = Key::at(object);
+        let drop = Transition::new(Role::Change, Effect::Add(0)).acquiring(1).releasing(1);
+        rt.step(Operation::Object(key, 0, drop.inner(true)));
         rt.acquire(key);
         rt.release(key);
     }

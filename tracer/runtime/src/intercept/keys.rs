@@ -2,7 +2,10 @@
 
 use std::ffi::c_int;
 
+use c11trace_format::search::Effect;
+
 use crate::execution::Entry;
+use crate::execution::operation::{Operation, Role, Transition};
 use crate::execution::threads::locals::{Destructor, Key};
 use crate::platform::pointer::Ptr;
 
@@ -28,8 +31,16 @@ pub fn run_destructors(rt: &mut Entry) {
     }
 }
 
+/// The number that a key gets depends on the order of these calls, so a search must see them.
+fn step_to_keys(rt: &mut Entry) {
+    static KEYS: u8 = 0;
+    let keys = crate::execution::Key::at((&raw const KEYS).addr() as u64);
+    rt.step(Operation::Object(keys, 0, Transition::new(Role::Change, Effect::Add(0)).inner(true)));
+}
+
 intercept! {
     pub fn pthread_key_create(rt, key: Ptr<u32>, destructor: Option<Destructor>) -> c_int {
+        step_to_keys(rt);
         let Some(free) = rt.threads.keys().create(destructor) else { return libc::EAGAIN };
         rt.writes(key);
         key.write(free);
@@ -37,6 +48,7 @@ intercept! {
     }
 
     pub fn pthread_key_delete(rt, key: u32) -> c_int {
+        step_to_keys(rt);
         rt.threads.keys().delete(key).map_or(libc::EINVAL, |()| 0)
     }
 

@@ -20,6 +20,7 @@ use c11trace_format::control::Plan;
 use c11trace_format::options::{self, Options};
 use c11trace_format::{Compression, Encoder, Header, Writer};
 
+use crate::execution::foreign::functions;
 use crate::execution::foreign::prebuilt::libraries;
 use crate::execution::kernel::processes::Processes;
 use crate::execution::kernel::signals::Signals;
@@ -86,6 +87,9 @@ fn start() -> Execution {
             let (restart, link) = (Restart::allowed(), Link::open(descriptors));
             setup.heartbeat = link.heartbeat;
             let first = server::next_plan(link, &mut setup);
+            if options_of(&first).search {
+                functions::watch();
+            }
             let worker = server::serve(link, restart, &mut setup, first);
             served = Some((link, restart, worker.is_marked));
             (String::new(), worker.plan, Some(link.sink()))
@@ -98,6 +102,9 @@ fn start() -> Execution {
     };
     let (options, explored) = (options_of(&plan), sink.is_some());
     libraries::leave_native(&options.native);
+    if options.search {
+        functions::watch();
+    }
     remarks.iter().filter(|_| !explored).for_each(|remark| sys::say(remark));
     let sink = sink.or_else(|| standalone::sink(&options, &command, plan.trap.is_some()));
     let paths = match &folder {

@@ -1,12 +1,14 @@
 //! A loaded ELF module, read from memory: its code, its functions and its dynamic symbols.
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::ops::Range;
 
 use c11trace_format::Module;
 use libc::{Elf64_Phdr, Elf64_Sym, PF_W, PF_X, PT_DYNAMIC, PT_GNU_EH_FRAME, PT_GNU_RELRO, PT_LOAD};
 
 use super::pointer::Ptr;
+use super::region::PAGE;
+use super::sys::syscall;
 use super::{arch, loader, procfs};
 
 const DT_PLTRELSZ: u64 = 2;
@@ -172,9 +174,11 @@ impl Image {
     fn bindings(&self, table: u64, size: u64) -> Option<Vec<(u64, CString)>> {
         let (names, symbols) = (self.table::<u8>(DT_STRTAB)?, self.table::<Elf64_Sym>(DT_SYMTAB)?);
         let count = self.dynamic(size)? as usize / size_of::<[u64; 3]>();
-        let binding = |[offset, info, _]: [u64; 3]| {
+        let binding = |[offset, info, addend]: [u64; 3]| {
             let symbol = symbols.add((info >> 32) as usize).read();
-            (arch::BINDINGS.contains(&(info as u32)) && symbol.st_info & 15 != STT_OBJECT)
+            (arch::BINDINGS.contains(&(info as u32))
+                && symbol.st_info & 15 != STT_OBJECT
+                && addend == 0)
                 .then_some(())?;
             Some((
                 self.bias + offset,
@@ -209,6 +213,26 @@ impl Image {
                 self.at(slot).write(function);
             }
         }
+    }
+
+    /// Replaces functions that it has imported. `stand_in` is given the name and the address of each.
+    pub fn rebind(&self, mut stand_in: impl FnMut(&CStr, u64) -> Option<u64>) {
+        let protect = |rights: i32| {
+            for pages in self
+                .segments(PT_GNU_RELRO, |_| true)
+                .map(|it| it.start / PAGE * PAGE..it.end / PAGE * PAGE)
+            {
+                syscall!(unsafe direct SYS_mprotect, pages.start, pages.end - pages.start, rights);
+            }
+        };
+        protect(libc::PROT_READ | libc::PROT_WRITE);
+        let tables = [(DT_RELA, DT_RELASZ), (DT_JMPREL, DT_PLTRELSZ)];
+        for (slot, name) in tables.into_iter().flat_map(|it| self.bindings(it.0, it.1)).flatten() {
+            if self.segments(PT_LOAD, |flags| flags & PF_W != 0).any(|it| it.contains(&slot)) {
+                stand_in(&name, self.at(slot).read()).inspect(|&other| self.at(slot).write(other));
+            }
+        }
+        protect(libc::PROT_READ);
     }
 
     /// Only a hash table says how many symbols there are.

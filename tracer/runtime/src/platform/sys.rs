@@ -189,12 +189,19 @@ pub fn fail(status: c_int, message: &str) -> ! {
     exit(status)
 }
 
+unsafe extern "C" {
+    safe static stdout: Ptr;
+    safe static stderr: Ptr;
+    safe fn fflush_unlocked(stream: Ptr) -> c_int;
+}
+
+/// Whether a stream is stdout or stderr, or is null.
+pub fn is_for_output(stream: u64) -> bool {
+    [0, stdout.address(), stderr.address()].contains(&stream)
+}
+
 /// Lets the program's last output out of its buffer, without the lock that a stopped thread may hold.
 pub fn flush_stdout() {
-    unsafe extern "C" {
-        safe static stdout: Ptr;
-        safe fn fflush_unlocked(stream: Ptr) -> c_int;
-    }
     fflush_unlocked(stdout);
 }
 

@@ -13,6 +13,9 @@ fn pointer(span: Span) -> Ptr {
     unsafe { Ptr::at(span.address) }
 }
 
+/// A number depends on the order in which values came, so like an address it must not pass for a small value.
+const WIDE: u128 = 1 << 64;
+
 /// A value of more than 16 bytes is known to the model by a number.
 #[derive(Default)]
 pub struct Values {
@@ -44,8 +47,8 @@ impl Values {
         }
         *self.numbers.entry(bytes.clone()).or_insert_with(|| {
             self.last += 1;
-            self.bytes.insert(self.last, bytes);
-            self.last
+            self.bytes.insert(WIDE | self.last, bytes);
+            WIDE | self.last
         })
     }
 

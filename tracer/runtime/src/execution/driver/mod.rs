@@ -32,7 +32,7 @@ fn promises_of(plan: &Plan, options: &Options) -> Promises {
 
 impl Driver {
     pub fn new(plan: &Plan, options: &Options) -> Self {
-        let search = || Box::new(Search::new(plan.prefix.clone())) as Box<dyn Mode>;
+        let search = || Box::new(Search::new(plan.prefix.clone(), options)) as Box<dyn Mode>;
         let mode = if options.search { search() } else { Box::new(Sampling) };
         Self { mode, promises: promises_of(plan, options), is_set_up: false }
     }

@@ -5,6 +5,7 @@ use c11trace_format::search::{EventName, Log, Omission, PrefixEvent, SPURIOUS};
 use c11trace_format::{Pc, Span, ThreadId};
 use c11trace_model::{Access, Kind, Surprise};
 
+use crate::execution::foreign::functions::Effect;
 use crate::execution::key::Key;
 use crate::execution::operation::{Operation, Step};
 use crate::execution::scene::Scene;
@@ -26,8 +27,15 @@ pub enum News {
     /// It has ended a thread's wait on an object, and with that ordered it or not.
     Woke(ThreadId, Key, bool),
     Acquiring(Key),
-    /// A plain access, which writes or not.
-    Plain(Span, bool),
+    /// A plain access, which writes or not. One that `is_late` may have been made already.
+    Plain {
+        span: Span,
+        write: bool,
+        is_late: bool,
+    },
+    Calling(Effect, u64),
+    /// It has come to wait in a queue.
+    Waiting,
     Allocating,
     /// It must look again at several atomics, which changed while it read them.
     Retrying,
@@ -76,6 +84,11 @@ pub trait Mode {
             _ => false,
         };
         if is_spurious { SPURIOUS } else { 0 }
+    }
+
+    /// The value of a load or a fence that is not to be made, as it only repeats an earlier one.
+    fn merge(&mut self, _address: u64, _: &mut Scene<'_>) -> Option<u128> {
+        None
     }
 
     /// Comes after an atomic access. Gives the event that it read from, if events have names.

@@ -63,7 +63,11 @@ pub fn can_be_shared(options: &Options, scene: &mut Scene<'_>) -> bool {
     let has_drawn = *scene.kernel.rng() != program_rng(options);
     let processes = scene.kernel.processes();
     let is_whole = scene.trace.recorder().sink().is_some() && processes.own_plan().trap.is_none();
-    !may_hold_lock && !has_drawn && is_whole && processes.is_planned_for()
+    !may_hold_lock
+        && options.search_from == 0
+        && !has_drawn
+        && is_whole
+        && processes.is_planned_for()
 }
 
 /// Whether a plan's execution has the set-up that this one has had.

@@ -1,6 +1,7 @@
 //! Code that the runtime does not model step by step: the modules that were not instrumented, the
 //! program's own allocator, and Rust's panics.
 
+pub mod functions;
 pub mod own_heap;
 pub mod panics;
 pub mod prebuilt;

@@ -15,6 +15,7 @@ use c11trace_format::{HiddenState, Span};
 
 use super::io::{Answer, consume, pieces_of};
 use super::library_locks;
+use crate::execution::foreign::functions;
 use crate::execution::operation::Operation;
 use crate::execution::threads::lifecycle::LibraryLock;
 use crate::execution::{Entry, Key};
@@ -67,6 +68,8 @@ enum Effect {
     Prints { format: usize, wide: bool },
     /// A format of `scanf`, with its arguments next.
     Scans(usize),
+    /// Uses a stream. That reads its first byte, which closing it writes.
+    Stream(usize),
     /// Uses a descriptor.
     Uses(usize),
     /// Gives a new descriptor.
@@ -89,13 +92,14 @@ impl Effect {
     /// Whether it needs the call to have returned.
     fn is_late(self) -> bool {
         use Effect::{
-            Alters, Cancels, Changes, ClosesWithin, Consults, Locks, Prints, Reads, Uses,
+            Alters, Cancels, Changes, ClosesWithin, Consults, Locks, Prints, Reads, Stream, Uses,
         };
         !matches!(
             self,
             Reads(..)
                 | Changes(..)
                 | Prints { .. }
+                | Stream(_)
                 | Uses(_)
                 | ClosesWithin(_)
                 | Consults(_)
@@ -121,6 +125,7 @@ struct Row {
     effects: &'static [Effect],
     /// For a variadic function, the one that takes a `va_list` instead.
     twin: Option<&'static Forwarded<Row>>,
+    in_search: functions::Effect,
     /// Whether the next definition is the C library's. Another library's may mean something else.
     is_standard: AtomicBool,
 }
@@ -153,8 +158,25 @@ fn enter(frame: &Frame) -> Option<Entry> {
     rt.called_by_program().then_some(rt)
 }
 
+/// A stream has a place that threads share, whoever uses it for them. Output to stdout and stderr is no state.
+#[cold]
+fn tell_search(function: &Forwarded<Row>, frame: &Frame) {
+    let Some(mut rt) = Entry::if_started() else { return };
+    rt.caller = frame.caller();
+    let is_other_stream =
+        |it: &Effect| matches!(*it, Effect::Stream(at) if !sys::is_for_output(frame.integers[at]));
+    if function.about.effects.iter().any(is_other_stream) {
+        rt.tell_of_call(functions::Effect::Unknown, function.next() as u64);
+    } else if rt.called_by_program() {
+        rt.tell_of_call(function.about.in_search, function.next() as u64);
+    }
+}
+
 extern "C-unwind" fn observe(function: &Forwarded<Row>, frame: &mut Frame) -> usize {
     let row = &function.about;
+    if functions::are_watched() {
+        tell_search(function, frame);
+    }
     let Some(mut rt) = row.is_standard.load(Relaxed).then(|| enter(frame)).flatten() else {
         return function.next();
     };
@@ -206,6 +228,7 @@ fn access(rt: &mut Entry, call: &Call, at: usize, extent: Extent, write: bool) {
 fn before(rt: &mut Entry, effect: Effect, call: &Call, list: Option<VaList>) {
     match (effect, list) {
         (Effect::Reads(at, extent), _) => access(rt, call, at, extent, false),
+        (Effect::Stream(at), _) => access(rt, call, at, extent::one::<u8>, false),
         (Effect::Changes(at, extent), _) => access(rt, call, at, extent, true),
         (Effect::Prints { format, wide }, Some(list)) => {
             formats::print(rt, call.pointer(format), wide, list);

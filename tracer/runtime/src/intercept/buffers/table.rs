@@ -14,6 +14,7 @@ use libc::{time_t, tm};
 use super::Effect::{self, *};
 use super::extent::*;
 use super::{RESULT, Row, Success, observe};
+use crate::execution::foreign::functions::effect_of;
 use crate::execution::threads::lifecycle::LibraryLock;
 use crate::intercept::streams::FILENO;
 use crate::platform::arch::forward::Forwarded;
@@ -38,6 +39,7 @@ macro_rules! function {
                     success: Success::$success,
                     effects: &$effects,
                     twin: $twin,
+                    in_search: effect_of(stringify!($name).as_bytes()),
                     is_standard: AtomicBool::new(false),
                 },
             );
@@ -64,11 +66,6 @@ const fn wide_string(at: usize) -> Effect {
 /// A name that the kernel reads, and so may be a bad pointer.
 const fn path(at: usize) -> Effect {
     Seeks(at, file_name)
-}
-
-/// Using a stream reads its first byte, which closing it writes.
-const fn stream(at: usize) -> Effect {
-    Reads(at, one::<u8>)
 }
 
 const fn prints(format: usize) -> Effect {
@@ -112,25 +109,25 @@ type Pointer = usize;
 table! {
     // stdio.h
     printf / vprintf -> Always [prints(0)];
-    fprintf / vfprintf -> Always [stream(0), prints(1)];
+    fprintf / vfprintf -> Always [Stream(0), prints(1)];
     dprintf / vdprintf -> Always [Uses(0), prints(1)];
     sprintf / vsprintf -> NotNegative [Writes(0, printed_whole), prints(1)];
     snprintf / vsnprintf -> NotNegative [Writes(0, printed::<u8, 1>), prints(2)];
     asprintf / vasprintf -> NotNegative [output::<Pointer>(0), Writes(0, text_behind), prints(1)];
     scanf / vscanf __isoc99_scanf / __isoc99_vscanf __isoc23_scanf / __isoc23_vscanf -> NotNegative [Scans(0)];
-    fscanf / vfscanf __isoc99_fscanf / __isoc99_vfscanf __isoc23_fscanf / __isoc23_vfscanf -> NotNegative [stream(0), Scans(1)];
+    fscanf / vfscanf __isoc99_fscanf / __isoc99_vfscanf __isoc23_fscanf / __isoc23_vfscanf -> NotNegative [Stream(0), Scans(1)];
     sscanf / vsscanf __isoc99_sscanf / __isoc99_vsscanf __isoc23_sscanf / __isoc23_vsscanf -> NotNegative [string(0), Scans(1)];
     puts perror -> Always [string(0)];
-    fputs fputs_unlocked -> Always [string(0), stream(1)];
-    fwrite fwrite_unlocked -> Always [Reads(0, product::<1, 2>), stream(3)];
-    fread fread_unlocked -> Always [Writes(0, product::<1, RESULT>), stream(3)];
-    fgets fgets_unlocked -> NotNull [new_string(0), stream(2)];
-    getline -> NotNegative [output::<Pointer>(0), Writes(0, line), stream(2)];
-    getdelim __getdelim -> NotNegative [output::<Pointer>(0), Writes(0, line), stream(3)];
-    fputc putc ungetc -> Always [stream(1)];
-    fgetc getc fflush fseek fseeko ftell ftello rewind -> Always [stream(0)];
+    fputs fputs_unlocked -> Always [string(0), Stream(1)];
+    fwrite fwrite_unlocked -> Always [Reads(0, product::<1, 2>), Stream(3)];
+    fread fread_unlocked -> Always [Writes(0, product::<1, RESULT>), Stream(3)];
+    fgets fgets_unlocked -> NotNull [new_string(0), Stream(2)];
+    getline -> NotNegative [output::<Pointer>(0), Writes(0, line), Stream(2)];
+    getdelim __getdelim -> NotNegative [output::<Pointer>(0), Writes(0, line), Stream(3)];
+    fputc putc ungetc -> Always [Stream(1)];
+    fgetc getc fflush fseek fseeko ftell ftello rewind -> Always [Stream(0)];
     fopen fopen64 -> NotNull [path(0), string(1), OpensWithin(FILENO)];
-    freopen freopen64 -> NotNull [path(0), string(1), stream(2), OpensWithin(FILENO)];
+    freopen freopen64 -> NotNull [path(0), string(1), Stream(2), OpensWithin(FILENO)];
     fclose -> Always [ClosesWithin(FILENO), changes::<u8>(0)];
 
     // string.h and strings.h
@@ -175,10 +172,10 @@ table! {
 
     // wchar.h
     wprintf / vwprintf -> Always [prints_wide(0)];
-    fwprintf / vfwprintf -> Always [stream(0), prints_wide(1)];
+    fwprintf / vfwprintf -> Always [Stream(0), prints_wide(1)];
     swprintf / vswprintf -> NotNegative [Writes(0, printed::<Wide, 1>), prints_wide(2)];
-    fputws -> Always [wide_string(0), stream(1)];
-    fgetws -> NotNull [Writes(0, text::<Wide>), stream(2)];
+    fputws -> Always [wide_string(0), Stream(1)];
+    fgetws -> NotNull [Writes(0, text::<Wide>), Stream(2)];
     wcslen wcsrchr -> Always [wide_string(0)];
     wcsnlen -> Always [Reads(0, text_within::<Wide, 1>)];
     wcscpy wcpcpy -> Always [Writes(0, text::<Wide>), wide_string(1)];

@@ -7,7 +7,11 @@ use std::ffi::{c_int, c_long};
 use std::ops::Range;
 use std::sync::OnceLock;
 
+use c11trace_format::search::Omission;
+
 use super::children;
+use crate::execution::driver::mode::News;
+use crate::execution::foreign::functions;
 use crate::execution::{Entry, Phase};
 use crate::hooks;
 use crate::platform::arch::interrupted::Interrupted;
@@ -110,6 +114,9 @@ fn answer(trap: Trap) -> Option<isize> {
         }
         return None;
     }
+    if functions::are_watched() && !table::is_searched(call) {
+        enter()?.tell(News::Omitted(Omission::Call));
+    }
     match (table::treatment(call), is_in_c_library(pc)) {
         (Treatment::Harmless, _) | (Treatment::Modelled(Own::Never, _), true) => None,
         (Treatment::Modelled(own, model), true) => for_c_library(&mut enter()?, call, own, model),
@@ -161,6 +168,9 @@ pub fn as_it_is(rt: &mut Entry, call: Call) -> isize {
 
 /// Makes a call of the program's own.
 pub fn make(rt: &mut Entry, call: Call) -> isize {
+    if !table::is_searched(call) {
+        rt.tell(News::Omitted(Omission::Call));
+    }
     match table::treatment(call) {
         Treatment::Modelled(_, model) => model(rt, call),
         Treatment::Absent => error(libc::ENOSYS),

@@ -53,6 +53,35 @@ pub fn treatment(call @ Call(number, [_, command, _, offset, ..]): Call) -> Trea
     if is_plain { Treatment::Harmless } else { by_number(call) }
 }
 
+/// Whether an exhaustive search covers a call, or hears from its model that it does not.
+pub fn is_searched(Call(number, [first, ..]): Call) -> bool {
+    use libc::*;
+    let is_output = matches!(first as c_int, STDOUT_FILENO | STDERR_FILENO);
+    #[allow(non_upper_case_globals)]
+    match number {
+        SYS_write | SYS_writev | SYS_fstat | SYS_newfstatat | SYS_ioctl => is_output,
+        SYS_futex
+        | SYS_sched_yield
+        | SYS_nanosleep
+        | SYS_clock_nanosleep
+        | SYS_clock_gettime
+        | SYS_gettimeofday
+        | SYS_time
+        | SYS_getrandom
+        | SYS_getpid
+        | SYS_gettid
+        | SYS_sched_getaffinity
+        | SYS_mmap
+        | SYS_munmap
+        | SYS_mprotect
+        | SYS_madvise
+        | SYS_rt_sigprocmask
+        | SYS_sigaltstack
+        | SYS_exit_group => true,
+        _ => false,
+    }
+}
+
 fn pointer<T>(word: u64) -> Ptr<T> {
     // SAFETY: the program makes the call, and so vouches for its arguments.
     unsafe { Ptr::at(word) }

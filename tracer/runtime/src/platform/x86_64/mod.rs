@@ -9,6 +9,7 @@ pub mod forward;
 pub mod assembler;
 pub mod detour;
 pub mod fiber;
+pub mod imports;
 pub mod instruction;
 pub mod interrupted;
 pub mod scan;
@@ -24,8 +25,8 @@ use super::pointer::Ptr;
 /// Where in a thread's control block the C library may keep the kernel's id for it.
 pub const THREAD_ID_OFFSETS: Range<usize> = 0x280..0x400;
 
-/// The kinds of relocation that fill in a symbol's address, for reading and for a call.
-pub const BINDINGS: [u32; 2] = [6, 7];
+/// The kinds of relocation that fill in a symbol's address, in data, for reading and for a call.
+pub const BINDINGS: [u32; 3] = [1, 6, 7];
 
 /// Stops in the debugger.
 #[inline(always)]

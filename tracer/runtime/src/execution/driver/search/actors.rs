@@ -1,13 +1,13 @@
 //! What the search knows of each thread. Its name is the same in every execution, as its slot is not.
 
 use std::hash::BuildHasher;
-use std::ops::{Index, IndexMut};
+use std::ops::{Index, IndexMut, Range};
 
 use c11trace_format::ThreadId;
 use c11trace_format::search::{EventName, SyncOp};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
-use super::idle::Idle;
+use super::idle::{Idle, Sighting};
 use crate::execution::clock::Instant;
 use crate::execution::heap;
 use crate::execution::key::Key;
@@ -27,7 +27,8 @@ pub enum Pending {
     Join(ThreadId),
     /// Its start, or its return from a wait.
     Wake,
-    Exit,
+    /// The end of the process, and whether it fails.
+    Exit(bool),
     /// None, as it has broken a promise.
     Never,
 }
@@ -55,6 +56,8 @@ pub struct Actor {
     pub object: Option<Key>,
     pub time: Instant,
     pub idle: Idle,
+    /// The wake-ups that there had been in a queue as it last left that.
+    pub wakes: u32,
     /// Its open promises.
     pub promises: Vec<EventName>,
 }
@@ -127,8 +130,30 @@ impl Actors {
         self.by_name.retain(|&other| other != thread);
     }
 
-    /// The critical sections of a lock's holders have been seen from outside.
-    pub fn expose_holders(&mut self, lock: Key) {
-        self.slots.iter_mut().filter(|it| it.idle.holds(lock)).for_each(|it| it.idle.forget());
+    /// The others, of which some may have ended.
+    pub fn beside(&mut self, me: ThreadId) -> impl Iterator<Item = (ThreadId, &mut Actor)> {
+        (0..).map(ThreadId).zip(&mut self.slots).filter(move |it| it.0 != me)
+    }
+
+    pub fn named(&self, name: u16) -> Option<&Actor> {
+        self.slots.iter().find(|it| it.name == name)
+    }
+
+    /// Adds to some turns that are idle but for each other, until no thread has seen one from outside them.
+    /// Says whether that can be done. It is so when `std::lock` backs off in two threads at once.
+    pub fn close_turns(&self, turns: &mut Vec<(ThreadId, Range<u32>)>) -> bool {
+        let sightings =
+            turns.iter().flat_map(|(thread, turn)| self[*thread].idle.sightings_in(turn));
+        let is_outside = |it: &Sighting| {
+            !turns.iter().any(|(thread, turn)| *thread == it.by && turn.contains(&it.at))
+        };
+        let Some(Sighting { by, at, .. }) = sightings.into_iter().find(is_outside) else {
+            return true;
+        };
+        let is_new = turns.iter().all(|it| it.0 != by);
+        self[by].idle.cycles().iter().filter(|cycle| is_new && cycle.contains(&at)).any(|cycle| {
+            turns.push((by, cycle.clone()));
+            self.close_turns(turns) || turns.pop().is_none()
+        })
     }
 }

@@ -1,13 +1,14 @@
 //! Operations on locks, wait queues and the like as events of the search. Those on one object form a chain,
 //! in which each reads the state that the last one left.
 
-use c11trace_format::search::{Act, Effect, EventName, PrefixEvent, SyncOp};
+use c11trace_format::search::{Act, Effect, EventName, PrefixEvent};
 use rustc_hash::FxHashMap;
 
 use super::actors::{Actor, Source};
 use super::logbook::Logbook;
 use crate::execution::clock::Instant;
 use crate::execution::key::Key;
+use crate::execution::operation::{Role, Transition};
 use crate::execution::scene::Scene;
 
 /// All but its time and its visitors hold only while the execution is steered.
@@ -17,6 +18,8 @@ pub struct Chain {
     pub state: u128,
     pub last: Option<EventName>,
     pub time: Instant,
+    /// How often it has been notified, if it is a queue.
+    wakes: u32,
     /// The names of the threads that have had an event on it.
     visitors: Vec<u16>,
 }
@@ -50,7 +53,7 @@ impl Chains {
     /// Logs the running thread's operation, and gives the state before it.
     pub fn extend(
         &mut self,
-        (key, op): (Key, SyncOp),
+        (key, Transition { op, role, .. }): (Key, Transition),
         turn: Option<PrefixEvent>,
         actor: &mut Actor,
         logbook: &mut Logbook,
@@ -68,6 +71,15 @@ impl Chains {
             (event.cell, event.source) = (chain.cell, chain.last);
             (event.alternative, event.written) = (waiter, Some(chain.state));
         }));
+        match op.effect {
+            Effect::WakeOne | Effect::Set(_) => chain.wakes += 1,
+            Effect::Leave => actor.wakes = chain.wakes,
+            // It may have missed a notification, so its return to the queue is not in vain.
+            Effect::Add(_) if role == Role::Queue && actor.wakes != chain.wakes => {
+                actor.idle.forget()
+            }
+            _ => {}
+        }
         if !chain.visitors.contains(&actor.name) {
             chain.visitors.push(actor.name);
         }

@@ -9,6 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::actors::{Actor, Source};
 use super::logbook::Logbook;
+use super::spins::Load;
 use crate::execution::scene::Scene;
 
 /// The stores to a location since the search began, in order of execution.
@@ -57,7 +58,7 @@ impl Histories {
             Some(Begun { act, alternative, before: scene.atomics.values().read(span), newest });
     }
 
-    /// Logs that access as it was `made`, and gives the store that it read.
+    /// Logs that access as it was `made`, and gives its cell and the store that it read.
     pub fn end(
         &mut self,
         span: Span,
@@ -65,7 +66,7 @@ impl Histories {
         actor: &mut Actor,
         logbook: &mut Logbook,
         scene: &mut Scene<'_>,
-    ) -> Option<EventName> {
+    ) -> Option<(u32, Option<EventName>)> {
         let Begun { act, alternative, before, newest } = self.begun.take()?;
         let Scene { atomics, clock, .. } = scene;
         let location = atomics.find(span)?;
@@ -83,16 +84,26 @@ impl Histories {
             (event.cell, event.source) = (*cell, source.map(|source| source.name));
             (event.alternative, event.written) = (alternative, made.written);
         });
+        match act {
+            Act::Load(_) => actor.idle.spin.add(Load {
+                address: span.address,
+                source: source.map(|it| it.name),
+                value: made.value,
+            }),
+            _ => actor.idle.spin.end(),
+        }
         if let Some(written) = made.written {
             stores.drain(..stores.len().saturating_sub(MOST_EVENTS));
             stores.push_back(Source { name, time: clock.now() });
-            if made.age.is_none() || written != made.value {
+            if written != if made.age.is_some() { made.value } else { before } {
                 actor.idle.forget();
+            } else if made.age.is_none() {
+                actor.idle.repeat_store(*cell);
             }
         }
         if let Some((_, values)) = logbook.open() {
             values[*cell as usize] = atomics.memory().value(location);
         }
-        source.map(|source| source.name)
+        Some((*cell, source.map(|source| source.name)))
     }
 }

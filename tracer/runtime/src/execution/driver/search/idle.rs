@@ -1,11 +1,16 @@
 //! Finds the turn of a loop that changes nothing, after which its thread is *parked*.
 //!
-//! A turn is idle if it leaves the thread's registers, stack and locks as they were, and changes no
-//! other memory. Whatever can follow such a turn can also happen without it.
+//! A turn is idle if it leaves the thread's registers, stack and locks as they were, and changes nothing
+//! that another thread can see. Whatever can follow such a turn can also happen without it.
+
+use std::ops::Range;
 
 use c11trace_format::search::{Act, EventName, Log, Logged, SPURIOUS};
+use c11trace_format::{Span, ThreadId};
 use rustc_hash::FxHashMap;
 
+use super::footprint::Footprint;
+use super::spins::Spin;
 use crate::execution::key::Key;
 use crate::execution::recurrence::FiberState;
 
@@ -19,8 +24,25 @@ struct Mark {
 #[derive(Clone, Copy)]
 enum Parked {
     After(Mark),
-    /// It was to wake for no reason and has been notified, as it is in another execution.
+    /// Another execution does all that it could from here.
     Redundant,
+}
+
+/// Another thread has failed to take a lock, because this one held it.
+#[derive(Clone, Copy)]
+pub struct Sighting {
+    /// The event that took it.
+    pub taken: u32,
+    pub by: ThreadId,
+    /// The other's event.
+    pub at: u32,
+}
+
+/// How a thread stood as it began to wait in a queue.
+#[derive(PartialEq)]
+struct Waiter {
+    state: FiberState,
+    locks: Vec<Key>,
 }
 
 #[derive(Default)]
@@ -29,37 +51,110 @@ pub struct Idle {
     marks: Vec<(Mark, FiberState)>,
     /// Its locks, each with the event that took it.
     held: Vec<(Key, u32)>,
-    /// Its plain reads of memory other than its stack.
+    footprint: Footprint,
+    /// Its plain reads of memory that others may use.
     shared_reads: u64,
+    /// The cells to which it has stored what they held, since the first mark.
+    repeated_stores: Vec<u32>,
+    sightings: Vec<Sighting>,
+    /// The events of each turn that would have been idle but for sightings.
+    cycles: Vec<Range<u32>>,
+    /// Its latest wait, and that which has ended for no reason if it has changed nothing since.
+    waiter: Option<Waiter>,
+    woken: Option<Waiter>,
     parked: Option<Parked>,
+    pub spin: Spin,
 }
 
 impl Idle {
     /// The thread has changed something.
     pub fn forget(&mut self) {
-        self.marks.clear();
+        self.change_queue();
+        self.woken = None;
+        self.footprint.forget();
     }
 
-    /// Parks the thread if it has been in this state before. `event` is its next.
-    pub fn look(&mut self, state: FiberState, event: u32) {
+    /// It has joined a queue of waiters, or left one.
+    pub fn change_queue(&mut self) {
+        self.marks.clear();
+        self.repeated_stores.clear();
+        self.spin.end();
+    }
+
+    /// Parks the thread if it has been in this state before. `event` is its next. If others have seen a lock
+    /// of that turn, this gives the turn instead.
+    pub fn look(&mut self, state: FiberState, event: u32) -> Option<Range<u32>> {
         let last_lock = self.held.iter().map(|&(_, taken)| taken).max();
         let repeats = |it: &&(Mark, FiberState)| last_lock < Some(it.0.event) && it.1 == state;
-        if let Some(&(mark, _)) = self.marks.iter().rev().find(repeats) {
-            self.parked.get_or_insert(Parked::After(mark));
-        }
+        let earlier = self.marks.iter().rev().find(repeats).map(|it| it.0);
         self.marks.push((Mark { event, shared_reads: self.shared_reads }, state));
+        let turn = earlier?.event..event;
+        self.cycles.push(turn.clone());
+        if self.sightings_in(&turn).next().is_some() {
+            return Some(turn);
+        }
+        self.parked = self.parked.or(earlier.map(Parked::After));
+        None
     }
 
-    /// It has accessed memory other than its stack.
-    pub fn see_plain_access(&mut self, write: bool) {
-        self.shared_reads += 1;
-        if write {
+    /// Comes before a plain access, or else `is_late`. `stack` is the thread's.
+    pub fn see_plain_access(&mut self, span: Span, write: bool, is_late: bool, stack: &Range<u64>) {
+        let is_private = stack.contains(&{ span.address }) && !self.footprint.is_exposed(span);
+        self.shared_reads += u64::from(!is_private);
+        let may_be_idle = !self.marks.is_empty() || self.woken.is_some();
+        if write && !(may_be_idle && self.footprint.write(span, is_late, stack)) {
             self.forget();
         }
     }
 
+    /// Comes before each of its steps. `live` is where the part of its stack that is in use begins.
+    pub fn settle(&mut self, stack: &Range<u64>, live: u64) {
+        if !self.footprint.settle(stack, live) {
+            self.forget();
+        }
+    }
+
+    /// Another thread accesses its stack.
+    pub fn expose(&mut self, span: Span) {
+        if self.footprint.expose(span) {
+            self.forget();
+        }
+    }
+
+    pub fn repeat_store(&mut self, cell: u32) {
+        self.repeated_stores.push(cell);
+    }
+
+    /// Another thread has written a cell. If this one stores there in each turn, that now changes something.
+    pub fn see_store(&mut self, cell: u32) {
+        if self.repeated_stores.contains(&cell) {
+            self.forget();
+            self.parked.take_if(|it| matches!(it, Parked::After(_)));
+        }
+    }
+
+    /// Comes before it joins a queue.
+    pub fn begin_wait(&mut self, state: Option<FiberState>) {
+        self.waiter =
+            state.map(|state| Waiter { state, locks: self.held.iter().map(|it| it.0).collect() });
+    }
+
+    /// Comes as it is about to sleep there, or to wake for no reason. Says whether it has only come back from
+    /// doing that, to the same wait.
+    pub fn wait(&mut self, is_spurious: bool) -> bool {
+        let is_back = self.woken.is_some() && self.woken == self.waiter;
+        self.forget();
+        self.woken = self.waiter.take().filter(|_| is_spurious);
+        is_back
+    }
+
     pub fn is_parked(&self) -> bool {
         self.parked.is_some()
+    }
+
+    /// Its events from this one on are a turn that it would repeat for ever.
+    pub fn park_after(&mut self, event: u32) {
+        self.parked.get_or_insert(Parked::After(Mark { event, shared_reads: u64::MAX }));
     }
 
     pub fn park_as_redundant(&mut self) {
@@ -68,10 +163,6 @@ impl Idle {
 
     pub fn unpark(&mut self) {
         self.parked = None;
-    }
-
-    pub fn holds(&self, lock: Key) -> bool {
-        self.held.iter().any(|&(key, _)| key == lock)
     }
 
     pub fn lock(&mut self, lock: Key, event: u32) {
@@ -87,6 +178,22 @@ impl Idle {
             }
             None => self.forget(),
         }
+    }
+
+    /// A thread has failed to take a lock, which this one may hold.
+    pub fn see_attempt(&mut self, lock: Key, by: ThreadId, at: u32) {
+        for &(_, taken) in self.held.iter().filter(|it| it.0 == lock) {
+            self.sightings.push(Sighting { taken, by, at });
+            self.woken = None;
+        }
+    }
+
+    pub fn sightings_in(&self, turn: &Range<u32>) -> impl Iterator<Item = Sighting> {
+        self.sightings.iter().copied().filter(|it| turn.contains(&it.taken))
+    }
+
+    pub fn cycles(&self) -> &[Range<u32>] {
+        &self.cycles
     }
 }
 

@@ -1,13 +1,14 @@
 //! The plan's schedule prefix, and the log that answers it. Both end when the steering does.
 
-use c11trace_format::search::{Act, EventName, Log, Logged, Omission, PrefixEvent};
+use c11trace_format::Pc;
+use c11trace_format::search::{Act, EventName, Hint, Log, Logged, Omission, PrefixEvent};
 
 use super::actors::Actor;
 use crate::execution::heap;
 use crate::execution::scene::Scene;
 
 /// The calls that an omission keeps.
-const OMISSION_FRAMES: usize = 32;
+pub const OMISSION_FRAMES: usize = 32;
 
 #[derive(Default)]
 pub struct Logbook {
@@ -27,6 +28,14 @@ impl Logbook {
 
     pub fn take_over(&mut self, prefix: Option<Vec<PrefixEvent>>) {
         self.prefix = self.prefix.take().and(prefix.map(Vec::into_iter));
+    }
+
+    /// Has the first event be this one, unless the prefix has any.
+    pub fn begin_with(&mut self, first: PrefixEvent) {
+        self.prefix
+            .iter_mut()
+            .filter(|it| it.len() == 0)
+            .for_each(|it| *it = vec![first].into_iter());
     }
 
     pub fn is_steered(&self) -> bool {
@@ -69,12 +78,22 @@ impl Logbook {
         name
     }
 
+    pub fn hint(&mut self, hint: Hint) {
+        if let Some((log, _)) = self.open().filter(|(log, _)| !log.hints.0.contains(&hint)) {
+            log.hints.0.push(hint);
+        }
+    }
+
     /// Tells the search that it cannot vouch for what the running thread is doing.
     pub fn omit(&mut self, omission: Omission, scene: &Scene<'_>) {
+        self.omit_at(omission, scene.stack());
+    }
+
+    pub fn omit_at(&mut self, omission: Omission, stack: impl Iterator<Item = Pc>) {
         if let Some((log, _)) = self.open()
             && log.omissions.iter().all(|it| it.0 != omission)
         {
-            log.omissions.push((omission, scene.stack().take(OMISSION_FRAMES).collect()));
+            log.omissions.push((omission, stack.take(OMISSION_FRAMES).collect()));
         }
     }
 

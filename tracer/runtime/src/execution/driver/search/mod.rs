@@ -11,33 +11,42 @@
 
 mod actors;
 mod chains;
+mod footprint;
 mod histories;
 mod idle;
 mod logbook;
+mod spins;
 mod steering;
+mod twins;
 
 use std::hash::BuildHasher;
 use std::mem::{replace, take};
+use std::ops::Range;
 
 use c11trace_format::promise::Promise;
 use c11trace_format::search::{
-    Act, Effect, EventName, Log, MOST_EVENTS, Omission, PrefixEvent, Stop, TIMEOUT,
+    Act, Effect, EventName, Hint, Log, MOST_EVENTS, Omission, PrefixEvent, SPURIOUS, Stop, TIMEOUT,
 };
-use c11trace_format::{Pc, Span, ThreadId};
+use c11trace_format::{Options, Pc, Span, ThreadId};
 use c11trace_model::{Access, Kind};
 use rustc_hash::FxBuildHasher;
 
 use super::mode::{Mode, News, Sampling};
 use crate::execution::clock::Instant;
+use crate::execution::foreign::functions;
+use crate::execution::foreign::prebuilt::libraries;
 use crate::execution::heap;
 use crate::execution::operation::{Operation, Role, Step};
 use crate::execution::recurrence::FiberState;
 use crate::execution::scene::Scene;
+use crate::execution::threads::queue::WaitKind;
 use actors::{Actor, Actors, Pending, Source};
 use chains::Chains;
 use histories::Histories;
-use logbook::Logbook;
+use logbook::{Logbook, OMISSION_FRAMES};
+use spins::{Load, Pause};
 use steering::Steering;
+use twins::Twins;
 
 /// The calls that tell one site from another.
 const SITE_FRAMES: usize = 8;
@@ -51,8 +60,15 @@ pub struct Search {
     actors: Actors,
     histories: Histories,
     chains: Chains,
-    /// The step at which the first thread was created. Until then the execution is sampled.
+    twins: Twins,
+    /// The thread that has just been created, until its function is known.
+    newborn: Option<ThreadId>,
+    /// The option of that name.
+    spins: Vec<u32>,
+    /// The step at which the first thread was created, or an early chance taken. Until then the execution is sampled.
     began: Option<u64>,
+    /// Which of the chances for a spurious event before that is to be taken, counting from the next as 1.
+    early_chance: u32,
     /// The threads that have been created and not joined.
     unjoined: u32,
     /// Whether the present step is one that no other thread can tell from any other.
@@ -72,11 +88,14 @@ impl Mode for Search {
 
     fn announce(&mut self, operation: Operation, scene: &mut Scene<'_>) -> Option<Step> {
         let me = scene.threads.me();
-        if let Operation::Exit = operation {
+        self.consider_early_chance(operation, scene);
+        self.catch_up(scene);
+        if let Operation::Exit(_) = operation {
             if self.began.is_some() && scene.clock.alarms().next().is_some() {
                 self.logbook.omit(Omission::Timer, scene);
             }
             if self.unjoined == 0 {
+                self.compare_twins();
                 self.logbook.open()?.0.stop = Stop::Exit;
                 return None;
             }
@@ -85,6 +104,7 @@ impl Mode for Search {
         }
         let (step, pending) = match operation {
             Operation::Access(span, kind, act) => {
+                self.twins.access(span, self.actors[me].name, kind != Kind::Load);
                 match act {
                     Act::Store(_) | Act::Inspect(_) | Act::FutexLoad => {}
                     Act::CompareExchange { expected, desired, .. } => {
@@ -105,21 +125,16 @@ impl Mode for Search {
                 (Step::at(key.address()), Pending::Sync(key, transition.op))
             }
             Operation::Join(handle, Some(child)) => (Step::at(handle), Pending::Join(child)),
-            Operation::Wait(..) => {
-                self.actors[me].idle.forget();
-                (Step::at(0), Pending::Act)
-            }
+            Operation::Wait(..) => (Step::at(0), Pending::Act),
             Operation::Wake(key) => (Step::at(key.address()), Pending::Wake),
-            Operation::Exit => (Step::at(0), Pending::Exit),
+            Operation::Exit(fails) => (Step::at(0), Pending::Exit(fails)),
             Operation::Drop if self.logbook.is_steered() => (Step::YIELD, Pending::Never),
             _ => return self.announce_no_event(operation, scene),
         };
         // Each write in a turn of a loop must reach a hook.
         scene.trace.filter().forget();
         if self.logbook.is_steered() {
-            // Only the place within a page is the same wherever the code is loaded.
-            let digest = |hash, pc: Pc| FxBuildHasher.hash_one((hash, pc.0 % 4096));
-            self.actors[me].site = scene.stack().take(SITE_FRAMES).fold(0, digest) as u32;
+            self.actors[me].site = site(scene);
         }
         self.actors[me].pending = Some(pending);
         Some(step)
@@ -141,19 +156,27 @@ impl Mode for Search {
                 return alternative;
             }
             Operation::Fence(order) => {
+                let actor = &mut self.actors[me];
+                actor.idle.spin.add(Load { address: 0, source: None, value: 0 });
                 scene.threads.scheduler().prescribed.passed = turn.map_or(0, |turn| turn.passed);
                 self.logbook.add(&mut self.actors[me], Act::Fence(order), |_| {});
             }
             Operation::Object(key, _, transition) if has_event => {
                 let (actor, op) = (&mut self.actors[me], transition.op);
-                let state = self.chains.extend((key, op), turn, actor, &mut self.logbook, scene);
+                let state =
+                    self.chains.extend((key, transition), turn, actor, &mut self.logbook, scene);
                 if op.effect == Effect::Leave && actor.woken_by.take().is_some() {
                     actor.idle.park_as_redundant();
                 }
+                actor.idle.spin.end();
+                let event = actor.events - 1;
                 match transition.role {
                     _ if !self.logbook.is_steered() => {}
-                    Role::Lock if op.passes(state) => actor.idle.lock(key, actor.events - 1),
-                    Role::Lock => self.actors.expose_holders(key),
+                    Role::Lock if op.passes(state) => actor.idle.lock(key, event),
+                    Role::Lock => {
+                        self.actors.beside(me).for_each(|it| it.1.idle.see_attempt(key, me, event))
+                    }
+                    Role::Queue => actor.idle.change_queue(),
                     Role::Unlock => actor.idle.unlock(key),
                     Role::Probe | Role::Visit if op.apply(state) == state => {}
                     Role::Probe | Role::Visit | Role::Change => actor.idle.forget(),
@@ -162,13 +185,25 @@ impl Mode for Search {
             Operation::Join(_, Some(child)) => {
                 self.unjoined = self.unjoined.saturating_sub(1);
                 self.follow(self.actors[child].end.map(|end| (end, true)), scene);
+                self.twins.join(
+                    (self.actors[me].name, self.actors[me].events),
+                    child,
+                    scene.threads[child].lifecycle.result,
+                );
             }
             Operation::Wait(queue, may_time_out) => {
                 let (may_wake, wanted) = (queue.is_some(), choose(TIMEOUT + 1, turn, scene));
                 let is_allowed = if wanted == TIMEOUT { may_time_out } else { may_wake };
                 let (act, taken) =
                     (Act::Wait { may_wake, may_time_out }, wanted * u32::from(is_allowed));
-                self.logbook.add(&mut self.actors[me], act, |event| event.alternative = taken);
+                let actor = &mut self.actors[me];
+                if actor.idle.wait(taken == SPURIOUS) {
+                    self.logbook.hint(Hint::Vain(vec![EventName {
+                        thread: actor.name,
+                        index: actor.events - 1,
+                    }]));
+                }
+                self.logbook.add(actor, act, |event| event.alternative = taken);
                 return taken * u32::from(taken != TIMEOUT || scene.clock.is_per_thread());
             }
             Operation::Wake(_) => {
@@ -195,13 +230,24 @@ impl Mode for Search {
             self.logbook.give_up(Omission::Reshaped, scene);
             return None;
         };
-        let actor = &mut self.actors[scene.threads.me()];
-        self.histories.end(span, made, actor, &mut self.logbook, scene)
+        let (me, actor) = (scene.threads.me(), &mut self.actors[scene.threads.me()]);
+        let (cell, source) = self.histories.end(span, made, actor, &mut self.logbook, scene)?;
+        if made.written.is_some() {
+            self.actors.beside(me).for_each(|it| it.1.idle.see_store(cell));
+        }
+        source
+    }
+
+    fn merge(&mut self, address: u64, scene: &mut Scene<'_>) -> Option<u128> {
+        self.began.filter(|_| self.actors[scene.threads.me()].idle.spin.is_merging())?;
+        self.catch_up(scene);
+        self.actors[scene.threads.me()].idle.spin.merge(address)
     }
 
     fn hear(&mut self, news: News, scene: &mut Scene<'_>) {
         let me = scene.threads.me();
         match news {
+            News::Omitted(Omission::Call) if self.unjoined == 0 => {}
             News::Omitted(omission) => self.logbook.omit(omission, scene),
             News::Unsearchable(omission) => self.logbook.give_up(omission, scene),
             News::Spawned(child) => self.spawn(child, scene),
@@ -220,6 +266,7 @@ impl Mode for Search {
                 self.follow(creator, scene);
             }
             News::Ended => {
+                self.catch_up(scene);
                 let end = self.signal(scene);
                 self.actors.end(me, end);
             }
@@ -236,8 +283,29 @@ impl Mode for Search {
                     self.logbook.omit(Omission::Ordering, scene);
                 }
             }
-            News::Plain(span, _) if scene.threads[me].stack.contains(&{ span.address }) => {}
-            News::Plain(_, write) => self.actors[me].idle.see_plain_access(write),
+            News::Plain { span, write, is_late } => {
+                self.twins.access(span, self.actors[me].name, write);
+                self.actors[me].idle.see_plain_access(
+                    span,
+                    write,
+                    is_late,
+                    &scene.threads[me].stack,
+                );
+                let owners = self
+                    .actors
+                    .beside(me)
+                    .filter(|it| scene.threads[it.0].stack.contains(&{ span.address }));
+                owners.for_each(|it| it.1.idle.expose(span));
+            }
+            News::Calling(effect, function) => self.see_call(effect, function, scene),
+            News::Waiting => {
+                self.catch_up(scene);
+                self.actors[me].idle.begin_wait(FiberState::of(
+                    scene.caller,
+                    &scene.threads[me].stack,
+                    &[],
+                ));
+            }
             News::Allocating => choose_heap_lane(&mut self.actors[me], scene),
             News::Retrying => self.actors[me].idle.park_as_redundant(),
             News::Promised => {
@@ -277,8 +345,87 @@ impl Mode for Search {
 }
 
 impl Search {
-    pub fn new(prefix: Option<Vec<PrefixEvent>>) -> Self {
-        Self { logbook: Logbook::new(prefix), ..Self::default() }
+    pub fn new(prefix: Option<Vec<PrefixEvent>>, options: &Options) -> Self {
+        let (spins, early_chance) = (options.spins.clone(), options.search_from);
+        Self { logbook: Logbook::new(prefix), spins, early_chance, ..Self::default() }
+    }
+
+    /// Begins the search, if it is to take this chance for a spurious event.
+    fn consider_early_chance(&mut self, operation: Operation, scene: &mut Scene<'_>) {
+        let is_chance = |scene: &mut Scene<'_>| match operation {
+            Operation::Access(span, _, Act::CompareExchange { expected, weak: true, .. }) => {
+                scene.atomics.values().read(span) == expected
+            }
+            _ => matches!(
+                operation,
+                Operation::Wait(Some(WaitKind::Condition | WaitKind::Futex(_)), _)
+            ),
+        };
+        if self.began.is_none() && is_chance(scene) {
+            if self.early_chance <= 1 {
+                self.logbook.hint(Hint::EarlyChance);
+            }
+            if self.early_chance == 1 {
+                self.begin(scene);
+                self.logbook
+                    .begin_with(PrefixEvent { alternative: SPURIOUS, ..PrefixEvent::default() });
+            }
+            self.early_chance -= u32::from(self.early_chance > 1);
+        }
+    }
+
+    fn begin(&mut self, scene: &mut Scene<'_>) {
+        self.began = Some(scene.threads.steps());
+        self.actors.begin_with(scene.threads.me());
+        scene.clock.set_per_thread(true);
+        heap::use_lane(Some(0));
+        functions::take_calls().for_each(drop);
+        if !functions::watch() {
+            self.logbook.omit(Omission::Size, scene);
+        }
+    }
+
+    /// Takes in what the running thread has done unheard since its last step.
+    fn catch_up(&mut self, scene: &mut Scene<'_>) {
+        if self.began.is_some() {
+            functions::take_calls()
+                .for_each(|(effect, function)| self.see_call(effect, function, scene));
+            let me = scene.threads.me();
+            self.actors[me].idle.settle(&scene.threads[me].stack, scene.caller.slot);
+        }
+    }
+
+    fn see_call(&mut self, effect: functions::Effect, function: u64, scene: &Scene<'_>) {
+        let actor = &mut self.actors[scene.threads.me()];
+        match effect {
+            functions::Effect::Identity => self.twins.identify(actor.name),
+            _ => actor.idle.forget(),
+        }
+        if effect == functions::Effect::Unknown && self.unjoined > 0 {
+            self.logbook
+                .omit_at(Omission::Function, [Pc(function + 1)].into_iter().chain(scene.stack()));
+        }
+    }
+
+    fn pause(&mut self, scene: &Scene<'_>) {
+        let actor = &mut self.actors[scene.threads.me()];
+        match actor.idle.spin.pause(|| self.spins.contains(&site(scene))) {
+            Pause::Plain => {}
+            Pause::Unknown => self
+                .logbook
+                .hint(Hint::Spin(site(scene), scene.stack().take(OMISSION_FRAMES).collect())),
+            Pause::Endless(events) => actor.idle.park_after(actor.events - events),
+        }
+    }
+
+    fn compare_twins(&mut self) {
+        let is_joining = |it: &Actor| matches!(it.pending, Some(Pending::Join(_)));
+        let goes_on = |name, events| {
+            self.actors.named(name).is_none_or(|it| it.events > events || !is_joining(it))
+        };
+        for (names, are_alike) in self.twins.pairs(goes_on) {
+            self.logbook.hint(Hint::Twins(names, are_alike));
+        }
     }
 
     fn announce_no_event(&mut self, operation: Operation, scene: &mut Scene<'_>) -> Option<Step> {
@@ -286,6 +433,20 @@ impl Search {
             matches!(operation, Operation::Private | Operation::ReadClock | Operation::Keep);
         if is_private {
             self.actors[scene.threads.me()].idle.forget();
+        }
+        let me = scene.threads.me();
+        if let Operation::Yield = operation {
+            self.pause(scene);
+        } else if let Some(child) = self.newborn.take() {
+            let start = scene.threads[child]
+                .lifecycle
+                .start
+                .map_or((0, 0), |(routine, word)| (routine as usize as u64, word));
+            self.twins.spawn(
+                (self.actors[me].name, self.actors[me].events),
+                (child, self.actors[child].name),
+                start,
+            );
         }
         if let (Operation::ReadClock, Some((log, _))) = (operation, self.logbook.open()) {
             log.read_clock = true;
@@ -304,7 +465,15 @@ impl Search {
         let state = || FiberState::of(scene.caller, &scene.threads[me].stack, operands);
         if let Some(state) = is_steered.then(state).flatten() {
             let actor = &mut self.actors[me];
-            actor.idle.look(state, actor.events);
+            let mut turns =
+                Vec::from_iter(actor.idle.look(state, actor.events).map(|turn| (me, turn)));
+            if !turns.is_empty() && self.actors.close_turns(&mut turns) {
+                let last = |(thread, turn): (_, Range<u32>)| EventName {
+                    thread: self.actors[thread].name,
+                    index: turn.end - 1,
+                };
+                self.logbook.hint(Hint::Vain(turns.into_iter().map(last).collect()));
+            }
         }
     }
 
@@ -338,11 +507,11 @@ impl Search {
 
     fn spawn(&mut self, child: ThreadId, scene: &mut Scene<'_>) {
         if self.began.is_none() {
-            self.began = Some(scene.threads.steps());
-            self.actors.begin_with(scene.threads.me());
-            scene.clock.set_per_thread(true);
-            heap::use_lane(Some(0));
+            self.begin(scene);
         }
+        libraries::unseen_object()
+            .inspect(|code| self.logbook.omit_at(Omission::Object, [Pc(code + 1)].into_iter()));
+        self.newborn = Some(child);
         self.look_for_reshaping(scene);
         self.unjoined = self.unjoined.saturating_add(1);
         let source = self.signal(scene);
@@ -394,12 +563,19 @@ impl Search {
             }
             Ok(None) => {
                 let exiting = steering.reach_frontier();
+                self.compare_twins();
                 self.logbook.stop_steering(scene);
                 exiting
             }
         };
         scene.threads.scheduler().prescribed.thread = next;
     }
+}
+
+/// A digest of where the running thread is. Only the place within a page is the same wherever the code is loaded.
+fn site(scene: &Scene<'_>) -> u32 {
+    let digest = |hash, pc: Pc| FxBuildHasher.hash_one((hash, pc.0 % 4096));
+    scene.stack().take(SITE_FRAMES).fold(0, digest) as u32
 }
 
 /// One of `count` alternatives, as a script can hold it.

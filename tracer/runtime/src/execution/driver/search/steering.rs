@@ -46,7 +46,7 @@ impl Steering<'_> {
 
     fn can_run(&self, thread: ThreadId) -> bool {
         match self.actors[thread].pending {
-            None | Some(Pending::Exit | Pending::Never) => false,
+            None | Some(Pending::Exit(_) | Pending::Never) => false,
             Some(Pending::Act) => true,
             Some(Pending::Sync(key, op)) => !op.blocks || op.passes(self.chains.of(key).state),
             Some(Pending::Join(child)) => self.actors[child].end.is_some(),
@@ -71,8 +71,14 @@ impl Steering<'_> {
     /// Ends the log, and gives a thread that is waiting to exit.
     pub fn reach_frontier(&mut self) -> Option<ThreadId> {
         let (actors, (log, values)) = (&*self.actors, self.logbook.open()?);
-        let exits = |it: &ThreadId| matches!(actors[*it].pending, Some(Pending::Exit));
-        let exiting = actors.by_name().iter().copied().find(exits);
+        let exits =
+            |fails: bool| {
+                actors.by_name().iter().copied().find(
+                    |&it| matches!(actors[it].pending, Some(Pending::Exit(own)) if own == fails),
+                )
+            };
+        // Either of two exits may come first, and only one that fails can be a finding.
+        let exiting = exits(true).or_else(|| exits(false));
         let threads = actors.by_name().iter().map(|&it| (actors[it].name, &actors[it].idle));
         (log.stop, log.polls) = match (exiting, idle::survey(threads, log, values)) {
             // An exit does not wait for a thread that is stuck in its loop.

@@ -57,6 +57,13 @@ local! {
 
 static LOADER: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
 
+static UNSEEN_OBJECT: AtomicU64 = AtomicU64::new(0);
+
+/// The code of an object file that was linked in and not instrumented. That runs as it is.
+pub fn unseen_object() -> Option<u64> {
+    Some(UNSEEN_OBJECT.load(Relaxed)).filter(|&code| code != 0)
+}
+
 /// Lists the libraries that the program starts with. It is done once, before any snapshot.
 pub fn prepare() {
     if uses_assembly() {
@@ -113,7 +120,12 @@ fn libraries_in(image: &Image) -> Vec<Library> {
     let has_allocator = extent.contains(&(real!(unsafe "malloc", usize) as u64));
     let parts = match () {
         () if image.is_standard_library() => Vec::new(),
-        () if image.has_runtime() => prebuilt_archives(image),
+        () if image.has_runtime() => {
+            let (objects, archives): (Vec<_>, _) =
+                prebuilt_archives(image).into_iter().partition(|it| it.0.ends_with(".o"));
+            UNSEEN_OBJECT.store(objects.first().map_or(0, |it| it.1[0].start), Relaxed);
+            archives
+        }
         () if image.is_instrumented() || has_allocator => Vec::new(),
         () => vec![(image.name(), image.code().collect())],
     };
