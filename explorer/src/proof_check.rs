@@ -34,6 +34,8 @@ pub fn sample(
         || coverage.assumed.clocks
         || coverage.assumed.timeouts
         || coverage.assumed.old_runtime);
+    // A wait in a sample may end for no reason even so, after a stale read.
+    let has_every_read = bounds.spurious > 0 && !coverage.has_merged_spins;
     let runs = (searched.executions / u64::from(SHARE)).clamp(RUNS[0], RUNS[1]);
     let budget = Budget {
         runs: Some(runs),
@@ -63,14 +65,12 @@ pub fn sample(
             let fault = Fault("sampling has a finding that the exhaustive search missed".into());
             return if is_strict { Err(fault.into()) } else { Ok(()) };
         }
-        // A wait in a sample may end for no reason even so, after a stale read.
-        let unseen = sampled
-            .reads
-            .iter()
-            .filter(|it| is_strict && bounds.spurious > 0 && !searched.reads.contains_key(it.0));
+        let is_unseen = |pair| is_strict && has_every_read && !searched.reads.contains_key(pair);
+        let unseen = sampled.reads.iter().filter(|it| is_unseen(it.0));
         if let Some(index) = unseen.map(|it| *it.1).min() {
             let seed = sampling.seeds.nth(index);
-            return Err(Fault(format!("a load in the sample with seed {seed} reads what the exhaustive search never let it")).into());
+            let what = "reads what the exhaustive search never let it";
+            return Err(Fault(format!("a load in the sample with seed {seed} {what}")).into());
         }
     }
     Ok(())

@@ -289,8 +289,8 @@ pub struct Options {
     pub search: bool,
     /// Unless it is 0, the search begins by taking that chance for a spurious event before the first thread.
     pub search_from: u32,
-    /// The sites at which the standard library's spins are known to pause.
-    pub spins: Vec<u32>,
+    /// The sites that are known to be in the standard library's [spins](crate::search::Hint::Spin).
+    pub spins: Vec<u64>,
     /// How much a program that is run by itself has `c11run` explore.
     pub explore: Option<Extent>,
     /// More arguments for that `c11run`.
@@ -400,7 +400,10 @@ pub(crate) fn take_later(text: &mut String) -> String {
     later
 }
 
-fn number(text: &str, range: RangeInclusive<u32>) -> Result<u32, String> {
+fn number<T>(text: &str, range: RangeInclusive<T>) -> Result<T, String>
+where
+    T: FromStr + PartialOrd + fmt::Display,
+{
     let expected = || format!("a whole number from {} to {}", range.start(), range.end());
     text.parse().ok().filter(|number| range.contains(number)).ok_or_else(expected)
 }
@@ -516,7 +519,7 @@ impl Options {
             "spins" => {
                 self.spins = value
                     .split_terminator(',')
-                    .map(|it| number(it, 0..=u32::MAX))
+                    .map(|it| number(it, 0..=u64::MAX))
                     .collect::<Result<_, _>>()?
             }
             "runaway" => self.runaway = long()?,

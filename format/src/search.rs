@@ -210,13 +210,22 @@ pub enum Stop {
     Barred,
 }
 
+/// What a thread does in a loop that waits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Spinning {
+    /// It pauses after a turn that the next would only repeat.
+    Pauses,
+    /// It loads an atomic that it has just failed to exchange.
+    Contends,
+}
+
 /// Something that lets the search leave executions out, or asks it for more.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub enum Hint {
     /// These events each end a stretch of their thread, and the execution could do without all of those.
     Vain(Vec<EventName>),
-    /// A loop has repeated a turn, and pauses at this site and stack. It may be a standard library's spin.
-    Spin(u32, Vec<Pc>),
+    /// A thread does that at this site and stack, which may be in one of the standard library's spins.
+    Spin(Spinning, u64, Vec<Pc>),
     /// These two threads were created alike. They can change places if nothing has told them apart.
     Twins([u16; 2], bool),
     /// Before the log begins there was a chance for a spurious event, or it begins with one.

@@ -38,6 +38,8 @@ pub struct Coverage {
     pub is_exhausted: bool,
     /// Whether the search was stopped since it could no longer be a proof.
     pub was_given_up: bool,
+    /// Whether turns of the standard library's spins were merged, so that some loads never ran.
+    pub has_merged_spins: bool,
     /// Whether other shards were left some of the branches.
     pub is_shared: bool,
     /// Each with the first place at which it showed.

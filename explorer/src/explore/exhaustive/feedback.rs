@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use c11trace_format::search::{Act, Hint, Log, Omission, Stop};
+use c11trace_format::search::{Act, Hint, Log, Omission, Spinning, Stop};
 use c11trace_format::{Ending, Outcome, Pc, Trace, write_trace};
 
 use super::branch::{Branch, at_new_events};
@@ -30,7 +30,7 @@ pub struct Feedback {
     pub whole: Option<Prefix>,
     pub assumed: Assumed,
     /// The runtime's [hints](Hint) that are for the search as a whole.
-    pub spins: Vec<(u32, Place)>,
+    pub spins: Vec<(Spinning, u64, Place)>,
     pub twins: Vec<([u16; 2], bool)>,
     pub has_early_chance: bool,
 }
@@ -58,8 +58,8 @@ impl Feedback {
         }
         for hint in &log.hints.0 {
             match hint {
-                Hint::Spin(site, stack) if !task.spins.others.contains(site) => {
-                    feedback.spins.extend(place(trace, stack).map(|place| (*site, place)));
+                Hint::Spin(what, site, stack) if !task.spins.others.contains(site) => {
+                    feedback.spins.extend(place(trace, stack).map(|place| (*what, *site, place)));
                 }
                 &Hint::Twins(names, are_alike) => feedback.twins.push((names, are_alike)),
                 Hint::EarlyChance => feedback.has_early_chance = true,
@@ -81,52 +81,12 @@ impl Feedback {
                 && !is_expected
                 && self.gaps.is_empty()
             {
-                if std::env::var_os("DBG").is_some() {
-                    for e in &known.events {
-                        eprintln!(
-                            "K {:?} {:?} {:?} site {} src {:?} v {}",
-                            e.name,
-                            e.role,
-                            e.act,
-                            e.site,
-                            e.source.map(|s| known.events[s].name),
-                            e.value
-                        );
-                    }
-                    for e in &log.events {
-                        eprintln!(
-                            "L {:?} {:?} site {} src {:?} v {:?}",
-                            e.name, e.act, e.site, e.source, e.written
-                        );
-                    }
-                    eprintln!("END {:?}", log.omissions);
-                } //DBG
                 self.gaps.push((Gap::Nondeterminism, None));
             }
             return;
         };
         graph.twins =
             self.twins.iter().filter(|it| it.1 && task.has_twins).map(|it| it.0).collect();
-        if std::env::var_os("ALL").is_some() {
-            eprintln!(
-                "{} {:?} p{} from{} {}",
-                log.events.len(),
-                log.stop,
-                known.promises.len(),
-                known.search_from,
-                log.events
-                    .iter()
-                    .map(|e| format!(
-                        "{}{}{}{}{} ",
-                        e.name.thread,
-                        &format!("{:?}", e.act)[..2],
-                        e.cell,
-                        e.source.map_or(String::new(), |s| format!("<{}.{}", s.thread, s.index)),
-                        if e.alternative > 0 { "!" } else { "" }
-                    ))
-                    .collect::<String>()
-            );
-        } //DBG
         let relations = Arc::new(Relations::of(graph));
         let events = &relations.graph.events;
         self.assumed = Assumed {

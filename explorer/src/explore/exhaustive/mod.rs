@@ -175,8 +175,7 @@ impl Exhaustive {
         self.taken_up += 1;
         let has_failed = feedback.gaps.iter().any(|it| it.0 == Gap::Failure);
         if !has_failed
-            && feedback.spins.iter().filter(|(site, place)| self.spins.learn(*site, place)).count()
-                > 0
+            && feedback.spins.iter().filter(|it| self.spins.learn(it.0, it.1, &it.2)).count() > 0
         {
             // Its turns are merged the next time.
             self.ready.push((task.prefix, task.purpose));
@@ -324,6 +323,7 @@ impl PlanSource for Exhaustive {
         });
         Some(Coverage {
             is_exhausted: open.is_none(),
+            has_merged_spins: !self.spins.known.of_library.is_empty(),
             estimate,
             reach,
             ..std::mem::take(&mut self.coverage)

@@ -5,18 +5,49 @@ use std::cmp::Ordering;
 use c11trace_format::search::{Act, Effect};
 
 use super::frozen::Frozen;
-use super::graph::{Event, Outcome, Role};
+use super::graph::{Event, Origin, Outcome, Role};
 
 pub fn is_redundant(frozen: &Frozen<'_>) -> bool {
     let graph = &frozen.relations.graph;
     is_vain(frozen)
         || graph.twins.iter().any(|&twins| are_exchanged(frozen, twins))
         || has_late_arrival(frozen)
+        || graph.promises.iter().any(|promise| is_needless(frozen, promise.at))
 }
 
 /// Whether it has stretches that the execution could do without.
 pub fn is_vain(frozen: &Frozen<'_>) -> bool {
     frozen.relations.graph.vain.iter().any(|ends| ends.iter().all(|&at| frozen.has(at)))
+}
+
+/// Whether a promise, and those made with it, have led to nothing that the reads which they pass have read.
+/// Each could then be made in its own place.
+fn is_needless(frozen: &Frozen<'_>, promise: usize) -> bool {
+    let (relations, events) = (frozen.relations, &frozen.relations.graph.events);
+    let (lane, mut open) = (relations.lane[promise], 0);
+    let mut is_among = false;
+    for (at, event) in events.iter().enumerate().filter(|&(at, _)| relations.lane[at] == lane) {
+        if event.origin == Origin::Promised {
+            // Only the first of several is asked.
+            if open == 0 {
+                is_among =
+                    at == promise || (event.updates() && relations.previous[promise] == Some(at));
+            }
+            open += usize::from(!(event.role == Role::Read && event.updates()));
+        } else if event.act == Act::Keep {
+            open -= 1;
+            if open == 0 && is_among {
+                return true;
+            }
+        } else if is_among && event.role == Role::Read {
+            let is_fed =
+                |source| relations.lane[source] != lane && relations.causes(promise, source);
+            if !frozen.has(at) || event.source.is_some_and(is_fed) {
+                return false;
+            }
+        }
+    }
+    false
 }
 
 /// Threads may come to a barrier in order of name, but for the last, which is told that it is.

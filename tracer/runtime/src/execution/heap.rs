@@ -120,6 +120,11 @@ pub fn use_lane(lane: Option<usize>) {
     });
 }
 
+/// The name of the thread whose lane is in use. Each has two.
+pub fn lane_owner() -> Option<usize> {
+    HEAP.with(|heap| heap.lanes.current.map(|lane| lane / 2))
+}
+
 /// Whether a block had to come from the common heap, where its address depends on the interleaving.
 pub fn has_overflowed_a_lane() -> bool {
     // A crash within the heap leaves it borrowed.

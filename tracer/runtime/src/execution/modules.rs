@@ -61,6 +61,12 @@ impl Modules {
         self.archives.get(next).is_some_and(|code| code.contains(&pc))
     }
 
+    /// The number of the module around `pc`, and the offset there.
+    pub fn offset_of(&self, Pc(pc): Pc) -> Option<(usize, u64)> {
+        let at = self.list.iter().position(|it| (it.start..it.end).contains(&pc))?;
+        Some((at, pc - self.list[at].start))
+    }
+
     /// Whether the file name of the module around `pc` starts like this.
     pub fn is_named(&self, Pc(pc): Pc, start: &[u8]) -> bool {
         self.list

@@ -2,11 +2,11 @@
 
 use std::ffi::c_int;
 
-use c11trace_format::search::Effect;
+use c11trace_format::search::Omission;
 
-use crate::execution::Entry;
-use crate::execution::operation::{Operation, Role, Transition};
+use crate::execution::driver::mode::News;
 use crate::execution::threads::locals::{Destructor, Key};
+use crate::execution::{Entry, heap};
 use crate::platform::pointer::Ptr;
 
 const PTHREAD_DESTRUCTOR_ITERATIONS: usize = 4;
@@ -31,25 +31,22 @@ pub fn run_destructors(rt: &mut Entry) {
     }
 }
 
-/// The number that a key gets depends on the order of these calls, so a search must see them.
-fn step_to_keys(rt: &mut Entry) {
-    static KEYS: u8 = 0;
-    let keys = crate::execution::Key::at((&raw const KEYS).addr() as u64);
-    rt.step(Operation::Object(keys, 0, Transition::new(Role::Change, Effect::Add(0)).inner(true)));
-}
-
 intercept! {
     pub fn pthread_key_create(rt, key: Ptr<u32>, destructor: Option<Destructor>) -> c_int {
-        step_to_keys(rt);
-        let Some(free) = rt.threads.keys().create(destructor) else { return libc::EAGAIN };
+        rt.tell(News::Allocating);
+        let Some(free) = rt.threads.keys().create(destructor, heap::lane_owner()) else { return libc::EAGAIN };
         rt.writes(key);
         key.write(free);
         0
     }
 
     pub fn pthread_key_delete(rt, key: u32) -> c_int {
-        step_to_keys(rt);
-        rt.threads.keys().delete(key).map_or(libc::EINVAL, |()| 0)
+        let Some(key) = rt.threads.keys().delete(key) else { return libc::EINVAL };
+        if key.was_set {
+            // Whether its destructor runs now depends on when each thread ends.
+            rt.omit(Omission::Call);
+        }
+        0
     }
 
     pub fn pthread_getspecific(rt, key: u32) -> u64 {
@@ -58,7 +55,10 @@ intercept! {
     }
 
     pub fn pthread_setspecific(rt, key: u32, value: u64) -> c_int {
-        let Some(Key { generation, .. }) = rt.threads.keys().live(key) else { return libc::EINVAL };
+        let Some(generation) = rt.threads.keys().set(key) else {
+            rt.omit(Omission::Call);
+            return libc::EINVAL;
+        };
         let values = &mut rt.thread().locals.values;
         values.resize(values.len().max(key as usize + 1), (0, 0));
         if std::mem::replace(&mut values[key as usize], (generation, value)) != (generation, value) {

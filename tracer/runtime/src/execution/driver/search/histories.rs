@@ -90,6 +90,9 @@ impl Histories {
                 source: source.map(|it| it.name),
                 value: made.value,
             }),
+            Act::CompareExchange { weak: false, .. } if made.written.is_none() => {
+                actor.idle.spin.fail_exchange(span.address);
+            }
             _ => actor.idle.spin.end(),
         }
         if let Some(written) = made.written {

@@ -157,6 +157,11 @@ impl Idle {
         self.parked.get_or_insert(Parked::After(Mark { event, shared_reads: u64::MAX }));
     }
 
+    /// The same for a turn that has read one atomic and nothing else.
+    pub fn park_after_poll(&mut self, event: u32) {
+        self.parked.get_or_insert(Parked::After(Mark { event, shared_reads: self.shared_reads }));
+    }
+
     pub fn park_as_redundant(&mut self) {
         self.parked = Some(Parked::Redundant);
     }

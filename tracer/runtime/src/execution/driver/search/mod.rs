@@ -11,6 +11,7 @@
 
 mod actors;
 mod chains;
+mod early;
 mod footprint;
 mod histories;
 mod idle;
@@ -25,7 +26,8 @@ use std::ops::Range;
 
 use c11trace_format::promise::Promise;
 use c11trace_format::search::{
-    Act, Effect, EventName, Hint, Log, MOST_EVENTS, Omission, PrefixEvent, SPURIOUS, Stop, TIMEOUT,
+    Act, Effect, EventName, Hint, Log, MOST_EVENTS, Omission, PrefixEvent, SPURIOUS, Spinning,
+    Stop, TIMEOUT,
 };
 use c11trace_format::{Options, Pc, Span, ThreadId};
 use c11trace_model::{Access, Kind};
@@ -39,12 +41,12 @@ use crate::execution::heap;
 use crate::execution::operation::{Operation, Role, Step};
 use crate::execution::recurrence::FiberState;
 use crate::execution::scene::Scene;
-use crate::execution::threads::queue::WaitKind;
 use actors::{Actor, Actors, Pending, Source};
 use chains::Chains;
+use early::EarlyChances;
 use histories::Histories;
-use logbook::{Logbook, OMISSION_FRAMES};
-use spins::{Load, Pause};
+use logbook::Logbook;
+use spins::{Load, Sites};
 use steering::Steering;
 use twins::Twins;
 
@@ -63,12 +65,10 @@ pub struct Search {
     twins: Twins,
     /// The thread that has just been created, until its function is known.
     newborn: Option<ThreadId>,
-    /// The option of that name.
-    spins: Vec<u32>,
+    spins: Sites,
     /// The step at which the first thread was created, or an early chance taken. Until then the execution is sampled.
     began: Option<u64>,
-    /// Which of the chances for a spurious event before that is to be taken, counting from the next as 1.
-    early_chance: u32,
+    early_chances: EarlyChances,
     /// The threads that have been created and not joined.
     unjoined: u32,
     /// Whether the present step is one that no other thread can tell from any other.
@@ -88,7 +88,9 @@ impl Mode for Search {
 
     fn announce(&mut self, operation: Operation, scene: &mut Scene<'_>) -> Option<Step> {
         let me = scene.threads.me();
-        self.consider_early_chance(operation, scene);
+        if self.began.is_none() && self.early_chances.take(operation, &mut self.logbook, scene) {
+            self.begin(scene);
+        }
         self.catch_up(scene);
         if let Operation::Exit(_) = operation {
             if self.began.is_some() && scene.clock.alarms().next().is_some() {
@@ -109,6 +111,14 @@ impl Mode for Search {
                     Act::Store(_) | Act::Inspect(_) | Act::FutexLoad => {}
                     Act::CompareExchange { expected, desired, .. } => {
                         self.look_for_idle_turn(&[span.address.into(), expected, desired], scene);
+                    }
+                    Act::Load(_)
+                        if self.logbook.is_steered()
+                            && self.actors[me].idle.spin.contends_for(span.address)
+                            && self.spins.include(Spinning::Contends, &mut self.logbook, scene) =>
+                    {
+                        let actor = &mut self.actors[me];
+                        actor.idle.park_after_poll(actor.events - 1);
                     }
                     _ => self.look_for_idle_turn(&[span.address.into()], scene),
                 }
@@ -346,32 +356,9 @@ impl Mode for Search {
 
 impl Search {
     pub fn new(prefix: Option<Vec<PrefixEvent>>, options: &Options) -> Self {
-        let (spins, early_chance) = (options.spins.clone(), options.search_from);
-        Self { logbook: Logbook::new(prefix), spins, early_chance, ..Self::default() }
-    }
-
-    /// Begins the search, if it is to take this chance for a spurious event.
-    fn consider_early_chance(&mut self, operation: Operation, scene: &mut Scene<'_>) {
-        let is_chance = |scene: &mut Scene<'_>| match operation {
-            Operation::Access(span, _, Act::CompareExchange { expected, weak: true, .. }) => {
-                scene.atomics.values().read(span) == expected
-            }
-            _ => matches!(
-                operation,
-                Operation::Wait(Some(WaitKind::Condition | WaitKind::Futex(_)), _)
-            ),
-        };
-        if self.began.is_none() && is_chance(scene) {
-            if self.early_chance <= 1 {
-                self.logbook.hint(Hint::EarlyChance);
-            }
-            if self.early_chance == 1 {
-                self.begin(scene);
-                self.logbook
-                    .begin_with(PrefixEvent { alternative: SPURIOUS, ..PrefixEvent::default() });
-            }
-            self.early_chance -= u32::from(self.early_chance > 1);
-        }
+        let spins = Sites(options.spins.clone());
+        let early_chances = EarlyChances { wanted: options.search_from };
+        Self { logbook: Logbook::new(prefix), spins, early_chances, ..Self::default() }
     }
 
     fn begin(&mut self, scene: &mut Scene<'_>) {
@@ -409,12 +396,9 @@ impl Search {
 
     fn pause(&mut self, scene: &Scene<'_>) {
         let actor = &mut self.actors[scene.threads.me()];
-        match actor.idle.spin.pause(|| self.spins.contains(&site(scene))) {
-            Pause::Plain => {}
-            Pause::Unknown => self
-                .logbook
-                .hint(Hint::Spin(site(scene), scene.stack().take(OMISSION_FRAMES).collect())),
-            Pause::Endless(events) => actor.idle.park_after(actor.events - events),
+        let is_the_librarys = || self.spins.include(Spinning::Pauses, &mut self.logbook, scene);
+        if let Some(events) = actor.idle.spin.pause(is_the_librarys) {
+            actor.idle.park_after(actor.events - events);
         }
     }
 
