@@ -35,7 +35,7 @@ pub fn sample(
         || coverage.assumed.timeouts
         || coverage.assumed.old_runtime);
     // A wait in a sample may end for no reason even so, after a stale read.
-    let has_every_read = bounds.spurious > 0 && !coverage.has_merged_spins;
+    let has_every_read = bounds.spurious > 0 && !coverage.lacks_accesses;
     let runs = (searched.executions / u64::from(SHARE)).clamp(RUNS[0], RUNS[1]);
     let budget = Budget {
         runs: Some(runs),

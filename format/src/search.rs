@@ -226,6 +226,8 @@ pub enum Hint {
     Vain(Vec<EventName>),
     /// A thread does that at this site and stack, which may be in one of the standard library's spins.
     Spin(Spinning, u64, Vec<Pc>),
+    /// A store at this site was in a turn of a loop that left every atomic as it was.
+    Restores(u32),
     /// These two threads were created alike. They can change places if nothing has told them apart.
     Twins([u16; 2], bool),
     /// Before the log begins there was a chance for a spurious event, or it begins with one.

@@ -5,6 +5,7 @@ mod brute_force;
 mod common;
 mod random_programs;
 mod reorderings;
+mod whole_programs;
 
 use std::collections::BTreeSet;
 
@@ -45,15 +46,59 @@ fn each_graph_is_run_about_once() {
     }
 }
 
+/// Each function of a fixture that has a comment to itself, by name, with that comment.
+fn scenarios(source: &str) -> Vec<(String, String)> {
+    let text = std::fs::read_to_string(fixture(source)).unwrap();
+    let lines: Vec<&str> = text.lines().collect();
+    let scenarios = Vec::from_iter(lines.windows(2).filter_map(|pair| {
+        let name = pair[1].strip_suffix("() {")?.split_once(' ')?.1;
+        Some((name.to_owned(), pair[0].strip_prefix("// ")?.to_owned()))
+    }));
+    assert_eq!(
+        scenarios.len(),
+        text.matches("  SCENARIO(").count() + text.matches("\" => ").count()
+    );
+    scenarios
+}
+
+#[test]
+fn everyday_tests_are_proved_in_few_executions() {
+    let sandbox = built("proofs/everyday.cpp", "");
+    let rust = fixture("proofs/everyday.rs").display().to_string();
+    for (source, program) in [("proofs/everyday.cpp", "./program"), ("proofs/everyday.rs", &rust)] {
+        for (name, most) in scenarios(source) {
+            let report =
+                sandbox.report(&format!("--exhaustive --runs {most} {program} -- {name}"), 0);
+            assert_eq!(report["complete"], true, "{name}");
+        }
+    }
+}
+
+#[test]
+fn no_reduction_hides_a_bug() {
+    for level in ["-O0", "-O2"] {
+        let sandbox = built("proofs/disproved.cpp", level);
+        for (name, kind) in scenarios("proofs/disproved.cpp") {
+            let report =
+                sandbox.report(&format!("--exhaustive --fail-fast ./program -- {name}"), 1);
+            assert_eq!(column(&report["findings"], "kind"), json!([kind]), "{name} {level}");
+            assert!(!report["left_out"].to_string().contains("sampling"), "{name} {level}");
+        }
+    }
+}
+
+#[test]
+fn an_object_that_was_not_instrumented_is_no_proof() {
+    let sandbox = Sandbox::new();
+    sandbox.write("plain.c", "int ticket(void) { static _Atomic int next; return next++; }");
+    sandbox.run("cc -c plain.c").exits(0);
+    sandbox.build("proofs/two_counters.c", "program", "plain.o");
+    sandbox.run("c11run --exhaustive --runs 50 ./program").exits(2).complains("did not instrument");
+}
+
 #[test]
 fn the_librarys_waits_and_loops_give_exactly_their_results() {
-    let text = std::fs::read_to_string(fixture("proofs/library.cpp")).unwrap();
-    let lines: Vec<&str> = text.lines().collect();
-    let scenarios = lines.windows(2).filter_map(|pair| {
-        Some((pair[1].strip_prefix("int ")?.strip_suffix("() {")?, pair[0].strip_prefix("// ")?))
-    });
-    let scenarios: Vec<_> = scenarios.collect();
-    assert_eq!(scenarios.len(), text.matches("  SCENARIO(").count());
+    let scenarios = scenarios("proofs/library.cpp");
     for level in ["-O0", "-O2"] {
         let sandbox = built("proofs/library.cpp", level);
         for (name, results) in &scenarios {
@@ -97,7 +142,9 @@ fn what_is_left_out_is_named_and_is_no_proof() {
         ("counter_file", "not deterministic"),
         ("two_sizes", "two sizes"),
         ("counted_spin", "bound of 2000 events"),
-        ("hidden_count", "state that cannot be seen"),
+        ("hidden_count", "(`rand`, in main at"),
+        ("shared_stream", "getc`, in other at"),
+        ("seen_turns", "how long it has waited"),
         ("timeouts", "--timeouts"),
     ] {
         let report = sandbox.report(&format!("--exhaustive ./program -- {scenario}"), 2);
@@ -112,9 +159,13 @@ fn what_is_left_out_is_named_and_is_no_proof() {
     let hang = sandbox.report("--exhaustive ./program -- hang", 1);
     assert_eq!(column(&hang["findings"], "kind"), json!(["timeout"]));
     sandbox.run("c11run --exhaustive --model cpp11 ./program").exits(2).complains("cpp20");
-    sandbox.run("c11run --exhaustive ./program -- nothing").exits(0).says(
-        "Proved: no execution fails, assuming this input, this binary and at most 1 spurious",
-    );
+    let assumptions = prove(&sandbox, "./program -- nothing")["assumptions"].take();
+    let assumptions: Vec<String> = serde_json::from_value(assumptions).unwrap();
+    assert!(assumptions.contains(&"no reuse of freed blocks".to_owned()));
+    let ran = sandbox.run("c11run --exhaustive ./program -- nothing").exits(0);
+    let text = Vec::from_iter(ran.stdout.split_whitespace()).join(" ");
+    assert!(text.contains("Proved: no execution fails, assuming this input, this binary, "));
+    assert!(assumptions.iter().all(|it| text.contains(it)), "{text}");
 }
 
 #[test]
@@ -123,6 +174,14 @@ fn a_budget_ends_the_search_with_an_estimate_and_shards_divide_it() {
     let ran = sandbox.run("c11run --exhaustive --runs 3000 ./program").exits(2);
     assert!(!ran.stdout.contains("Proved"));
     ran.complains("stopped after 3,000 executions of about").complains("fewer threads");
+
+    let sandbox = built("proofs/two_counters.c", "");
+    let reach = |runs| {
+        let report = sandbox.report(&format!("--exhaustive --runs {runs} ./program"), 2);
+        report["complete_up_to"].as_u64().unwrap()
+    };
+    assert!(reach(200) < reach(800));
+    sandbox.run("c11run --exhaustive --runs 800 ./program").exits(2).says("That is no proof. But");
 
     let sandbox = built("proofs/seven_tickets.c", "");
     let shard =

@@ -12,7 +12,8 @@ use rustc_hash::FxHashSet;
 use super::coverage::Features;
 use crate::code_offset::CodeOffset;
 
-/// Marks the features that are pairs of a store's site and a load's.
+/// Marks the features that are pairs of a store's site and a load's, and that do not depend on how often a loop
+/// goes round: the store is another thread's, and is no update that wrote what it read.
 pub const READ: u64 = 1 << 63;
 /// A spin loop over more locations than this counts as a new behaviour for each of its lengths.
 const SPIN_LOADS: usize = 4;
@@ -66,6 +67,9 @@ impl Thread {
 struct Store {
     name: u64,
     site: CodeOffset,
+    thread: Option<usize>,
+    value: u64,
+    is_echo: bool,
 }
 
 /// Belongs to one job, and keeps its buffers from one execution to the next.
@@ -131,11 +135,17 @@ impl State {
         let site = || CodeOffset::of(event.pc(), modules);
         let thread = event.thread.index();
         match op {
-            Op::Load { location, age, .. } => self.load(thread, site(), location.0, age),
-            Op::Store { location, .. } => self.store(thread, site(), location.0),
-            Op::Update { location, age, .. } => {
-                self.load(thread, site(), location.0, age);
-                self.store(thread, site(), location.0);
+            Op::Load { location, age, .. } => _ = self.load(thread, site(), location.0, age),
+            Op::Store { location, value, .. } => {
+                self.store(thread, site(), location.0, value.0, false)
+            }
+            Op::Update { location, age, value, .. } => {
+                let read = self.load(thread, site(), location.0, age);
+                self.store(thread, site(), location.0, value.0, value.0 == read);
+            }
+            Op::Initial { location, value } => {
+                let initial = Store { value: value.0, ..Store::default() };
+                slot(&mut self.stores, location.0 as usize).push_back(initial);
             }
             Op::Location { location, .. } => slot(&mut self.stores, location.0 as usize).clear(),
             Op::Prune { location, keep, .. } => {
@@ -161,17 +171,20 @@ impl State {
         }
     }
 
-    fn load(&mut self, thread: usize, site: CodeOffset, location: u32, age: Age) {
+    fn load(&mut self, thread: usize, site: CodeOffset, location: u32, age: Age) -> u64 {
         let stores = slot(&mut self.stores, location as usize);
         let store = stores.get(age.0 as usize).copied().unwrap_or_default();
         if slot(&mut self.threads, thread).observe(site, store.name) {
-            self.reached.insert(mix(store.site.0, site.0) | READ);
+            let mark = if store.is_echo || store.thread == Some(thread) { 0 } else { READ };
+            self.reached.insert(mix(store.site.0, site.0) & !READ | mark);
         }
+        store.value
     }
 
-    fn store(&mut self, thread: usize, site: CodeOffset, location: u32) {
+    fn store(&mut self, thread: usize, site: CodeOffset, location: u32, value: u64, is_echo: bool) {
         let name = slot(&mut self.threads, thread).act();
-        slot(&mut self.stores, location as usize).push_front(Store { name, site });
+        let store = Store { name, site, thread: Some(thread), value, is_echo };
+        slot(&mut self.stores, location as usize).push_front(store);
     }
 }
 

@@ -13,6 +13,8 @@ pub enum Gap {
     Nondeterminism,
     /// A loop that seemed idle came to an end by itself.
     HiddenProgress,
+    /// Another thread could count the turns of a loop that seemed idle.
+    SeenTurns,
     /// The program needs more timeouts than the bound allows.
     Timeouts,
     /// With the library's file name.
@@ -38,8 +40,8 @@ pub struct Coverage {
     pub is_exhausted: bool,
     /// Whether the search was stopped since it could no longer be a proof.
     pub was_given_up: bool,
-    /// Whether turns of the standard library's spins were merged, so that some loads never ran.
-    pub has_merged_spins: bool,
+    /// Whether it has rightly left out loads in the standard library's spins, or stores in idle turns.
+    pub lacks_accesses: bool,
     /// Whether other shards were left some of the branches.
     pub is_shared: bool,
     /// Each with the first place at which it showed.

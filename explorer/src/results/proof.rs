@@ -77,6 +77,9 @@ fn describe(gap: &Gap) -> String {
         Gap::HiddenProgress => {
             "a loop that seemed to change nothing came to an end, so it has state that cannot be seen"
         }
+        Gap::SeenTurns => {
+            "a loop stores to an atomic while it waits, and another thread could tell from that how long it has waited"
+        }
         Gap::Timeouts => "a wait has to time out more often than --timeouts allows",
         Gap::Processes => "it has more than one process",
         Gap::OldRuntime => "the program was linked by a c11trace that cannot search; link it again",

@@ -14,6 +14,7 @@ use super::graph::{self, Graph};
 use super::open::Open;
 use super::reductions::is_vain;
 use super::relations::Relations;
+use super::restores::Restores;
 use super::{Bounds, Purpose, Task};
 use crate::explore::completeness::{Assumed, Gap, Place};
 
@@ -33,6 +34,7 @@ pub struct Feedback {
     pub spins: Vec<(Spinning, u64, Place)>,
     pub twins: Vec<([u16; 2], bool)>,
     pub has_early_chance: bool,
+    pub restores: Restores,
 }
 
 fn place(trace: &Trace<'_>, stack: &[Pc]) -> Option<Place> {
@@ -62,6 +64,7 @@ impl Feedback {
                     feedback.spins.extend(place(trace, stack).map(|place| (*what, *site, place)));
                 }
                 &Hint::Twins(names, are_alike) => feedback.twins.push((names, are_alike)),
+                &Hint::Restores(site) => _ = feedback.restores.in_idle_turns.insert(site),
                 Hint::EarlyChance => feedback.has_early_chance = true,
                 _ => {}
             }
@@ -89,6 +92,7 @@ impl Feedback {
             self.twins.iter().filter(|it| it.1 && task.has_twins).map(|it| it.0).collect();
         let relations = Arc::new(Relations::of(graph));
         let events = &relations.graph.events;
+        self.restores.look_at(&relations);
         self.assumed = Assumed {
             clocks: log.read_clock,
             timeouts: events

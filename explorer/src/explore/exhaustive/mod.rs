@@ -16,6 +16,7 @@ mod graph;
 mod open;
 mod reductions;
 mod relations;
+mod restores;
 mod schedule;
 mod seq_cst;
 mod spins;
@@ -40,6 +41,7 @@ use expansion::Prefix;
 use feedback::Feedback;
 use graph::Graph;
 use open::Open;
+use restores::Restores;
 use spins::{Sites, Spins};
 
 /// An execution's branches are taken up this many executions later, or once no others are left. The
@@ -90,6 +92,7 @@ pub struct Exhaustive {
     /// Those that have been given a search.
     roots: FxHashSet<Outline>,
     spins: Spins,
+    restores: Restores,
     /// Whether each pair is alike. Nothing once that has been so in one execution and not in another.
     twins: Option<FxHashMap<[u16; 2], bool>>,
     /// The costs of the executions that have been handed out and not taken up, and those that have come back.
@@ -113,6 +116,7 @@ impl Exhaustive {
             agenda: Agenda::default(),
             roots: FxHashSet::default(),
             spins: Spins::default(),
+            restores: Restores::default(),
             // Twins may print in either order, and shards could not agree on giving them up.
             twins: (!campaign.outputs && shard.of == 1).then(FxHashMap::default),
             under_way: VecDeque::new(),
@@ -201,6 +205,8 @@ impl Exhaustive {
     }
 
     fn gaps_of(&mut self, mut feedback: Feedback) -> Feedback {
+        self.restores.add(std::mem::take(&mut feedback.restores));
+        feedback.gaps.extend((!self.restores.are_hidden()).then_some((Gap::SeenTurns, None)));
         for (gap, place) in feedback.gaps.drain(..) {
             let is_long = gap == Gap::Omitted(Omission::Length);
             let more = if is_long { AFTER_A_LONG_ONE } else { AFTER_A_GAP };
@@ -323,7 +329,8 @@ impl PlanSource for Exhaustive {
         });
         Some(Coverage {
             is_exhausted: open.is_none(),
-            has_merged_spins: !self.spins.known.of_library.is_empty(),
+            lacks_accesses: !(self.spins.known.of_library.is_empty()
+                && self.restores.in_idle_turns.is_empty()),
             estimate,
             reach,
             ..std::mem::take(&mut self.coverage)

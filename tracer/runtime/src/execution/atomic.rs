@@ -233,22 +233,14 @@ impl Entry {
         Some(Site { thread: self.threads.me(), location })
     }
 
-    /// Reads the last store to a futex.
+    /// Reads the last store to an atomic, as the kernel or a library does.
     pub fn inspect(&mut self, span: Span, order: Order) -> u128 {
         if self.driver.mode().wants_all() {
             return self.read_as_event(self.site(), span, order).0;
         }
-        self.observe(span, order);
+        let pc = self.site();
+        self.prebuilt().1.observe(pc, span, order);
         self.atomics.values().read(span)
-    }
-
-    /// Reads the last store of each atomic in `span`, which a library has looked at. A driver that sees
-    /// every access has ordered the thread after those stores by an operation of its own.
-    pub fn observe(&mut self, span: Span, order: Order) {
-        if !self.driver.mode().wants_all() {
-            let pc = self.site();
-            self.prebuilt().1.observe(pc, span, order);
-        }
     }
 
     #[inline(always)]

@@ -126,7 +126,7 @@ intercept! {
         if begin(rt, state_of(guard)) {
             return 1;
         }
-        rt.observe(guard.span(1), Order::Acquire);
+        rt.inspect(guard.span(1), Order::Acquire);
         0
     }
 

@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::platform::phase::{PHASE, Phase};
 
 const MOST: usize = 2048;
-/// A move and a jump.
-const STAND_IN_BYTES: u64 = 11;
+/// A move, a jump and padding. C++ takes a member function at an odd address for a virtual one.
+const STAND_IN_BYTES: u64 = 12;
 
 /// For each stand-in, its function and the word in which it leaves that.
 static TABLE: [[AtomicU64; 2]; MOST] = [const { [const { AtomicU64::new(0) }; 2] }; MOST];
@@ -19,7 +19,7 @@ extern "C" fn stand_ins() {
     naked_asm!(
         ".set .Lc11trace_row, 0",
         ".rept {most}",
-        "mov r11d, offset .Lc11trace_row; .byte 0xE9; .long 2f - . - 4",
+        "mov r11d, offset .Lc11trace_row; .byte 0xE9; .long 2f - . - 4; int3",
         ".set .Lc11trace_row, .Lc11trace_row + 16",
         ".endr",
         "2: lea r10, [rip + {table}]; add r11, r10; mov r10, [r11 + 8]; mov r11, [r11]",

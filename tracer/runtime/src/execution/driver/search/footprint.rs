@@ -1,7 +1,7 @@
-//! Whether a thread's plain writes have changed anything that another thread can see.
+//! Whether a thread's writes have changed anything that another thread can see.
 //!
 //! Between two steps no other thread can look, so only the bytes at a step count. A thread's stack is its
-//! own, but for the bytes that another has accessed.
+//! own, but for the bytes that another has accessed. So is an atomic, until another accesses it.
 
 use std::ops::Range;
 
@@ -12,6 +12,48 @@ use crate::platform::pointer::Ptr;
 /// More writes between two steps, or a longer one, are taken for a change.
 const MOST_WRITES: usize = 64;
 const MOST_BYTES: u64 = 64;
+
+/// A store to an atomic.
+#[derive(Clone, Copy)]
+pub struct Store {
+    pub event: u32,
+    pub site: u32,
+    pub cell: u32,
+    pub found: u128,
+    pub value: u128,
+}
+
+/// A thread's stores since it last changed anything for good.
+#[derive(Default)]
+pub struct Stores(Vec<Store>);
+
+impl Stores {
+    /// Says whether there is room for it.
+    pub fn add(&mut self, store: Store) -> bool {
+        self.0.push(store);
+        self.0.len() <= MOST_WRITES
+    }
+
+    /// The cells that do not hold what it found, with their values.
+    pub fn changes(&self) -> Vec<(u32, u128)> {
+        let mut cells: Vec<Store> = Vec::new();
+        for store in &self.0 {
+            match cells.iter_mut().find(|it| it.cell == store.cell) {
+                Some(first) => first.value = store.value,
+                None => cells.push(*store),
+            }
+        }
+        cells.iter().filter(|it| it.value != it.found).map(|it| (it.cell, it.value)).collect()
+    }
+
+    pub fn since(&self, event: u32) -> impl Iterator<Item = &Store> {
+        self.0.iter().filter(move |it| it.event >= event)
+    }
+
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+}
 
 #[derive(Default)]
 pub struct Footprint {

@@ -8,6 +8,7 @@ use c11trace_model::{Access, Pick};
 use rustc_hash::FxHashMap;
 
 use super::actors::{Actor, Source};
+use super::footprint::Store;
 use super::logbook::Logbook;
 use super::spins::Load;
 use crate::execution::scene::Scene;
@@ -98,10 +99,11 @@ impl Histories {
         if let Some(written) = made.written {
             stores.drain(..stores.len().saturating_sub(MOST_EVENTS));
             stores.push_back(Source { name, time: clock.now() });
-            if written != if made.age.is_some() { made.value } else { before } {
+            if made.age.is_none() {
+                let (event, site) = (name.index, actor.site);
+                actor.idle.store(Store { event, site, cell: *cell, found: before, value: written });
+            } else if written != made.value {
                 actor.idle.forget();
-            } else if made.age.is_none() {
-                actor.idle.repeat_store(*cell);
             }
         }
         if let Some((_, values)) = logbook.open() {

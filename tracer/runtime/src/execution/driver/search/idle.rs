@@ -9,7 +9,7 @@ use c11trace_format::search::{Act, EventName, Log, Logged, SPURIOUS};
 use c11trace_format::{Span, ThreadId};
 use rustc_hash::FxHashMap;
 
-use super::footprint::Footprint;
+use super::footprint::{Footprint, Store, Stores};
 use super::spins::Spin;
 use crate::execution::key::Key;
 use crate::execution::recurrence::FiberState;
@@ -47,15 +47,15 @@ struct Waiter {
 
 #[derive(Default)]
 pub struct Idle {
-    /// Those at which an idle turn could have begun.
-    marks: Vec<(Mark, FiberState)>,
+    /// Those at which an idle turn could have begun, each with the changes in its `stores` by then.
+    marks: Vec<(Mark, (FiberState, Vec<(u32, u128)>))>,
     /// Its locks, each with the event that took it.
     held: Vec<(Key, u32)>,
     footprint: Footprint,
     /// Its plain reads of memory that others may use.
     shared_reads: u64,
-    /// The cells to which it has stored what they held, since the first mark.
-    repeated_stores: Vec<u32>,
+    /// Since the first mark.
+    stores: Stores,
     sightings: Vec<Sighting>,
     /// The events of each turn that would have been idle but for sightings.
     cycles: Vec<Range<u32>>,
@@ -77,7 +77,7 @@ impl Idle {
     /// It has joined a queue of waiters, or left one.
     pub fn change_queue(&mut self) {
         self.marks.clear();
-        self.repeated_stores.clear();
+        self.stores.clear();
         self.spin.end();
     }
 
@@ -85,13 +85,16 @@ impl Idle {
     /// of that turn, this gives the turn instead.
     pub fn look(&mut self, state: FiberState, event: u32) -> Option<Range<u32>> {
         let last_lock = self.held.iter().map(|&(_, taken)| taken).max();
-        let repeats = |it: &&(Mark, FiberState)| last_lock < Some(it.0.event) && it.1 == state;
+        let state = (state, self.stores.changes());
+        let repeats = |it: &&(Mark, _)| last_lock < Some(it.0.event) && it.1 == state;
         let earlier = self.marks.iter().rev().find(repeats).map(|it| it.0);
         self.marks.push((Mark { event, shared_reads: self.shared_reads }, state));
         let turn = earlier?.event..event;
-        self.cycles.push(turn.clone());
+        // Others may yet read what it has stored for a while.
+        let is_cycle = self.stores.since(turn.start).all(|it| it.value == it.found);
+        self.cycles.extend(is_cycle.then(|| turn.clone()));
         if self.sightings_in(&turn).next().is_some() {
-            return Some(turn);
+            return is_cycle.then_some(turn);
         }
         self.parked = self.parked.or(earlier.map(Parked::After));
         None
@@ -121,16 +124,26 @@ impl Idle {
         }
     }
 
-    pub fn repeat_store(&mut self, cell: u32) {
-        self.repeated_stores.push(cell);
+    pub fn store(&mut self, store: Store) {
+        let is_same = store.value == store.found;
+        self.woken.take_if(|_| !is_same);
+        if !(if self.marks.is_empty() { is_same } else { self.stores.add(store) }) {
+            self.forget();
+        }
     }
 
-    /// Another thread has written a cell. If this one stores there in each turn, that now changes something.
-    pub fn see_store(&mut self, cell: u32) {
-        if self.repeated_stores.contains(&cell) {
+    /// Another thread accesses a cell. If this one stores there in each turn, that may now change something.
+    pub fn see_access(&mut self, cell: u32, writes: bool) {
+        if self.stores.since(0).any(|it| it.cell == cell && (writes || it.value != it.found)) {
             self.forget();
             self.parked.take_if(|it| matches!(it, Parked::After(_)));
         }
+    }
+
+    /// The sites of the atomic stores in the turn after which it is parked.
+    pub fn restoring_sites(&self) -> impl Iterator<Item = u32> {
+        let first = if let Some(Parked::After(mark)) = self.parked { mark.event } else { u32::MAX };
+        self.stores.since(first).map(|it| it.site)
     }
 
     /// Comes before it joins a queue.
@@ -235,12 +248,15 @@ pub fn survey<'a>(
         let is_news = |it: &Logged| it.cell == event.cell && it.written.is_some() && !is_idle(it);
         is_stale |= match event.act {
             Act::CompareExchange { .. } if event.alternative == SPURIOUS => true,
+            Act::Store(_) => false,
             Act::Sync(_) => log.events[at..].iter().any(is_news),
             _ => value_read(event) != Some(values[event.cell as usize]),
         };
     }
     for (thread, events) in touched {
-        let is_poll = turns[&thread].1 && events.iter().all(|it| it.cell == events[0].cell);
+        let polls_first =
+            |it: &&Logged| it.cell == events[0].cell && !matches!(it.act, Act::Store(_));
+        let is_poll = turns[&thread].1 && events.iter().all(polls_first);
         polls.extend(events.last().filter(|_| is_poll).map(|last| last.name));
     }
     (is_stale, polls)

@@ -242,9 +242,7 @@ impl Mode for Search {
         };
         let (me, actor) = (scene.threads.me(), &mut self.actors[scene.threads.me()]);
         let (cell, source) = self.histories.end(span, made, actor, &mut self.logbook, scene)?;
-        if made.written.is_some() {
-            self.actors.beside(me).for_each(|it| it.1.idle.see_store(cell));
-        }
+        self.actors.beside(me).for_each(|it| it.1.idle.see_access(cell, made.written.is_some()));
         source
     }
 

@@ -4,7 +4,7 @@
 //! loop. The scheduler then takes over, and runs the program to its end, its deadlock or its hang.
 
 use c11trace_format::ThreadId;
-use c11trace_format::search::{Act, EventName, Omission, PrefixEvent, Stop};
+use c11trace_format::search::{Act, EventName, Hint, Omission, PrefixEvent, Stop};
 
 use super::actors::{Actors, Pending};
 use super::chains::Chains;
@@ -70,6 +70,10 @@ impl Steering<'_> {
 
     /// Ends the log, and gives a thread that is waiting to exit.
     pub fn reach_frontier(&mut self) -> Option<ThreadId> {
+        for &thread in self.actors.by_name() {
+            let sites = self.actors[thread].idle.restoring_sites();
+            sites.for_each(|site| self.logbook.hint(Hint::Restores(site)));
+        }
         let (actors, (log, values)) = (&*self.actors, self.logbook.open()?);
         let exits =
             |fails: bool| {
