@@ -12,8 +12,8 @@ use crate::progress::{Activity, Progress};
 
 /// Each of the two samples has one execution for so many that were searched, and so much of their time,
 /// within these limits.
-const SHARE: u32 = 20;
-const RUNS: [u64; 2] = [100, 5000];
+const SHARE: u32 = 40;
+const RUNS: [u64; 2] = [40, 2500];
 const LEAST_TIME: Duration = Duration::from_millis(250);
 
 /// Adds to `searched` the executions that have findings. The error is a [`Fault`] if sampling has kept to the
@@ -35,7 +35,8 @@ pub fn sample(
         || coverage.assumed.timeouts
         || coverage.assumed.old_runtime);
     // A wait in a sample may end for no reason even so, after a stale read.
-    let has_every_read = bounds.spurious > 0 && !coverage.lacks_accesses;
+    let has_every_read =
+        bounds.spurious > 0 && !coverage.has_idle_stores && !coverage.assumed.library_spins;
     let runs = (searched.executions / u64::from(SHARE)).clamp(RUNS[0], RUNS[1]);
     let budget = Budget {
         runs: Some(runs),

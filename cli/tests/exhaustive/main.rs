@@ -175,13 +175,13 @@ fn a_budget_ends_the_search_with_an_estimate_and_shards_divide_it() {
     assert!(!ran.stdout.contains("Proved"));
     ran.complains("stopped after 3,000 executions of about").complains("fewer threads");
 
-    let sandbox = built("proofs/two_counters.c", "");
+    let sandbox = built("proofs/many_tickets.c", "");
     let reach = |runs| {
         let report = sandbox.report(&format!("--exhaustive --runs {runs} ./program"), 2);
         report["complete_up_to"].as_u64().unwrap()
     };
-    assert!(reach(200) < reach(800));
-    sandbox.run("c11run --exhaustive --runs 800 ./program").exits(2).says("That is no proof. But");
+    assert!(reach(3500) < reach(10_000));
+    sandbox.run("c11run --exhaustive --runs 4000 ./program").exits(2).says("That is no proof. But");
 
     let sandbox = built("proofs/seven_tickets.c", "");
     let shard =

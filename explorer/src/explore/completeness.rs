@@ -40,8 +40,8 @@ pub struct Coverage {
     pub is_exhausted: bool,
     /// Whether the search was stopped since it could no longer be a proof.
     pub was_given_up: bool,
-    /// Whether it has rightly left out loads in the standard library's spins, or stores in idle turns.
-    pub lacks_accesses: bool,
+    /// Whether it has left out turns of loops that store.
+    pub has_idle_stores: bool,
     /// Whether other shards were left some of the branches.
     pub is_shared: bool,
     /// Each with the first place at which it showed.
@@ -67,6 +67,8 @@ pub struct Assumed {
     pub clocks: bool,
     pub timeouts: bool,
     pub no_buffering: bool,
+    /// Some turns of the standard library's spins are left out.
+    pub library_spins: bool,
     /// It has had more chances for a spurious event before its first thread than are taken.
     pub few_early_chances: bool,
     /// Its runtime does not tell what the C library does.
@@ -78,6 +80,7 @@ impl Assumed {
         self.clocks |= more.clocks;
         self.timeouts |= more.timeouts;
         self.no_buffering |= more.no_buffering;
+        self.library_spins |= more.library_spins;
         self.few_early_chances |= more.few_early_chances;
         self.old_runtime |= more.old_runtime;
     }

@@ -148,6 +148,7 @@ impl Results {
             (true, "no reliance on addresses or on uninitialised memory"),
             (true, "no race in code that is not instrumented"),
             (assumed.old_runtime, "no shared state in the C library"),
+            (assumed.library_spins, "a standard library whose own spinning is correct"),
             (takes_volatile, "volatile accesses that are atomic"),
             (assumed.no_buffering, "no load buffering"),
             (assumed.timeouts, &timeouts),

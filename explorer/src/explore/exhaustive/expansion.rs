@@ -105,26 +105,25 @@ impl Expansion {
         self.complete(Arc::new(Relations::of(graph)));
     }
 
-    fn complete(&mut self, relations: Arc<Relations>) {
+    fn complete(&mut self, mut relations: Arc<Relations>) {
         let frozen = Frozen::of(&relations);
         let Some(order) = (!is_redundant(&frozen)).then(|| seq_cst::order(&relations)).flatten()
         else {
             return;
         };
-        let mut lasts = relations.last.iter().map(|&at| relations.graph.events[at]);
-        let Some(read) = lasts.find(|last| last.role == Role::Read && last.updates()) else {
+        let events = &relations.graph.events;
+        let is_open = |&&at: &&usize| events[at].role == Role::Read && events[at].updates();
+        let Some(&at) = relations.last.iter().find(is_open) else {
             let (schedule, cost) = (schedule::of(&relations, &order), frozen.least_cost());
             return self.prefixes.push(Prefix { graph: graph_of(relations), schedule, cost });
         };
-        let mut graph = graph_of(relations);
+        let read = events[at];
         let is_rival = |it: &Event| {
             (it.role, it.cell, it.source) == (Role::Write, read.cell, read.source) && it.updates()
         };
-        let has_rival = graph.events.iter().any(is_rival);
-        let (write, written) = (graph.events.len(), write_of(&graph, read));
-        graph.events.push(written);
-        graph.place(write, read.source);
-        let relations = Arc::new(Relations::of(graph));
+        let has_rival = events.iter().any(is_rival);
+        let (write, written) = (events.len(), write_of(&relations.graph, read));
+        Arc::make_mut(&mut relations).add_write(at, written);
         add_revisits(&relations, write, &mut self.branches);
         let is_guess = !relations.graph.value(read.cell, read.source).1;
         for way in 0..if has_rival { 0 } else { ways(&relations.graph, &written) } {

@@ -98,6 +98,7 @@ impl Feedback {
             timeouts: events
                 .iter()
                 .any(|it| matches!(it.act, Act::Wait { may_time_out: true, .. })),
+            library_spins: !task.spins.of_library.is_empty(),
             old_runtime: !trace.has_current_version(),
             ..Assumed::default()
         };

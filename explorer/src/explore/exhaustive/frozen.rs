@@ -3,7 +3,7 @@
 //! A revisit drops only events that took the plain course. So a choice against that stays for good, as does a
 //! write that has revisited, and all that has led to either.
 
-use c11trace_format::search::{Act, Effect};
+use c11trace_format::search::Act;
 
 use super::graph::{Origin, Outcome, Role};
 use super::relations::Relations;
@@ -33,6 +33,19 @@ impl<'a> Frozen<'a> {
         self.ends[self.relations.lane[at]] as usize > at
     }
 
+    /// A revisited read that only a revisit of its own thread can drop. What that thread then reads in its stead
+    /// comes after the same write, so it is still set aside.
+    fn lasting_revisit(&self) -> Option<usize> {
+        let (events, lanes) = (&self.relations.graph.events, &self.relations.lane);
+        let is_open = |&at: &usize| {
+            events[at].role == Role::Read && events[at].outcome != Outcome::Blocked && !self.has(at)
+        };
+        let open = (0..events.len()).filter(is_open);
+        let lane = lanes[open.clone().next()?];
+        let mut own = open.take_while(|&at| lanes[at] == lane && !events[at].arrives());
+        own.find(|&at| events[at].origin == Origin::Revisited)
+    }
+
     /// The fewest preemptions, waits and stale reads that an execution with these events can have.
     ///
     /// A thread was set aside between two of its events if the first has led to the second by way of another
@@ -40,7 +53,9 @@ impl<'a> Frozen<'a> {
     pub fn least_cost(&self) -> usize {
         let (relations, graph) = (self.relations, &self.relations.graph);
         let (mut resumed_at, mut cost) = (vec![0; self.ends.len()], 0);
-        for (at, event) in graph.events.iter().enumerate().filter(|&(at, _)| self.has(at)) {
+        let lasting = self.lasting_revisit();
+        let counts = |&(at, _): &(usize, _)| self.has(at) || Some(at) == lasting;
+        for (at, event) in graph.events.iter().enumerate().filter(counts) {
             if event.role == Role::Write || event.outcome == Outcome::Blocked {
                 continue;
             }
@@ -51,7 +66,7 @@ impl<'a> Frozen<'a> {
             }) {
                 // A join is free, and the order of arrivals at a barrier is the search's own.
                 let is_free = source.is_some_and(|source| graph.events[source].act == Act::Signal)
-                    || matches!(event.act, Act::Sync(op) if matches!(op.effect, Effect::Arrive(_)));
+                    || event.arrives();
                 (resumed_at[lane], cost) = (at, cost + usize::from(!is_free));
             }
             let is_missed = |store: usize| {
@@ -60,9 +75,8 @@ impl<'a> Frozen<'a> {
                     && other.rank > graph.rank(event.source)
                     && relations.causes(store, at)
             };
-            cost += usize::from(
-                event.role == Role::Read && !event.is_sync() && relations.beside(at).any(is_missed),
-            );
+            let may_be_stale = event.role == Role::Read && !event.is_sync() && self.has(at);
+            cost += usize::from(may_be_stale && relations.beside(at).any(is_missed));
         }
         cost
     }

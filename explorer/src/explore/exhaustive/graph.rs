@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use c11trace_format::Order;
-use c11trace_format::search::{Act, EventName, SPURIOUS, TIMEOUT};
+use c11trace_format::search::{Act, Effect, EventName, SPURIOUS, TIMEOUT};
 
 use super::Bounds;
 
@@ -87,6 +87,11 @@ pub struct Event {
 impl Event {
     pub fn is_sync(&self) -> bool {
         matches!(self.act, Act::Sync(_))
+    }
+
+    /// Whether it is an arrival at a barrier.
+    pub fn arrives(&self) -> bool {
+        matches!(self.act, Act::Sync(op) if matches!(op.effect, Effect::Arrive(_)))
     }
 
     /// Whether it is either half of a read-modify-write.

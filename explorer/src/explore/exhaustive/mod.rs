@@ -329,8 +329,7 @@ impl PlanSource for Exhaustive {
         });
         Some(Coverage {
             is_exhausted: open.is_none(),
-            lacks_accesses: !(self.spins.known.of_library.is_empty()
-                && self.restores.in_idle_turns.is_empty()),
+            has_idle_stores: !self.restores.in_idle_turns.is_empty(),
             estimate,
             reach,
             ..std::mem::take(&mut self.coverage)

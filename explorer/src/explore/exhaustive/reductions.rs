@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use c11trace_format::search::{Act, Effect};
+use c11trace_format::search::Act;
 
 use super::frozen::Frozen;
 use super::graph::{Event, Origin, Outcome, Role};
@@ -53,11 +53,7 @@ fn is_needless(frozen: &Frozen<'_>, promise: usize) -> bool {
 /// Threads may come to a barrier in order of name, but for the last, which is told that it is.
 fn has_late_arrival(frozen: &Frozen<'_>) -> bool {
     let events = &frozen.relations.graph.events;
-    let waits = |it: &Event| {
-        matches!(it.act, Act::Sync(op) if matches!(op.effect, Effect::Arrive(_)))
-            && it.role == Role::Write
-            && it.value != 0
-    };
+    let waits = |it: &Event| it.arrives() && it.role == Role::Write && it.value != 0;
     let is_late = |event: &Event| {
         event
             .source

@@ -5,9 +5,10 @@
 
 use c11trace_format::search::{Act, Effect};
 
-use super::graph::{Graph, Outcome, Role, Store};
+use super::graph::{Event, Graph, Origin, Outcome, Role, Store};
 
 /// Vector clocks of one width, side by side.
+#[derive(Clone)]
 struct Clocks {
     width: usize,
     lanes: Vec<u32>,
@@ -15,7 +16,10 @@ struct Clocks {
 
 impl Clocks {
     fn new(count: usize, width: usize) -> Self {
-        Self { width, lanes: vec![0; count * width] }
+        // There is room for the writes that may be added.
+        let mut clocks = Self { width, lanes: Vec::with_capacity((count + 4) * width) };
+        clocks.grow(count);
+        clocks
     }
 
     fn get(&self, clock: usize) -> &[u32] {
@@ -31,13 +35,17 @@ impl Clocks {
     }
 
     fn join_within(&mut self, clock: usize, other: usize) {
-        for lane in 0..self.width {
-            let (own, more) = (clock * self.width + lane, other * self.width + lane);
-            self.lanes[own] = self.lanes[own].max(self.lanes[more]);
-        }
+        let ranges = [clock, other].map(|it| it * self.width..(it + 1) * self.width);
+        let [own, more] = self.lanes.get_disjoint_mut(ranges).expect("they are two clocks");
+        own.iter_mut().zip(more).for_each(|(own, more)| *own = (*more).max(*own));
+    }
+
+    fn grow(&mut self, more: usize) {
+        self.lanes.resize(self.lanes.len() + more * self.width, 0);
     }
 }
 
+#[derive(Clone)]
 pub struct Relations {
     pub graph: Graph,
     /// Each event's lane. Lanes are in order of the threads' names.
@@ -52,14 +60,11 @@ pub struct Relations {
     pub accesses: Vec<Vec<usize>>,
     causes: Clocks,
     happened: Clocks,
-}
-
-fn direct_causes(
-    graph: &Graph,
-    previous: &[Option<usize>],
-    at: usize,
-) -> impl Iterator<Item = usize> {
-    previous[at].into_iter().chain(graph.events[at].source).chain(graph.witnessed(at))
+    /// Two for each write, as an object has two. An atomic uses the first.
+    released: Clocks,
+    /// For each thread: what its next acquire fence brings, and its past at its last release fence.
+    observed: Clocks,
+    fenced: Clocks,
 }
 
 impl Relations {
@@ -87,15 +92,35 @@ impl Relations {
             accesses,
             causes: Clocks::new(count, threads.len()),
             happened: Clocks::new(count, threads.len()),
+            released: Clocks::new(2 * count, threads.len()),
+            observed: Clocks::new(threads.len(), threads.len()),
+            fenced: Clocks::new(threads.len(), threads.len()),
         };
-        relations.find_causes();
-        relations.find_happens_before();
+        relations.visit_all();
         relations
+    }
+
+    /// Adds the write of the read-modify-write whose read is its thread's last event.
+    pub fn add_write(&mut self, read: usize, write: Event) {
+        let (at, lane) = (self.lane.len(), self.lane[read]);
+        self.graph.events.push(write);
+        self.graph.place(at, write.source);
+        self.lane.push(lane);
+        self.last[lane] = at;
+        self.previous.push(Some(read));
+        self.accesses[write.cell as usize].push(at);
+        self.causes.grow(1);
+        self.happened.grow(1);
+        self.released.grow(2);
+        self.visit(at);
     }
 
     /// The events that one follows directly.
     pub fn direct_causes(&self, at: usize) -> impl Iterator<Item = usize> {
-        direct_causes(&self.graph, &self.previous, at)
+        self.previous[at]
+            .into_iter()
+            .chain(self.graph.events[at].source)
+            .chain(self.graph.witnessed(at))
     }
 
     /// For each lane, one more than the position of its latest event that is this one or has led to it.
@@ -109,70 +134,70 @@ impl Relations {
         lanes.filter_map(|(_, time)| (*time as usize).checked_sub(1))
     }
 
-    fn find_causes(&mut self) {
-        let (mut is_done, mut waiting) = (vec![false; self.lane.len()], Vec::new());
+    fn visit_all(&mut self) {
+        let mut waiting = Vec::new();
         for first in 0..self.lane.len() {
-            waiting.extend((!is_done[first]).then_some(first));
-            while let Some(&at) = waiting.last() {
-                if let Some(cause) = self.direct_causes(at).find(|&cause| !is_done[cause]) {
-                    waiting.push(cause);
-                    continue;
-                }
-                direct_causes(&self.graph, &self.previous, at)
-                    .for_each(|cause| self.causes.join_within(at, cause));
-                self.causes.get_mut(at)[self.lane[at]] = at as u32 + 1;
-                self.causal_order.extend(waiting.pop());
-                is_done[at] = true;
+            let mut next = Some(first).filter(|&at| !self.causes(at, at));
+            while let Some(at) = next {
+                let cause = self.direct_causes(at).find(|&cause| !self.causes(cause, cause));
+                next = if cause.is_some() {
+                    waiting.push(at);
+                    cause
+                } else {
+                    self.visit(at);
+                    waiting.pop()
+                };
             }
         }
     }
 
-    fn find_happens_before(&mut self) {
-        let (width, happened) = (self.last.len(), &mut self.happened);
-        // Two for each write, as an object has two. An atomic uses the first.
-        let mut released = Clocks::new(2 * self.lane.len(), width);
-        // For each thread: what its next acquire fence brings, and its past at its last release fence.
-        let (mut observed, mut fenced) = (Clocks::new(width, width), Clocks::new(width, width));
-        for &at in &self.causal_order {
-            let (event, lane) = (&self.graph.events[at], self.lane[at]);
-            self.previous[at].inspect(|&previous| happened.join_within(at, previous));
-            happened.get_mut(at)[lane] = at as u32 + 1;
-            let order = event.order();
-            let (acquires, releases) = match event.act {
-                Act::Sync(op) if event.outcome == Outcome::Succeeds => (op.acquires, op.releases),
-                _ => (u8::from(order.acquires()), u8::from(order.releases())),
-            };
-            let picked = |bits: u8| (0..2).filter(move |clock| bits >> clock & 1 != 0);
-            match (event.role, event.act, event.source) {
-                (Role::Read, _, Some(source)) => {
-                    picked(acquires)
-                        .for_each(|it| happened.join(at, released.get(2 * source + it)));
-                    if !event.is_sync() {
-                        observed.join(lane, released.get(2 * source));
-                    }
+    /// Works out the clocks of an event whose causes have theirs.
+    fn visit(&mut self, at: usize) {
+        let Self { causes, happened, released, observed, fenced, .. } = self;
+        let (event, lane) = (&self.graph.events[at], self.lane[at]);
+        if let Some(previous) = self.previous[at] {
+            causes.join_within(at, previous);
+            happened.join_within(at, previous);
+        }
+        event.source.inspect(|&source| causes.join_within(at, source));
+        if event.origin == Origin::Promised {
+            self.graph.witnessed(at).for_each(|store| causes.join_within(at, store));
+        }
+        causes.get_mut(at)[lane] = at as u32 + 1;
+        happened.get_mut(at)[lane] = at as u32 + 1;
+        self.causal_order.push(at);
+        let order = event.order();
+        let (acquires, releases) = match event.act {
+            Act::Sync(op) if event.outcome == Outcome::Succeeds => (op.acquires, op.releases),
+            _ => (u8::from(order.acquires()), u8::from(order.releases())),
+        };
+        let picked = |bits: u8| (0..2).filter(move |clock| bits >> clock & 1 != 0);
+        match (event.role, event.act, event.source) {
+            (Role::Read, _, Some(source)) => {
+                picked(acquires).for_each(|it| happened.join(at, released.get(2 * source + it)));
+                if !event.is_sync() {
+                    observed.join(lane, released.get(2 * source));
                 }
-                (Role::Write, _, source) => {
-                    picked(releases).for_each(|it| released.join(2 * at + it, happened.get(at)));
-                    if !event.is_sync() {
-                        released.join(2 * at, fenced.get(lane));
-                    }
-                    if let Some(source) = source {
-                        (0..2).for_each(|it| released.join_within(2 * at + it, 2 * source + it));
-                    }
-                }
-                (_, Act::Fence(_), _) => {
-                    if acquires != 0 {
-                        happened.join(at, observed.get(lane));
-                    }
-                    if releases != 0 {
-                        fenced.join(lane, happened.get(at));
-                    }
-                }
-                (_, Act::Follow { acquires: true }, Some(source)) => {
-                    happened.join_within(at, source)
-                }
-                _ => {}
             }
+            (Role::Write, _, source) => {
+                picked(releases).for_each(|it| released.join(2 * at + it, happened.get(at)));
+                if !event.is_sync() {
+                    released.join(2 * at, fenced.get(lane));
+                }
+                if let Some(source) = source {
+                    (0..2).for_each(|it| released.join_within(2 * at + it, 2 * source + it));
+                }
+            }
+            (_, Act::Fence(_), _) => {
+                if acquires != 0 {
+                    happened.join(at, observed.get(lane));
+                }
+                if releases != 0 {
+                    fenced.join(lane, happened.get(at));
+                }
+            }
+            (_, Act::Follow { acquires: true }, Some(source)) => happened.join_within(at, source),
+            _ => {}
         }
     }
 
