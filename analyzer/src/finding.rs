@@ -5,7 +5,7 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 
-use c11trace_format::{Module, Notice, Outcome, Pc, ThreadState, Trace};
+use c11trace_format::{Ending, Module, Notice, Outcome, Pc, ThreadState, Trace};
 use rustc_hash::FxHasher;
 use serde::{Deserialize, Serialize};
 
@@ -165,7 +165,7 @@ pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<String> {
              can hide a race between the two",
         ),
         (
-            is_parents_business(trace) && !matches!(outcome, Ok(Outcome::Exited { .. })),
+            is_failed_child(trace),
             "a child process failed an assertion or died by a signal, which is left to its parent to judge",
         ),
         (
@@ -205,6 +205,12 @@ pub fn caveats(trace: &Trace<'_>, verdict: &Verdict) -> Vec<String> {
         .map(|(_, text)| text.into())
         .chain(trusted)
         .collect()
+}
+
+/// Whether this is a child process that crashed or failed an assertion, where that is no finding.
+pub fn is_failed_child(trace: &Trace<'_>) -> bool {
+    let has_exited = |it: &Ending| matches!(it.outcome, Outcome::Exited { .. });
+    is_parents_business(trace) && !trace.ending.as_ref().is_ok_and(has_exited)
 }
 
 /// Whether this is a child process that failed. A test may want that, and its parent will know.

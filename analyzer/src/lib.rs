@@ -26,12 +26,15 @@ pub use check::{
     Unread, Verdict, Violation, check,
 };
 pub use corpus::RecordedVerdict;
-pub use explain::{EventFilter, Explanation, explain, explain_after, identify, list_events};
-pub use finding::{Finding, Key, Kind, caveats, findings, shortfall, warnings};
+pub use explain::{
+    EventFilter, Explanation, MOST_PREEMPTIONS, explain, explain_after, failure_of_child, identify,
+    list_events,
+};
+pub use finding::{Finding, Key, Kind, caveats, findings, is_failed_child, shortfall, warnings};
 pub use language::Language;
 pub use render::{
     Document, Entry, Format, Group, groups, printable, render, render_in_full, render_suite,
 };
 pub use report::*;
 pub use suppress::{SuppressionError, Suppressions};
-pub use symbols::Symbolizer;
+pub use symbols::{AtomicSite, Hook, Symbolizer};

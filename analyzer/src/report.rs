@@ -24,12 +24,18 @@ pub struct Report {
     /// Like `outline` with the text of its lines, if that is known. It tells two bugs of one function apart.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fingerprint: Option<Identity>,
-    /// Shared by the races that one fix would end. Any other report has its own identity here.
+    /// Shared by the findings that one fix would end. Any other report has its own identity here.
     pub group: Identity,
     /// Where the cause is known: the orders that must be raised. There are none for a race in
     /// which no atomic operation leads from the one access to the other.
     #[serde(skip)]
     pub remedy: Option<Remedy>,
+    /// Whether its help has been tried in other executions, and has ended it.
+    #[serde(rename = "tested")]
+    pub is_help_tested: bool,
+    /// Whether it has only come of what another execution left behind.
+    #[serde(rename = "disturbed", skip_serializing_if = "std::ops::Not::not")]
+    pub is_disturbed: bool,
     /// The keys of the execution's findings that this report stands for.
     #[serde(skip)]
     pub keys: Vec<Key>,
@@ -72,6 +78,30 @@ impl Report {
     /// This one, then those on its other causes.
     pub fn causes(&self) -> impl Iterator<Item = &Self> {
         std::iter::once(self).chain(&self.other_causes)
+    }
+
+    /// Its notes that ask for a change to the program.
+    pub fn help(&self) -> impl Iterator<Item = &Note> + Clone {
+        self.notes.iter().filter(|note| note.tone == Tone::Help)
+    }
+
+    /// Whether a note is help that was only worked out from one execution.
+    pub fn is_candidate(&self, note: &Note) -> bool {
+        let is_deduced = self.kind == Kind::Race || self.remedy.is_some() || !note.sites.is_empty();
+        note.tone == Tone::Help && is_deduced && !self.is_help_tested
+    }
+
+    /// Reports that are worse have a lower one.
+    pub fn rank(&self) -> (bool, u8) {
+        let rank = match self.kind {
+            Kind::BrokenAxiom => 0,
+            Kind::Crash | Kind::Assertion => 1,
+            Kind::UseAfterFree | Kind::DoubleFree => 2,
+            Kind::Deadlock | Kind::Timeout | Kind::ExitStatus | Kind::Misuse => 3,
+            Kind::Race => 4,
+            Kind::LockOrder | Kind::ThreadLeak | Kind::SignalHandler => return (true, 5),
+        };
+        (self.is_disturbed, rank)
     }
 
     /// Takes in another report with this identity, and says what became of it.
@@ -132,6 +162,12 @@ impl Identity {
             (sum ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
         }))
     }
+
+    /// That of the group which these changes would end.
+    pub fn of_remedy(remedy: &Remedy) -> Self {
+        let parts = remedy.iter().map(|(place, order)| format!("{place} {}", order.name()));
+        Self::of(Kind::Race, parts.collect())
+    }
 }
 
 impl From<Identity> for u64 {
@@ -162,6 +198,9 @@ pub struct Site {
     pub event: Option<u32>,
     /// Where.
     pub stack: Stack,
+    /// Whether help asks for a change there.
+    #[serde(skip)]
+    pub is_to_change: bool,
 }
 
 /// Something more that is known about a finding.
@@ -174,6 +213,13 @@ pub struct Note {
     pub message: String,
     /// The places that it speaks of.
     pub sites: Vec<Site>,
+}
+
+impl Note {
+    /// One that names no place.
+    pub fn new(tone: Tone, message: impl Into<String>) -> Self {
+        Self { tone, message: message.into(), sites: Vec::new() }
+    }
 }
 
 /// The part that a [`Note`] plays.

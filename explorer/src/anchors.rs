@@ -6,9 +6,9 @@
 use std::rc::Rc;
 
 use anyhow::Result;
-use c11trace_analyzer::Symbolizer;
+use c11trace_analyzer::{MOST_PREEMPTIONS, Symbolizer};
 use c11trace_format::control::Plan;
-use c11trace_format::{Anchor, Choice, Op, Options, Pc, Quirk, Trace};
+use c11trace_format::{Action, Anchor, Choice, Op, Options, Pc, Preemption, Quirk, Trace};
 use rustc_hash::FxHashMap;
 
 use crate::call_stacks::{CallStacks, events};
@@ -23,8 +23,13 @@ struct Place {
     line: String,
 }
 
+struct Step {
+    place: Place,
+    stack: Vec<Pc>,
+}
+
 /// The place of each step of each thread, in order of creation.
-struct Steps(Vec<Vec<Rc<Place>>>);
+struct Steps(Vec<Vec<Rc<Step>>>);
 
 impl Steps {
     /// None are known if the program's runtime is too old to mark them.
@@ -46,10 +51,11 @@ impl Steps {
                 let stack = std::iter::once(event.pc).chain(calls.callers(event.thread)).collect();
                 let place = places.entry(stack).or_insert_with_key(|pcs| {
                     let stack = symbolizer.stack(trace, pcs);
-                    Rc::new(stack.user_frame().map_or_else(Place::default, |frame| Place {
+                    let place = stack.user_frame().map_or_else(Place::default, |frame| Place {
                         function: frame.steady_function(),
                         line: frame.steady_line().unwrap_or_default(),
-                    }))
+                    });
+                    Rc::new(Step { place, stack: pcs.clone() })
                 });
                 steps[by_slot.get(&event.thread).copied().unwrap_or(0)].push(Rc::clone(place));
             }
@@ -60,18 +66,19 @@ impl Steps {
     /// A choice that comes before its thread's first step has the default.
     fn anchor(&self, choice: &Choice) -> Option<Anchor> {
         let taken = self.0.get(choice.thread as usize)?.get(..choice.step as usize)?;
-        let Some((place, before)) = taken.split_last() else { return Some(Anchor::default()) };
+        let Some((last, before)) = taken.split_last() else { return Some(Anchor::default()) };
+        let (place, before) = (&last.place, before.iter().map(|it| &it.place));
         Some(Anchor {
             function: place.function.clone(),
-            in_function: before.iter().filter(|it| it.function == place.function).count() as u32,
+            in_function: before.clone().filter(|it| it.function == place.function).count() as u32,
             line: place.line.clone(),
-            on_line: before.iter().filter(|it| *it == place).count() as u32,
+            on_line: before.filter(|it| *it == place).count() as u32,
         })
     }
 
     /// The number of the step that an anchor names, from 1.
     fn find(&self, thread: u32, anchor: &Anchor) -> Option<u32> {
-        let steps = self.0.get(thread as usize)?.iter().zip(1..);
+        let steps = self.0.get(thread as usize)?.iter().map(|it| &it.place).zip(1..);
         let mut in_function = steps.filter(|(place, _)| place.function == anchor.function);
         let on_line = in_function.clone().filter(|(place, _)| place.line == anchor.line);
         let on_line = on_line.take(anchor.on_line as usize + 1).last();
@@ -87,6 +94,21 @@ pub fn of(executor: &mut Executor<'_>, plan: &Plan) -> Result<Vec<Anchor>> {
     };
     let steps = Steps::of(executor, plan)?;
     Ok(script.iter().map(|choice| steps.anchor(choice)).collect::<Option<_>>().unwrap_or_default())
+}
+
+/// The preemptions of the plan's script, if it has just a few.
+pub fn preemptions(executor: &mut Executor<'_>, plan: &Plan) -> Result<Option<Vec<Preemption>>> {
+    let by = |it: &Choice| if let Action::Preempt(by) = it.action { Some((*it, by)) } else { None };
+    let all = Vec::from_iter(plan.script.iter().flatten().filter_map(by));
+    if !(1..=MOST_PREEMPTIONS).contains(&all.len()) {
+        return Ok(None);
+    }
+    let steps = Steps::of(executor, plan)?;
+    let preemption = |(Choice { thread, step, .. }, by)| {
+        let step = steps.0.get(thread as usize)?.get((step as usize).checked_sub(1)?)?;
+        Some(Preemption { thread, by, stack: step.stack.clone() })
+    };
+    Ok(all.into_iter().map(preemption).collect())
 }
 
 /// The plan's script, with each choice at its anchor in the executor's program. One whose anchor is gone

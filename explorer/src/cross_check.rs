@@ -5,14 +5,16 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use c11trace_analyzer::{Kind, printable};
-use c11trace_format::Options;
+use c11trace_analyzer::{Kind, failure_of_child, printable};
 use c11trace_format::control::Plan;
 use c11trace_format::options::Volatile;
+use c11trace_format::{Options, Trace};
+use rustc_hash::FxHashSet;
 
 use crate::executor::Executor;
 use crate::explore::{Campaign, Statistics, follow_up_time};
 use crate::findings::Findings;
+use crate::judge::Key;
 use crate::launch::process;
 
 /// Executions that take longer than this are not repeated for a note.
@@ -28,7 +30,9 @@ pub fn notes(campaign: &Campaign, statistics: &Statistics, findings: &mut Findin
     }
     let longest = follow_up_time(campaign.budget).map_or(SLOWEST, |time| SLOWEST.min(time / 16));
     let is_quick = statistics.slowest.is_some_and(|slowest| slowest <= longest);
-    let mut notes = Vec::new();
+    let children = statistics.failed_children.values().flat_map(|bytes| Trace::open(bytes));
+    let failures = children.filter_map(|trace| failure_of_child(&trace, &mut findings.symbolizer));
+    let mut notes = Vec::from_iter(BTreeSet::from_iter(failures));
     if findings.found.iter().any(|found| found.is_bug()) && process::has_random_addresses() {
         notes.push(format!("a trace may not replay: {}", process::RANDOM_ADDRESSES));
     } else if is_quick && statistics.executions > 1 {
@@ -52,28 +56,48 @@ fn disturbance(
     findings: &mut Findings,
 ) -> Result<Option<String>> {
     let Findings { found, symbolizer, .. } = findings;
-    let mut bugs =
-        found.iter().filter(|found| found.is_bug()).take(MOST_REPEATED_FINDINGS).peekable();
-    let Some(first) = bugs.peek() else { return Ok(None) };
+    let Some(first) = found.iter().find(|found| found.is_bug()) else { return Ok(None) };
     let mut executor = Executor::new(&campaign.program, &first.plan, symbolizer)?;
-    let mut evidence = None;
-    if let Some(options) = &statistics.first_pass {
-        let plan = Plan { options: options.to_string(), ..Plan::default() };
-        let fails = executor
-            .run_all(&plan)?
-            .iter()
-            .flat_map(|case| &case.keys)
-            .any(|key| !key.is_warning());
-        let seed = options.seed.unwrap_or(0);
-        evidence =
-            fails.then(|| format!("seed {seed} passed at first, and fails when it is run again"));
+    let (mut evidence, mut disturbed) = (None, BTreeSet::new());
+    for (options, keys) in &statistics.earliest {
+        let (before, seed) = (FxHashSet::from_iter(keys), options.seed.unwrap_or(0));
+        for mut case in
+            executor.run_all(&Plan { options: options.to_string(), ..Plan::default() })?
+        {
+            let is_new = |key: &Key| !key.is_warning() && !before.contains(key);
+            if case.keys.iter().any(is_new) {
+                let identities = executor.identities(&mut case).into_iter().zip(&case.keys);
+                let failures = identities.filter(|it| is_new(it.1) && it.1.is_failure());
+                disturbed.extend(failures.filter_map(|it| it.0));
+                let at_first = if keys.iter().all(|it| it.is_warning()) {
+                    "passed at first, and fails"
+                } else {
+                    "fails in a new way"
+                };
+                evidence =
+                    evidence.or(Some(format!("seed {seed} {at_first} when it is run again")));
+            }
+        }
     }
-    for bug in bugs.filter(|bug| bug.entry.report.kind != Kind::Timeout) {
-        if evidence.is_none() && executor.repeat(&bug.plan, bug.identity()).is_err() {
-            let (kind, seed) = (bug.entry.report.kind, bug.entry.seed);
-            evidence = Some(format!(
+    let mut bugs = Vec::from_iter(
+        found.iter_mut().filter(|it| it.is_bug() && it.entry.report.kind != Kind::Timeout),
+    );
+    bugs.sort_by_key(|it| it.entry.report.rank());
+    for (nth, bug) in bugs.into_iter().enumerate() {
+        let (kind, seed) = (bug.entry.report.kind, bug.entry.seed);
+        let is_gone =
+            nth < MOST_REPEATED_FINDINGS && executor.repeat(&bug.plan, bug.identity()).is_err();
+        if is_gone {
+            evidence = evidence.or(Some(format!(
                 "the {kind} of seed {seed} does not recur when it is run again alone"
-            ));
+            )));
+        }
+        if (is_gone && kind != Kind::Race) || disturbed.contains(&bug.identity()) {
+            bug.entry.report.is_disturbed = true;
+            bug.entry.remarks.push(
+                "this seems to come of another execution's files or ports, and not of the schedule"
+                    .into(),
+            );
         }
     }
     Ok(evidence.map(|evidence| {

@@ -5,7 +5,7 @@
 //!
 //! Imports point down this list:
 //! - `session` and `results`: the whole job, and its report.
-//! - `replay`, `cross_check`, `follow_up` and `suggest`: executions chosen for a finding's sake.
+//! - `replay`, `cross_check`, `follow_up`, `orders` and `nearby`: executions chosen for a finding's sake.
 //! - `findings` and `corpus`: what was found, each once. `anchors` ties its choices to the source.
 //! - `explore` runs many executions on all cores, and `executor` runs one on the calling thread.
 //! - `judge` has the analyzer check a trace, and `launch` turns a plan into one.
@@ -22,13 +22,14 @@ mod findings;
 mod follow_up;
 mod judge;
 mod launch;
+mod nearby;
+mod orders;
 mod progress;
 mod proof_check;
 mod replay;
 mod results;
 mod saved_trace;
 mod session;
-mod suggest;
 mod text;
 mod trace_folder;
 

@@ -11,12 +11,11 @@ use crate::corpus::Corpus;
 use crate::explore::{Campaign, Statistics, explore, follow_up_time};
 use crate::findings::{Findings, FirstSight};
 use crate::follow_up::{FollowUp, Shrinking};
-use crate::launch::process;
 use crate::progress::{Activity, Progress};
 use crate::replay::{ReplayRequest, Replayer, reopened};
 use crate::results::{Results, Work, proof, unjudged};
 use crate::trace_folder::TraceFolder;
-use crate::{cross_check, proof_check, suggest};
+use crate::{cross_check, orders, proof_check};
 
 /// What to do with the findings.
 #[derive(Clone, Debug)]
@@ -135,7 +134,13 @@ impl<'a> Session<'a> {
         let coverage = statistics.coverage.iter();
         let gaps = coverage.flat_map(|it| proof::gaps(it, &mut findings.symbolizer)).collect();
         let explored = matches!(work, Work::Exploration(_)).then_some(campaign);
+        let around = match explored {
+            None if settings.suggest => &around(&findings, campaign.clone())?,
+            _ => campaign,
+        };
+        let time = settings.suggest_time.unwrap_or_else(|| orders::default_time(campaign.budget));
         FollowUp {
+            suggest: settings.suggest.then_some((around, time)),
             findings: &mut findings,
             shrinking: settings.shrink,
             corpus,
@@ -143,17 +148,6 @@ impl<'a> Session<'a> {
             progress,
         }
         .run(explored, &statistics);
-        if settings.suggest && !process::interrupted() {
-            let campaign = match work {
-                Work::Replays(_) => around(&findings, campaign.clone())?,
-                Work::Exploration(_) => campaign.clone(),
-            };
-            let time =
-                settings.suggest_time.unwrap_or_else(|| suggest::default_time(campaign.budget));
-            let suggested =
-                suggest::suggest(&mut findings, &campaign, statistics.executions, time, progress);
-            findings.errors.extend(suggested.context("cannot suggest a fix").err());
-        }
         Ok(Results {
             subject: campaign.program.name(),
             work,

@@ -107,6 +107,21 @@ impl Order {
         Self::ALL[(self as usize | other as usize).min(Self::SeqCst as usize)]
     }
 
+    /// The strongest order that is no stronger than either.
+    #[must_use]
+    pub fn within(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::SeqCst, order) | (order, Self::SeqCst) => order,
+            _ => Self::ALL[self as usize & other as usize],
+        }
+    }
+
+    /// What a load can have of it.
+    #[must_use]
+    pub fn for_load(self) -> Self {
+        if self == Self::SeqCst { self } else { self.within(Self::Acquire) }
+    }
+
     /// The name that follows `memory_order_`.
     pub fn name(self) -> &'static str {
         ["relaxed", "acquire", "release", "acq_rel", "seq_cst"][self as usize]
@@ -130,11 +145,13 @@ pub enum Quirk {
     Overtaken,
     /// The thread's next atomic access is a [promise](crate::promise). It counts only if an [`Op::Keep`] follows.
     Promise,
+    /// Of several waiters, the thread has woken one that had not waited longest.
+    WokeLater,
 }
 
 impl Quirk {
     /// Every quirk, indexed by its number in a trace.
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::SpuriousFailure,
         Self::SpuriousWake,
         Self::TimedOut,
@@ -142,6 +159,7 @@ impl Quirk {
         Self::Step,
         Self::Overtaken,
         Self::Promise,
+        Self::WokeLater,
     ];
 }
 

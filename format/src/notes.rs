@@ -29,6 +29,19 @@ pub struct Notes {
     /// For each finding whose causes were tested, by its identity: the events that it does not occur
     /// without, among the stale reads and other departures from the plain course.
     pub tested: Vec<(u64, Vec<u32>)>,
+    /// For each finding that needs none of those, by its identity: the few preemptions that are left.
+    pub preemptions: crate::Later<Vec<(u64, Vec<Preemption>)>>,
+}
+
+/// A thread was set aside where it could have gone on. Threads are counted in order of creation.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Preemption {
+    /// Which.
+    pub thread: u32,
+    /// The one that ran instead.
+    pub by: u32,
+    /// The operation that it was about to perform, innermost first.
+    pub stack: Vec<Pc>,
 }
 
 /// A part of a variable or of a heap block.

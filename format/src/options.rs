@@ -228,6 +228,7 @@ pub const KEYS: &[&str] = &[
     "promises",
     "patient",
     "mark_steps",
+    "stretch",
     "search",
     "search_from",
     "spins",
@@ -269,6 +270,8 @@ pub struct Options {
     pub soft_limit: Limit,
     /// The steps after which it is a timeout for being far longer than the others; 0 for no limit.
     pub runaway: u64,
+    /// The steps after the set-up that are left to the seed. A script, given or recorded, is of the rest.
+    pub stretch: u64,
     pub pace: Pace,
     /// Whether threads may be held while another yields or takes short sleeps.
     pub hold: bool,
@@ -318,6 +321,7 @@ impl Default for Options {
             soft_limits: false,
             soft_limit: Limit::default(),
             runaway: 0,
+            stretch: 0,
             pace: Pace::default(),
             hold: true,
             bursts: Bursts::default(),
@@ -377,7 +381,7 @@ pub(crate) fn pairs_split_by(
 }
 
 /// The keys that a runtime of protocol 2 would refuse.
-const LATER_KEYS: [&str; 10] = [
+const LATER_KEYS: [&str; 11] = [
     "soft_limit",
     "bursts",
     "fold",
@@ -386,6 +390,7 @@ const LATER_KEYS: [&str; 10] = [
     "promises",
     "patient",
     "mark_steps",
+    "stretch",
     "search_from",
     "spins",
 ];
@@ -522,6 +527,7 @@ impl Options {
                     .map(|it| number(it, 0..=u64::MAX))
                     .collect::<Result<_, _>>()?
             }
+            "stretch" => self.stretch = long()?,
             "runaway" => self.runaway = long()?,
             "explore" => self.explore = extent(value)?,
             "c11run" => self.c11run = value.into(),
@@ -577,6 +583,9 @@ impl fmt::Display for Options {
         out.write_str(if self.buffering { "" } else { " buffering=0" })?;
         write_list(out, "promises", &self.promises)?;
         write_list(out, "spins", &self.spins)?;
+        if self.stretch > 0 {
+            write!(out, " stretch={}", self.stretch)?;
+        }
         if self.search_from > 0 {
             write!(out, " search_from={}", self.search_from)?;
         }

@@ -3,11 +3,10 @@
 //! A plan gives a schedule prefix. The runtime performs its events, goes on in a fixed way, and logs every event
 //! from the creation of the first thread. `docs/internals/exhaustive-search.md` gives the method.
 
-use bincode::de::{BorrowDecoder, Decoder};
-use bincode::error::DecodeError;
-use bincode::{BorrowDecode, Decode, Encode};
+use bincode::{Decode, Encode};
 
 use crate::event::{Order, Pc};
+use crate::tables::Later;
 
 /// The most events that an execution is searched for.
 pub const MOST_EVENTS: usize = 2000;
@@ -232,27 +231,6 @@ pub enum Hint {
     Twins([u16; 2], bool),
     /// Before the log begins there was a chance for a spurious event, or it begins with one.
     EarlyChance,
-}
-
-/// A table's last field, which the runtimes of an earlier protocol do not write.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode)]
-pub struct Later<T>(pub T);
-
-impl<C, T: Decode<C> + Default> Decode<C> for Later<T> {
-    fn decode<D: Decoder<Context = C>>(decoder: &mut D) -> Result<Self, DecodeError> {
-        match T::decode(decoder) {
-            Err(DecodeError::UnexpectedEnd { .. }) => Ok(Self(T::default())),
-            decoded => decoded.map(Self),
-        }
-    }
-}
-
-impl<'de, C, T: Decode<C> + Default> BorrowDecode<'de, C> for Later<T> {
-    fn borrow_decode<D: BorrowDecoder<'de, Context = C>>(
-        decoder: &mut D,
-    ) -> Result<Self, DecodeError> {
-        Self::decode(decoder)
-    }
 }
 
 /// The answer to a plan's schedule prefix.

@@ -2,7 +2,9 @@
 //!
 //! The order of fields and variants is the file format. Changing it takes a new version.
 
-use bincode::{Decode, Encode};
+use bincode::de::{BorrowDecoder, Decoder};
+use bincode::error::DecodeError;
+use bincode::{BorrowDecode, Decode, Encode};
 
 use crate::event::{Age, Order, Pc, ThreadId};
 use crate::options::Model;
@@ -70,25 +72,27 @@ pub struct Module {
     pub end: u64,
 }
 
-/// A stronger ordering at one site, applied without recompiling.
+/// Another ordering at one site, applied without recompiling.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
 pub struct Change {
-    /// Applies to atomic accesses whose stack starts with these, innermost first. More than one
+    /// Applies to atomic accesses and fences whose stack starts with these, innermost first. More than one
     /// tells apart the callers of a library function that was not inlined.
     pub stack: Vec<Pc>,
     /// What to do there.
     pub fix: Fix,
 }
 
-/// A way to strengthen an atomic access.
+/// A way to change an atomic access or a fence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub enum Fix {
-    /// Make it at least this strong.
+    /// Make it at least this strong, also where it is a compare-exchange that fails.
     Order(Order),
     /// Run a fence just before it.
     FenceBefore(Order),
     /// Run a fence just after it.
     FenceAfter(Order),
+    /// Make it at most this strong, in the same way. A relaxed fence is none.
+    AtMost(Order),
 }
 
 /// A decision that departs from the plain course, which is to keep running the same thread, to read
@@ -142,6 +146,27 @@ pub enum Fidelity {
     ReadRefused(u32),
     /// The first choice that was missed, at this index, did not fit the program.
     Lost(u32),
+}
+
+/// A field at the end of a table, which an earlier version does not have.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode)]
+pub struct Later<T>(pub T);
+
+impl<C, T: Decode<C> + Default> Decode<C> for Later<T> {
+    fn decode<D: Decoder<Context = C>>(decoder: &mut D) -> Result<Self, DecodeError> {
+        match T::decode(decoder) {
+            Err(DecodeError::UnexpectedEnd { .. }) => Ok(Self(T::default())),
+            decoded => decoded.map(Self),
+        }
+    }
+}
+
+impl<'de, C, T: Decode<C> + Default> BorrowDecode<'de, C> for Later<T> {
+    fn borrow_decode<D: BorrowDecoder<'de, Context = C>>(
+        decoder: &mut D,
+    ) -> Result<Self, DecodeError> {
+        Self::decode(decoder)
+    }
 }
 
 /// A thread as the execution ended.
@@ -267,4 +292,6 @@ pub struct Ending {
     pub trusted: Vec<String>,
     /// The answer to a plan with a schedule prefix. A saved trace has none.
     pub search: Option<crate::search::Log>,
+    /// The names that the program gave its threads, by order of creation.
+    pub names: Later<Vec<(u32, String)>>,
 }

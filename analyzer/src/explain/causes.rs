@@ -2,14 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use c11trace_format::{EventId, Op, Order, Quirk, Wrapping};
+use c11trace_format::{EventId, Op, Order, Preemption, Quirk, Wrapping};
 
 use super::anomalies::Anomaly;
-use super::describe::{Describer, value};
-use super::history::{Step, Store, is_seq_cst};
+use super::describe::Describer;
+use super::history::{Step, Store, Thread, is_seq_cst};
 use super::missing_edges::{MissingEdge, Path, PathSearch, StoreBuffering};
 use crate::language::Language;
 use crate::report::{Frame, Note, Relation, Site, Tone};
+use crate::symbols::Hook;
+
+/// The most that a note shows.
+pub const MOST_PREEMPTIONS: usize = 4;
 
 /// How much there is to show that an anomaly is a cause.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -148,12 +152,20 @@ impl Describer<'_> {
                 "the causes above are candidates; `c11run --replay` tests them where it can",
             )
         };
-        notes.extend(standing.map(|it| Note {
-            tone: Tone::Aside,
-            message: it.to_owned(),
-            sites: Vec::new(),
-        }));
+        notes.extend(standing.map(|it| Note::new(Tone::Aside, it)));
         notes
+    }
+
+    pub fn preemptions(&mut self, preemptions: &[Preemption]) -> Note {
+        let site = |Preemption { thread, by, stack }: &Preemption| {
+            let [thread, by] = [thread, by].map(|&number| self.thread(Thread(number)));
+            let label = format!("{thread} is preempted before this, and {by} runs");
+            Site { label, stack: self.resolver.atomic_stack(stack), ..Site::default() }
+        };
+        let sites = Vec::from_iter(preemptions.iter().take(MOST_PREEMPTIONS).map(site));
+        let count =
+            if sites.len() == 1 { "this preemption" } else { "these preemptions, in order" };
+        Note { tone: Tone::Cause, message: format!("it needs no stale read, only {count}"), sites }
     }
 
     /// The stores and loads of a path, with the orders that they need. `aim` ends the sentence.
@@ -196,18 +208,25 @@ impl Describer<'_> {
         let stronger = language.order(stronger);
         let fence = format!("put {} {side} it", language.fence(needed));
         // A wrapper's own order is shared by all its callers.
+        let hook = self.steps.get(&event).and_then(|it| self.resolver.hook(it.step.event.pc));
+        let has_failed = self.step(event).is_some_and(|it| matches!(it.event.op, Op::Load { .. }));
         let advice = match self.stack(event).wrapper().map(|frame| frame.wrapping) {
+            _ if hook == Some(Hook::SystemCall) => format!(": {fence}"),
+            None | Some(Wrapping::TakesOrder)
+                if has_failed && hook == Some(Hook::CompareExchange) =>
+            {
+                format!(": make its order on failure {stronger}, or {fence}")
+            }
             Some(Wrapping::FixedOrder) => format!(": {fence}, or make this one call {stronger}"),
             _ => format!(": make it {stronger}, or {fence}"),
         };
-        self.site(event, &advice)
+        Site { is_to_change: true, ..self.site(event, &advice) }
     }
 
     fn stale_read(&mut self, cause: &Cause, read: Store, missed: Store) -> Note {
         let step = &cause.step;
-        let size = step.span.map_or(8, |span| span.size);
         let (who, it) = (self.thread(step.thread), self.memory_of(step));
-        let (old, new) = (value(read.value, size), value(missed.value, size));
+        let (old, new) = (self.value(read.value, step), self.value(missed.value, step));
         let (message, fate) = if cause.read_the_winner() {
             let message = format!(
                 "{who} read {old} from {it}: the store of {new} ran later, but came earlier in \
@@ -249,7 +268,8 @@ impl Describer<'_> {
             return self.missing_ordering(path, &aim);
         }
         let StoreBuffering { store, load } = search.store_buffering?;
-        let sites = [missed.event, load, store, step.id].map(|event| self.site(event, ""));
+        let site = |event| Site { is_to_change: true, ..self.site(event, "") };
+        let sites = [missed.event, load, store, step.id].map(site);
         let language = Language::of(&sites[3].stack);
         let message = format!(
             "each thread stores and then misses the other's store; put {} between the store and \
@@ -262,7 +282,7 @@ impl Describer<'_> {
 
     fn load_buffering(&mut self, store: EventId, load: &Step) -> Note {
         let (who, it) = (self.thread(load.thread), self.memory_of(load));
-        let read = load.read.map(|read| value(read.value, load.span.map_or(8, |span| span.size)));
+        let read = load.read.map(|read| self.value(read.value, load));
         let message = format!(
             "load buffering: a relaxed store by {who} took effect before its earlier load of {it}, which \
              then read {}",
@@ -293,6 +313,10 @@ impl Describer<'_> {
             Quirk::SpuriousWake => {
                 "a wait on a condition variable may end with no notification; test its condition \
                  in a loop"
+            }
+            Quirk::WokeLater => {
+                "this woke a waiter that had not waited longest, as POSIX and Linux allow; wake them all, or \
+                 let any of them do"
             }
             Quirk::Step => "a step began",
             Quirk::Promise => "this access took effect early",

@@ -99,7 +99,7 @@ impl ConflictDraft {
                 HiddenState::cure,
             ),
         };
-        Some(Note { tone: Tone::Help, message: message.to_owned(), sites: Vec::new() })
+        Some(Note::new(Tone::Help, message))
     }
 
     /// The bytes that both accesses touch, from the first at which they conflict.
@@ -125,6 +125,13 @@ impl ConflictDraft {
         let words = match (self.owner, describer.variable(overlap)) {
             (Some(Owner::Block(step)), _) => {
                 let size = bytes(step.span.map_or(0, |span| span.size));
+                if let Some(function) = describer.coroutine(step.id) {
+                    let offset = address.wrapping_sub(step.span.map_or(0, |span| span.address));
+                    return (
+                        format!("byte {offset} of the frame of the coroutine `{function}`"),
+                        None,
+                    );
+                }
                 match describer.field(step.id, overlap, &[later.event, earlier.event]) {
                     Some(field) => {
                         return (format!("{field} in a heap block of {size}"), Some(field));
@@ -164,9 +171,7 @@ impl ConflictDraft {
 fn group(report: &Report, memory: Option<&str>) -> Identity {
     let parts = match (&report.remedy, memory) {
         _ if report.kind != Kind::Race => return report.identity,
-        (Some(remedy), _) if !remedy.is_empty() => {
-            remedy.iter().map(|(place, order)| format!("{place} {}", order.name())).collect()
-        }
+        (Some(remedy), _) if !remedy.is_empty() => return Identity::of_remedy(remedy),
         (Some(_), Some(name)) => vec![name.split(['[', ']']).step_by(2).collect()],
         _ => return report.identity,
     };

@@ -23,11 +23,15 @@ pub struct Describer<'a> {
     pub names: BTreeMap<Thread, String>,
     /// For each kept event that touches a heap block, the event that allocated the block.
     pub blocks: BTreeMap<EventId, EventId>,
+    /// The same for each address among such an event's values, and all those allocations in order.
+    pub pointees: BTreeMap<(EventId, u64), EventId>,
+    pub pointed_to: Vec<EventId>,
 }
 
 impl<'a> Describer<'a> {
     pub fn new(resolver: Resolver<'a>) -> Self {
-        Self { resolver, steps: BTreeMap::new(), names: BTreeMap::new(), blocks: BTreeMap::new() }
+        let (steps, names, blocks, pointees, pointed_to) = Default::default();
+        Self { resolver, steps, names, blocks, pointees, pointed_to }
     }
 
     pub fn step(&self, event: EventId) -> Option<Step> {
@@ -93,6 +97,16 @@ impl<'a> Describer<'a> {
         self.resolver.field(allocation, span, first.event.pc, &clues).map(quoted)
     }
 
+    /// The coroutine whose frame a block is.
+    pub fn coroutine(&mut self, allocation: EventId) -> Option<String> {
+        let (stack, pc) = (self.stack(allocation), self.step(allocation)?.event.pc);
+        let frame = stack.0.iter().find(|it| !it.function.contains("operator new"))?;
+        let asks = |word: &&str| *word == "new" || word.contains("alloc");
+        let is_implicit = !tokens(frame.source_line().unwrap_or_default()).iter().any(asks);
+        (is_implicit && self.resolver.is_coroutine(allocation, pc, &frame.function))
+            .then(|| frame.bare_function())
+    }
+
     /// What a step touches: a variable, a field on the heap, or else an address.
     pub fn memory_of(&mut self, step: &Step) -> String {
         let field = self.blocks.get(&step.id).copied().zip(step.span).and_then(|(block, span)| {
@@ -129,7 +143,7 @@ impl<'a> Describer<'a> {
             Some(step) => format!("{} {}{more}", self.thread(step.thread), self.action(&step)),
             None => format!("event {}{more}", event.0),
         };
-        Site { label, event: Some(event.0), stack }
+        Site { label, event: Some(event.0), stack, is_to_change: false }
     }
 
     /// Where each of these threads was started, given the events that started them.
@@ -153,7 +167,7 @@ impl<'a> Describer<'a> {
             Some(read) if read.may_stand_in && read.thread == step.thread => {
                 "its own value".to_owned()
             }
-            Some(read) => value(read.value, size),
+            Some(read) => self.value(read.value, step),
         };
         let (it, bytes) = (self.memory_of(step), bytes(size));
         match step.event.op {
@@ -163,14 +177,20 @@ impl<'a> Describer<'a> {
             Op::Relaxed { writes: true, .. } => format!("changes {it} atomically (relaxed)"),
             Op::Load { order, .. } => format!("loads {read} from {it} ({})", order.name()),
             Op::Store { order, value: new, .. } => {
-                format!("stores {} to {it} ({})", value(new.0, size), order.name())
+                format!("stores {} to {it} ({})", self.value(new.0, step), order.name())
             }
             Op::Update { order, value: new, .. } => {
-                format!("updates {it} from {read} to {} ({})", value(new.0, size), order.name())
+                format!(
+                    "updates {it} from {read} to {} ({})",
+                    self.value(new.0, step),
+                    order.name()
+                )
             }
             Op::Fence { order } => format!("runs a fence ({})", order.name()),
             Op::Location { .. } => format!("begins an atomic of {bytes} at {it}"),
-            Op::Initial { value: first, .. } => format!("finds {} in {it}", value(first.0, size)),
+            Op::Initial { value: first, .. } => {
+                format!("finds {} in {it}", self.value(first.0, step))
+            }
             Op::Inherit { .. } => format!("takes {it} over from an atomic of another size"),
             Op::Adopt { .. } | Op::Foreign { .. } => {
                 format!("finds {it} written by uninstrumented code")
@@ -195,6 +215,7 @@ impl<'a> Describer<'a> {
             Op::Return { frames } => format!("leaves {frames} functions"),
             Op::Quirk(Quirk::SpuriousFailure) => "fails a weak compare-exchange spuriously".into(),
             Op::Quirk(Quirk::SpuriousWake) => "wakes with no notification".to_owned(),
+            Op::Quirk(Quirk::WokeLater) => "wakes a waiter that came later than another".into(),
             Op::Quirk(Quirk::Step) => "begins a step".to_owned(),
             Op::Quirk(Quirk::TimedOut) => "times out".to_owned(),
             Op::Notice { notice, address, .. } => {
@@ -231,13 +252,6 @@ fn quoted((name, offset): (String, u64)) -> String {
         (name, 0) => format!("`{name}`"),
         (name, offset) => format!("`{name}`+{offset}"),
     }
-}
-
-/// A trace holds no types, so this guesses: small numbers in decimal, signed from 4 bytes up, and
-/// the rest, which are mostly pointers, in hexadecimal.
-pub fn value(bits: u64, size: u64) -> String {
-    let signed = if size == 4 { i64::from(bits as i32) } else { bits as i64 };
-    if signed.unsigned_abs() < 1 << 24 { signed.to_string() } else { format!("{bits:#x}") }
 }
 
 pub fn bytes(size: u64) -> String {

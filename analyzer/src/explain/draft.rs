@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use c11trace_format::{EventId, Notes, ThreadId, Trace};
+use rustc_hash::FxHashMap;
 
 use super::anomalies::Anomaly;
 use super::causes::Cause;
@@ -11,6 +12,7 @@ use super::context::Context;
 use super::describe::Describer;
 use super::ending::EndingDraft;
 use super::graph::GraphRequest;
+use super::history::Thread;
 use super::missing_edges::PathSearch;
 use super::relevance::{self, Tie};
 use super::remedies::{Advice, CallSites};
@@ -66,7 +68,11 @@ pub fn start<'a>(
         }
     }
 
-    let mut advice = advice.into_iter();
+    for (number, name) in ending.iter().flat_map(|it| &it.names.0) {
+        describer.names.insert(Thread(*number), name.chars().take(64).collect());
+    }
+
+    let (mut advice, mut by_identity) = (advice.into_iter(), FxHashMap::<_, Vec<usize>>::default());
     let mut drafts: Vec<Draft<'_>> = Vec::new();
     for (&Finding { key, conflict }, found) in findings.iter().zip(&context.findings) {
         let mut report = blank(key.kind);
@@ -80,11 +86,12 @@ pub fn start<'a>(
                 let parts = Vec::from_iter(report.sites.iter().map(|it| Signature::of(&it.stack)));
                 sign(&mut report, &parts);
                 let advice = advice.next().unwrap_or_default();
-                if let Some(same) = drafts.iter_mut().find(|it| it.covers(report.identity, &advice))
-                {
-                    same.report.keys.push(key);
+                let alike = by_identity.entry(report.identity).or_default();
+                if let Some(&same) = alike.iter().find(|&&at| drafts[at].covers(&advice)) {
+                    drafts[same].report.keys.push(key);
                     continue;
                 }
+                alike.push(drafts.len());
                 let draft = ConflictDraft { conflict, owner: found.owner, advice };
                 // Stale reads only distract from a race that a missing ordering accounts for.
                 let tie =
@@ -136,14 +143,12 @@ fn causes(
 }
 
 impl Draft<'_> {
-    /// Whether a conflict with this identity and this advice would add nothing to it.
-    fn covers(&self, identity: Identity, advice: &Advice) -> bool {
+    /// Whether a conflict with its identity and this advice would add nothing to it.
+    fn covers(&self, advice: &Advice) -> bool {
         let Subject::Conflict(own) = &self.subject else { return false };
-        let differs = match advice {
-            Advice::Unknown | Advice::NoPath { certain: false } => false,
-            _ => own.is_explained() && own.advice.remedy() != advice.remedy(),
-        };
-        self.report.identity == identity && !differs
+        matches!(advice, Advice::Unknown | Advice::NoPath { certain: false })
+            || !own.is_explained()
+            || own.advice.remedy() == advice.remedy()
     }
 
     pub fn searches(&mut self) -> impl Iterator<Item = &mut PathSearch> {
@@ -187,6 +192,10 @@ impl Draft<'_> {
         request.edges.extend(self.causes.iter().filter_map(Cause::edge));
         let mut report = self.report;
         report.notes = describer.causes(&self.causes);
+        let preempted = trace.notes.iter().flat_map(|notes| &notes.preemptions.0);
+        for (_, preemptions) in preempted.filter(|it| it.0 == u64::from(report.identity)).take(1) {
+            report.notes.insert(0, describer.preemptions(preemptions));
+        }
         let paths = self.causes.iter().filter_map(Cause::tested_path);
         let mut remedies =
             BTreeSet::from_iter(paths.map(|it| CallSites::default().remedy(it, describer)));
@@ -219,6 +228,8 @@ pub fn blank(kind: Kind) -> Report {
         fingerprint: None,
         group: Identity::default(),
         remedy: None,
+        is_help_tested: false,
+        is_disturbed: false,
         keys: Vec::new(),
         title: String::new(),
         variable: None,
@@ -273,6 +284,6 @@ pub fn on_symbols(report: &Report, describer: &Describer<'_>) -> Vec<Note> {
             None => format!("{module} has no line numbers here; compile it with -g"),
         })
     });
-    let note = |message| Note { tone: Tone::Aside, message, sites: Vec::new() };
+    let note = |message| Note::new(Tone::Aside, message);
     BTreeSet::from_iter(messages).into_iter().map(note).collect()
 }

@@ -2,16 +2,17 @@
 
 use std::collections::BTreeSet;
 
-use c11trace_format::{Ending, EventId, Outcome, Span, ThreadId, ThreadState, Wait};
+use c11trace_format::{Ending, EventId, Outcome, Span, ThreadId, ThreadState, Trace, Wait};
 
 use super::context::Context;
 use super::describe::Describer;
 use super::history::Thread;
 use super::signature::{Signature, sign};
-use crate::finding::Kind;
+use crate::finding::{Kind, is_failed_child};
 use crate::language::Language;
+use crate::render::printable;
 use crate::report::{Frame, Note, Report, Site, Tone};
-use crate::symbols::clipped;
+use crate::symbols::{Symbolizer, clipped};
 
 /// The most threads that a report shows one by one.
 const MOST_SHOWN: usize = 12;
@@ -94,7 +95,7 @@ impl<'a> EndingDraft<'a> {
         if let Some(outcome) = self.watchdog {
             let message =
                 format!("the program's own alarm or watchdog then ended it ({})", title(outcome));
-            report.notes.push(Note { tone: Tone::Aside, message, sites: Vec::new() });
+            report.notes.push(Note::new(Tone::Aside, message));
         }
 
         let locks: Vec<Site> = self.events().into_iter().map(|it| describer.site(it, "")).collect();
@@ -104,16 +105,15 @@ impl<'a> EndingDraft<'a> {
         }
         if !self.hidden.is_empty() {
             let message = format!("{} more threads are not shown", self.hidden.len());
-            report.notes.push(Note { tone: Tone::Aside, message, sites: Vec::new() });
+            report.notes.push(Note::new(Tone::Aside, message));
         }
         let mut frames = report.sites.iter().flat_map(|site| &site.stack.0);
         if report.kind == Kind::Deadlock
             && frames.any(|it| it.function.contains("__atomic_semaphore::_M_acquire"))
         {
             let message = "libstdc++'s counting_semaphore can lose a wake-up (GCC bug 104928); if a count is \
-                left, build with -D_GLIBCXX_USE_POSIX_SEMAPHORE"
-                .into();
-            report.notes.push(Note { tone: Tone::Aside, message, sites: Vec::new() });
+                left, build with -D_GLIBCXX_USE_POSIX_SEMAPHORE";
+            report.notes.push(Note::new(Tone::Aside, message));
         }
         report.notes.extend(describer.origins(self.asides()));
     }
@@ -169,8 +169,17 @@ impl<'a> EndingDraft<'a> {
             more => format!(", like {more} more at this place"),
         };
         let label = format!("{} {action}{alike}", describer.thread(shown.thread));
-        Site { label, event: None, stack: describer.resolver.stack(&shown.state.stack) }
+        Site { label, stack: describer.resolver.stack(&shown.state.stack), ..Site::default() }
     }
+}
+
+/// What ended a [failed child](crate::is_failed_child), and where, as a clause.
+pub fn failure_of_child(trace: &Trace<'_>, symbolizer: &mut Symbolizer) -> Option<String> {
+    let ending = trace.ending.as_ref().ok().filter(|_| is_failed_child(trace))?;
+    let stack = symbolizer.stack(trace, ending.threads.first().map_or(&[], |it| &it.stack));
+    let place = stack.user_frame().map(|frame| format!(" {frame}")).unwrap_or_default();
+    let process = trace.header.process.as_ref()?;
+    Some(printable(&format!("{process} failed{place}: {}", title(&ending.outcome))))
 }
 
 fn is_panic(outcome: &Outcome) -> bool {

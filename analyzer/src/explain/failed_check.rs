@@ -27,6 +27,6 @@ pub fn show(check: &FailedCheck, report: &mut Report) {
         let stack = Stack(vec![Frame { file, line: check.line, ..Frame::default() }]);
         report.sites = vec![Site { label, stack, ..Site::default() }];
     }
-    let rest = lines.map(|message| Note { tone: Tone::Cause, message, sites: Vec::new() });
+    let rest = lines.map(|message| Note::new(Tone::Cause, message));
     report.notes.splice(..0, rest);
 }

@@ -23,13 +23,17 @@ mod relevance;
 mod remedies;
 mod signature;
 mod slice;
+mod values;
 
 use std::collections::BTreeSet;
 
 use c11trace_format::{EventId, Notes, Trace};
+use rustc_hash::FxHashMap;
 
+pub use self::causes::MOST_PREEMPTIONS;
 use self::describe::Describer;
 use self::draft::{Draft, blank, on_symbols};
+pub use self::ending::failure_of_child;
 use self::graph::GraphRequest;
 pub use self::listing::{EventFilter, list_events};
 use self::missing_edges::PathSearch;
@@ -108,10 +112,11 @@ fn finish(
         blocks::find(trace, events, &mut describer);
     }
 
-    let mut reports: Vec<Report> = Vec::new();
+    let (mut reports, mut places) = (Vec::<Report>::new(), FxHashMap::default());
     for draft in drafts {
         let report = with_failed_check(trace, draft.write(trace, &mut describer));
-        match reports.iter_mut().find(|it| it.identity == report.identity) {
+        let at = *places.entry(report.identity).or_insert(reports.len());
+        match reports.get_mut(at) {
             Some(same) => {
                 let keys = [&same.keys[..], &report.keys].concat();
                 same.absorb(report);
@@ -124,9 +129,10 @@ fn finish(
     reports.extend(notices.map(|report| Report { group: report.identity, ..report }));
     Suppressions::waive(&trace.header.sanitizer, &mut reports);
     let violation = verdict.violation.as_ref().map(|it| broken_axiom(trace, it, &mut describer));
-    let Notes { stdout, stderr, tested, failed_check, .. } =
+    let Notes { stdout, stderr, tested, preemptions, failed_check, .. } =
         trace.notes.clone().unwrap_or_default();
-    let notes = Notes { stdout, stderr, tested, failed_check, ..describer.resolver.into_notes() };
+    let symbols = describer.resolver.into_notes();
+    let notes = Notes { stdout, stderr, tested, preemptions, failed_check, ..symbols };
     Explanation { reports, violation, notes }
 }
 

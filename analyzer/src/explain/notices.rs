@@ -8,7 +8,7 @@ use super::signature::{Signature, sign};
 use super::{blank, on_symbols};
 use crate::check::{Incident, NestedLock, Verdict};
 use crate::finding::{Key, cycle_key, incident_key};
-use crate::report::{Note, Report, Site, Tone};
+use crate::report::{Note, Report, Site, Stack, Tone};
 
 /// How many steps of a cycle are shown.
 const MOST_STEPS: usize = 16;
@@ -130,10 +130,11 @@ fn of_cycle(key: Key, cycle: &[NestedLock], describer: &mut Describer<'_>) -> Re
             let span = describer.step(event).and_then(|step| step.span);
             describer.memory(span)
         });
-        let site =
+        let mut site =
             labelled(describer, step.inner, &format!("locks {inner} while it holds {outer}"));
+        let mut sites = vec![describer.site(step.outer, "")];
+        leave_wrapper([&mut site.stack, &mut sites[0].stack], describer);
         report.sites.push(site);
-        let sites = vec![describer.site(step.outer, "")];
         report.notes.push(Note {
             tone: Tone::Aside,
             message: format!("{outer} was locked"),
@@ -150,6 +151,22 @@ fn of_cycle(key: Key, cycle: &[NestedLock], describer: &mut Describer<'_>) -> Re
     finish(report, key, MOST_STEPS, help)
 }
 
+/// Where two locks are taken on one line for two callers, that line only wraps the lock, and the calls are the places.
+fn leave_wrapper(stacks: [&mut Stack; 2], describer: &mut Describer<'_>) {
+    let own = |stack: &Stack| Vec::from_iter((0..stack.0.len()).filter(|&at| !stack.0[at].library));
+    let mut pairs = own(stacks[0]).into_iter().zip(own(stacks[1]));
+    let Some(first) = pairs.clone().next() else { return };
+    let callers =
+        pairs.find(|&(one, other)| stacks[0].0[one].place() != stacks[1].0[other].place());
+    let is_recursion =
+        |(one, _): &(usize, _)| stacks[0].0[*one].function == stacks[0].0[first.0].function;
+    if let Some((one, other)) = callers.filter(|it| !is_recursion(it)) {
+        for (stack, caller) in stacks.into_iter().zip([one, other]) {
+            *stack = describer.resolver.with_excerpt(Stack(stack.0.split_off(caller)));
+        }
+    }
+}
+
 fn labelled(describer: &mut Describer<'_>, event: EventId, did: &str) -> Site {
     let site = describer.site(event, "");
     let Some(step) = describer.step(event) else { return site };
@@ -163,6 +180,6 @@ fn finish(mut report: Report, key: Key, telling: usize, help: &str) -> Report {
     let parts = Vec::from_iter(sites.chain(what));
     sign(&mut report, &parts);
     report.keys.push(key);
-    report.notes.push(Note { tone: Tone::Help, message: help.to_owned(), sites: Vec::new() });
+    report.notes.push(Note::new(Tone::Help, help));
     report
 }

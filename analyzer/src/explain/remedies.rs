@@ -16,7 +16,7 @@ use super::history::History;
 use super::missing_edges::{Path, PathSearch};
 use super::slice;
 use crate::check::{Access, Checks, Conflict, ConflictKind, Verdict, check};
-use crate::report::{Note, Remedy, Report, Tone};
+use crate::report::{Note, Remedy, Report};
 use crate::symbols::Resolver;
 
 /// How many races are searched in one walk.
@@ -110,7 +110,7 @@ fn known_fixes(earlier: &[&Report]) -> Vec<Advice> {
     let fix = |report: &Report| {
         let remedy =
             report.remedy.clone().filter(|it| !it.is_empty() && seen.insert(it.clone()))?;
-        let mut help = report.notes.iter().find(|note| note.tone == Tone::Help)?.clone();
+        let mut help = report.help().next()?.clone();
         // The numbers are those of another trace.
         help.sites.iter_mut().for_each(|site| site.event = None);
         Some(Advice::Known(remedy, help))
@@ -164,7 +164,9 @@ impl Adviser<'_> {
     /// A fix that is known already, or else the one that most of the open races ask for.
     fn next_fix(&self, known: &mut Vec<Advice>, tried: &[Remedy]) -> Option<Advice> {
         let open = || self.cases.iter().filter(|case| case.open).map(|case| &case.advice);
-        let votes = |advice: &Advice| open().filter(|it| it.remedy() == advice.remedy()).count();
+        let mut counts = FxHashMap::<_, usize>::default();
+        open().for_each(|advice| *counts.entry(advice.remedy()).or_default() += 1);
+        let votes = |advice: &Advice| counts.get(&advice.remedy()).copied().unwrap_or(0);
         open().next()?;
         if let Some(at) = (0..known.len()).rev().max_by_key(|&at| votes(&known[at])) {
             return Some(known.remove(at));

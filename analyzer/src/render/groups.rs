@@ -1,10 +1,11 @@
 //! Puts together the findings that one fix would end.
 
+use rustc_hash::FxHashMap;
 use serde::ser::SerializeStruct;
 use serde::{Serialize, Serializer};
 
 use super::Entry;
-use crate::report::{Frame, Identity, Note, Report, Site, Tone};
+use crate::report::{Frame, Identity, Report, Site};
 
 /// The most characters of a title in an index.
 const HEADLINE_WIDTH: usize = 110;
@@ -16,17 +17,18 @@ pub(super) struct Member<'a> {
     pub report: &'a Report,
 }
 
-/// The findings with one cause. As JSON it has `id`, the ids of its `findings`, and their `help`.
+/// The findings with one cause. As JSON it has `id`, the ids of its `findings`, their `help`, and whether that is `tested`.
 pub struct Group<'a> {
     pub(super) first: Member<'a>,
     pub(super) others: Vec<Member<'a>>,
 }
 
-/// The groups in order of their first finding. A finding with two causes is in two groups.
+/// The groups, with the worst first, and the worst finding first in each. A finding with two causes is in two.
 pub fn groups<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> Vec<Group<'a>> {
-    let mut groups: Vec<Group<'_>> = Vec::new();
+    let (mut groups, mut places) = (Vec::<Group<'_>>::new(), FxHashMap::default());
     for member in members(entries) {
-        match groups.iter_mut().find(|group| group.id() == member.report.group) {
+        let at = *places.entry(member.report.group).or_insert(groups.len());
+        match groups.get_mut(at) {
             Some(group) if group.first.is_further() && !member.is_further() => {
                 group.others.push(std::mem::replace(&mut group.first, member));
             }
@@ -43,6 +45,8 @@ pub(super) fn singly<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> Vec<Gr
 }
 
 fn members<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> impl Iterator<Item = Member<'a>> {
+    let mut entries = Vec::from_iter(entries);
+    entries.sort_by_key(|entry| entry.report.rank());
     entries
         .into_iter()
         .flat_map(|entry| entry.report.causes().map(move |report| Member { entry, report }))
@@ -64,11 +68,10 @@ impl Member<'_> {
         [remark.to_owned()].into_iter().chain(trace.map(|path| format!("trace: {path}"))).collect()
     }
 
-    /// A race as its memory and its two places.
+    /// Its title and its first two places.
     pub fn in_brief(&self) -> String {
-        let memory = self.report.title.trim_start_matches("data race on ");
         let places: Vec<String> = self.report.sites.iter().take(2).map(brief_place).collect();
-        format!("{memory} at {}", places.join(" and "))
+        format!("{} at {}", self.report.title, places.join(" and "))
     }
 }
 
@@ -107,12 +110,12 @@ impl Group<'_> {
 impl Serialize for Group<'_> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         let findings = [&self.first].into_iter().chain(&self.others).map(|it| it.report.identity);
-        let help: Vec<&Note> =
-            self.first.report.notes.iter().filter(|it| it.tone == Tone::Help).collect();
-        let mut fields = out.serialize_struct("Group", 3)?;
+        let help = Vec::from_iter(self.first.report.help());
+        let mut fields = out.serialize_struct("Group", 4)?;
         fields.serialize_field("id", &self.id())?;
         fields.serialize_field("findings", &findings.collect::<Vec<_>>())?;
         fields.serialize_field("help", &help)?;
+        fields.serialize_field("tested", &self.first.report.is_help_tested)?;
         fields.end()
     }
 }

@@ -68,7 +68,7 @@ pub struct Document {
     pub errors: Vec<String>,
 }
 
-/// Writes a document. Text and the page have one entry for each cause, and are cut to what matters.
+/// Writes a document. Text, SARIF and the page have one entry for each cause, and are cut to what matters.
 ///
 /// # Errors
 /// The sink's.
@@ -93,7 +93,7 @@ fn write(document: &Document, format: Format, full: bool, out: &mut dyn Write) -
         }
         Format::Html => html::write(document, &groups(), full, out),
         Format::Dot => dot::write(document, out),
-        Format::Sarif => sarif::write(document, out),
+        Format::Sarif => sarif::write(document, &groups(), full, out),
         Format::Junit => junit::write(&[document], out),
     }
 }

@@ -1,18 +1,26 @@
-//! SARIF 2.1.0, for code scanning: a result for each finding, with a rule for each kind.
+//! SARIF 2.1.0, for code scanning: a result for each cause, on the line to change if there is one, with a rule for each kind.
 
 use std::collections::BTreeSet;
 use std::io::{self, Write};
 
 use serde_json::{Value, json};
 
-use super::{Document, Entry, printable};
+use super::groups::{Group, Member};
+use super::{Document, printable};
 use crate::finding::Kind;
 use crate::report::{Frame, Report, Site};
 
 const SCHEMA: &str =
     "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json";
+/// Code scanning shows no more.
+const MOST_RELATED: usize = 100;
 
-pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
+pub fn write(
+    document: &Document,
+    groups: &[Group<'_>],
+    full: bool,
+    out: &mut dyn Write,
+) -> io::Result<()> {
     let kinds = BTreeSet::from_iter(document.entries.iter().map(|entry| entry.report.kind));
     let rule = |&kind| json!({ "id": kind, "shortDescription": { "text": describe(kind) } });
     let error = |text: &String| json!({ "level": "error", "message": message(text) });
@@ -30,19 +38,23 @@ pub fn write(document: &Document, out: &mut dyn Write) -> io::Result<()> {
                 "toolExecutionNotifications": Value::from_iter(document.errors.iter().map(error)),
             }],
             "columnKind": "unicodeCodePoints",
-            "results": Value::from_iter(document.entries.iter().map(|it| result(it, document))),
+            "results": Value::from_iter(groups.iter().map(|it| result(it, full, document))),
         }],
     });
     serde_json::to_writer_pretty(&mut *out, &log)?;
     writeln!(out)
 }
 
-fn result(entry: &Entry, document: &Document) -> Value {
+fn result(group: &Group<'_>, full: bool, document: &Document) -> Value {
+    let Member { entry, report } = group.first;
     let fails = document.fails(entry);
-    let report = &entry.report;
-    let notes = || report.causes().flat_map(|cause| &cause.notes);
-    let noted = notes().flat_map(|note| &note.sites);
-    let related = report.sites.iter().skip(1).chain(noted).map(site_location).filter(is_physical);
+    let noted = report.notes.iter().flat_map(|note| &note.sites);
+    let others = group.others.iter().flat_map(|it| it.report.sites.iter().take(2));
+    let to_change = noted.clone().find(|site| site.is_to_change && !full);
+    let primary = to_change.or(report.sites.first());
+    let is_related = |site: &&Site| primary.is_none_or(|it| !std::ptr::eq(it, *site));
+    let related = report.sites.iter().chain(noted).chain(others).filter(is_related);
+    let related = related.map(site_location).filter(is_physical).take(MOST_RELATED);
     let related = related.zip(1..).map(|(mut location, id)| {
         location["id"] = json!(id);
         location
@@ -55,16 +67,19 @@ fn result(entry: &Entry, document: &Document) -> Value {
     let mut stacks: Vec<Value> = stacks.collect();
     let mut seen = BTreeSet::new();
     stacks.retain(|stack| seen.insert(stack.to_string()));
-    let sentences = std::iter::once(&report.title).chain(notes().map(|it| &it.message));
-    let text = sentences.map(|sentence| escaped(sentence)).collect::<Vec<_>>().join("\n");
+    let standing = |note| if report.is_candidate(note) { "untested candidate: " } else { "" };
+    let notes = report.notes.iter().map(|it| format!("{}{}", standing(it), it.message));
+    let asked = to_change.map(|site| site.label.clone());
+    let sentences = std::iter::once(group.title()).chain(asked).chain(notes);
+    let text = sentences.map(|sentence| escaped(&sentence)).collect::<Vec<_>>().join("\n");
     json!({
         "ruleId": report.kind,
         "level": if fails { "error" } else { "warning" },
         "message": { "text": text },
-        "locations": [primary_location(report, &document.subject)],
+        "locations": [primary_location(primary, report, &document.subject)],
         "relatedLocations": Value::from_iter(related),
         "stacks": stacks,
-        "partialFingerprints": { "c11trace/v1": report.identity },
+        "partialFingerprints": { "c11trace/v1": if to_change.is_some() { report.group } else { report.identity } },
         "occurrenceCount": entry.count,
         "properties": {
             // As text, since readers of JSON round large numbers.
@@ -80,8 +95,8 @@ fn is_physical(location: &Value) -> bool {
 
 /// Code scanning refuses a whole file for one result that has no place in a file. A finding with no
 /// line of its own takes the first that its report has, or else the program.
-fn primary_location(report: &Report, subject: &str) -> Value {
-    let mut primary = report.sites.first().map_or_else(|| json!({}), site_location);
+fn primary_location(site: Option<&Site>, report: &Report, subject: &str) -> Value {
+    let mut primary = site.map_or_else(|| json!({}), site_location);
     if !is_physical(&primary) {
         let sites = report.sites.iter().chain(report.notes.iter().flat_map(|note| &note.sites));
         let mut frames: Vec<&Frame> = sites.flat_map(|site| &site.stack.0).collect();

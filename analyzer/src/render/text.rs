@@ -15,7 +15,7 @@ const WITHOUT_INDEX: usize = 2;
 /// The entries after these have only their line in the index.
 const MOST_ENTRIES: usize = 10;
 const MOST_INDEXED: usize = 50;
-/// The most other races that an entry lists.
+/// The most other findings that an entry lists.
 const MOST_OTHERS: usize = 24;
 /// The most lines of a stack.
 const MOST_FRAMES: usize = 8;
@@ -40,14 +40,7 @@ pub fn write(
         line(&format!("This report has {} entries:", groups.len()))?;
         for (number, group) in (1..).zip(groups).take(style.limit(MOST_INDEXED)) {
             let report = group.first.report;
-            let remedy = report.remedy.as_ref().filter(|remedy| !remedy.is_empty());
-            let shares = |other: &groups::Group<'_>| {
-                remedy.is_some() && other.first.report.remedy.as_ref() == remedy
-            };
-            let earlier = groups[..number - 1].iter().position(shares);
-            let same =
-                earlier.map(|at| format!(", with the same fix as {}", at + 1)).unwrap_or_default();
-            line(&format!("{number:>3}. {}: {}{same}", report.kind, printable(&group.headline())))?;
+            line(&format!("{number:>3}. {}: {}", report.kind, printable(&group.headline())))?;
         }
         line("")?;
     }
@@ -122,7 +115,7 @@ fn group_text<'a>(
                     && !it.sites.is_empty()
                     && given.contains(&it);
                 given.push(it);
-                note(it, repeated)
+                note(it, repeated, report.is_candidate(it))
             })
             .collect()
     };
@@ -150,8 +143,12 @@ fn group_text<'a>(
     renderer.term_width(if style.full { 1000 } else { SOURCE_WIDTH }).render(&parts)
 }
 
-fn note(note: &Note, repeated: bool) -> Group<'static> {
-    let level = if note.tone == Tone::Help { Level::HELP } else { Level::NOTE };
+fn note(note: &Note, repeated: bool, is_candidate: bool) -> Group<'static> {
+    let level = match note.tone {
+        Tone::Help if is_candidate => Level::HELP.with_name("help (untested candidate)"),
+        Tone::Help => Level::HELP,
+        _ => Level::NOTE,
+    };
     if repeated {
         return Group::with_title(
             level.secondary_title(printable(&format!("as above: {}", note.message))),
@@ -163,7 +160,7 @@ fn note(note: &Note, repeated: bool) -> Group<'static> {
     level.secondary_title(printable(&note.message)).elements(sites)
 }
 
-/// The races of a group after the first, a line each.
+/// The findings of a group after the first, a line each.
 fn others(group: &groups::Group<'_>) -> Option<String> {
     let shown = group.others.iter().take(MOST_OTHERS);
     let mut lines: Vec<String> = shown.map(|member| printable(&member.in_brief())).collect();
@@ -171,7 +168,7 @@ fn others(group: &groups::Group<'_>) -> Option<String> {
         lines.push(format!("and {left} more"));
     }
     (!lines.is_empty())
-        .then(|| format!("the others, which --full shows one by one, are on\n{}", lines.join("\n")))
+        .then(|| format!("the others, which --full shows one by one, are\n{}", lines.join("\n")))
 }
 
 /// The program's last output, and the notes that need no excerpt.

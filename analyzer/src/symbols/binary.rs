@@ -13,6 +13,7 @@ use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, SymbolKind};
 use rustc_hash::FxHashMap;
 
 use super::heap_types::{self, Clues};
+use super::hooks::{self, Hook};
 use super::types::{MemberPath, Types};
 use super::{Reader, debug_file, rust};
 use crate::names::abridged;
@@ -39,6 +40,9 @@ pub struct Binary {
     /// Indexed when a variable is first asked for, since that reads all of the DWARF.
     types: OnceCell<Types>,
     fields: FxHashMap<Clues, Option<(String, u64)>>,
+    hooks: OnceCell<Vec<(u64, Hook)>>,
+    /// The file with the symbol table, if that is another.
+    separate: Option<MappedFile>,
     functions: Vec<Symbol>,
     variables: Vec<Symbol>,
 }
@@ -61,8 +65,8 @@ impl Binary {
         let lacking = search && file.section_by_name(".debug_info").is_none();
         let separate =
             lacking.then(|| filed().or_else(|| debug_file::by_link(path, &file, build_id)));
-        let separate = separate.flatten();
-        let separate = separate.as_ref().and_then(|bytes| object::File::parse(&**bytes).ok());
+        let separate_bytes = separate.flatten();
+        let separate = separate_bytes.as_ref().and_then(|bytes| object::File::parse(&**bytes).ok());
         let debug = separate.as_ref().unwrap_or(&file);
 
         let mut dwarf = load(debug);
@@ -82,6 +86,8 @@ impl Binary {
             fields: FxHashMap::default(),
             functions: symbols(named, SymbolKind::Text),
             variables: symbols(named, SymbolKind::Data),
+            hooks: OnceCell::new(),
+            separate: separate_bytes,
             bytes,
         })
     }
@@ -94,6 +100,26 @@ impl Binary {
         let offset = i32::from_le_bytes(code.strip_prefix(&[CALL])?.try_into().ok()?);
         let callee = holding(&self.functions, returns_to.wrapping_add_signed(offset.into()))?;
         Some(demangle(&callee.name))
+    }
+
+    /// The calls of hooks, in order of the address that each returns to.
+    pub fn hooks(&self) -> &[(u64, Hook)] {
+        self.hooks.get_or_init(|| {
+            let [own, named] = [&self.bytes, self.separate.as_ref().unwrap_or(&self.bytes)];
+            let files = object::File::parse(&**own).ok().zip(object::File::parse(&**named).ok());
+            files.map(|(own, named)| hooks::calls(&own, &named)).unwrap_or_default()
+        })
+    }
+
+    pub fn hook(&self, returns_to: u64) -> Option<Hook> {
+        Some(self.hooks()[self.hooks().binary_search_by_key(&returns_to, |it| it.0).ok()?].1)
+    }
+
+    /// clang and gcc each give a coroutine's body a function of its own.
+    pub fn has_coroutine(&self, function: &str) -> bool {
+        let is_body =
+            |it: &&Symbol| it.name.ends_with(".resume") || it.name.ends_with(".Frame.actor");
+        self.functions.iter().filter(is_body).any(|it| demangle(&it.name) == function)
     }
 
     /// The calls inlined at an address, then the function that holds them. Never empty.
@@ -201,8 +227,17 @@ fn variable_name(symbol: &str) -> String {
     }
 }
 
+/// gcc names a coroutine's body after its parameter, a frame whose type has the coroutine's own symbol in its name.
+fn coroutine_of(symbol: &str) -> Option<&str> {
+    const FRAME: &str = ".Frame";
+    let (head, _) = symbol.split_once(FRAME)?;
+    let is_start = |&at: &usize| head[..at].ends_with(&(head.len() - at + FRAME.len()).to_string());
+    Some(&head[head.rmatch_indices("_Z").map(|it| it.0).find(is_start)?..])
+}
+
 fn demangle(name: &str) -> String {
     let rust = rust::demangle(name);
+    let name = coroutine_of(name).unwrap_or(name);
     // What follows is a version, or the compiler's mark on a clone or a static local.
     let name = name.split(['.', '@']).next().filter(|head| !head.is_empty()).unwrap_or(name);
     let options = DemangleOptions::new().no_params().no_return_type();

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use super::tokens::{Token, tokens};
+use super::tokens::{Token, is_word, tokens};
 use super::types::{MemberPath, Types};
 
 /// What `std::make_shared` puts before the object, in libstdc++ and in libc++.
@@ -44,7 +44,10 @@ pub fn field(types: &Types, clues: &Clues) -> Option<(String, u64)> {
             let Some(path) = path.filter(|path| !path.member.is_empty()) else { continue };
             let allocated = allocates(&allocation, name);
             let whole = path.offset == 0 && clues.size.is_none_or(|size| size == path.size);
-            let named = whole && accesses.iter().any(|line| touches(line, &path));
+            // It may be the method of a class that the structure derives from, or holds.
+            let is_method =
+                allocated || scopes.contains(name) || path.text.matches('.').count() > 1;
+            let named = whole && accesses.iter().any(|line| touches(line, &path, is_method));
             if named || allocated && single {
                 let text = match path.text.strip_prefix('.') {
                     // Unless the block was asked for as an array of these, an index would be a guess.
@@ -62,28 +65,45 @@ pub fn field(types: &Types, clues: &Clues) -> Option<(String, u64)> {
     candidates.last().is_none_or(|next| next.0 < rank).then_some(best)
 }
 
-/// Whether the line asks for an object of this type, or for its size.
-fn allocates(line: &[Token<'_>], name: &str) -> bool {
-    let asks = |word: &str| matches!(word, "new" | "sizeof" | "make_unique" | "make_shared");
-    (0..line.len()).filter(|&at| asks(line[at])).any(|at| {
+/// The names of the types after any of these words in a line.
+fn types_after<'a>(line: &[Token<'a>], words: &[&str]) -> Vec<Token<'a>> {
+    let type_at = |at: usize| {
         let mut rest =
             line[at + 1..].iter().copied().skip_while(|it| matches!(*it, "(" | "<" | "struct"));
         let (mut last, mut next) = (rest.next(), rest.next());
         while next == Some("::") {
             (last, next) = (rest.next(), rest.next());
         }
-        last == Some(name) && next != Some("*")
-    })
+        last.filter(|it| is_word(it) && next != Some("*"))
+    };
+    (0..line.len()).filter(|&at| words.contains(&line[at])).filter_map(type_at).collect()
 }
 
-/// Whether the line touches the member itself. If it is a pointer, the line may only go through it.
-fn touches(line: &[Token<'_>], path: &MemberPath) -> bool {
+/// Whether the line asks for an object of this type, or for its size.
+fn allocates(line: &[Token<'_>], name: &str) -> bool {
+    types_after(line, &["new", "sizeof", "make_unique", "make_shared"]).contains(&name)
+}
+
+/// The type of the block that a line allocates, if it leaves no doubt.
+pub fn allocated_type(line: &str) -> Option<&str> {
+    let line = tokens(line);
+    let is_plain = !line.windows(2).any(|it| it == ["new", "("] || it == ["::", "new"]);
+    let mut names = types_after(&line, &["new", "make_unique"]);
+    names.extend(line.windows(4).filter(|it| it[..3] == ["sizeof", "(", "struct"]).map(|it| it[3]));
+    names.pop().filter(|_| is_plain && names.is_empty())
+}
+
+/// Whether the line touches the member itself. If it is a pointer, the line may only go through it. A bare name
+/// is a member only in a method.
+fn touches(line: &[Token<'_>], path: &MemberPath, is_method: bool) -> bool {
     (0..line.len()).filter(|&at| line[at] == path.member).any(|at| {
-        let part = |token: &&Token<'_>| matches!(**token, "." | "->" | "this");
+        let part = |token: &&Token<'_>| matches!(**token, "." | "->" | "this" | "(");
         let before = line[..at].iter().rev().find(|token| !part(token));
-        match line.get(at + 1).copied() {
-            Some("[") => path.text.ends_with(']'),
-            next => next != Some("->") && before != Some(&"*"),
-        }
+        let is_member = is_method || matches!(line[..at], [.., "." | "->"]);
+        is_member
+            && match line.get(at + 1).copied() {
+                Some("[") => path.text.ends_with(']'),
+                next => next != Some("->") && before != Some(&"*"),
+            }
     })
 }

@@ -26,6 +26,17 @@ impl Resolver<'_> {
         Some(member)
     }
 
+    /// Whether the function that made a block is a coroutine, in the module of `pc`.
+    pub fn is_coroutine(&mut self, allocation: EventId, pc: Pc, function: &str) -> bool {
+        // It is noted as a member with no bytes.
+        let key = (Some(allocation.0), 0, 0);
+        let binary = self.module(pc.0).and_then(|module| self.symbolizer.binary(module).ok());
+        if binary.is_some_and(|it| it.has_coroutine(function)) {
+            self.members.0.insert(key, Default::default());
+        }
+        self.members.0.contains_key(&key)
+    }
+
     /// The same within a heap block, by the types that are known where the code at `pc` is.
     pub fn field(
         &mut self,

@@ -6,6 +6,7 @@
 mod binary;
 mod debug_file;
 mod heap_types;
+mod hooks;
 mod members;
 mod resolver;
 mod rust;
@@ -23,13 +24,25 @@ use c11trace_format::{Module, Pc, Trace};
 use rustc_hash::FxHashMap;
 
 use self::binary::Binary;
-pub(crate) use self::heap_types::Clues;
+pub(crate) use self::heap_types::{Clues, allocated_type};
+pub use self::hooks::Hook;
 pub(crate) use self::resolver::{Resolver, clipped};
 use self::source::Source;
 pub(crate) use self::tokens::{is_word, tokens};
 use crate::report::Stack;
 
 type Reader = gimli::EndianArcSlice<gimli::LittleEndian>;
+
+/// Where the program asks for an atomic operation.
+#[derive(Clone, Debug)]
+pub struct AtomicSite {
+    /// How many return addresses lead from it out of the standard library and any wrappers.
+    pub depth: usize,
+    /// Their frames.
+    pub stack: Stack,
+    /// What it does, if that is known.
+    pub hook: Option<Hook>,
+}
 
 /// Keeps programs and sources open from one trace to the next, so that DWARF is parsed once.
 #[derive(Default)]
@@ -45,12 +58,14 @@ impl Symbolizer {
         Resolver::new(trace, self).stack(pcs)
     }
 
-    /// For the stack of an atomic operation: how many of its addresses lead out of the standard
-    /// library and any wrappers, and their frames. Nothing if no code of the user's is among them.
-    pub fn call_site(&mut self, trace: &Trace<'_>, pcs: &[Pc]) -> Option<(usize, Stack)> {
+    /// The site of the atomic operation or fence with these return addresses, unless it is a library's.
+    pub fn atomic_site(&mut self, trace: &Trace<'_>, pcs: &[Pc]) -> Option<AtomicSite> {
         let mut resolver = Resolver::new(trace, self);
         let depth = (1..=pcs.len()).find(|&depth| resolver.call_site(&pcs[..depth]).is_some())?;
-        Some((depth, resolver.atomic_stack(&pcs[..depth])))
+        let (stack, hook) = (resolver.atomic_stack(&pcs[..depth]), resolver.hook(pcs[0]));
+        // With no hook it may be an intercepted function's access, or the call may be by a register.
+        let is_intercepted = hook.is_none() && resolver.callee(pcs[0]).is_some();
+        (hooks::is_own(&stack) && !is_intercepted).then_some(AtomicSite { depth, stack, hook })
     }
 
     fn binary(&mut self, module: &Module) -> Result<&mut Binary, &'static str> {

@@ -8,6 +8,7 @@ use c11trace_format::{
 };
 use rustc_hash::FxHashMap;
 
+use super::hooks::Hook;
 use super::standard::{is_runtime, is_standard};
 use super::{Symbolizer, rust, wrappers};
 use crate::report::{Excerpt, Frame, Stack};
@@ -132,7 +133,7 @@ impl<'a> Resolver<'a> {
         Stack(frames)
     }
 
-    fn with_excerpt(&mut self, mut stack: Stack) -> Stack {
+    pub fn with_excerpt(&mut self, mut stack: Stack) -> Stack {
         let user = stack.user_frame();
         let at = stack.0.iter().position(|frame| user.is_some_and(|it| std::ptr::eq(it, frame)));
         if let Some(frame) = at.map(|at| &mut stack.0[at]).filter(|frame| !frame.library) {
@@ -162,6 +163,12 @@ impl<'a> Resolver<'a> {
         let copy = name.strip_prefix("__tsan_").filter(|it| it.starts_with("mem"));
         let name = copy.or(name.strip_prefix("__wrap_")).unwrap_or(&name);
         (!name.starts_with("__tsan_") && !name.starts_with("__c11trace_")).then(|| name.to_owned())
+    }
+
+    /// What the call that returns to `pc` does, if its binary is at hand and that is known.
+    pub fn hook(&mut self, pc: Pc) -> Option<Hook> {
+        let module = self.module(pc.0)?;
+        self.symbolizer.binary(module).ok()?.hook(pc.0.wrapping_sub(module.bias))
     }
 
     /// The module that holds an address.

@@ -25,8 +25,10 @@ pub fn wrapping(function: &str, source: Option<&Source>, line: u32, column: u32)
     let name = unqualified(function);
     let text = source.and_then(|source| around(source, line, column));
     let halves = text.as_ref().map(|(before, after)| (tokens(before), tokens(after)));
+    let operation = halves.iter().flat_map(|it| &it.1).take_while(|it| !matches!(**it, ";" | "{"));
+    let operation = Vec::from_iter(operation.copied());
     match halves.and_then(|(before, after)| Function::enclosing(&name, &before, &after)) {
-        Some(function) if function.takes_order() => Wrapping::TakesOrder,
+        Some(function) if function.takes_order(&operation) => Wrapping::TakesOrder,
         Some(function) if function.only_forwards(&name) => Wrapping::FixedOrder,
         // A macro wrote it, or the source is gone.
         None if is_primitive(function, &name) => Wrapping::FixedOrder,
@@ -77,8 +79,8 @@ impl<'a> Function<'a> {
         None
     }
 
-    /// Whether the caller chooses the order, and the function has none of its own.
-    fn takes_order(&self) -> bool {
+    /// Whether the caller chooses the order of an operation, which runs from there to the end of its statement.
+    fn takes_order(&self, operation: &[Token<'_>]) -> bool {
         let is_order = |token: &Token<'_>| {
             let lower = token.to_lowercase().replace('_', "");
             ["memoryorder", "memorder", "memorysemantics", "memmodel"]
@@ -89,7 +91,15 @@ impl<'a> Function<'a> {
         let plain =
             |parameter: &Vec<Token<'_>>| matches!(parameter[..], ["int", "order" | "mo" | "model"]);
         let loops = self.body.iter().any(|it| matches!(*it, "for" | "while" | "loop"));
-        !loops && self.parameters.iter().any(|it| it.iter().any(is_order) || plain(it))
+        let orders = self.parameters.iter().filter(|it| it.iter().any(is_order) || plain(it));
+        let mut names = orders.filter_map(|it| name_of(it)).peekable();
+        // It may pick among fixed orders, or work another out.
+        let is_fixed = operation.iter().any(|it| {
+            it.contains("memory_order") || it.starts_with("__ATOMIC_") || *it == "Ordering"
+        });
+        let picks = self.body.iter().any(|it| matches!(*it, "switch" | "match" | "if"));
+        names.peek().is_some()
+            && (names.any(|name| operation.contains(&name)) || !loops && (picks || !is_fixed))
     }
 
     fn only_forwards(&self, name: &str) -> bool {
@@ -108,6 +118,11 @@ impl<'a> Function<'a> {
         let on_parameter = self.parameters.iter().any(|it| is_operand(it, statement));
         on_parameter && (operands || has_operation(name)) || operands && is_generic(name)
     }
+}
+
+/// A parameter's name, in Rust or in C.
+fn name_of<'a>(parameter: &[Token<'a>]) -> Option<Token<'a>> {
+    parameter.split(|it| matches!(*it, "=" | ":")).next()?.last().copied()
 }
 
 /// The tokens up to the bracket that closes one which is open already.
@@ -231,6 +246,9 @@ mod tests {
         let switch =
             "T take(std::memory_order o) { switch (o) { case 0: { return v.@load(r); } } }";
         assert_eq!(of("Box::take", switch), Wrapping::TakesOrder);
+        let spin =
+            "void await(atomic_int *f, memory_order o) { while (!@atomic_load_explicit(f, o)) {} }";
+        assert_eq!(of("await", spin), Wrapping::TakesOrder);
     }
 
     #[test]
@@ -244,6 +262,10 @@ mod tests {
             ("Event::set", "void set() { flag.@store(true, r); }"),
             ("SeqLock::store", "void store(T v) { s.@store(n, r); data = v; s.store(m, r); }"),
             ("await", "void await(atomic_int *f) { while (!@atomic_load_explicit(f, r)); }"),
+            (
+                "put",
+                "void put(memory_order o) { n.@fetch_add(1, memory_order_relaxed); v.store(1, o); }",
+            ),
             ("main::$_0::operator() const", "int main() { thread t([&] { x.@store(v, r); }); }"),
         ] {
             assert_eq!(of(function, text), Wrapping::None, "{text}");

@@ -9,7 +9,8 @@ use std::time::Instant;
 use anyhow::Context;
 use c11trace_analyzer::{
     Absorbed, Document, Entry, Explanation, Identity, Kind, Report, Suppressions, Symbolizer,
-    caveats, explain, findings, groups, render, render_in_full, shortfall, warnings,
+    caveats, explain, failure_of_child, findings, groups, is_failed_child, render, render_in_full,
+    shortfall, warnings,
 };
 use c11trace_format::sanitizer;
 use serde::Serialize;
@@ -91,12 +92,17 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Status> {
                 let mut symbolizer = symbolizer.lock().unwrap_or_else(PoisonError::into_inner);
                 explanation = explain(trace, verdict, &mut symbolizer);
             }
+            let mut caveats = caveats(trace, verdict);
+            if is_failed_child(trace) {
+                let mut symbolizer = symbolizer.lock().unwrap_or_else(PoisonError::into_inner);
+                caveats.extend(failure_of_child(trace, &mut symbolizer));
+            }
             Examined {
                 seed: trace.header.seed,
                 process: trace.header.process.as_ref().map(|process| format!("in {process}")),
                 events: verdict.events,
                 error: shortfall(trace, verdict).map(|why| about(path, why)),
-                caveats: caveats(trace, verdict),
+                caveats,
                 explanation,
             }
         });

@@ -42,18 +42,15 @@ fn a_read_that_is_placed_before_a_store_may_miss_it() {
 }
 
 #[test]
-fn s_follows_happens_before() {
+fn s_follows_what_strongly_happens_before_and_no_more() {
     refuses(Axiom::SeqCst, &[(1, FENCE), (1, PASS), (1, store(X, SeqCst))]);
-    let released = [(1, store(X, SeqCst)), (1, store(Y, Release))];
-    for reader in [
-        [load(Y, Acquire, 0), PASS, FENCE].as_slice(),
-        // What an event's own acquire brings counts too.
-        &[PASS, load(Y, SeqCst, 0)],
-        &[load(Y, Relaxed, 0), PASS, FENCE],
-    ] {
-        let steps = released.into_iter().chain(reader.iter().map(|&op| (2, op)));
-        refuses(Axiom::SeqCst, &steps.collect::<Vec<_>>());
-    }
+    let after_release = |reader: &[Op]| {
+        let released = [(1, store(X, SeqCst)), (1, store(Y, Release))];
+        Vec::from_iter(released.into_iter().chain(reader.iter().map(|&op| (2, op))))
+    };
+    refuses(Axiom::SeqCst, &after_release(&[load(Y, Acquire, 0), PASS, load(Y, SeqCst, 0)]));
+    // What an event's own acquire brings does not count.
+    accepts(&after_release(&[PASS, load(Y, SeqCst, 0)]));
 }
 
 #[test]
@@ -83,7 +80,7 @@ fn an_access_stays_under_those_that_a_passed_fence_binds() {
         [(1, FENCE), (1, store(Y, Relaxed)), (3, load(Y, Acquire, 0)), (3, load(X, Relaxed, 0))];
     refuses(Axiom::SeqCstFence, &[&told[..], &direct[2..]].concat());
     let read = [(1, FENCE), (1, store(X, Relaxed)), (2, PASS), (2, load(X, SeqCst, 0))];
-    refuses(Axiom::SeqCst, &read);
+    refuses(Axiom::SeqCstFence, &read);
 }
 
 #[test]

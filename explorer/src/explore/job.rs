@@ -7,7 +7,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::{Duration, Instant};
 
-use c11trace_analyzer::{Kind, caveats};
+use c11trace_analyzer::{Kind, caveats, is_failed_child};
 use c11trace_format::control::Plan;
 use c11trace_format::options::Pace;
 use c11trace_format::{Notice, Options, Outcome, write_trace};
@@ -256,6 +256,11 @@ impl<S: PlanSource> Job<'_, S> {
             }
             result.keys.extend(&process.keys);
             result.caveats.extend(caveats(&process.trace, &process.verdict));
+            if is_failed_child(&process.trace) {
+                let thread = process.ending().and_then(|ending| ending.threads.first());
+                let stack = thread.map(|it| it.stack.clone()).unwrap_or_default();
+                result.failed_children.extend(ending_alone(process).map(|ending| (stack, ending)));
+            }
             result.unjudged = result.unjudged.or_else(|| process.unjudged.clone());
         }
         result.caveats.sort_unstable();

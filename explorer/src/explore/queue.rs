@@ -35,6 +35,8 @@ pub struct TaskResult<F> {
     /// For the source of plans.
     pub feedback: F,
     pub caveats: Vec<String>,
+    /// See [`Statistics::failed_children`].
+    pub failed_children: Vec<(Vec<c11trace_format::Pc>, Vec<u8>)>,
     pub stdout: Option<String>,
     pub unjudged: Option<String>,
     pub gaps: Vec<Gap>,
@@ -210,14 +212,10 @@ impl<S: PlanSource> Queue<S> {
         let is_whole =
             result.unjudged.is_none() && result.cut_off.is_none() && result.behaviour.is_some();
         let is_sampled = campaign.exhaustive.is_none();
-        if statistics.first_pass.is_none()
-            && is_sampled
-            && is_whole
-            && !failed
-            && !result.is_repetition
-        {
-            statistics.first_pass = Some(S::options(&task, campaign));
+        if is_sampled && is_whole && !result.is_repetition && statistics.is_early(failed) {
+            statistics.earliest.push((S::options(&task, campaign), result.keys));
         }
+        result.failed_children.into_iter().for_each(|child| statistics.add_failed_child(child));
         if statistics.sanitizer.is_none() && !result.sanitizer.is_empty() {
             statistics.sanitizer = result.sanitizer.parse().ok();
         }

@@ -4,16 +4,19 @@ use std::collections::BTreeMap;
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use c11trace_format::Options;
+use c11trace_format::{Options, Pc};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::judge::Gap;
+use crate::judge::{Gap, Key};
 
 const MOST_BEHAVIOURS: usize = 1_000_000;
 const MOST_OUTPUT_BYTES: usize = 32 << 20;
 /// Roughly what an entry of a map costs beyond its text.
 const ENTRY_BYTES: usize = 64;
 const MOST_REASONS: usize = 20;
+const MOST_FAILED_CHILDREN: usize = 4;
+/// Executions that begin together may disturb each other, so one is not enough.
+const EARLIEST: usize = 3;
 
 /// What the caller makes of a key. Keys of one class are counted together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,8 +90,10 @@ pub struct Statistics {
     pub gave_up: bool,
     /// The time that the slowest execution took, of those that were not.
     pub slowest: Option<Duration>,
-    /// The options of the first execution in which nothing was wrong.
-    pub first_pass: Option<Options>,
+    /// The first few executions, and the first in which nothing was wrong, each with its keys.
+    pub earliest: Vec<(Options, Vec<Key>)>,
+    /// For the first few child processes that failed in different places, a trace with only the ending.
+    pub failed_children: BTreeMap<Vec<Pc>, Vec<u8>>,
     pub used_volatile: bool,
     /// The first buggy execution, or else the first, if the campaign keeps one.
     pub shown: Option<ShownExecution>,
@@ -101,6 +106,25 @@ impl Statistics {
     /// Whether all of every execution was judged.
     pub fn is_all_judged(&self) -> bool {
         self.cut_off.is_none() && self.unjudged.is_empty() && self.gaps.is_empty()
+    }
+
+    /// The executions that were judged whole.
+    pub fn judged(&self) -> u64 {
+        let unjudged: u64 = self.unjudged.iter().map(|it| it.count).sum();
+        self.executions.saturating_sub(unjudged + self.cut_off_count)
+    }
+
+    /// Whether a whole execution is among the [earliest](Self::earliest).
+    pub(super) fn is_early(&self, has_failed: bool) -> bool {
+        let have_all_failed =
+            || self.earliest.iter().all(|it| it.1.iter().any(|key| !key.is_warning()));
+        self.earliest.len() < EARLIEST || (!has_failed && have_all_failed())
+    }
+
+    pub(super) fn add_failed_child(&mut self, (stack, ending): (Vec<Pc>, Vec<u8>)) {
+        if self.failed_children.len() < MOST_FAILED_CHILDREN {
+            self.failed_children.entry(stack).or_insert(ending);
+        }
     }
 
     pub fn add_execution(&mut self, mut classes: Vec<Class>) {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use c11trace_analyzer::{Identity, Report};
+use c11trace_analyzer::{Identity, Kind, Report};
 use c11trace_format::sanitizer;
 
 use super::Findings;
@@ -39,13 +39,14 @@ impl<'a> FirstSight<'a> {
     /// Says whether it is new.
     fn tell(&mut self, case: &Case, report: &Report, trace: Option<&Path>) -> bool {
         let is_new = self.told.insert(report.identity);
-        let options = case.trace().header.sanitizer.options.parse::<sanitizer::Options>();
-        let goes_to_file = options.is_ok_and(|it| it.log_path.is_some_and(|path| path != "stderr"));
-        if is_new
-            && !goes_to_file
-            && self.groups.len() < MOST_TOLD
-            && self.groups.insert(report.group)
-        {
+        let goes_to_file = || {
+            let options = case.trace().header.sanitizer.options.parse::<sanitizer::Options>();
+            options.is_ok_and(|it| it.log_path.is_some_and(|path| path != "stderr"))
+        };
+        // A failure is told of however many races have come before it.
+        let has_room =
+            self.groups.len() < MOST_TOLD * if report.kind == Kind::Race { 1 } else { 2 };
+        if is_new && has_room && self.groups.insert(report.group) && !goes_to_file() {
             self.progress.found(report, trace);
         }
         is_new

@@ -5,10 +5,12 @@ mod reduction;
 mod suggestion;
 
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use c11trace_analyzer::{Absorbed, Entry, Identity, Kind, Report, Suppressions, Symbolizer};
 use c11trace_format::control::Plan;
 use c11trace_format::{Module, Trace};
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::explore::Class;
 use crate::judge::{Case, Fault, Key};
@@ -30,9 +32,9 @@ pub struct Finding {
     pub hidden_by: Option<String>,
     /// The program with the arguments under which it showed, and the plan that shows it again.
     pub program: Program,
-    pub plan: Plan,
+    pub plan: Rc<Plan>,
     /// The program and its libraries in that execution.
-    pub modules: Vec<Module>,
+    pub modules: Rc<[Module]>,
     pub reduction: Option<Reduction>,
     pub suggestion: Option<Suggestion>,
 }
@@ -58,13 +60,41 @@ fn stem(program: &Program, what: &str, seed: u64) -> String {
     format!("{}-{what}-{seed}", program.file_name().display())
 }
 
+/// An execution, with what all the findings that come to rest on it share.
+pub struct Shown<'a> {
+    case: &'a Case,
+    plan: Rc<Plan>,
+    modules: Rc<[Module]>,
+    seed: u64,
+    remark: Option<String>,
+    /// Where it was saved, once that has been tried. That is done only if some report needs it.
+    trace: Option<Option<PathBuf>>,
+}
+
+impl<'a> Shown<'a> {
+    pub fn of(case: &'a Case) -> Self {
+        let Trace { header, modules, .. } = case.trace();
+        let remark = header.process.map(|process| format!("in {process}"));
+        Self {
+            case,
+            plan: case.plan().into(),
+            modules: modules.into(),
+            seed: header.seed,
+            remark,
+            trace: None,
+        }
+    }
+}
+
 pub struct Findings {
     /// In order of discovery. The first has class 1: class 0 is for keys without a report.
     pub found: Vec<Finding>,
     /// What went wrong on our side or with the disk.
     pub errors: Vec<anyhow::Error>,
     pub symbolizer: Symbolizer,
-    suppressions: Suppressions,
+    pub suppressions: Suppressions,
+    /// By identity and the rule that hides it.
+    places: FxHashMap<(Identity, Option<String>), usize>,
     out: TraceFolder,
     second_looks: usize,
 }
@@ -77,6 +107,7 @@ impl Findings {
             errors: Vec::new(),
             symbolizer,
             suppressions,
+            places: FxHashMap::default(),
             out,
             second_looks: 0,
         }
@@ -106,10 +137,9 @@ impl Findings {
             return classes;
         }
         let reports = self.explain(case);
-        // It is saved at most once, and only if some report comes to rest on it.
-        let mut trace = saved.map(|path| Some(path.to_owned()));
+        let mut shown = Shown { trace: saved.map(|path| Some(path.to_owned())), ..Shown::of(case) };
         let classify = |report: Option<Report>| match report {
-            Some(report) => self.classify(report, program, case, &mut trace),
+            Some(report) => self.classify(report, program, &mut shown),
             None => Class { number: 0, is_bug: false },
         };
         reports.into_iter().map(classify).collect()
@@ -128,10 +158,9 @@ impl Findings {
     }
 
     fn position(&self, report: &Report) -> Option<usize> {
-        let hidden_by = self.suppressions.hides(report);
-        let same =
-            |it: &Finding| it.identity() == report.identity && it.hidden_by.as_deref() == hidden_by;
-        self.found.iter().position(same)
+        self.places
+            .get(&(report.identity, self.suppressions.hides(report).map(str::to_owned)))
+            .copied()
     }
 
     fn class(&self, at: usize) -> Class {
@@ -144,58 +173,42 @@ impl Findings {
         case.explain_after(&mut self.symbolizer, &Vec::from_iter(bugs.map(|it| &it.entry.report)))
     }
 
-    fn classify(
-        &mut self,
-        report: Report,
-        program: &Program,
-        case: &Case,
-        trace: &mut Option<Option<PathBuf>>,
-    ) -> Class {
+    fn classify(&mut self, report: Report, program: &Program, shown: &mut Shown<'_>) -> Class {
         let hidden_by = self.suppressions.hides(&report).map(str::to_owned);
-        let at = match self.position(&report) {
-            Some(at) => {
-                self.absorb(at, report, case, trace);
-                at
-            }
-            None => {
-                let entry = Entry { report, count: 0, seed: 0, trace: None, remarks: Vec::new() };
-                let (program, plan) = (program.clone(), Plan::default());
-                self.found.push(Finding {
-                    entry,
-                    hidden_by,
-                    program,
-                    plan,
-                    modules: Vec::new(),
-                    reduction: None,
-                    suggestion: None,
-                });
-                self.rest_on(self.found.len() - 1, case, trace);
-                self.found.len() - 1
-            }
-        };
+        let at =
+            *self.places.entry((report.identity, hidden_by.clone())).or_insert(self.found.len());
+        if at < self.found.len() {
+            self.absorb(at, report, shown);
+        } else {
+            let entry = Entry { report, count: 0, seed: 0, trace: None, remarks: Vec::new() };
+            let (program, (plan, modules, reduction, suggestion)) =
+                (program.clone(), Default::default());
+            self.found.push(Finding {
+                entry,
+                hidden_by,
+                program,
+                plan,
+                modules,
+                reduction,
+                suggestion,
+            });
+            self.rest_on(at, shown);
+        }
         self.class(at)
     }
 
     /// Takes in another report of a known finding, which may show another cause or a better one.
-    /// `trace` is where `case` was saved, once that has been tried.
-    pub fn absorb(
-        &mut self,
-        at: usize,
-        report: Report,
-        case: &Case,
-        trace: &mut Option<Option<PathBuf>>,
-    ) {
+    pub fn absorb(&mut self, at: usize, report: Report, shown: &mut Shown<'_>) {
         if !self.found[at].is_bug() {
             return;
         }
         let known = self.found[at].entry.report.other_causes.len();
         match self.found[at].entry.report.absorb(report) {
             Absorbed::Known => {}
-            Absorbed::Replaced => self.rest_on(at, case, trace),
+            Absorbed::Replaced => self.rest_on(at, shown),
             Absorbed::Added => {
-                let stem =
-                    stem(&self.found[at].program, Kind::Race.name(), case.trace().header.seed);
-                let path = trace.get_or_insert_with(|| self.save(&stem, case)).as_ref();
+                let stem = stem(&self.found[at].program, Kind::Race.name(), shown.seed);
+                let path = shown.trace.get_or_insert_with(|| self.save(&stem, shown.case)).as_ref();
                 for cause in &mut self.found[at].entry.report.other_causes[known..] {
                     cause.own_trace = path.map(|path| path.to_string_lossy().into_owned());
                 }
@@ -203,23 +216,33 @@ impl Findings {
         }
     }
 
-    /// Makes `case` the execution that stands for a finding.
-    fn rest_on(&mut self, at: usize, case: &Case, trace: &mut Option<Option<PathBuf>>) {
-        let Trace { header, modules, .. } = case.trace();
+    /// Makes an execution the one that stands for a finding.
+    fn rest_on(&mut self, at: usize, shown: &mut Shown<'_>) {
         let found = &mut self.found[at];
-        (found.plan, found.entry.seed, found.modules) = (case.plan(), header.seed, modules);
-        found.entry.remarks = Vec::from_iter(header.process.map(|process| format!("in {process}")));
+        (found.plan, found.modules) = (Rc::clone(&shown.plan), Rc::clone(&shown.modules));
+        (found.entry.seed, found.entry.remarks) =
+            (shown.seed, Vec::from_iter(shown.remark.clone()));
         if found.hidden_by.is_none() {
             let stem = found.stem();
             self.found[at].entry.trace =
-                trace.get_or_insert_with(|| self.save(&stem, case)).clone();
+                shown.trace.get_or_insert_with(|| self.save(&stem, shown.case)).clone();
         }
     }
 
-    /// Whether the report shows a finding in full, as the first of its group.
-    pub fn leads_its_group(&self, at: usize) -> bool {
-        let group = self.found[at].entry.report.group;
-        !self.found[..at].iter().any(|found| found.is_bug() && found.entry.report.group == group)
+    /// The bugs, in the order of a report.
+    pub fn worst_first(&self) -> Vec<usize> {
+        let mut bugs = Vec::from_iter((0..self.found.len()).filter(|&at| self.found[at].is_bug()));
+        bugs.sort_by_key(|&at| self.found[at].entry.report.rank());
+        bugs
+    }
+
+    /// Those among them that a report shows in full, as the first of a group.
+    pub fn leaders(&self) -> FxHashSet<usize> {
+        let mut groups = FxHashSet::default();
+        self.worst_first()
+            .into_iter()
+            .filter(|&at| groups.insert(self.found[at].entry.report.group))
+            .collect()
     }
 
     /// Adds the executions that showed each class.

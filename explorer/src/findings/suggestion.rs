@@ -7,7 +7,7 @@ use serde::Serialize;
 pub struct Suggestion {
     /// How many executions with the changes did not show it.
     pub executions: u64,
-    /// Whether the search came to its end. If not, only saved executions were tried.
+    /// Whether they were enough for a finding so rare. If not, it is only a candidate.
     pub complete: bool,
     pub changes: Vec<SourceChange>,
 }

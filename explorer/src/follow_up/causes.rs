@@ -132,17 +132,19 @@ fn is_place_of(place: Choice, read: Choice) -> bool {
         && (place.thread, place.step, place.decision + 1) == (read.thread, read.step, read.decision)
 }
 
-/// The load that the choice of a read brought about. A thread's stale reads come in the order of
-/// its choices.
+/// The load that the choice of a read brought about. A thread's stale reads come in the order of its choices, and
+/// only the first of them may have none.
 fn read_of(trace: &Trace<'_>, script: &[Choice], at: usize) -> Option<u32> {
     let thread = script[at].thread;
-    let mut events = events_of(trace, thread);
-    let mut last = None;
-    for choice in script[..=at].iter().filter(|choice| choice.thread == thread) {
+    let age = |(number, op)| match op {
+        Op::Load { age, .. } | Op::Update { age, .. } => Some((number, age)),
+        _ => None,
+    };
+    let (mut reads, mut last) =
+        (Vec::from_iter(events_of(trace, thread).filter_map(age)).into_iter(), None);
+    for choice in script[at..].iter().rev().filter(|choice| choice.thread == thread) {
         if let Action::Read(chosen) = choice.action {
-            let takes =
-                |op| matches!(op, Op::Load { age, .. } | Op::Update { age, .. } if age == chosen);
-            last = Some(events.find(|(_, op)| takes(*op))?.0);
+            last = Some(reads.rfind(|it| it.1 == chosen)?.0);
         }
     }
     last

@@ -3,7 +3,6 @@
 //! A step that fails leaves the finding as it was. That is an error only if the user asked for it.
 
 mod causes;
-mod help;
 mod shrink;
 
 use std::fs;
@@ -17,13 +16,14 @@ use crate::anchors;
 use crate::corpus::{Corpus, Kept};
 use crate::executor::{Allowance, Executor};
 use crate::explore::{Campaign, Statistics};
-use crate::findings::{Finding, Findings, Reduction};
+use crate::findings::{Finding, Findings, Reduction, Shown};
 use crate::judge::Case;
 use crate::launch::process;
+use crate::nearby::bounded;
+use crate::orders::{Effort, test_help};
 use crate::progress::Progress;
 use crate::saved_trace::SavedTrace;
 use crate::text::shown;
-pub use shrink::bounded;
 
 /// For each finding, when the user asks.
 const THOROUGH: Allowance =
@@ -34,8 +34,11 @@ const CHEAP: Allowance =
 /// No more findings are followed up unasked after this time, or beyond those that a report shows.
 const CHEAP_TIME: Duration = Duration::from_secs(5);
 const CHEAP_FINDINGS: usize = 10;
+const LEAST_TRIES: u64 = 100;
 /// Nor any, if an execution has taken longer than this.
 const SLOWEST: Duration = Duration::from_secs(2);
+/// For testing the help unasked.
+const HELP_TIME: Duration = Duration::from_secs(4);
 /// A follow-up takes at least so many executions.
 const LEAST_EXECUTIONS: u32 = 4;
 
@@ -55,6 +58,8 @@ pub struct FollowUp<'a> {
     pub findings: &'a mut Findings,
     pub shrinking: Shrinking,
     pub corpus: Option<Corpus>,
+    /// The campaign and the time for a suggestion, if the user asks for one.
+    pub suggest: Option<(&'a Campaign, Duration)>,
     /// When the budget ends, for what the user has not asked for.
     pub deadline: Option<Instant>,
     pub progress: &'a dyn Progress,
@@ -72,16 +77,9 @@ impl FollowUp<'_> {
     pub fn run(mut self, campaign: Option<&Campaign>, statistics: &Statistics) {
         let slowest = statistics.slowest.unwrap_or_default();
         let unasked = self.shrinking != Shrinking::Never && slowest <= SLOWEST;
-        if let Some(campaign) = campaign.filter(|_| unasked && self.has_time_for(slowest)) {
-            let extent = (statistics.executions, self.time_left() / 4);
-            let _ = help::test(self.findings, campaign, extent, self.progress);
-        }
-        let (start, mut left) = (Instant::now(), CHEAP_FINDINGS);
-        for at in 0..self.findings.found.len() {
+        let (start, mut left, leaders) = (Instant::now(), CHEAP_FINDINGS, self.findings.leaders());
+        for at in self.findings.worst_first() {
             let found = &self.findings.found[at];
-            if !found.is_bug() {
-                continue;
-            }
             // An execution that gets nowhere is as slow to repeat as it was to detect.
             let is_cheap = found.entry.report.kind != Kind::Timeout && start.elapsed() < CHEAP_TIME;
             let mut witness = None;
@@ -91,7 +89,8 @@ impl FollowUp<'_> {
                 && is_cheap
                 && left > 0
                 && self.has_time_for(slowest)
-                && self.findings.leads_its_group(at)
+                && leaders.contains(&at)
+                && !found.entry.report.is_disturbed
             {
                 left -= 1;
                 let _ = self.briefly(at, campaign.is_some());
@@ -99,6 +98,16 @@ impl FollowUp<'_> {
             if let Err(why) = self.keep(at, witness, slowest) {
                 self.findings.errors.push(why);
             }
+        }
+        if let Some((around, time)) = self.suggest.filter(|_| !process::interrupted()) {
+            let (explored, effort) =
+                (campaign.map_or(0, |_| statistics.executions), Effort { time, is_asked: true });
+            let tested = test_help(self.findings, (around, explored), effort, self.progress);
+            self.findings.errors.extend(tested.context("cannot suggest a fix").err());
+        } else if let Some(campaign) = campaign.filter(|_| unasked && self.has_time_for(slowest)) {
+            let effort = Effort { time: HELP_TIME.min(self.time_left() / 2), is_asked: false };
+            let _ =
+                test_help(self.findings, (campaign, statistics.executions), effort, self.progress);
         }
     }
 
@@ -195,7 +204,12 @@ impl FollowUp<'_> {
         let (found, report) = (&found[at], &found[at].entry.report);
         let mut executor = Executor::new(&found.program, &found.plan, symbolizer)?;
         let original = executor.repeat(&found.plan, found.identity())?;
-        let bounded = bounded(&found.plan, &original)?;
+        // A long execution gets as many tries as its length needs.
+        let for_length = |it: Allowance| Allowance {
+            events: it.events.max(LEAST_TRIES * original.verdict.events),
+            ..it
+        };
+        let (to_shrink, to_test) = (to_shrink.map(for_length), for_length(to_test));
         let (mut case, reduction) = match to_shrink {
             None => (original, None),
             Some(allowance) => {
@@ -206,9 +220,20 @@ impl FollowUp<'_> {
         // A race that a missing edge accounts for has no notes to test.
         if report.kind != Kind::Race || report.remedy.as_ref().is_none_or(|it| it.is_empty()) {
             executor.allow(to_test);
-            if let Ok(Some(needed)) =
-                causes::needed(&mut executor, bounded, &case, found.identity())
-            {
+            if let Ok(Some(needed)) = causes::needed(
+                &mut executor,
+                bounded(&case.plan(), &case)?,
+                &case,
+                found.identity(),
+            ) {
+                if needed.is_empty() && report.kind != Kind::Race && reduction.is_some() {
+                    executor.allow(to_test);
+                    let preemptions = anchors::preemptions(&mut executor, &case.plan());
+                    preemptions
+                        .into_iter()
+                        .flatten()
+                        .for_each(|it| case.note_preemptions(found.identity(), it));
+                }
                 case.note_tested(found.identity(), needed);
             }
         }
@@ -224,7 +249,7 @@ impl FollowUp<'_> {
         let has_edge =
             old.kind == Kind::Race && old.remedy.as_ref().is_some_and(|it| !it.is_empty());
         if has_edge && new.group != old.group {
-            self.findings.absorb(at, new, case, &mut None);
+            self.findings.absorb(at, new, &mut Shown::of(case));
             return None;
         }
         Some(new)
@@ -240,7 +265,7 @@ impl FollowUp<'_> {
             cause.own_trace = cause.own_trace.or_else(|| first.clone());
             found.entry.report.absorb(cause);
         }
-        (found.plan, found.reduction) = (witness.case.plan(), witness.reduction);
+        (found.plan, found.reduction) = (witness.case.plan().into(), witness.reduction);
         found.entry.remarks.extend(witness.reduction.map(|it| it.to_string()));
     }
 

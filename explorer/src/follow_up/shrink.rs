@@ -10,23 +10,15 @@ use c11trace_format::{Action, Choice, Counts, Options};
 
 use crate::executor::{Executor, Spent};
 use crate::findings::{Finding, Reduction};
-use crate::judge::{Case, Key};
+use crate::judge::Case;
+use crate::nearby::bounded;
 use crate::progress::{Activity, Progress};
 use crate::text::counted;
 
 const WIDEST_PAIR: usize = 16;
-/// A candidate may spin. It is stopped after this many times the steps of the original.
-const STEPS_FACTOR: u64 = 20;
-const LEAST_STEPS: u64 = 100_000;
-
-/// A plan with a limit on the steps of executions that are derived from `original`, unless that hangs.
-pub fn bounded(plan: &Plan, original: &Case) -> Result<Plan> {
-    let mut options: Options = plan.options.parse()?;
-    if !original.keys.iter().any(Key::is_timeout) {
-        options.max_steps = original.counts().steps.saturating_mul(STEPS_FACTOR).max(LEAST_STEPS);
-    }
-    Ok(Plan { options: options.to_string(), ..plan.clone() })
-}
+/// An execution with more choices is first cut down to a stretch of about so many steps.
+const LONG_SCRIPT: usize = 2048;
+const STRETCH: u64 = 256;
 
 /// The simplest execution that is found to show the finding, within the executor's allowance.
 pub fn shrink(
@@ -51,7 +43,8 @@ pub fn shrink(
     }
 
     // Once more under the user's own limits, which the saved trace should carry.
-    let plan = Plan { script: search.script, ..found.plan.clone() };
+    let stretch = search.plan.options.parse::<Options>()?.stretch;
+    let plan = Plan { script: search.script, ..with_stretch(&found.plan, stretch)? };
     let case = search.executor.repeat(&plan, search.finding)?;
     let both = [before, case.counts()];
     let reduction = Reduction {
@@ -76,6 +69,10 @@ struct Search<'a, 'b> {
     progress: Activity<'a>,
 }
 
+fn with_stretch(plan: &Plan, stretch: u64) -> Result<Plan> {
+    Ok(Plan { options: Options { stretch, ..plan.options.parse()? }.to_string(), ..plan.clone() })
+}
+
 fn has_no_path(report: &Report) -> bool {
     report.remedy.as_ref().is_some_and(|remedy| remedy.is_empty())
 }
@@ -89,11 +86,43 @@ impl Search<'_, '_> {
     fn run(&mut self) -> Result<()> {
         // The plain course is worth a try even where the script was too long to keep.
         self.attempt(Vec::new())?;
+        if self.script.as_ref().is_none_or(|script| script.len() > LONG_SCRIPT) {
+            self.cut_down()?;
+        }
         let telling =
             |choice: &Choice| !matches!(choice.action, Action::Resume(_) | Action::Other(_));
         while self.remove(telling)? | self.remove(|_| true)? | self.redirect()?
             || self.remove_pair()?
         {}
+        Ok(())
+    }
+
+    /// Leaves a long execution to its seed up to the stretch that matters. That ends where the plain course is first
+    /// enough for the rest.
+    fn cut_down(&mut self) -> Result<()> {
+        let (mut passes, mut fails) = (0, self.counts.steps);
+        while fails - passes > STRETCH {
+            self.progress.show(self.executor.share_spent(), counted(fails - passes, "step"));
+            let middle = passes.midpoint(fails);
+            let plan = Plan { script: Some(Vec::new()), ..with_stretch(&self.plan, middle)? };
+            *(if self.executor.showing(&plan, self.finding)?.is_some() {
+                &mut fails
+            } else {
+                &mut passes
+            }) = middle;
+        }
+        let mut plan = Plan {
+            script: None,
+            ..with_stretch(&self.plan, passes.saturating_sub(STRETCH).max(1))?
+        };
+        let Some(seeded) = self.executor.showing(&plan, self.finding)? else { return Ok(()) };
+        // Choices that come long after the stretch are not needed.
+        let mut script = seeded.plan().script.unwrap_or_default();
+        script.truncate(LONG_SCRIPT);
+        plan.script = Some(script);
+        if let Some(case) = self.executor.showing(&plan, self.finding)? {
+            (self.counts, self.script, self.plan) = (case.counts(), case.plan().script, plan);
+        }
         Ok(())
     }
 

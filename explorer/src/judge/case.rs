@@ -5,7 +5,8 @@ use std::io::{self, BufWriter, Write};
 
 use c11trace_analyzer::{self as analyzer, Explanation, Identity, Report, Symbolizer, Verdict};
 use c11trace_format::control::Plan;
-use c11trace_format::{Counts, Ending, Header, Notes, Origin, ReadError, Trace};
+use c11trace_format::{Counts, Ending, Header, Notes, Origin, Preemption, ReadError, Trace};
+use rustc_hash::FxHashMap;
 
 use super::{Judged, Key};
 use crate::launch::{Execution, TraceBytes};
@@ -109,9 +110,20 @@ impl Case {
         self.notes.tested.push((finding.into(), needed));
     }
 
+    /// Records the preemptions of a finding that needs nothing else.
+    pub(crate) fn note_preemptions(&mut self, finding: Identity, preemptions: Vec<Preemption>) {
+        self.notes.preemptions.0.push((finding.into(), preemptions));
+    }
+
     fn by_key<'a>(&self, explanation: &'a Explanation) -> impl Iterator<Item = Option<&'a Report>> {
-        let report = |key: &Key| match key {
-            Key::Finding(key, _) => explanation.reports.iter().find(|it| it.keys.contains(key)),
+        let keyed = explanation
+            .reports
+            .iter()
+            .rev()
+            .flat_map(|it| it.keys.iter().map(move |key| (key, it)));
+        let reports = FxHashMap::from_iter(keyed);
+        let report = move |key: &Key| match key {
+            Key::Finding(key, _) => reports.get(key).copied(),
             Key::Broken(_) => explanation.violation.as_ref(),
             Key::Damaged => None,
         };

@@ -42,6 +42,14 @@ pub fn check_stack() -> anyhow::Result<()> {
     Ok(())
 }
 
+/// A sentence, if a limit on memory may have kept a program from being loaded.
+pub fn on_memory() -> &'static str {
+    match [Resource::Data, Resource::As].map(|it| getrlimit(it).current) {
+        [None, None] => "",
+        _ => " It may need more memory than ulimit -d or ulimit -v allows.",
+    }
+}
+
 /// An error with its causes, and with the limit that is behind it if there is one.
 pub fn describe(error: &anyhow::Error) -> String {
     let code = error.chain().find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());

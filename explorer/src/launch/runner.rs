@@ -355,7 +355,8 @@ impl Runner {
                 ))
             }
             (NoReply::Gone, false) => Failure::Fatal(anyhow!(
-                "{name} ended ({status}) before c11trace's runtime started. {advice}{stderr_tail}"
+                "{name} ended ({status}) before c11trace's runtime started.{} {advice}{stderr_tail}",
+                super::limits::on_memory()
             )),
             (NoReply::Overdue | NoReply::Unstoppable, false) => Failure::Fatal(anyhow!(
                 "c11trace's runtime did not start in {name} within --timeout. {advice}{stderr_tail}"

@@ -343,7 +343,17 @@ impl Replayer<'_> {
 /// The options of an execution, with the portfolio's choices open again.
 pub fn reopened(options: &Options) -> Options {
     let (strategy, reads, heap, pace) = Default::default();
-    Options { strategy, reads, heap, pace, length: 0, runaway: 0, search: false, ..options.clone() }
+    Options {
+        strategy,
+        reads,
+        heap,
+        pace,
+        length: 0,
+        runaway: 0,
+        stretch: 0,
+        search: false,
+        ..options.clone()
+    }
 }
 
 /// A clause on address randomisation, if that may be why a replay is not exact.

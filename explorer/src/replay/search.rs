@@ -8,16 +8,16 @@ use std::time::Duration;
 
 use anyhow::Result;
 use c11trace_analyzer::{Identity, Report};
+use c11trace_format::Module;
 use c11trace_format::control::Plan;
-use c11trace_format::{Action, Age, Choice, Module};
 use fastrand::Rng;
 
 use crate::anchors;
 use crate::executor::{Allowance, Executor, Spent};
 use crate::explore::{Budget, Campaign, Class, Seeds, Shard, Stretch, explore};
 use crate::findings::Findings;
-use crate::follow_up::bounded;
 use crate::judge::Case;
+use crate::nearby::{bounded, varied};
 use crate::progress::Activity;
 use crate::saved_trace::SavedTrace;
 
@@ -26,8 +26,6 @@ const NEARBY: Allowance =
     Allowance { executions: 1000, events: 20_000_000, time: Duration::from_secs(3) };
 pub const SAMPLED: Budget =
     Budget { runs: Some(3000), time: Some(Duration::from_secs(5)), stretch: Stretch::Endless };
-/// A choice is moved by at most two to this power of steps.
-const FURTHEST: u32 = 6;
 
 /// What a search came to.
 #[derive(Default)]
@@ -146,29 +144,8 @@ impl Search<'_> {
             }
             are_saved.into_iter().map(|is_bug| Class { number: is_bug.into(), is_bug }).collect()
         });
-        let unjudged: u64 = statistics.unjudged.iter().map(|it| it.count).sum();
-        let judged = statistics.executions.saturating_sub(unjudged + statistics.cut_off_count);
-        self.searched.executions += judged;
-        self.searched.has_gaps = unjudged > 0 || judged == 0;
+        self.searched.executions += statistics.judged();
+        self.searched.has_gaps = !statistics.unjudged.is_empty() || statistics.judged() == 0;
         ended
     }
-}
-
-/// A script with a few of its choices moved, changed or dropped.
-fn varied(script: &[Choice], rng: &mut Rng) -> Vec<Choice> {
-    let mut script = script.to_vec();
-    for _ in 0..rng.usize(1..=script.len().min(3)) {
-        let at = rng.usize(..script.len());
-        let (thread, reach) = (script[at].thread, 1 << rng.u32(..=FURTHEST));
-        // An edit shifts all the thread's later steps, and more often adds steps than takes them away.
-        let shift = rng.i32(1..=reach) * if rng.u8(..3) == 0 { -1 } else { 1 };
-        let last = if rng.bool() { script.len() - 1 } else { at };
-        match (&mut script[at].action, rng.u8(..8)) {
-            (Action::Read(age), 0 | 1) => *age = Age(age.0.saturating_add_signed(shift).max(1)),
-            (_, 2) => drop(script.remove(at)),
-            _ => (script[at..=last].iter_mut().filter(|it| it.thread == thread))
-                .for_each(|it| it.step = it.step.saturating_add_signed(shift)),
-        }
-    }
-    script
 }

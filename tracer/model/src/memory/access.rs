@@ -56,21 +56,15 @@ impl Intent<'_> {
         }
     }
 
-    /// The same with this order too. A compare-exchange that fails gets what a load can have of it.
+    /// The same with each order changed. `change` is told whether that is a failed compare-exchange's.
     #[must_use]
-    pub fn at_least(self, more: Order) -> Self {
+    pub fn reordered(self, change: impl Fn(Order, bool) -> Order) -> Self {
         match self {
-            Self::Load(order) => Self::Load(order.with(more)),
-            Self::Store(order, value) => Self::Store(order.with(more), value),
-            Self::Update(order, change) => Self::Update(order.with(more), change),
+            Self::Load(order) => Self::Load(change(order, false)),
+            Self::Store(order, value) => Self::Store(change(order, false), value),
+            Self::Update(order, update) => Self::Update(change(order, false), update),
             Self::CompareExchange(it) => {
-                let success = it.success.with(more);
-                let failure = match success {
-                    _ if success == it.success => it.failure,
-                    Order::Relaxed | Order::Release => it.failure,
-                    Order::Acquire | Order::AcqRel => it.failure.with(Order::Acquire),
-                    Order::SeqCst => Order::SeqCst,
-                };
+                let (success, failure) = (change(it.success, false), change(it.failure, true));
                 Self::CompareExchange(CompareExchange { success, failure, ..it })
             }
         }

@@ -100,6 +100,8 @@ pub struct Scheduler {
     /// Where a place in S was last chosen.
     placed_at: Point,
     script: Option<Script>,
+    /// The age at which the script begins, and that script, if it has yet to.
+    stretch: Option<(u64, Option<Script>)>,
     /// Heeded only by a scheduler with a script, or for a read by one that is calm.
     pub prescribed: Prescription,
     recorder: Recorder,
@@ -150,6 +152,8 @@ impl Scheduler {
         let surprise_odds = any(&[0, 4, 16, 64]) * u32::from(options.spurious);
         let mut strategy = strategy::named(options.strategy, options.length, &mut rng);
         strategy.spawned(ThreadId(0), &mut rng);
+        let mut script = script.map(Script::new);
+        let stretch = (options.stretch > 0).then(|| (options.stretch, script.take()));
         Self {
             strategy,
             reads: ReadPolicy::new(options.reads, &mut rng),
@@ -157,9 +161,10 @@ impl Scheduler {
             bursts: Bursts::new(options, 0),
             places: PlacePolicy::new(options.reads, &mut rng),
             placed_at: Point::default(),
-            script: script.map(Script::new),
+            script,
             prescribed: Prescription::default(),
-            recorder: Recorder::default(),
+            recorder: if stretch.is_some() { Recorder::of_stretch() } else { Recorder::default() },
+            stretch,
             rng,
             threads: vec![Thread { runnable: Some(0), ..Thread::default() }],
             created: 1,
@@ -291,6 +296,7 @@ impl Scheduler {
             };
             let scripted = script.switch(self.point, |ordinal| slot(ordinal).copied());
             let scripted = self.prescribed.thread.take().or(scripted);
+            self.turn_ends = 0;
             scripted.or(starved).unwrap_or_else(|| self.plain_course(gives_way))
         } else if let Some(starved) = starved {
             // In a long execution, a thread that the strategy shuns must still get its work done.
@@ -368,6 +374,11 @@ impl Scheduler {
     fn review(&mut self) -> Option<ThreadId> {
         self.write_back();
         let now = self.counts.steps;
+        let is_due = |age| self.created > 1 && now - self.began >= age;
+        if let Some((_, script)) = self.stretch.take_if(|it| is_due(it.0)) {
+            self.script = script;
+            self.recorder.open();
+        }
         // A review looks at every thread.
         let crowd = if self.bursts.is_on { 16 * self.runnable.len() as u64 } else { 0 };
         self.review_at = now + REVIEW.max(crowd);
@@ -522,6 +533,11 @@ impl Scheduler {
                 self.threads[moved.index()].runnable = Some(at);
             }
         }
+    }
+
+    /// A thread's number in order of creation.
+    pub fn ordinal(&self, thread: ThreadId) -> u32 {
+        self.threads[thread.index()].point.thread
     }
 
     /// The threads that could run.

@@ -31,25 +31,45 @@ pub struct Prescription {
     pub alternative: u32,
 }
 
-/// The choices so far, up to one more than a script may have.
+/// The choices so far, up to as many as a script may have.
 #[derive(Default)]
-pub struct Recorder(Vec<Choice>);
+pub struct Recorder {
+    choices: Vec<Choice>,
+    is_closed: bool,
+    /// Whether it began late, and so keeps the first choices of too many.
+    is_of_stretch: bool,
+}
 
 impl Recorder {
+    /// It records nothing until it is [opened](Self::open).
+    pub fn of_stretch() -> Self {
+        Self { choices: Vec::new(), is_closed: true, is_of_stretch: true }
+    }
+
+    pub fn open(&mut self) {
+        self.is_closed = false;
+    }
+
     #[inline(always)]
     pub fn is_open(&self) -> bool {
-        self.0.len() <= limits::CHOICES
+        !self.is_closed
     }
 
     #[inline]
     pub fn add(&mut self, Point { thread, step, decision }: Point, action: Action) {
         if self.is_open() {
-            self.0.push(Choice { thread, step, decision, action });
+            self.is_closed = self.choices.len() == limits::CHOICES;
+            self.choices.extend(self.is_open().then_some(Choice {
+                thread,
+                step,
+                decision,
+                action,
+            }));
         }
     }
 
     pub fn choices(&self) -> Option<Vec<Choice>> {
-        self.is_open().then(|| self.0.clone())
+        (self.is_open() || self.is_of_stretch).then(|| self.choices.clone())
     }
 }
 

@@ -23,7 +23,7 @@ impl Scheduler {
     /// Whether another execution would have made the same choices so far, given its script and whether its
     /// scheduler had the same seed.
     pub fn has_set_up_of(&self, script: Option<&[Choice]>, has_same_seed: bool) -> bool {
-        let Some(script) = script else {
+        let Some(script) = script.filter(|_| self.stretch.is_none()) else {
             return !self.had_alternatives || (has_same_seed && self.script.is_none());
         };
         let early = script.iter().filter(|choice| self.is_past(choice)).copied();
@@ -32,7 +32,8 @@ impl Scheduler {
 
     /// Goes on as an execution that [has the same set-up](Self::has_set_up_of).
     pub fn take_over(&mut self, script: Option<Vec<Choice>>) {
-        self.script = script.map(|script| Script::resumed(script, |choice| self.is_past(choice)));
+        let script = script.map(|script| Script::resumed(script, |choice| self.is_past(choice)));
+        *self.stretch.as_mut().map_or(&mut self.script, |it| &mut it.1) = script;
     }
 
     fn is_past(&self, choice: &Choice) -> bool {

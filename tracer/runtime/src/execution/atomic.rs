@@ -132,7 +132,7 @@ impl Entry {
             true => self.keep_promise(pc, span, intent),
             false => self.pass_access(pc, span, intent),
         };
-        fence_after.into_iter().for_each(|order| self.fence(pc, order));
+        self.add_fence(pc, fence_after);
         result
     }
 
@@ -148,20 +148,21 @@ impl Entry {
         self.access_unusually(self.site(), span, intent).0
     }
 
-    /// Gives the access as `c11run --suggest` has changed it, a fence to run after it, and the driver's
+    /// Gives the access as `c11run` has changed it, a fence to run after it, and the driver's
     /// alternative.
     fn step_to_access<'a>(
         &mut self,
         pc: Pc,
         span: Span,
         intent: Intent<'a>,
-    ) -> (Intent<'a>, Option<Order>, u32) {
-        let (intent, [before, after]) = self.atomics.changed(pc, intent, &self.trace);
-        before.into_iter().for_each(|order| self.fence(pc, order));
+    ) -> (Intent<'a>, Order, u32) {
+        let changed = self.atomics.changes().at(pc, &self.trace);
+        let intent = changed.intent(intent);
+        self.add_fence(pc, changed.before);
         self.threads.scheduler().see_access(pc);
         let operation =
             if self.has_promised(span) { Operation::Keep } else { operation_of(span, intent) };
-        (intent, after, self.step(operation))
+        (intent, changed.after, self.step(operation))
     }
 
     /// Also gives the event that it read from, if the driver names events.
@@ -218,7 +219,11 @@ impl Entry {
         if let Some(site) = self.atomics.find(span).and_then(|_| self.futex_site(span)) {
             self.atomics.memory().await_futex(site);
         }
-        self.finish_access(pc, span, intent).0.0
+        let (value, changed) =
+            (self.finish_access(pc, span, intent).0.0, self.atomics.changes().at(pc, &self.trace));
+        // It has no order of its own to raise.
+        self.add_fence(pc, changed.after.with(changed.least));
+        value
     }
 
     pub fn wake_futex(&mut self, span: Span) {
@@ -245,9 +250,29 @@ impl Entry {
 
     #[inline(always)]
     pub fn fence(&mut self, pc: Pc, order: Order) {
-        if self.is_unusual && self.merge(0).is_some() {
-            return;
+        if self.is_unusual {
+            return self.fence_unusually(pc, order);
         }
+        self.make_fence(pc, order);
+    }
+
+    #[inline(never)]
+    fn fence_unusually(&mut self, pc: Pc, order: Order) {
+        if self.merge(0).is_none() {
+            self.add_fence(pc, self.atomics.changes().at(pc, &self.trace).order(order));
+        }
+    }
+
+    /// A relaxed one is none.
+    #[inline(never)]
+    fn add_fence(&mut self, pc: Pc, order: Order) {
+        if order != Order::Relaxed {
+            self.make_fence(pc, order);
+        }
+    }
+
+    #[inline(always)]
+    fn make_fence(&mut self, pc: Pc, order: Order) {
         self.step(Operation::Fence(order));
         let execution = &mut **self;
         execution.atomics.fence(pc, order, execution.threads.scheduler(), &mut execution.trace);

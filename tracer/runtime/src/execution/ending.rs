@@ -2,7 +2,9 @@
 
 use std::ffi::c_int;
 
-use c11trace_format::{Activity, Counts, Ending, Notice, Outcome, Pc, ThreadId, ThreadState, Wait};
+use c11trace_format::{
+    Activity, Counts, Ending, Later, Notice, Outcome, Pc, ThreadId, ThreadState, Wait,
+};
 
 use super::operation::Operation;
 use super::threads::queue::{WaitKind, Waiting};
@@ -112,6 +114,7 @@ impl Execution {
             cut_off: outcome == outcome_of(&Halt::CutOff),
             fast_forward: scene.clock.fast_forward(),
             search: driver.mode().finish(&mut scene),
+            names: Later(scene.threads.names()),
             outcome,
             threads,
             fidelity,

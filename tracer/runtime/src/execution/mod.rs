@@ -162,7 +162,7 @@ impl Execution {
             || self.driver.promises().are_active()
             || self.threads.scheduler().awaits_promise()
             || self.kernel.may_share_memory()
-            || self.atomics.has_changes()
+            || !self.atomics.changes().is_empty()
             || self.options.mark_steps
             || self.options.search;
         if KEEPS_STATE.load(Relaxed) != (searches || compares) {

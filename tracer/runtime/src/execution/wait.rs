@@ -26,6 +26,26 @@ const WAIT_FRAMES: usize = 4;
 const NEAR: u64 = 50_000_000;
 
 impl Entry {
+    /// One of the threads in a queue that `fit`: the `first`, or else any.
+    pub fn any_waiter(
+        &mut self,
+        key: Key,
+        first: bool,
+        fits: impl Fn(WaitKind) -> bool,
+    ) -> Option<ThreadId> {
+        let count = if first {
+            0
+        } else {
+            self.threads.queues().of(key).iter().filter(|it| fits(it.1)).count()
+        };
+        let chosen = if count > 1 { self.threads.scheduler().any_of(count) } else { 0 };
+        if chosen > 0 {
+            let pc = self.site();
+            self.trace.note(pc, Op::Quirk(Quirk::WokeLater));
+        }
+        Some(self.threads.queues().of(key).iter().filter(|it| fits(it.1)).nth(chosen)?.0)
+    }
+
     /// Blocks the running thread, which may be in the queue already. The caller looks again at what it
     /// waited for, whatever this gives.
     pub fn block(&mut self, key: Key, what: WaitKind, deadline: Option<Instant>) -> WakeReason {
@@ -240,22 +260,6 @@ impl Execution {
             .filter(|&it| Some(it) == next && it.saturating_sub(self.clock.now()) <= NEAR);
         let missed = near.filter(|_| self.threads.scheduler().surprise(Surprise::Timeout));
         missed.inspect(|&deadline| self.advance_to(deadline)).is_some()
-    }
-
-    /// One of the threads in a queue that `fit`: the `first`, or else any.
-    pub fn any_waiter(
-        &mut self,
-        key: Key,
-        first: bool,
-        fits: impl Fn(WaitKind) -> bool,
-    ) -> Option<ThreadId> {
-        let count = if first {
-            0
-        } else {
-            self.threads.queues().of(key).iter().filter(|it| fits(it.1)).count()
-        };
-        let chosen = if count > 1 { self.threads.scheduler().any_of(count) } else { 0 };
-        Some(self.threads.queues().of(key).iter().filter(|it| fits(it.1)).nth(chosen)?.0)
     }
 
     pub fn has_waiters(&self, key: Key) -> bool {

@@ -4,6 +4,7 @@
 //! next atomic access starts another from what it finds. An access that overlaps locations of other
 //! sizes reshapes them: each piece starts afresh and releases what the stores that it came from did.
 
+mod changes;
 pub mod shared;
 pub mod table;
 pub mod values;
@@ -12,7 +13,7 @@ use std::mem::{forget, replace, take};
 
 use c11trace_format::options::Volatile;
 use c11trace_format::{
-    Age, Change, Fix, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value, limits,
+    Age, Change, LocationId, ObjectId, Op, Order, Pc, Quirk, Span, ThreadId, Value, limits,
 };
 use c11trace_model::{
     Access, Clock, Intent, Kind, Memory, Operation, Pick, Place, Scheduler, Site, Surprise,
@@ -22,6 +23,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::trace::Trace;
 use crate::platform::phase::Phase;
+use changes::Changes;
 use table::LocationTable;
 use values::Values;
 
@@ -67,7 +69,7 @@ pub struct Atomics {
     table: LocationTable,
     values: Values,
     /// What `c11run --suggest` has changed.
-    changes: Vec<Change>,
+    changes: Changes,
     unfinished: Option<Unfinished>,
     /// Whether there has been a volatile access while there were several threads.
     used_volatile: bool,
@@ -113,7 +115,7 @@ impl Atomics {
             memory,
             table,
             values,
-            changes,
+            changes: Changes::new(changes),
             unfinished: None,
             used_volatile: false,
             reshapings: 0,
@@ -139,10 +141,6 @@ impl Atomics {
 
     pub fn values(&mut self) -> &mut Values {
         &mut self.values
-    }
-
-    pub fn has_changes(&self) -> bool {
-        !self.changes.is_empty()
     }
 
     pub fn used_volatile(&self) -> bool {
@@ -370,26 +368,8 @@ impl Atomics {
         made.progress
     }
 
-    /// An access as `c11run --suggest` has changed it, with the fences to run before and after it.
-    pub fn changed<'a>(
-        &self,
-        pc: Pc,
-        mut intent: Intent<'a>,
-        trace: &Trace,
-    ) -> (Intent<'a>, [Option<Order>; 2]) {
-        let mut fences = [None::<Order>; 2];
-        for change in &self.changes {
-            let here = std::iter::once(pc).chain(trace.calls().iter()).take(change.stack.len());
-            match change.fix {
-                _ if !here.eq(change.stack.iter().copied()) => {}
-                Fix::Order(order) => intent = intent.at_least(order),
-                Fix::FenceBefore(order) | Fix::FenceAfter(order) => {
-                    let fence = &mut fences[usize::from(change.fix == Fix::FenceAfter(order))];
-                    *fence = Some(fence.map_or(order, |old| old.with(order)));
-                }
-            }
-        }
-        (intent, fences)
+    pub fn changes(&self) -> &Changes {
+        &self.changes
     }
 
     /// The order of a volatile access, unless it is a plain one.

@@ -32,6 +32,8 @@ use queue::{Queues, WaitKind, Waiting, WakeReason};
 
 /// How many ended threads may keep their slots because no creator has heard of their end.
 const UNCLAIMED_SLOTS: usize = 128;
+/// The ended threads whose names are kept.
+const MOST_NAMES: usize = 4096;
 /// Thread ids start above any that the kernel gives out, so that none names a real process.
 const FIRST_ID: i32 = 1 << 22;
 
@@ -112,6 +114,8 @@ pub struct Threads {
     /// The id of the process, which is also the main thread's.
     pid: i32,
     created: i32,
+    /// Those of threads that have ended, by order of creation.
+    names: Vec<(u32, String)>,
     /// How many of those were left behind in a parent process.
     inherited: i32,
     live: u32,
@@ -153,6 +157,7 @@ impl Threads {
             pool,
             pid: sys::pid(),
             created: 1,
+            names: Vec::new(),
             inherited: 0,
             live: 1,
             forced_slots: 0,
@@ -170,6 +175,7 @@ impl Threads {
         (self.me, self.pid, self.inherited) =
             (ThreadId(0), sys::pid(), self.created.wrapping_sub(1));
         (self.live, self.forced_slots) = (1, 0);
+        forget(take(&mut self.names));
     }
 
     pub fn is_orphaned(&self, lock: LibraryLock) -> bool {
@@ -341,6 +347,13 @@ impl Threads {
         Some(child)
     }
 
+    /// The names that threads have or had, by order of creation.
+    pub fn names(&self) -> Vec<(u32, String)> {
+        let living = self.living().filter(|&it| !self[it].name.is_empty());
+        let living = living.map(|it| (self.scheduler.ordinal(it), self[it].name.clone()));
+        self.names.iter().cloned().chain(living).collect()
+    }
+
     fn claim_slot(&mut self, memory: &Memory) -> ThreadId {
         let known = self.vacant.iter().rposition(|&slot| memory.knows_end(self.me, slot));
         let crowded = self.vacant.len() > UNCLAIMED_SLOTS || self.slots.len() == limits::THREADS;
@@ -355,6 +368,10 @@ impl Threads {
     /// Ends the running thread. Its stack is in use until the switch, and no thread can be created
     /// before that.
     pub fn exit(&mut self, clock: &mut Clock) {
+        let thread = &self.slots[self.me.index()];
+        if !thread.name.is_empty() && self.names.len() < MOST_NAMES {
+            self.names.push((self.scheduler.ordinal(self.me), thread.name.clone()));
+        }
         self.scheduler.suspend(self.me);
         (self.running().is_live, self.live) = (false, self.live - 1);
         self.scheduler.progress();
