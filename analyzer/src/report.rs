@@ -85,10 +85,11 @@ impl Report {
         self.notes.iter().filter(|note| note.tone == Tone::Help)
     }
 
-    /// Whether a note is help that was only worked out from one execution.
-    pub fn is_candidate(&self, note: &Note) -> bool {
+    /// The message of one of its notes, which says so if it is help that was only worked out from one execution.
+    pub fn wording(&self, note: &Note) -> String {
         let is_deduced = self.kind == Kind::Race || self.remedy.is_some() || !note.sites.is_empty();
-        note.tone == Tone::Help && is_deduced && !self.is_help_tested
+        let is_candidate = note.tone == Tone::Help && is_deduced && !self.is_help_tested;
+        format!("{}{}", if is_candidate { "(a candidate) " } else { "" }, note.message)
     }
 
     /// Reports that are worse have a lower one.

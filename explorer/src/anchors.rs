@@ -99,7 +99,12 @@ pub fn of(executor: &mut Executor<'_>, plan: &Plan) -> Result<Vec<Anchor>> {
 /// The preemptions of the plan's script, if it has just a few.
 pub fn preemptions(executor: &mut Executor<'_>, plan: &Plan) -> Result<Option<Vec<Preemption>>> {
     let by = |it: &Choice| if let Action::Preempt(by) = it.action { Some((*it, by)) } else { None };
-    let all = Vec::from_iter(plan.script.iter().flatten().filter_map(by));
+    let mut all = Vec::from_iter(plan.script.iter().flatten().filter_map(by));
+    // A thread that is set aside before its first step has only started late.
+    let has_begun = |it: &(Choice, u32)| it.0.step > 1;
+    if all.iter().any(has_begun) {
+        all.retain(has_begun);
+    }
     if !(1..=MOST_PREEMPTIONS).contains(&all.len()) {
         return Ok(None);
     }

@@ -8,8 +8,9 @@ use super::anomalies::Anomaly;
 use super::describe::Describer;
 use super::history::{Step, Store, Thread, is_seq_cst};
 use super::missing_edges::{MissingEdge, Path, PathSearch, StoreBuffering};
+use super::remedies::CallSites;
 use crate::language::Language;
-use crate::report::{Frame, Note, Relation, Site, Tone};
+use crate::report::{Frame, Note, Relation, Remedy, Site, Tone};
 use crate::symbols::Hook;
 
 /// The most that a note shows.
@@ -80,6 +81,22 @@ impl Cause {
     pub fn tested_path(&self) -> Option<Path> {
         let path = self.search.as_ref().filter(|_| self.is_tested())?.path;
         path.filter(|_| !self.read_the_winner())
+    }
+
+    /// The orders that its help asks for.
+    pub fn remedy(&self, describer: &mut Describer<'_>) -> Remedy {
+        let Some((search, missed)) = self.helpful_search().zip(self.step.missed) else {
+            return Remedy::new();
+        };
+        let mut sites = CallSites::default();
+        match (search.path, search.store_buffering) {
+            (Some(path), _) => sites.remedy(path, describer),
+            (None, Some(StoreBuffering { store, load })) => sites.raising(
+                [missed.event, load, store, self.step.id].map(|it| (it, Order::SeqCst)),
+                describer,
+            ),
+            (None, None) => Remedy::new(),
+        }
     }
 
     /// Whether the read's store won in modification order over one that ran after it.
@@ -268,7 +285,10 @@ impl Describer<'_> {
             return self.missing_ordering(path, &aim);
         }
         let StoreBuffering { store, load } = search.store_buffering?;
-        let site = |event| Site { is_to_change: true, ..self.site(event, "") };
+        let site = |event| {
+            let is_to_change = self.step(event).is_some_and(|it| !is_seq_cst(it.event.op));
+            Site { is_to_change, ..self.site(event, "") }
+        };
         let sites = [missed.event, load, store, step.id].map(site);
         let language = Language::of(&sites[3].stack);
         let message = format!(

@@ -7,7 +7,7 @@ use c11trace_format::{EventId, Notice, Op, Quirk, Span};
 use super::history::{StackedStep, Step, Thread};
 use crate::names::{fitted, unqualified};
 use crate::report::{Frame, Note, Site, Stack, Tone};
-use crate::symbols::{Clues, Resolver, is_word, tokens};
+use crate::symbols::{Clues, Resolver, is_own, is_word, tokens};
 
 /// The most characters in the name of a piece of memory.
 const NAME_WIDTH: usize = 72;
@@ -91,7 +91,10 @@ impl<'a> Describer<'a> {
         };
         for &event in accesses {
             let stack = self.stack(event);
-            clues.accesses.extend(line(&stack));
+            // Where a library or a free makes the access, the line only has the pointer that leads there.
+            let is_free = self.step(event).is_some_and(|it| matches!(it.event.op, Op::Free { .. }));
+            let is_lock = self.step(event).is_some_and(|it| matches!(it.event.op, Op::Lock { .. } | Op::Unlock { .. }));
+            clues.accesses.extend(line(&stack).filter(|_| is_lock || (is_own(&stack) && !is_free)));
             clues.functions.extend(stack.user_frame().map(Frame::bare_function));
         }
         self.resolver.field(allocation, span, first.event.pc, &clues).map(quoted)

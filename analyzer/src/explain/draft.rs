@@ -19,7 +19,7 @@ use super::remedies::{Advice, CallSites};
 use super::signature::{Signature, sign};
 use crate::check::{Conflict, Verdict};
 use crate::finding::{Finding, Kind, findings};
-use crate::report::{Graph, Identity, Note, Relation, Report, Site, Tone};
+use crate::report::{Graph, Identity, Note, Relation, Remedy, Report, Site, Tone};
 use crate::symbols::clipped;
 
 /// How many conflicts of one trace get causes and context. The rest get their stacks and their fix.
@@ -208,6 +208,9 @@ impl Draft<'_> {
             }
             Subject::Ending(ending) => {
                 ending.write(describer, &mut report);
+                let remedy =
+                    Remedy::from_iter(self.causes.iter().flat_map(|it| it.remedy(describer)));
+                report.remedy = Some(remedy).filter(|it| !it.is_empty());
                 report.output = trace.notes.as_ref().map(last_output).unwrap_or_default();
                 request.ends =
                     ending.threads.iter().map(|it| it.thread).zip(&report.sites).collect();

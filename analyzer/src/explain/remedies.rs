@@ -271,11 +271,20 @@ impl CallSites {
                 edge.needs_acquire.then_some((edge.load, Order::Acquire)),
             ]
         });
+        self.raising(ends.flatten(), describer)
+    }
+
+    /// The places of some events, each with an order.
+    pub fn raising(
+        &mut self,
+        ends: impl IntoIterator<Item = (EventId, Order)>,
+        describer: &mut Describer<'_>,
+    ) -> Remedy {
         let change = |(event, order)| {
             let stack = describer.steps.get(&event).map_or(&[][..], |stacked| &stacked.stack);
             let site = self.of(stack.iter().copied(), &mut describer.resolver);
             (site.unwrap_or("the standard library").to_owned(), order)
         };
-        ends.flatten().map(change).collect()
+        ends.into_iter().map(change).collect()
     }
 }

@@ -83,9 +83,8 @@ fn finding(group: &Group<'_>, executions: u64, full: bool, out: &mut dyn Write) 
     }
     for note in report.notes.iter().filter(|note| note.tone != Tone::Aside) {
         let (class, message) =
-            (if note.tone == Tone::Help { "help" } else { "cause" }, &note.message);
-        let standing = if report.is_candidate(note) { "Untested candidate: " } else { "" };
-        writeln!(out, r#"<div class="note {class}"><p>{standing}{}</p>"#, prose(message))?;
+            (if note.tone == Tone::Help { "help" } else { "cause" }, &report.wording(note));
+        writeln!(out, r#"<div class="note {class}"><p>{}</p>"#, prose(message))?;
         for site in &note.sites {
             let node =
                 graph.nodes.iter().position(|it| it.event.is_some() && it.event == site.event);

@@ -67,8 +67,7 @@ fn result(group: &Group<'_>, full: bool, document: &Document) -> Value {
     let mut stacks: Vec<Value> = stacks.collect();
     let mut seen = BTreeSet::new();
     stacks.retain(|stack| seen.insert(stack.to_string()));
-    let standing = |note| if report.is_candidate(note) { "untested candidate: " } else { "" };
-    let notes = report.notes.iter().map(|it| format!("{}{}", standing(it), it.message));
+    let notes = report.notes.iter().map(|it| report.wording(it));
     let asked = to_change.map(|site| site.label.clone());
     let sentences = std::iter::once(group.title()).chain(asked).chain(notes);
     let text = sentences.map(|sentence| escaped(&sentence)).collect::<Vec<_>>().join("\n");

@@ -115,7 +115,7 @@ fn group_text<'a>(
                     && !it.sites.is_empty()
                     && given.contains(&it);
                 given.push(it);
-                note(it, repeated, report.is_candidate(it))
+                note(it, &report.wording(it), repeated)
             })
             .collect()
     };
@@ -143,21 +143,17 @@ fn group_text<'a>(
     renderer.term_width(if style.full { 1000 } else { SOURCE_WIDTH }).render(&parts)
 }
 
-fn note(note: &Note, repeated: bool, is_candidate: bool) -> Group<'static> {
-    let level = match note.tone {
-        Tone::Help if is_candidate => Level::HELP.with_name("help (untested candidate)"),
-        Tone::Help => Level::HELP,
-        _ => Level::NOTE,
-    };
+fn note(note: &Note, message: &str, repeated: bool) -> Group<'static> {
+    let level = if note.tone == Tone::Help { Level::HELP } else { Level::NOTE };
     if repeated {
         return Group::with_title(
-            level.secondary_title(printable(&format!("as above: {}", note.message))),
+            level.secondary_title(printable(&format!("as above: {message}"))),
         );
     }
     let sites: Vec<&Site> = note.sites.iter().collect();
     let lines = (0..).zip(sites.chunk_by(|a, b| line(a).is_some() && line(a) == line(b)));
     let sites = lines.flat_map(|(at, sites)| excerpt(sites, at == 0, None));
-    level.secondary_title(printable(&note.message)).elements(sites)
+    level.secondary_title(printable(message)).elements(sites)
 }
 
 /// The findings of a group after the first, a line each.

@@ -87,7 +87,8 @@ fn allocates(line: &[Token<'_>], name: &str) -> bool {
 /// The type of the block that a line allocates, if it leaves no doubt.
 pub fn allocated_type(line: &str) -> Option<&str> {
     let line = tokens(line);
-    let is_plain = !line.windows(2).any(|it| it == ["new", "("] || it == ["::", "new"]);
+    let is_plain =
+        !line.windows(2).any(|it| it == ["new", "("] || it == ["::", "new"] || it[1] == "[");
     let mut names = types_after(&line, &["new", "make_unique"]);
     names.extend(line.windows(4).filter(|it| it[..3] == ["sizeof", "(", "struct"]).map(|it| it[3]));
     names.pop().filter(|_| is_plain && names.is_empty())

@@ -5,6 +5,7 @@ use object::{
 };
 use rustc_hash::FxHashMap;
 
+use super::tokens::tokens;
 use crate::report::{Frame, Stack};
 
 /// What a call does.
@@ -109,7 +110,7 @@ fn references<'a>(
     )
 }
 
-/// Whether the program itself asked for the atomic operation with this stack, and no lock, pointer or channel
+/// Whether the program itself asked for the access with this stack, and no lock, pointer or channel
 /// of the standard library did.
 pub fn is_own(stack: &Stack) -> bool {
     let words = |frame: &Frame| {
@@ -120,7 +121,12 @@ pub fn is_own(stack: &Stack) -> bool {
     let is_more = |text: &String| {
         ["wait", "notify", "shared_ptr", "atomicity"].iter().any(|it| text.contains(it))
     };
-    inner.len() < stack.0.len()
+    // The compiler guards a function's static variable with an atomic of its own.
+    let line = stack.0.first().and_then(Frame::source_line).unwrap_or_default();
+    let is_guard =
+        tokens(line).contains(&"static") && !line.contains("atomic") && !line.contains("load");
+    !is_guard
+        && inner.len() < stack.0.len()
         && inner.last().is_none_or(|it| it.contains("atomic"))
         && !inner.iter().any(is_more)
 }

@@ -26,6 +26,7 @@ use rustc_hash::FxHashMap;
 use self::binary::Binary;
 pub(crate) use self::heap_types::{Clues, allocated_type};
 pub use self::hooks::Hook;
+pub(crate) use self::hooks::is_own;
 pub(crate) use self::resolver::{Resolver, clipped};
 use self::source::Source;
 pub(crate) use self::tokens::{is_word, tokens};

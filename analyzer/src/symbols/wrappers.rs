@@ -116,7 +116,9 @@ impl<'a> Function<'a> {
         // A strong or weak compare-exchange is chosen by a constant in gcc's builtin.
         let operands = !constants || statement.contains(&"__atomic_compare_exchange_n");
         let on_parameter = self.parameters.iter().any(|it| is_operand(it, statement));
-        on_parameter && (operands || has_operation(name)) || operands && is_generic(name)
+        on_parameter && (operands || has_operation(name))
+            || operands && is_generic(name)
+            || promises_no_order(name)
     }
 }
 
@@ -210,6 +212,12 @@ fn is_generic(name: &str) -> bool {
         || has_operation(name) && words(name).iter().all(known)
 }
 
+/// Its callers have chosen it for that, so its own line is not the one to mend.
+fn promises_no_order(name: &str) -> bool {
+    let words = words(name);
+    words.iter().any(|it| it == "relaxed") || words.windows(2).any(|it| it == ["no", "barrier"])
+}
+
 /// By its name alone: an operation of a library of atomics.
 fn is_primitive(function: &str, name: &str) -> bool {
     let atomic = |text: &str| words(text).iter().any(|word| word.starts_with("atomic"));
@@ -239,6 +247,7 @@ mod tests {
             ("Cell<int>::get const", "struct Cell { T get() const { return v.@load(r); } };"),
             ("Cell::operator=", "Cell &operator=(T x) { v.@store(x, r); return *this; }"),
             ("once", "int once(volatile int *p) { int v = @*p; compiler_barrier(); return v; }"),
+            ("Node::NoBarrier_Next", "Node* NoBarrier_Next(int n) { return next[n].@load(r); }"),
             ("ck_pr_md_load_ptr", "@LOADS(ptr, void *)"),
         ] {
             assert_eq!(of(function, text), Wrapping::FixedOrder, "{text}");

@@ -25,7 +25,21 @@ fn explore(sandbox: &Sandbox, way: &str, flags: &str, words: &str, status: i32) 
         "rm -rf found; PADDING={padding} C11TRACE_RESTART={way} c11run --format json --seed 1 --jobs 1 --outputs \
          --verify --out found {flags} restarts -- {words} <input"
     );
-    sandbox.run(&line).exits(status).json()
+    // How many executions the help was tested in depends on their speed.
+    let text = sandbox.run(&line).exits(status).stdout;
+    let mut report: Value = serde_json::from_str(&text).unwrap();
+    for finding in report["findings"].as_array_mut().unwrap() {
+        finding
+            .as_object_mut()
+            .unwrap()
+            .retain(|key, _| !["suggestion", "tested"].contains(&&**key));
+        finding["notes"]
+            .as_array_mut()
+            .unwrap()
+            .retain(|it| !it["message"].as_str().unwrap().starts_with("with th"));
+    }
+    report["groups"].take();
+    report
 }
 
 fn outputs(report: &Value) -> usize {

@@ -1,5 +1,7 @@
 //! `--suggest` names the lines that need a stronger ordering.
 
+use std::collections::BTreeSet;
+
 use serde_json::json;
 
 use crate::common::{Sandbox, column, fixture, marked_lines};
@@ -85,12 +87,14 @@ fn among_many_atomics_the_missing_edges_are_tried_first() {
     let (sandbox, source) = (Sandbox::new(), "causes/suggest_overruns_time.c");
     sandbox.build(source, "program", "");
     let report = sandbox.report("--runs 5 --time 1s --suggest --suggest-time 1m program", 1);
-    let suggestion = &report["findings"][0]["suggestion"];
+    let suggestions = column(&report["findings"], "suggestion");
+    let lines =
+        suggestions.as_array().unwrap().iter().map(|it| it["changes"][0]["line"].as_u64().unwrap());
     assert_eq!(
-        column(&suggestion["changes"], "line"),
-        json!(marked_lines(&fixture(source), "BUG"))
+        BTreeSet::from_iter(lines),
+        BTreeSet::from_iter(marked_lines(&fixture(source), "BUG"))
     );
-    assert_eq!(suggestion["complete"], true);
+    assert_eq!(suggestions[0]["complete"], true);
 }
 
 #[test]

@@ -61,6 +61,10 @@ impl Key {
         matches!(self, Self::Finding(key, _) if matches!(key.kind, Assertion | Crash | Deadlock | ExitStatus | Timeout))
     }
 
+    pub fn is_race(self) -> bool {
+        matches!(self, Self::Finding(key, _) if key.kind == Kind::Race)
+    }
+
     pub fn is_timeout(&self) -> bool {
         matches!(self, Self::Finding(key, _) if key.kind == Kind::Timeout)
     }

@@ -3,7 +3,7 @@
 //! A fix counts as tested if the saved executions are no longer possible, none near them fails, and an exploration
 //! has passed in which the finding would have been expected several times.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -82,7 +82,7 @@ pub fn test_help(
     for cause in order.iter().flat_map(|&at| findings.found[at].entry.report.causes()) {
         let set = cause.remedy.as_ref().map(|it| outcome.edits.of_remedy(it)).unwrap_or_default();
         if let Some(help) = cause.help().find(|it| it.sites.iter().any(|site| site.is_to_change)) {
-            fixes.entry(set).or_insert_with(|| help.clone());
+            fixes.entry((set, cause.kind == Kind::Race)).or_insert_with(|| help.clone());
         }
     }
     let mut standings = BTreeMap::new();
@@ -137,7 +137,7 @@ fn search(
     let activity = Activity::new(progress, "Testing the help");
     let mut search = Search::new(Trials::new(tools, (&campaign, explored), effort.time, activity));
     search.trials.ignored.extend(disturbed.iter().map(|it| it.identity()));
-    let mut rates = BTreeMap::new();
+    let (mut rates, mut for_races) = (BTreeMap::new(), None);
     let ended = (|| {
         originals.iter().try_for_each(|(plan, reports)| search.add(plan, reports))?;
         let (executions, counts) = match explored {
@@ -154,18 +154,28 @@ fn search(
                 .into_iter()
                 .map(|(it, count)| (it, (count as f64 - LUCK).max(0.0) / executions as f64)),
         );
-        // Each group is as rare as its commonest finding.
-        let mut commonest = BTreeMap::<Identity, f64>::new();
-        for bug in bugs.iter().filter(|it| search.targets.contains_key(&it.identity())) {
-            let rate = commonest.entry(bug.entry.report.group).or_default();
-            *rate = rate.max(rates.get(&bug.identity()).copied().unwrap_or_default());
+        let open =
+            Vec::from_iter(bugs.iter().filter(|it| search.targets.contains_key(&it.identity())));
+        let (races, others): (Vec<&&Finding>, Vec<_>) =
+            open.iter().partition(|it| it.entry.report.kind == Kind::Race);
+        if !races.is_empty() && !others.is_empty() {
+            search.runs = effort.runs(rarest(&races, &rates));
+            for_races = search.run_for_races()?;
         }
-        search.runs = effort.runs(commonest.into_values().fold(1.0, f64::min));
+        search.runs = effort.runs(rarest(&open, &rates));
         search.run(effort.is_asked)
     })();
     let is_over = spared(ended)?.is_some();
+    search.trials.counts_only_races = search.passed.is_none() && for_races.is_some();
+    let passed = search.passed.take().or(for_races);
     let (whole, evidence) =
-        search.passed.take().unwrap_or_else(|| (search.likeliest.clone(), Evidence::default()));
+        passed.unwrap_or_else(|| (search.likeliest.clone(), Evidence::default()));
+    if search.trials.counts_only_races {
+        let races = BTreeSet::from_iter(
+            bugs.iter().filter(|it| it.entry.report.kind == Kind::Race).map(|it| it.identity()),
+        );
+        search.targets.retain(|it, _| races.contains(it));
+    }
     search.trials.executor.allow(DIVIDING);
     let is_worth_it =
         !whole.is_empty() && (evidence.executions > 0 || (effort.is_asked && !is_over));
@@ -182,6 +192,16 @@ fn search(
         unordered: search.unordered,
         is_over,
     }))
+}
+
+/// The rate of the rarest group, which is that of its commonest finding.
+fn rarest(bugs: &[&&Finding], rates: &BTreeMap<Identity, f64>) -> f64 {
+    let mut commonest = BTreeMap::<Identity, f64>::new();
+    for bug in bugs {
+        let rate = commonest.entry(bug.entry.report.group).or_default();
+        *rate = rate.max(rates.get(&bug.identity()).copied().unwrap_or_default());
+    }
+    commonest.into_values().fold(1.0, f64::min)
 }
 
 /// `None` if the time has run out.
@@ -218,7 +238,13 @@ impl Outcome {
     }
 
     /// `fixes` has the help that reports have given for some sets, which says why they are needed.
-    fn advise(&self, found: &mut Finding, set: &Set, is_tested: bool, fixes: &BTreeMap<Set, Note>) {
+    fn advise(
+        &self,
+        found: &mut Finding,
+        set: &Set,
+        is_tested: bool,
+        fixes: &BTreeMap<(Set, bool), Note>,
+    ) {
         let changes = self.edits.in_source(set).into_iter().map(|it| it.0).collect();
         let executions = self.evidence.executions;
         found.suggestion = Some(Suggestion { executions, complete: is_tested, changes });
@@ -239,7 +265,9 @@ impl Outcome {
         for cause in std::iter::once(&mut *report).chain(&mut others) {
             let part = if is_divided { set_of(cause) } else { set.clone() };
             let own = cause.help().find(|_| set_of(cause) == part).cloned();
-            let reason = own.or_else(|| fixes.get(&part).cloned().map(without_events));
+            let reason = own.or_else(|| {
+                fixes.get(&(part.clone(), cause.kind == Kind::Race)).cloned().map(without_events)
+            });
             set_help(cause, self.help(&part, reason, is_tested));
             let remedy = self.edits.remedy(&part);
             (cause.group, cause.is_help_tested) = (Identity::of_remedy(&remedy), is_tested);

@@ -68,6 +68,12 @@ impl Edits {
         self.all.len()
     }
 
+    /// Whether it raises an order, or is the fence that takes the place of that.
+    pub fn is_raise(&self, edit: usize) -> bool {
+        let Edit { site, way, .. } = self.all[edit];
+        (way == Way::Order) != self.sites.all[site].has_fixed_order()
+    }
+
     /// The edits that a report's help asks for, as far as their sites are known.
     pub fn of_remedy(&self, remedy: &Remedy) -> BTreeSet<usize> {
         let edit = |site: usize, order: Order| {
@@ -94,13 +100,17 @@ impl Edits {
         self.sites.all[self.all[edit].site].position()
     }
 
-    /// Fewer edits always cost less, then weaker ones, then the preferred way.
-    pub fn costs(&self) -> Vec<u32> {
+    /// Fewer edits always cost less, then weaker ones, then those at the places that reports have `named`, then the
+    /// preferred way.
+    pub fn costs(&self, named: &BTreeSet<String>) -> Vec<u32> {
+        let is_aside =
+            Vec::from_iter(self.sites.all.iter().map(|site| !named.contains(&site.position())));
         let cost = |edit: &Edit| {
             let strength = (edit.order as u32).saturating_sub(Order::Release as u32);
             let is_shared = edit.way == Way::Order && self.sites.all[edit.site].has_fixed_order();
             1_000_000
                 + 1000 * strength
+                + 10 * u32::from(is_aside[edit.site])
                 + if is_shared { Way::FenceAfter as u32 + 1 } else { edit.way as u32 }
         };
         self.all.iter().map(cost).collect()
@@ -155,6 +165,7 @@ fn label(site: &Site, way: Way, order: Order) -> String {
         {
             format!("make its order on failure at least {failure}")
         }
+        Way::Order if code == failure => format!("make this at least {code}, also on failure"),
         Way::Order => format!("make this at least {code}, and at least {failure} on failure"),
     }
 }

@@ -5,6 +5,7 @@
 //! every fix holds an edit outside that set. The search collects such constraints, tries the cheapest set
 //! that meets them all, and turns each failure of that set into one more constraint.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
@@ -17,9 +18,7 @@ use super::trials::{Evidence, Trial, Trials};
 use crate::judge::Case;
 use crate::text::counted;
 
-/// A program is large if it offers more edits than this, or has an execution of more events. Constraints are then
-/// sought near the places that the reports name before the rest.
-const SMALL_EDITS: usize = 250;
+/// In an execution of more events, constraints are sought near the places that the reports name before the rest.
 const SMALL_EVENTS: u64 = 20_000;
 /// How many of the findings' own executions are varied.
 const MOST_VARIED: usize = 4;
@@ -36,8 +35,9 @@ pub struct Search<'a> {
     originals: Vec<Case>,
     /// The findings that show even with every access seq_cst, as they are explained there.
     pub unordered: BTreeMap<Identity, Report>,
-    /// What the reports so far ask for, and the places that they name.
+    /// What the reports so far ask for, the places that their notes name, and those with the events around them.
     remedy: Remedy,
+    named: BTreeSet<String>,
     suspects: BTreeSet<String>,
     /// The cheapest set that has passed, and the latest that has at least ended every witness.
     pub passed: Option<(Set, Evidence)>,
@@ -46,8 +46,18 @@ pub struct Search<'a> {
 
 impl<'a> Search<'a> {
     pub fn new(trials: Trials<'a>) -> Self {
-        let (edits, runs, targets, originals, unordered, remedy, suspects, passed, likeliest) =
-            Default::default();
+        let (
+            edits,
+            runs,
+            targets,
+            originals,
+            unordered,
+            remedy,
+            named,
+            suspects,
+            passed,
+            likeliest,
+        ) = Default::default();
         Self {
             trials,
             edits,
@@ -56,6 +66,7 @@ impl<'a> Search<'a> {
             originals,
             unordered,
             remedy,
+            named,
             suspects,
             passed,
             likeliest,
@@ -76,6 +87,15 @@ impl<'a> Search<'a> {
         self.sort_out(plan).map(drop)
     }
 
+    /// Mends the races alone, if the reports' help can. They are the commonest and the easiest, and must not go
+    /// without a fix because a rare failure takes up the time.
+    pub fn run_for_races(&mut self) -> Result<Option<(Set, Evidence)>> {
+        self.trials.counts_only_races = true;
+        let followed = self.follow_help();
+        self.trials.counts_only_races = false;
+        followed.map(|()| self.passed.take())
+    }
+
     /// `wants_cheapest` has it go on after the first set that passes.
     pub fn run(&mut self, wants_cheapest: bool) -> Result<()> {
         self.follow_help()?;
@@ -89,8 +109,13 @@ impl<'a> Search<'a> {
             // That may be all that the help has failed by.
             self.follow_help()?;
         }
-        if self.passed.is_none() || wants_cheapest {
-            self.meet_constraints()?;
+        let wants_fewer = wants_cheapest || self.passed.is_none();
+        // An added fence mends much by accident, so it must do with fewer edits than raised orders.
+        if self.passed.is_none() {
+            self.meet_constraints(false)?;
+        }
+        if wants_fewer && self.passed.as_ref().is_some_and(|it| it.0.len() > 1) {
+            self.meet_constraints(true)?;
         }
         Ok(())
     }
@@ -119,6 +144,8 @@ impl<'a> Search<'a> {
         for cause in report.causes() {
             self.remedy.extend(cause.remedy.iter().flatten().cloned());
             let noted = cause.notes.iter().flat_map(|note| &note.sites).map(|site| &site.stack);
+            self.named
+                .extend(noted.clone().filter_map(|stack| stack.user_frame().map(Frame::position)));
             let stacks = noted.chain(cause.graph.nodes.iter().map(|node| &node.stack));
             self.suspects
                 .extend(stacks.filter_map(|stack| stack.user_frame().map(Frame::position)));
@@ -142,10 +169,20 @@ impl<'a> Search<'a> {
         self.trials.replay_witnesses(&self.edits.changes(set))
     }
 
-    /// Tries a set that no witness refutes on other executions, and gives one that fails.
-    fn try_further(&mut self, set: Set) -> Result<Option<Case>> {
-        let changes = self.edits.changes(&set);
-        self.likeliest.clone_from(&set);
+    /// Drops from a set that no witness refutes the edits that none needs. Then tries it on other executions, and gives
+    /// one that fails.
+    fn try_further(&mut self, set: &mut Set) -> Result<Option<Case>> {
+            self.likeliest.clone_from(set);
+            let (costs, mut dearest_first) =
+                (self.edits.costs(&self.named), Vec::from_iter(set.clone()));
+            dearest_first.sort_by_key(|&edit| Reverse(costs[edit]));
+            for edit in dearest_first {
+                set.remove(&edit);
+                let is_needed = self.refutation(set)?.is_some();
+ set.extend(is_needed.then_some(edit));
+            }
+        let changes = self.edits.changes(set);
+        self.likeliest.clone_from(set);
         for original in BTreeSet::from_iter(self.targets.values()).into_iter().take(MOST_VARIED) {
             if let Some(case) = self.trials.search_near(&self.originals[*original], &changes)? {
                 return Ok(Some(case));
@@ -153,7 +190,7 @@ impl<'a> Search<'a> {
         }
         match self.trials.explore(&changes, self.runs, 0.7)? {
             Trial::Failed(case) => return Ok(Some(*case)),
-            Trial::Passed(evidence) => self.passed = Some((set, evidence)),
+            Trial::Passed(evidence) => self.passed = Some((set.clone(), evidence)),
         }
         Ok(None)
     }
@@ -171,27 +208,21 @@ impl<'a> Search<'a> {
                 }
                 continue;
             }
-            self.likeliest.clone_from(&set);
-            for edit in set.clone() {
-                set.remove(&edit);
-                set.extend(self.refutation(&set)?.map(|_| edit));
-            }
-            self.try_further(set)?;
+            self.try_further(&mut set)?;
         }
         Ok(())
     }
 
-    fn meet_constraints(&mut self) -> Result<()> {
+    fn meet_constraints(&mut self, adds_fences: bool) -> Result<()> {
         let mut constraints: Vec<Vec<usize>> = Vec::new();
         while !self.targets.is_empty() {
-            let costs = self.edits.costs();
-            let cost = |set: &Set| set.iter().map(|&edit| costs[edit]).sum::<u32>();
+            let costs = self.edits.costs(&self.named);
             let mut set = Set::from_iter(hitting_set::cheapest(&constraints, &costs));
-            if self.passed.as_ref().is_some_and(|(known, _)| cost(known) <= cost(&set)) {
+            if self.passed.as_ref().is_some_and(|(known, _)| known.len() <= set.len()) {
                 break;
             }
             let failed = match self.refutation(&set)? {
-                None => self.try_further(set.clone())?,
+                None => self.try_further(&mut set)?,
                 refuted => refuted,
             };
             let Some(mut case) = failed else { break };
@@ -204,17 +235,22 @@ impl<'a> Search<'a> {
                 // An edited line was inlined in a place that no earlier failure reached.
                 continue;
             }
-            let is_large = case.verdict.events > SMALL_EVENTS || self.edits.count() > SMALL_EDITS;
-            let others = (0..self.edits.count()).filter(|it| !set.contains(it));
+            let is_large = case.verdict.events > SMALL_EVENTS;
+            let others = (0..self.edits.count())
+                .filter(|&it| !set.contains(&it) && (adds_fences || self.edits.is_raise(it)));
             let (near, far): (Vec<_>, Vec<_>) = others
                 .partition(|&it| !is_large || self.suspects.contains(&self.edits.position(it)));
             let mut constraint = Vec::new();
+            case = self.trials.simplify(case, &tried)?;
             self.grow(&mut set, &mut case, &near, &mut constraint)?;
             if constraint.is_empty() {
                 self.grow(&mut set, &mut case, &far, &mut constraint)?;
             }
             if constraint.is_empty() {
                 // Only a library's orders could mend it.
+                if adds_fences {
+                    break;
+                }
                 self.trials.faults(&mut case).into_iter().flatten().for_each(|it| self.give_up(it));
                 constraints.clear();
             }

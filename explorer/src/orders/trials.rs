@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use c11trace_analyzer::{Identity, Suppressions};
 use c11trace_format::control::Plan;
+use c11trace_format::{Action, Choice};
 use fastrand::Rng;
 
 use crate::code_offset::RelocatableChange;
@@ -20,6 +21,7 @@ use crate::progress::{Activity, NoProgress};
 
 /// The variations of a failing execution that are tried.
 const NEARBY: usize = 40;
+const MOST_SIMPLIFICATIONS: usize = 100;
 
 pub enum Trial {
     Passed(Evidence),
@@ -42,6 +44,8 @@ pub struct Trials<'a> {
     /// The findings that do not count against a set, and those that have been asked about.
     pub ignored: BTreeSet<Identity>,
     met: BTreeSet<Identity>,
+    /// Whether all but races are left for later.
+    pub counts_only_races: bool,
     /// Plans that have failed under some set. They refute most others in one execution.
     pub witnesses: Vec<Plan>,
     progress: Activity<'a>,
@@ -66,8 +70,18 @@ impl<'a> Trials<'a> {
             stands_in: false,
             ..campaign.clone()
         };
-        let (ignored, met, witnesses) = Default::default();
-        Self { executor, suppressions, campaign, time, ignored, met, witnesses, progress }
+        let (ignored, met, counts_only_races, witnesses) = Default::default();
+        Self {
+            executor,
+            suppressions,
+            campaign,
+            time,
+            ignored,
+            met,
+            counts_only_races,
+            witnesses,
+            progress,
+        }
     }
 
     pub fn show(&self, doing: &str) {
@@ -84,7 +98,8 @@ impl<'a> Trials<'a> {
             self.ignored.extend(hidden.map(|it| it.identity));
         }
         let counts = |(identity, key): (Option<Identity>, &Key)| {
-            identity.filter(|it| !key.is_warning() && !self.ignored.contains(it))
+            let is_bug = if self.counts_only_races { key.is_race() } else { !key.is_warning() };
+            identity.filter(|it| is_bug && !self.ignored.contains(it))
         };
         identities.into_iter().zip(&case.keys).map(counts).collect()
     }
@@ -113,6 +128,29 @@ impl<'a> Trials<'a> {
             }
         }
         Ok(None)
+    }
+
+    /// Drops the weak behaviours that a failing execution can do without. Any change that ruled one of those out would
+    /// seem to mend it.
+    pub fn simplify(&mut self, mut failed: Case, changes: &[RelocatableChange]) -> Result<Case> {
+        let (plan, limited) = (failed.plan(), bounded(&failed.plan(), &failed)?);
+        let Some(mut script) = plan.script.clone() else { return Ok(failed) };
+        let is_weak = |it: &Choice| {
+            matches!(it.action, Action::Read(_) | Action::Insert(_) | Action::Other(_))
+        };
+        let mut open = vec![Vec::from_iter(script.iter().copied().filter(is_weak))];
+        for _ in 0..MOST_SIMPLIFICATIONS {
+            let Some(mut weak) = open.pop().filter(|it| !it.is_empty()) else { break };
+            let rest = Vec::from_iter(script.iter().copied().filter(|it| !weak.contains(it)));
+            let simpler =
+                self.replay(&Plan { script: Some(rest.clone()), ..limited.clone() }, changes)?;
+            match simpler.filter(|it| it.0.keys.iter().all(|key| failed.keys.contains(key))) {
+                Some((case, _)) => (failed, script) = (case, rest),
+                None if weak.len() > 1 => open.extend([weak.split_off(weak.len() / 2), weak]),
+                None => {}
+            }
+        }
+        Ok(failed)
     }
 
     /// Varies the choices of an execution that has failed. One that fails becomes a witness.
