@@ -28,7 +28,7 @@ impl CodeOffset {
 }
 
 /// A [`Change`] that can be applied to any process of one build.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct RelocatableChange {
     pub stack: Vec<CodeOffset>,
     pub fix: Fix,

@@ -93,7 +93,9 @@ impl<'a> Describer<'a> {
             let stack = self.stack(event);
             // Where a library or a free makes the access, the line only has the pointer that leads there.
             let is_free = self.step(event).is_some_and(|it| matches!(it.event.op, Op::Free { .. }));
-            let is_lock = self.step(event).is_some_and(|it| matches!(it.event.op, Op::Lock { .. } | Op::Unlock { .. }));
+            let is_lock = self
+                .step(event)
+                .is_some_and(|it| matches!(it.event.op, Op::Lock { .. } | Op::Unlock { .. }));
             clues.accesses.extend(line(&stack).filter(|_| is_lock || (is_own(&stack) && !is_free)));
             clues.functions.extend(stack.user_frame().map(Frame::bare_function));
         }

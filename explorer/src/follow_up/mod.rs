@@ -37,8 +37,9 @@ const CHEAP_FINDINGS: usize = 10;
 const LEAST_TRIES: u64 = 100;
 /// Nor any, if an execution has taken longer than this.
 const SLOWEST: Duration = Duration::from_secs(2);
-/// For testing the help unasked.
-const HELP_TIME: Duration = Duration::from_secs(4);
+/// The help is tested unasked for as long as so many executions take, within these limits.
+const HELP_EXECUTIONS: u32 = 100;
+const HELP_TIME: [Duration; 2] = [Duration::from_secs(4), Duration::from_secs(8)];
 /// A follow-up takes at least so many executions.
 const LEAST_EXECUTIONS: u32 = 4;
 
@@ -105,7 +106,12 @@ impl FollowUp<'_> {
             let tested = test_help(self.findings, (around, explored), effort, self.progress);
             self.findings.errors.extend(tested.context("cannot suggest a fix").err());
         } else if let Some(campaign) = campaign.filter(|_| unasked && self.has_time_for(slowest)) {
-            let effort = Effort { time: HELP_TIME.min(self.time_left() / 2), is_asked: false };
+            let effort = Effort {
+                time: (slowest * HELP_EXECUTIONS)
+                    .clamp(HELP_TIME[0], HELP_TIME[1])
+                    .min(self.time_left() / 2),
+                is_asked: false,
+            };
             let _ =
                 test_help(self.findings, (campaign, statistics.executions), effort, self.progress);
         }

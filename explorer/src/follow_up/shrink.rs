@@ -50,6 +50,7 @@ pub fn shrink(
     let reduction = Reduction {
         switches: both.map(|counts| counts.switches),
         stale_reads: both.map(|counts| counts.stale_reads),
+        stretch: plan.script.filter(|_| stretch > 0).map(|script| [stretch, script.len() as u64]),
     };
     // An execution that is killed outright leaves no counts.
     Ok((case, (before != Counts::default()).then_some(reduction)))

@@ -177,13 +177,11 @@ fn search(
         search.targets.retain(|it, _| races.contains(it));
     }
     search.trials.executor.allow(DIVIDING);
-    let is_worth_it =
-        !whole.is_empty() && (evidence.executions > 0 || (effort.is_asked && !is_over));
-    let needs = if is_worth_it {
-        spared(search.divide(&whole))?.unwrap_or_default()
-    } else {
-        BTreeMap::new()
+    let divided = if whole.len() > 1 { spared(search.divide(&whole))? } else { None };
+    let undivided = || {
+        search.targets.keys().filter(|_| !whole.is_empty()).map(|&it| (it, whole.clone())).collect()
     };
+    let needs = divided.unwrap_or_else(undivided);
     Ok(Some(Outcome {
         edits: search.edits,
         needs,

@@ -87,9 +87,12 @@ impl<'a> Search<'a> {
         self.sort_out(plan).map(drop)
     }
 
-    /// Mends the races alone, if the reports' help can. They are the commonest and the easiest, and must not go
+    /// Mends the races alone, if the reports' help can and leaves a failure. They are the commonest and the easiest, and must not go
     /// without a fix because a rare failure takes up the time.
     pub fn run_for_races(&mut self) -> Result<Option<(Set, Evidence)>> {
+        if self.refutation(&self.edits.of_remedy(&self.remedy))?.is_none() {
+            return Ok(None);
+        }
         self.trials.counts_only_races = true;
         let followed = self.follow_help();
         self.trials.counts_only_races = false;
@@ -104,7 +107,6 @@ impl<'a> Search<'a> {
             let Trial::Failed(case) = self.trials.explore(&all_seq_cst(), self.runs, 0.25)? else {
                 break;
             };
-            self.trials.witnesses.pop();
             self.take_as_unordered(*case);
             // That may be all that the help has failed by.
             self.follow_help()?;
@@ -166,21 +168,29 @@ impl<'a> Search<'a> {
 
     fn refutation(&mut self, set: &Set) -> Result<Option<Case>> {
         self.trials.show(&format!("trying {}", counted(set.len() as u64, "change")));
-        self.trials.replay_witnesses(&self.edits.changes(set))
+        let refutation = self.trials.replay_witnesses(&self.edits.changes(set))?;
+        if refutation.is_some() && *set == self.likeliest {
+            self.likeliest.clear();
+        }
+        Ok(refutation)
     }
 
     /// Drops from a set that no witness refutes the edits that none needs. Then tries it on other executions, and gives
     /// one that fails.
     fn try_further(&mut self, set: &mut Set) -> Result<Option<Case>> {
-            self.likeliest.clone_from(set);
-            let (costs, mut dearest_first) =
-                (self.edits.costs(&self.named), Vec::from_iter(set.clone()));
-            dearest_first.sort_by_key(|&edit| Reverse(costs[edit]));
-            for edit in dearest_first {
-                set.remove(&edit);
-                let is_needed = self.refutation(set)?.is_some();
- set.extend(is_needed.then_some(edit));
+        self.likeliest.clone_from(set);
+        let (costs, mut dearest_first) =
+            (self.edits.costs(&self.named), Vec::from_iter(set.clone()));
+        dearest_first.sort_by_key(|&edit| Reverse(costs[edit]));
+        // The findings are known to need something.
+        for edit in dearest_first {
+            if set.len() == 1 {
+                break;
             }
+            set.remove(&edit);
+            let is_needed = self.refutation(set)?.is_some();
+            set.extend(is_needed.then_some(edit));
+        }
         let changes = self.edits.changes(set);
         self.likeliest.clone_from(set);
         for original in BTreeSet::from_iter(self.targets.values()).into_iter().take(MOST_VARIED) {
@@ -292,11 +302,9 @@ impl<'a> Search<'a> {
         Ok(all)
     }
 
-    /// For each target that a set ends, the part of the set that it needs.
+    /// For each target, the part that it needs of a set which ends them all.
     pub fn divide(&mut self, whole: &Set) -> Result<BTreeMap<Identity, Set>> {
-        let left = self.shown_under(whole)?;
-        let ended = self.targets.keys().filter(|it| !left.contains(it));
-        let mut needs = BTreeMap::from_iter(ended.map(|&it| (it, Set::new())));
+        let mut needs = BTreeMap::from_iter(self.targets.keys().map(|&it| (it, Set::new())));
         for &edit in whole {
             for finding in self.shown_under(&(whole - &Set::from([edit])))? {
                 needs.entry(finding).and_modify(|set| _ = set.insert(edit));

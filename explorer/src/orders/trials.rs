@@ -8,6 +8,7 @@ use c11trace_analyzer::{Identity, Suppressions};
 use c11trace_format::control::Plan;
 use c11trace_format::{Action, Choice};
 use fastrand::Rng;
+use rustc_hash::FxHashSet;
 
 use crate::code_offset::RelocatableChange;
 use crate::executor::{Allowance, Executor, Spent};
@@ -21,6 +22,9 @@ use crate::progress::{Activity, NoProgress};
 
 /// The variations of a failing execution that are tried.
 const NEARBY: usize = 40;
+/// The share of all the time that an execution may take and be short, and that its variations may take.
+const SHORT: f64 = 0.002;
+const NEARBY_SHARE: f64 = 0.02;
 const MOST_SIMPLIFICATIONS: usize = 100;
 
 pub enum Trial {
@@ -48,6 +52,8 @@ pub struct Trials<'a> {
     pub counts_only_races: bool,
     /// Plans that have failed under some set. They refute most others in one execution.
     pub witnesses: Vec<Plan>,
+    /// Which of them have passed under which changes, and whether only races counted.
+    passes: FxHashSet<(usize, bool, Vec<RelocatableChange>)>,
     progress: Activity<'a>,
 }
 
@@ -70,7 +76,7 @@ impl<'a> Trials<'a> {
             stands_in: false,
             ..campaign.clone()
         };
-        let (ignored, met, counts_only_races, witnesses) = Default::default();
+        let (ignored, met, counts_only_races, passes, witnesses) = Default::default();
         Self {
             executor,
             suppressions,
@@ -79,6 +85,7 @@ impl<'a> Trials<'a> {
             ignored,
             met,
             counts_only_races,
+            passes,
             witnesses,
             progress,
         }
@@ -116,16 +123,27 @@ impl<'a> Trials<'a> {
         Ok((!shown.is_empty()).then_some((case, shown)))
     }
 
-    /// The latest witness that still fails, by its choices or by its seed alone.
+    /// The latest witness that still fails, by its choices or, if it is short, by its seed alone.
     pub fn replay_witnesses(&mut self, changes: &[RelocatableChange]) -> Result<Option<Case>> {
         for at in (0..self.witnesses.len()).rev() {
-            let plan = self.witnesses[at].clone();
-            let seed_alone = plan.script.is_some().then(|| Plan { script: None, ..plan.clone() });
-            for plan in [plan].into_iter().chain(seed_alone) {
-                if let Some((case, _)) = self.replay(&plan, changes)? {
-                    return Ok(Some(case));
-                }
+            let (plan, began) = (self.witnesses[at].clone(), self.executor.share_spent());
+            let key = |only_races| (at, only_races, changes.to_vec());
+            if self.passes.contains(&key(false))
+                || self.passes.contains(&key(self.counts_only_races))
+            {
+                continue;
             }
+            let mut failed = self.replay(&plan, changes)?;
+            if failed.is_none()
+                && plan.script.is_some()
+                && self.executor.share_spent() - began < SHORT
+            {
+                failed = self.replay(&Plan { script: None, ..plan }, changes)?;
+            }
+            if let Some((case, _)) = failed {
+                return Ok(Some(case));
+            }
+            self.passes.insert(key(self.counts_only_races));
         }
         Ok(None)
     }
@@ -164,7 +182,11 @@ impl<'a> Trials<'a> {
             return Ok(None);
         };
         let limited = bounded(&plan, failed)?;
+        let end = self.executor.share_spent() + NEARBY_SHARE;
         for _ in 0..NEARBY {
+            if self.executor.share_spent() > end {
+                break;
+            }
             let near = Plan { script: Some(varied(script, &mut rng)), ..limited.clone() };
             let is_own_limit = |case: &Case| {
                 limited.options != plan.options && case.keys.iter().any(Key::is_timeout)
