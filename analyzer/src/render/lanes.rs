@@ -8,10 +8,10 @@ use super::markup;
 use super::prose;
 use crate::report::{Edge, Graph, Relation, Role};
 
-const BOX_WIDTH: usize = 290;
+const BOX_WIDTH: usize = 350;
 const BOX_HEIGHT: usize = 38;
 /// The room between lanes, through which edges run.
-const GUTTER: usize = 130;
+const GUTTER: usize = 100;
 /// The room outside the outer lanes, for edges that stay in one lane.
 const MARGIN: usize = 56;
 const HEAD_HEIGHT: usize = 40;
@@ -63,10 +63,13 @@ pub fn write(graph: &Graph, selected: usize, out: &mut dyn Write) -> io::Result<
         let frame = node.stack.user_frame().filter(|frame| frame.line > 0 && !frame.library);
         let place = frame.map(|it| markup(&format!("{}:{}", it.file_name(), it.line)));
         let (x, text, place) = (left(node.lane), markup(&node.text), place.unwrap_or_default());
-        let (pressed, shown) = (at == selected, prose(&without_address(&node.text)));
+        let brief = with_short_addresses(&without_address(&node.text));
+        // The order goes with the place, where there is room.
+        let (shown, order) = brief.split_at(brief.rfind(" (").filter(|_| brief.ends_with(')')).unwrap_or(brief.len()));
+        let (pressed, shown, order) = (at == selected, prose(shown), markup(order));
         writeln!(
             out,
-            r#"<button class="event{class}" data-node="{at}" aria-pressed="{pressed}" title="{text}" style="left:{x}px;top:{top}px;width:{BOX_WIDTH}px;height:{BOX_HEIGHT}px"><span>{shown}</span><small>{badge}{place}</small></button>"#
+            r#"<button class="event{class}" data-node="{at}" aria-pressed="{pressed}" title="{text}" style="left:{x}px;top:{top}px;width:{BOX_WIDTH}px;height:{BOX_HEIGHT}px"><span>{shown}</span><small>{badge}{place}{order}</small></button>"#
         )?;
     }
     writeln!(out, "</div>")
@@ -118,6 +121,16 @@ fn arrow(graph: &Graph, tops: &[usize], edge: &Edge) -> (String, String) {
         format!(r#"<path class="edge {name}" d="{curve}" {ends}/>"#),
         format!(r#"<text class="{name}" x="{x}" y="{y}">{name}</text>"#),
     )
+}
+
+/// The last digits tell the addresses of one drawing apart.
+fn with_short_addresses(text: &str) -> String {
+    const DIGITS: usize = 5;
+    let short = |word: &str| match word.strip_prefix("0x") {
+        Some(digits) if digits.len() >= 10 && digits.is_ascii() => format!("0x…{}", &digits[digits.len() - DIGITS..]),
+        _ => word.to_owned(),
+    };
+    Vec::from_iter(text.split(' ').map(short)).join(" ")
 }
 
 /// A box has little room, and memory that has a name can do without its address there.
