@@ -28,7 +28,7 @@ pub fn notes(campaign: &Campaign, statistics: &Statistics, findings: &mut Findin
     if process::interrupted() {
         return Vec::new();
     }
-    let longest = follow_up_time(campaign.budget).map_or(SLOWEST, |time| SLOWEST.min(time / 16));
+    let longest = follow_up_time(campaign.budget).map_or(SLOWEST, |time| SLOWEST.min(time / 4));
     let is_quick = statistics.slowest.is_some_and(|slowest| slowest <= longest);
     let children = statistics.failed_children.values().flat_map(|bytes| Trace::open(bytes));
     let failures = children.filter_map(|trace| failure_of_child(&trace, &mut findings.symbolizer));
