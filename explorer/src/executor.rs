@@ -36,6 +36,11 @@ impl std::fmt::Display for Spent {
 
 impl std::error::Error for Spent {}
 
+/// `None` if the time has run out.
+pub fn spared<T>(result: Result<T>) -> Result<Option<T>> {
+    result.map(Some).or_else(|why| if why.is::<Spent>() { Ok(None) } else { Err(why) })
+}
+
 /// What has been used of an allowance.
 struct Account {
     allowance: Allowance,

@@ -6,8 +6,9 @@
 //! Imports point down this list:
 //! - `session` and `results`: the whole job, and its report.
 //! - `replay`, `cross_check`, `follow_up`, `orders` and `nearby`: executions chosen for a finding's sake.
-//! - `findings` and `corpus`: what was found, each once. `anchors` ties its choices to the source.
+//! - `findings`, `corpus` and `line_coverage`: what was found, each once. `anchors` ties its choices to the source.
 //! - `explore` runs many executions on all cores, and `executor` runs one on the calling thread.
+//! - `sites`: where the program has its atomics.
 //! - `judge` has the analyzer check a trace, and `launch` turns a plan into one.
 
 mod anchors;
@@ -22,6 +23,7 @@ mod findings;
 mod follow_up;
 mod judge;
 mod launch;
+mod line_coverage;
 mod nearby;
 mod orders;
 mod progress;
@@ -30,6 +32,7 @@ mod replay;
 mod results;
 mod saved_trace;
 mod session;
+mod sites;
 mod text;
 mod trace_folder;
 
@@ -43,6 +46,7 @@ pub use judge::{Case, Fault};
 pub use launch::limits::{check_stack, describe};
 pub use launch::process::{catch_interrupts, interrupted, kill_all, run_debugger, start_guard};
 pub use launch::{Host, Input, Program, Reset, ServerStdin};
+pub use line_coverage::LineCoverage;
 pub use progress::{NoProgress, Progress};
 pub use replay::{ReplayRequest, Replayed};
 pub use results::Results;

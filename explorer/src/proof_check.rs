@@ -56,6 +56,7 @@ pub fn sample(
             outputs: false,
             fail_fast: true,
             stands_in: false,
+            census: None,
             ..campaign.clone()
         };
         let (sampled, ended) =

@@ -8,9 +8,11 @@ use c11trace_analyzer::Suppressions;
 use c11trace_format::{Model, sanitizer};
 
 use crate::corpus::Corpus;
-use crate::explore::{Campaign, Statistics, explore, follow_up_time};
+use crate::explore::{Campaign, Census, Statistics, explore, follow_up_time};
 use crate::findings::{Findings, FirstSight};
 use crate::follow_up::{FollowUp, Shrinking};
+use crate::launch::process;
+use crate::line_coverage::LineCoverage;
 use crate::progress::{Activity, Progress};
 use crate::replay::{ReplayRequest, Replayer, reopened};
 use crate::results::{Results, Work, proof, unjudged};
@@ -34,6 +36,12 @@ pub struct Settings {
     pub suggest: bool,
     /// How long that may take, if not the default for the campaign.
     pub suggest_time: Option<Duration>,
+    /// Whether to count the lines whose atomics are shared.
+    pub coverage: bool,
+    /// Whether to search for the weakest orders.
+    pub weaken: bool,
+    /// How long that may take, if not the default for the campaign.
+    pub weaken_time: Option<Duration>,
     /// Whether a warning gives the status of a finding.
     pub deny_warnings: bool,
 }
@@ -48,6 +56,9 @@ impl Default for Settings {
             shrink: Shrinking::default(),
             suggest: false,
             suggest_time: None,
+            coverage: false,
+            weaken: false,
+            weaken_time: None,
             deny_warnings: false,
         }
     }
@@ -88,6 +99,8 @@ impl<'a> Session<'a> {
             campaign.exhaustive.is_none() || campaign.options.model == Model::Cpp20,
             "--exhaustive works only under the model cpp20"
         );
+        let census = (self.settings.coverage || self.settings.weaken).then(Census::default);
+        let campaign = &Campaign { census, ..campaign.clone() };
         let activity = Activity::new(self.progress, "Exploring");
         let mut observer = FirstSight::new(&mut self.findings, &campaign.program, self.progress);
         let (mut statistics, ended) = explore(campaign, &activity, &mut observer);
@@ -119,8 +132,34 @@ impl<'a> Session<'a> {
         self.finish(campaign, Work::Replays(replays), statistics)
     }
 
-    fn finish(self, campaign: &Campaign, work: Work, statistics: Statistics) -> Result<Results> {
+    fn finish(
+        self,
+        campaign: &Campaign,
+        work: Work,
+        mut statistics: Statistics,
+    ) -> Result<Results> {
         let Self { settings, mut findings, corpus, progress, began } = self;
+        let census = campaign.census.as_ref();
+        let coverage_of_lines =
+            census.filter(|_| settings.coverage).map(|it| LineCoverage::of(it, &statistics));
+        let mut weakest = None;
+        if let Some(census) = census.filter(|_| {
+            settings.weaken && findings.worst_first().is_empty() && !process::interrupted()
+        }) {
+            let time =
+                settings.weaken_time.unwrap_or_else(|| orders::default_time(campaign.budget));
+            let found = orders::weakest(
+                (&mut findings, &mut statistics),
+                (campaign, census),
+                time,
+                progress,
+            );
+            weakest = found
+                .context("cannot weaken the orders")
+                .map_err(|why| findings.errors.push(why))
+                .ok()
+                .flatten();
+        }
         let time = follow_up_time(campaign.budget).filter(|_| matches!(work, Work::Exploration(_)));
         let deadline = time.and_then(|time| Instant::now().checked_add(time));
         findings.count(&statistics.counts);
@@ -157,6 +196,9 @@ impl<'a> Session<'a> {
             cut_off_places,
             gaps,
             elapsed: began.elapsed(),
+            lines: coverage_of_lines,
+            weakest,
+            weakens: settings.weaken,
             has_corpus: settings.corpus.is_some(),
             deny_warnings: settings.deny_warnings,
         })

@@ -65,7 +65,8 @@ pub fn write(graph: &Graph, selected: usize, out: &mut dyn Write) -> io::Result<
         let (x, text, place) = (left(node.lane), markup(&node.text), place.unwrap_or_default());
         let brief = with_short_addresses(&without_address(&node.text));
         // The order goes with the place, where there is room.
-        let (shown, order) = brief.split_at(brief.rfind(" (").filter(|_| brief.ends_with(')')).unwrap_or(brief.len()));
+        let (shown, order) = brief
+            .split_at(brief.rfind(" (").filter(|_| brief.ends_with(')')).unwrap_or(brief.len()));
         let (pressed, shown, order) = (at == selected, prose(shown), markup(order));
         writeln!(
             out,
@@ -127,7 +128,9 @@ fn arrow(graph: &Graph, tops: &[usize], edge: &Edge) -> (String, String) {
 fn with_short_addresses(text: &str) -> String {
     const DIGITS: usize = 5;
     let short = |word: &str| match word.strip_prefix("0x") {
-        Some(digits) if digits.len() >= 10 && digits.is_ascii() => format!("0x…{}", &digits[digits.len() - DIGITS..]),
+        Some(digits) if digits.len() >= 10 && digits.is_ascii() => {
+            format!("0x…{}", &digits[digits.len() - DIGITS..])
+        }
         _ => word.to_owned(),
     };
     Vec::from_iter(text.split(' ').map(short)).join(" ")

@@ -104,11 +104,19 @@ impl Binary {
 
     /// The calls of hooks, in order of the address that each returns to.
     pub fn hooks(&self) -> &[(u64, Hook)] {
-        self.hooks.get_or_init(|| {
-            let [own, named] = [&self.bytes, self.separate.as_ref().unwrap_or(&self.bytes)];
-            let files = object::File::parse(&**own).ok().zip(object::File::parse(&**named).ok());
-            files.map(|(own, named)| hooks::calls(&own, &named)).unwrap_or_default()
-        })
+        self.hooks.get_or_init(|| self.calls(Hook::named))
+    }
+
+    /// The calls of the functions that `kind` knows by their symbols.
+    pub fn calls<T: Copy + Ord>(&self, kind: impl Fn(&str) -> Option<T>) -> Vec<(u64, T)> {
+        let [own, named] = [&self.bytes, self.separate.as_ref().unwrap_or(&self.bytes)];
+        let files = object::File::parse(&**own).ok().zip(object::File::parse(&**named).ok());
+        files.map(|(own, named)| hooks::calls(&own, &named, kind)).unwrap_or_default()
+    }
+
+    /// The symbol of the function around an address.
+    pub fn function(&self, address: u64) -> Option<&str> {
+        Some(&holding(&self.functions, address)?.name)
     }
 
     pub fn hook(&self, returns_to: u64) -> Option<Hook> {

@@ -24,7 +24,7 @@ pub enum Hook {
 }
 
 impl Hook {
-    fn named(name: &str) -> Option<Self> {
+    pub(super) fn named(name: &str) -> Option<Self> {
         let prefixes = ["__tsan_atomic", "__c11trace_atomic", "__atomic_"];
         let Some(rest) = prefixes.iter().find_map(|prefix| name.strip_prefix(prefix)) else {
             let is_hook = name.starts_with("__tsan_") || name.starts_with("__c11trace_");
@@ -54,17 +54,20 @@ impl Hook {
     }
 }
 
-/// Each call of a hook by its return address, in order. No instruction is decoded: four bytes that lead to a
-/// hook by chance, behind the bytes of a call, are too rare to matter.
-pub fn calls(file: &object::File<'_>, symbols: &object::File<'_>) -> Vec<(u64, Hook)> {
+/// Each call of a function that `kind` knows by its name, in order of return address. No instruction is decoded: four
+/// bytes that lead to such a function by chance, behind the bytes of a call, are too rare to matter.
+pub fn calls<T: Copy + Ord>(
+    file: &object::File<'_>,
+    symbols: &object::File<'_>,
+    kind: impl Fn(&str) -> Option<T>,
+) -> Vec<(u64, T)> {
     let defined = symbols.symbols().filter(|it| it.is_definition());
-    let mut targets = FxHashMap::from_iter(
-        defined.filter_map(|it| Some((it.address(), Hook::named(it.name().ok()?)?))),
-    );
+    let mut targets =
+        FxHashMap::from_iter(defined.filter_map(|it| Some((it.address(), kind(it.name().ok()?)?))));
     let import = |(slot, relocation): (u64, object::Relocation)| match relocation.target() {
         RelocationTarget::Symbol(index) => Some((
             slot,
-            Hook::named(file.dynamic_symbol_table()?.symbol_by_index(index).ok()?.name().ok()?)?,
+            kind(file.dynamic_symbol_table()?.symbol_by_index(index).ok()?.name().ok()?)?,
         )),
         _ => Some((slot, *targets.get(&(relocation.addend() as u64))?)),
     };
@@ -74,9 +77,9 @@ pub fn calls(file: &object::File<'_>, symbols: &object::File<'_>) -> Vec<(u64, H
     let is_table =
         |it: &object::Section<'_, '_>| it.name().is_ok_and(|name| name.starts_with(".plt"));
     for section in code().filter(is_table) {
-        for (end, hook) in references(&section, JUMP_THROUGH, &slots) {
+        for (end, known) in references(&section, JUMP_THROUGH, &slots) {
             // Its entry may begin with a few bytes of padding or of a branch target's mark.
-            targets.insert((end - 6) / 8 * 8, hook);
+            targets.insert((end - 6) / 8 * 8, known);
         }
     }
     let mut calls = Vec::new();
@@ -96,11 +99,11 @@ const CALL_THROUGH: &[u8] = &[0xFF, 0x15];
 const JUMP_THROUGH: &[u8] = &[0xFF, 0x25];
 
 /// The ends of the instructions with this opcode whose offset leads to one of the `targets`.
-fn references<'a>(
+fn references<'a, T: Copy>(
     section: &object::Section<'a, '_>,
     opcode: &'static [u8],
-    targets: &'a FxHashMap<u64, Hook>,
-) -> impl Iterator<Item = (u64, Hook)> + use<'a> {
+    targets: &'a FxHashMap<u64, T>,
+) -> impl Iterator<Item = (u64, T)> + use<'a, T> {
     let (length, bytes) = (opcode.len() + 4, section.data().unwrap_or_default());
     bytes.windows(length).zip(section.address() + length as u64..).filter_map(
         move |(bytes, end)| {
@@ -113,6 +116,11 @@ fn references<'a>(
 /// Whether the program itself asked for the access with this stack, and no lock, pointer or channel
 /// of the standard library did.
 pub fn is_own(stack: &Stack) -> bool {
+    stack.0.iter().any(|frame| !frame.library) && is_through_atomics(stack)
+}
+
+/// Whether the library's frames at the start of a stack are no more than an atomic's own operation.
+pub fn is_through_atomics(stack: &Stack) -> bool {
     let words = |frame: &Frame| {
         let file = frame.file.rsplit('/').take(2).collect::<String>();
         (frame.bare_function() + &file).to_lowercase()
@@ -125,8 +133,5 @@ pub fn is_own(stack: &Stack) -> bool {
     let line = stack.0.first().and_then(Frame::source_line).unwrap_or_default();
     let is_guard =
         tokens(line).contains(&"static") && !line.contains("atomic") && !line.contains("load");
-    !is_guard
-        && inner.len() < stack.0.len()
-        && inner.last().is_none_or(|it| it.contains("atomic"))
-        && !inner.iter().any(is_more)
+    !is_guard && inner.last().is_none_or(|it| it.contains("atomic")) && !inner.iter().any(is_more)
 }

@@ -4,6 +4,7 @@
 //! never from another build. Source files are opened only at paths that such a file names.
 
 mod binary;
+mod census;
 mod debug_file;
 mod heap_types;
 mod hooks;

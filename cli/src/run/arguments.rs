@@ -26,6 +26,7 @@ Examples:
   c11run --outputs litmus.c                  Count the outputs that the model allows
   c11run --exhaustive small_test.cpp         Prove that no execution fails
   c11run --suggest seqlock.cpp               Find the orders or fences that mend a bug
+  c11run --weaken queue_test.cpp             Find the orders that are stronger than they need be
   c11run --replay t.c11trace --gdb ./test    Stop in gdb at a saved finding
   c11run --seed 1 --shard 2/8 ./test         Do the second of eight machines' share
 
@@ -36,6 +37,7 @@ Exit status:
 const EXPLORING: &str = "Exploring";
 const EXECUTIONS: &str = "Each execution";
 const REPORTING: &str = "Reporting";
+const JUDGING: &str = "Judging the test and the orders";
 const FOLLOWING_UP: &str = "Following up a finding";
 
 /// Parses one of the words that name an option's values.
@@ -175,6 +177,19 @@ pub struct Arguments {
     #[arg(long, value_name = "DIR", help_heading = FOLLOWING_UP)]
     pub corpus: Option<PathBuf>,
 
+    /// Write as LCOV how often each atomic access used an atomic that another thread used too
+    #[arg(long, value_name = "FILE|DIR", conflicts_with = "replay", help_heading = JUDGING)]
+    pub coverage: Option<PathBuf>,
+    /// Find the weakest memory orders under which nothing is found
+    #[arg(long, conflicts_with_all = ["replay", "shard"], help_heading = JUDGING)]
+    weaken: bool,
+    /// Give the weakest orders so far after this time [default: as for --suggest-time]
+    #[arg(long, value_name = "D", value_parser = duration, requires = "weaken", help_heading = JUDGING)]
+    weaken_time: Option<Duration>,
+    /// Write the weaker orders as a patch
+    #[arg(long, value_name = "FILE", requires = "weaken", help_heading = JUDGING)]
+    pub patch: Option<PathBuf>,
+
     /// Whether the program is one test among many.
     #[arg(skip)]
     pub is_one_test: bool,
@@ -221,6 +236,9 @@ impl Arguments {
             suggest_time: self.suggest_time,
             deny_warnings: self.deny_warnings,
             suggest: self.suggest,
+            coverage: self.coverage.is_some(),
+            weaken: self.weaken,
+            weaken_time: self.weaken_time,
         }
     }
 

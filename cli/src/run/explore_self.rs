@@ -78,7 +78,7 @@ pub fn run(words: Vec<OsString>) -> Result<u8> {
     note_idle_options(&sanitizer);
     let written = write_report(&arguments, &results, sanitizer.log_path.as_deref());
     results.errors().iter().for_each(|error| complain(error));
-    written?;
+    written.and(super::files::write(&arguments, &results))?;
     Ok(match results.status() {
         // The runner may want its output, or its work.
         0 if arguments.replay.is_some() => pass_through::run_plainly(&campaign)?,

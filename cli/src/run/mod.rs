@@ -2,6 +2,7 @@
 
 mod arguments;
 mod explore_self;
+mod files;
 mod gdb;
 mod pass_through;
 mod progress;
@@ -97,6 +98,7 @@ fn run(arguments: &Arguments) -> Result<u8> {
 /// Finds the mistakes that need no program to show, before one is built.
 pub(crate) fn check_usage(arguments: &Arguments) -> Result<()> {
     arguments.overlay(explorer::inherited_options()?)?;
+    files::check(arguments)?;
     let settings = arguments.settings();
     match &arguments.replay {
         Some(path) if path.is_dir() => refuse_folder(arguments, path)?,
@@ -155,6 +157,7 @@ pub(crate) fn report(arguments: &Arguments, results: &Results) -> u8 {
         (None, Some(format)) => to_stdout(|out| render(&results.document(), format, out)),
         (None, None) => to_stdout(|out| results.write_json(out)),
     };
+    let written = written.and(files::write(arguments, results));
     note_idle_options(&results.sanitizer_options().without_stand_in());
     results.errors().iter().for_each(|error| complain(error));
     match written {

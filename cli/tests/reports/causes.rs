@@ -157,19 +157,26 @@ fn tested_help_is_the_one_change_that_a_person_would_make() {
         let report = built(name, "").report("--runs 2000 program", 1);
         assert_eq!(column(&report["groups"], "tested"), json!([true]), "{name}");
         let lines = column(&report["findings"][0]["suggestion"]["changes"], "line");
-        assert_eq!(lines, json!(marked_lines(&fixture(&format!("causes/{name}")), "BUG")), "{name}");
+        assert_eq!(
+            lines,
+            json!(marked_lines(&fixture(&format!("causes/{name}")), "BUG")),
+            "{name}"
+        );
     }
 }
 
 #[test]
 fn the_worst_comes_first_with_all_that_its_fix_ends_and_is_one_alert() {
-    let (sandbox, source) = (built("crash_among_races.c", ""), fixture("causes/crash_among_races.c"));
+    let (sandbox, source) =
+        (built("crash_among_races.c", ""), fixture("causes/crash_among_races.c"));
     let ran = explored(&sandbox, "").says("&parcel#1").says("&label").says("hold one mutex");
     assert!(ran.stdout.starts_with("error[crash]") && entries(&ran) == 2, "{ran:?}");
     assert_omits(&ran, "a candidate");
     explored(&sandbox, "--no-shrink").says("(a candidate)");
 
-    let alerts = |flags| explored(&sandbox, &format!("--format sarif {flags}")).json()["runs"][0]["results"].take();
+    let alerts = |flags| {
+        explored(&sandbox, &format!("--format sarif {flags}")).json()["runs"][0]["results"].take()
+    };
     let place = &alerts("")[0]["locations"][0]["physicalLocation"]["region"];
     assert_eq!(json!([place["startLine"]]), json!(marked_lines(&source, "BUG")));
     assert_eq!(column(&alerts(""), "ruleId"), json!(["crash", "race"]));
@@ -178,7 +185,10 @@ fn the_worst_comes_first_with_all_that_its_fix_ends_and_is_one_alert() {
 
 #[test]
 fn a_failure_by_scheduling_alone_names_its_preemption_or_its_wake_up() {
-    for (name, note) in [("preemption_not_shown.c", "is preempted before this"), ("unfair_wake_unexplained.c", "not waited longest")] {
+    for (name, note) in [
+        ("preemption_not_shown.c", "is preempted before this"),
+        ("unfair_wake_unexplained.c", "not waited longest"),
+    ] {
         let sandbox = built(name, "");
         explored(&sandbox, "").says(note).says("// BUG").says("ordering is not the cause");
         sandbox.run("c11analyze c11trace-findings").says(note);
@@ -201,7 +211,9 @@ fn threads_coroutines_and_locks_behind_a_wrapper_have_their_names() {
     for compiler in ["g++", "clang++-22"] {
         let sandbox = Sandbox::new().setting("C11TRACE_CXX", compiler);
         sandbox.build("causes/coroutine_frame.cpp", "program", "-O0");
-        explored(&sandbox, "").says("frame of the coroutine `shop::count`").says("in shop::count at");
+        explored(&sandbox, "")
+            .says("frame of the coroutine `shop::count`")
+            .says("in shop::count at");
     }
     let report = built("lock_cycles_merged_by_wrapper.c", "").report("--runs 20 program", 0);
     assert_eq!(column(&report["warnings"], "kind"), json!(["lock-order", "lock-order"]));
@@ -209,7 +221,9 @@ fn threads_coroutines_and_locks_behind_a_wrapper_have_their_names() {
 
 #[test]
 fn a_failure_from_a_leftover_file_comes_last_and_says_so() {
-    let ran = explored(&built("leaves_a_file.c", ""), "").says("another execution's files").says("--private-folder");
+    let ran = explored(&built("leaves_a_file.c", ""), "")
+        .says("another execution's files")
+        .says("--private-folder");
     assert!(ran.stdout.starts_with("error[race]"), "{ran:?}");
 }
 
@@ -218,5 +232,8 @@ fn a_childs_crash_has_its_place() {
     let sandbox = Sandbox::new();
     sandbox.write("server.c", "int *volatile table;\nint main(void) { return *table; }\n");
     sandbox.script("harness", "./server &\nwait\n");
-    sandbox.run("c11cc -g server.c -o server && c11run --runs 3 ./harness").exits(0).says("server.c:2");
+    sandbox
+        .run("c11cc -g server.c -o server && c11run --runs 3 ./harness")
+        .exits(0)
+        .says("server.c:2");
 }

@@ -114,6 +114,8 @@ pub struct Campaign {
     pub stands_in: bool,
     /// Whether it is one test among many, and so is executed once if it starts no thread and no child.
     pub is_one_test: bool,
+    /// Where the sites of its atomics are noted, if they are wanted.
+    pub census: Option<super::Census>,
 }
 
 impl Campaign {
@@ -132,6 +134,7 @@ impl Campaign {
             fail_fast: false,
             stands_in: false,
             is_one_test: false,
+            census: None,
         }
     }
 

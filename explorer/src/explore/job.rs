@@ -16,6 +16,7 @@ use super::behaviour::{BehaviourHasher, READ, mix};
 use super::confirm::{REFUTED, Ruling, UNDECIDED};
 use super::queue::{LONG_EXECUTION, TaskResult};
 use super::shared::Shared;
+use super::sharing::Sharing;
 use super::source::PlanSource;
 use super::statistics::{CutOff, ShownExecution};
 use crate::judge::{Case, Fault, Gap, Judged, Key, SetUps, judge};
@@ -35,7 +36,9 @@ pub fn work<S: PlanSource>(shared: &Shared<S>) {
     if campaign.stands_in {
         runner.keep_whole_output();
     }
-    let mut job = Job { shared, hasher: BehaviourHasher::default(), set_ups: SetUps::default() };
+    let sharing = campaign.census.clone().map(Sharing::new);
+    let mut job =
+        Job { shared, sharing, hasher: BehaviourHasher::default(), set_ups: SetUps::default() };
     let mut finished = Vec::new();
     loop {
         let most = if runner.wants_batch() && campaign.changes.is_empty() { BATCH } else { 1 };
@@ -132,6 +135,7 @@ impl<S: PlanSource> Supervisor for UntilTimeIsUp<'_, S> {
 struct Job<'a, S: PlanSource> {
     shared: &'a Shared<S>,
     hasher: BehaviourHasher,
+    sharing: Option<Sharing>,
     set_ups: SetUps,
 }
 
@@ -251,6 +255,9 @@ impl<S: PlanSource> Job<'_, S> {
             let (own, more) = self.hasher.observe(&process.trace);
             behaviour = if own == 0 { behaviour } else { mix(behaviour, own) };
             features.extend(more);
+            if let Some(sharing) = self.sharing.as_mut().filter(|_| !process.is_dropped()) {
+                result.shared_lines.extend(sharing.lines(&process.trace));
+            }
             if !process.keys.is_empty() && self.shared.lock().is_earliest(index, &process.keys) {
                 result.cases.push(Case::new(execution, process));
             }

@@ -17,6 +17,7 @@ mod queue;
 mod sampler;
 mod seeds;
 mod shared;
+mod sharing;
 mod source;
 mod statistics;
 mod witnesses;
@@ -40,6 +41,7 @@ pub use exhaustive::MOST_EARLY_CHANCES;
 use sampler::Sampler;
 pub use seeds::{Seeds, Shard};
 use shared::Shared;
+pub use sharing::Census;
 use source::PlanSource;
 pub use statistics::{Class, CutOff, ShownExecution, Statistics};
 

@@ -35,6 +35,8 @@ pub struct TaskResult<F> {
     /// For the source of plans.
     pub feedback: F,
     pub caveats: Vec<String>,
+    /// See [`Statistics::shared_lines`].
+    pub shared_lines: std::collections::BTreeSet<usize>,
     /// See [`Statistics::failed_children`].
     pub failed_children: Vec<(Vec<c11trace_format::Pc>, Vec<u8>)>,
     pub stdout: Option<String>,
@@ -223,6 +225,10 @@ impl<S: PlanSource> Queue<S> {
             .reads
             .into_iter()
             .for_each(|read| _ = statistics.reads.entry(read).or_insert(statistics.executions));
+        result
+            .shared_lines
+            .into_iter()
+            .for_each(|line| *statistics.shared_lines.entry(line).or_default() += 1);
         statistics.add_execution(classes);
         statistics.used_volatile |= result.used_volatile;
         for gap in result.gaps {

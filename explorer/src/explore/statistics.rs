@@ -94,6 +94,8 @@ pub struct Statistics {
     pub earliest: Vec<(Options, Vec<Key>)>,
     /// For the first few child processes that failed in different places, a trace with only the ending.
     pub failed_children: BTreeMap<Vec<Pc>, Vec<u8>>,
+    /// For each line in the campaign's census, the executions in which it used an atomic that was shared.
+    pub shared_lines: FxHashMap<usize, u64>,
     pub used_volatile: bool,
     /// The first buggy execution, or else the first, if the campaign keeps one.
     pub shown: Option<ShownExecution>,

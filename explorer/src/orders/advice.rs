@@ -13,7 +13,7 @@ use c11trace_format::control::Plan;
 use super::edits::Edits;
 use super::mend::{Search, Set};
 use super::trials::{Evidence, Trials};
-use crate::executor::{Allowance, Executor, Spent};
+use crate::executor::{Allowance, Executor, spared};
 use crate::explore::{Budget, Campaign};
 use crate::findings::{Finding, Findings, Suggestion};
 use crate::progress::{Activity, Progress};
@@ -200,11 +200,6 @@ fn rarest(bugs: &[&&Finding], rates: &BTreeMap<Identity, f64>) -> f64 {
         *rate = rate.max(rates.get(&bug.identity()).copied().unwrap_or_default());
     }
     commonest.into_values().fold(1.0, f64::min)
-}
-
-/// `None` if the time has run out.
-fn spared<T>(result: Result<T>) -> Result<Option<T>> {
-    result.map(Some).or_else(|why| if why.is::<Spent>() { Ok(None) } else { Err(why) })
 }
 
 /// Any help on orders is now known to be wrong.

@@ -6,9 +6,9 @@ use c11trace_analyzer::{Hook, Language, Remedy, Symbolizer};
 use c11trace_format::{Fix, Order, Trace};
 use rustc_hash::FxHashMap;
 
-use super::sites::{Site, Sites, Use};
 use crate::code_offset::RelocatableChange;
 use crate::findings::SourceChange;
+use crate::sites::{Site, Sites, Use};
 
 /// In order of preference.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -74,6 +74,7 @@ impl<'a> Trials<'a> {
             fail_fast: true,
             outputs: false,
             stands_in: false,
+            census: None,
             ..campaign.clone()
         };
         let (ignored, met, counts_only_races, passes, witnesses) = Default::default();
@@ -89,6 +90,10 @@ impl<'a> Trials<'a> {
             witnesses,
             progress,
         }
+    }
+
+    pub fn is_exhaustive(&self) -> bool {
+        self.campaign.exhaustive.is_some()
     }
 
     pub fn show(&self, doing: &str) {

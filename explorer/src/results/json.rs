@@ -9,6 +9,7 @@ use serde::Serialize;
 use super::{Results, Work, replay_command};
 use crate::explore::Reach;
 use crate::findings::{Finding, Reduction, Suggestion};
+use crate::orders::Answer;
 use crate::replay::Replay;
 
 #[derive(Serialize)]
@@ -24,6 +25,10 @@ struct Json<'a> {
     work: JsonWork<'a>,
     #[serde(flatten)]
     search: Option<JsonSearch>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    orders: Option<&'a [Answer]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    orders_complete: Option<bool>,
     not_judged: Vec<String>,
     errors: Vec<String>,
 }
@@ -109,6 +114,10 @@ impl Results {
                     if let Reach::UpTo(most) = reach { Some(most) } else { None }
                 }),
             }),
+            orders: self.weakens.then(|| self.weakest.as_ref().map_or(&[][..], |it| &it.answers)),
+            orders_complete: self
+                .weakens
+                .then(|| self.weakest.as_ref().is_some_and(|it| it.is_whole())),
             not_judged: self.not_judged(),
             errors: self.errors(),
         }

@@ -15,6 +15,8 @@ use crate::explore::{Campaign, ShownExecution, Statistics};
 use crate::findings::{Finding, Findings};
 use crate::judge::Fault;
 use crate::launch::{limits, process};
+use crate::line_coverage::LineCoverage;
+use crate::orders::Weakest;
 use crate::replay::Replay;
 
 /// Where the executions came from.
@@ -36,6 +38,10 @@ pub struct Results {
     /// What keeps an exhaustive search from being a proof.
     pub(crate) gaps: Vec<String>,
     pub(crate) elapsed: Duration,
+    pub(crate) lines: Option<LineCoverage>,
+    /// What `--weaken` has found, and whether it was asked for.
+    pub(crate) weakest: Option<Weakest>,
+    pub(crate) weakens: bool,
     pub(crate) has_corpus: bool,
     pub(crate) deny_warnings: bool,
 }
@@ -102,6 +108,16 @@ impl Results {
         }
         errors.dedup();
         errors
+    }
+
+    /// If it was asked for.
+    pub fn line_coverage(&self) -> Option<&LineCoverage> {
+        self.lines.as_ref()
+    }
+
+    /// The weaker orders as a unified diff, and the places that it had to leave out.
+    pub fn patch(&self) -> (String, Vec<String>) {
+        self.weakest.as_ref().map(Weakest::patch).unwrap_or_default()
     }
 
     /// A buggy execution if there was one, for a campaign that stands in for the program.

@@ -31,6 +31,13 @@ impl Results {
             }
             Work::Replays(replays) => replay_summary(replays, self.has_corpus),
         };
+        lines.splice(..0, self.weakest.iter().flat_map(|it| it.text()));
+        if self.weakens && self.bugs().next().is_some() {
+            lines.push(
+                "Nothing was weakened, since the program has a finding as it is written.".into(),
+            );
+        }
+        lines.extend(self.lines.iter().flat_map(|it| it.summary()));
         lines.extend(self.caveats().iter().map(|caveat| format!("Note: {caveat}.")));
         let hidden = |(rule, count)| format!("Suppressed {} by {rule}", counted(count, "finding"));
         lines.extend(self.suppressed().into_iter().map(hidden));

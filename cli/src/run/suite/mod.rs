@@ -9,10 +9,10 @@ use std::io::{self, Write};
 
 use anyhow::{Context, Result, ensure};
 use c11trace_analyzer::printable;
-use c11trace_explorer::{self as explorer, Program, Seeds, Shard};
+use c11trace_explorer::{self as explorer, LineCoverage, Program, Seeds, Shard};
 
 use crate::analyze::output::{OutputFormat, counted};
-use crate::run::{self, Arguments};
+use crate::run::{self, Arguments, files};
 use report::{Explored, Report};
 use saved::SavedTraces;
 pub use selection::Selection;
@@ -28,6 +28,8 @@ pub struct Suite {
     report: Report,
     /// By `--fail-fast`.
     is_stopped: bool,
+    /// That of all the tests.
+    coverage: LineCoverage,
 }
 
 impl Suite {
@@ -38,7 +40,14 @@ impl Suite {
         let given = options.seed.or(options.overlay(explorer::inherited_options()?)?.seed);
         options.seed = Some(Seeds::new(given, Shard::default()).base);
         let saved = options.replay.as_deref().map(SavedTraces::read).transpose()?;
-        Ok(Self { options, selection, saved, report: Report::default(), is_stopped: false })
+        Ok(Self {
+            options,
+            selection,
+            saved,
+            report: Report::default(),
+            is_stopped: false,
+            coverage: LineCoverage::default(),
+        })
     }
 
     pub fn options(&self) -> &Arguments {
@@ -106,8 +115,14 @@ impl Suite {
             for replay in traces.map_or(vec![None], |it| it.into_iter().map(Some).collect()) {
                 let mut options = self.options.clone();
                 (options.replay, options.is_one_test, options.is_patient) = (replay, true, true);
+                ensure!(
+                    options.patch.is_none() || self.report.tests.is_empty(),
+                    "--patch takes one test, since an order that one can do without may be needed by another"
+                );
                 let results = run::investigate(&options, program.clone());
                 let results = results.with_context(|| format!("cannot explore {}", test.name))?;
+                results.line_coverage().inspect(|it| self.coverage.add(it));
+                options.patch.iter().try_for_each(|path| files::write_patch(path, &results))?;
                 let explored = Explored::new(&target, &test.name, &results)?;
                 self.say(&format!("{start} {}", explored.verdict()));
                 self.report.tests.push(explored);
@@ -139,6 +154,13 @@ impl Suite {
                 unclaimed.join("; ")
             );
             self.report.notes.extend(unclaimed);
+        }
+        if let Some(path) = &self.options.coverage {
+            self.report
+                .notes
+                .extend(self.coverage.summary().map(|it| it.trim_end_matches('.').to_owned()));
+            self.report.error =
+                self.report.error.or(files::write_coverage(path, &self.coverage).err());
         }
         Ok(self.report.write(&self.options))
     }

@@ -14,7 +14,7 @@ use crate::run::{Arguments, complain};
 /// The lists whose items stand only at the top level of the JSON, each with its test's name.
 const GATHERED: [&str; 3] = ["findings", "warnings", "groups"];
 /// What makes the summary of a test worth showing although it passed.
-const NOTABLE: [&str; 5] = ["warnings", "caveats", "not_judged", "suppressed", "outputs"];
+const NOTABLE: [&str; 6] = ["orders", "warnings", "caveats", "not_judged", "suppressed", "outputs"];
 
 /// What became of one test.
 pub struct Explored {

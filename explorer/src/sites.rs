@@ -8,7 +8,7 @@ use crate::call_stacks::{CallStacks, events};
 use crate::code_offset::{CodeOffset, RelocatableChange};
 
 /// What an event at a site has done.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Use {
     Load,
     Store,
@@ -22,6 +22,9 @@ impl Use {
             Op::Load { order, .. } => Some((Self::Load, order)),
             Op::Store { order, .. } => Some((Self::Store, order)),
             Op::Update { order, .. } => Some((Self::Update, order)),
+            Op::Relaxed { writes, .. } => {
+                Some((if writes { Self::Update } else { Self::Load }, Order::Relaxed))
+            }
             Op::Fence { order } => Some((Self::Fence, order)),
             _ => None,
         }
@@ -52,6 +55,34 @@ impl Site {
         self.stack.user_frame().map(Frame::position).unwrap_or_default()
     }
 
+    /// Its source file and line, if it has them.
+    pub fn line(&self) -> Option<(String, u32)> {
+        self.stack.user_frame().filter(|it| it.line > 0).map(|it| (it.file.clone(), it.line))
+    }
+
+    /// Whether the source gives it an order, which a volatile access has not.
+    pub fn has_order(&self) -> bool {
+        self.hook.is_none_or(Hook::has_order)
+    }
+
+    /// The strongest that it has had.
+    pub fn order(&self) -> Order {
+        self.uses.iter().fold(Order::Relaxed, |all, it| all.with(it.1))
+    }
+
+    /// Those that it can have, from the weakest.
+    pub fn possible_orders(&self) -> &'static [Order] {
+        match self.uses[..] {
+            [(first, _), ..]
+                if self.hook != Some(Hook::CompareExchange)
+                    && self.uses.iter().all(|it| it.0 == first) =>
+            {
+                first.orders()
+            }
+            _ => &Order::ALL,
+        }
+    }
+
     /// Whether its order cannot be changed for this call alone, as it is a wrapper's or the kernel's.
     pub fn has_fixed_order(&self) -> bool {
         self.hook == Some(Hook::SystemCall)
@@ -68,8 +99,8 @@ impl Site {
 #[derive(Default)]
 pub struct Sites {
     pub all: Vec<Site>,
-    /// By the innermost part of a stack, and by place. Each key says whether it is a fence.
-    by_stack: FxHashMap<(Vec<CodeOffset>, bool), Option<usize>>,
+    /// By the innermost part of a stack, and by place. Each key says whether it is a fence, and the first in which program.
+    by_stack: FxHashMap<(Vec<CodeOffset>, bool, Vec<u8>), Option<usize>>,
     by_place: FxHashMap<(String, bool), usize>,
 }
 
@@ -98,6 +129,7 @@ impl Sites {
         let key = (
             Vec::from_iter(pcs.iter().map(|&pc| CodeOffset::of(pc, &trace.modules))),
             used.0 == Use::Fence,
+            trace.modules.first().map(|it| it.build_id.clone()).unwrap_or_default(),
         );
         let at = self.by_stack.get(&key).copied().unwrap_or_else(|| {
             // Other fences are the kernel's, or were added.
