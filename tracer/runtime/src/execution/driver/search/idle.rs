@@ -134,9 +134,12 @@ impl Idle {
 
     /// Another thread accesses a cell. If this one stores there in each turn, that may now change something.
     pub fn see_access(&mut self, cell: u32, writes: bool) {
-        if self.stores.since(0).any(|it| it.cell == cell && (writes || it.value != it.found)) {
+        let shows = |it: &&Store| it.cell == cell && (writes || it.value != it.found);
+        let Some(event) = self.stores.since(0).filter(shows).map(|it| it.event).last() else { return };
+        self.parked.take_if(|it| matches!(it, Parked::After(mark) if mark.event <= event));
+        self.marks.retain(|it| it.0.event > event);
+        if writes && !self.is_parked() {
             self.forget();
-            self.parked.take_if(|it| matches!(it, Parked::After(_)));
         }
     }
 
