@@ -24,7 +24,7 @@ struct Access {
 impl Open {
     fn can_pass(&self, earlier: Access) -> bool {
         let is_free = |own: Access| {
-            !own.bytes.overlaps(earlier.bytes) && !(own.is_seq_cst && earlier.is_seq_cst)
+            !(own.bytes.overlaps(earlier.bytes) || own.is_seq_cst && earlier.is_seq_cst)
         };
         !earlier.acquires && self.access.is_some_and(is_free)
     }

@@ -239,5 +239,6 @@ fn notes(input: &mut Unstructured<'_>) -> Result<Notes> {
             Ok((pc(input)?, several(input, 3, |input| input.choose(&all).copied())?))
         })?,
         tested: Vec::new(),
+        preemptions: Default::default(),
     })
 }

@@ -12,6 +12,7 @@ mod files;
 mod hosts;
 mod large;
 mod machine;
+mod orders;
 mod processes;
 mod progress;
 mod replay;

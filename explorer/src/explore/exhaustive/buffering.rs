@@ -10,13 +10,16 @@ use super::graph::{Event, Graph, Origin, Outcome, Promised, Role, Seen};
 use super::relations::Relations;
 use crate::explore::passing::{Shape, promised};
 
+/// An event by its thread and its index there.
+type Position = (u16, u32);
+
 /// A root as far as it is the same in every execution.
 #[derive(PartialEq, Eq, Hash)]
 pub struct Outline {
     /// For each event in order of name: its source, its alternative, and how many writes precede it.
-    events: Vec<((u16, u32), Option<EventName>, u32, usize)>,
+    events: Vec<(Position, Option<EventName>, u32, usize)>,
     /// For each promise, what its witness reads.
-    promises: Vec<((u16, u32), Vec<Result<EventName, Seen>>)>,
+    promises: Vec<(Position, Vec<Result<EventName, Seen>>)>,
 }
 
 impl Outline {

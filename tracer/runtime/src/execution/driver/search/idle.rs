@@ -45,10 +45,13 @@ struct Waiter {
     locks: Vec<Key>,
 }
 
+/// How a thread stands, and each cell that its stores have changed, with the value.
+type Standing = (FiberState, Vec<(u32, u128)>);
+
 #[derive(Default)]
 pub struct Idle {
     /// Those at which an idle turn could have begun, each with the changes in its `stores` by then.
-    marks: Vec<(Mark, (FiberState, Vec<(u32, u128)>))>,
+    marks: Vec<(Mark, Standing)>,
     /// Its locks, each with the event that took it.
     held: Vec<(Key, u32)>,
     footprint: Footprint,
@@ -135,7 +138,9 @@ impl Idle {
     /// Another thread accesses a cell. If this one stores there in each turn, that may now change something.
     pub fn see_access(&mut self, cell: u32, writes: bool) {
         let shows = |it: &&Store| it.cell == cell && (writes || it.value != it.found);
-        let Some(event) = self.stores.since(0).filter(shows).map(|it| it.event).last() else { return };
+        let Some(event) = self.stores.since(0).filter(shows).map(|it| it.event).last() else {
+            return;
+        };
         self.parked.take_if(|it| matches!(it, Parked::After(mark) if mark.event <= event));
         self.marks.retain(|it| it.0.event > event);
         if writes && !self.is_parked() {
