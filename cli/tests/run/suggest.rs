@@ -66,7 +66,7 @@ fn a_saved_finding_gets_a_suggestion_in_words() {
     let ran = sandbox.run(&format!("c11run --seed 1 --replay {trace} --suggest stale_payload"));
     ran.exits(1)
         .says("with this change, it did not show in")
-        .says("memory_order_release")
+        .says("make it release")
         .says("// PUBLISH");
 }
 

@@ -25,7 +25,7 @@ fn suggest_names_the_ordering_to_change() {
     let finding = &report["findings"][0];
     let [change] = items(&finding["suggestion"], "changes") else { panic!("{finding:#}") };
     assert_eq!(change["line"], line(&SHARED, "ring/src/lib.rs", "publish"));
-    assert!(finding["notes"].to_string().contains("at least Ordering::Release"), "{finding:#}");
+    assert!(finding["notes"].to_string().contains("make it Ordering::Release"), "{finding:#}");
 }
 
 #[test]
